@@ -11,7 +11,7 @@ import numpy as np
 from scipy.interpolate import BSpline
 from scipy.special import erf
 
-from jaxrv.spectroscopy.exposure import Exposure
+from jaxrv.model.prepare import Exposure
 from jaxrv_kernels.doppler import log_shift
 
 

@@ -57,9 +57,14 @@ class Night:
 
 
 @contextmanager
-def reference_night(**flags: Any) -> Iterator[Night]:
-    """A night in a temporary folder; ``flags`` go to the generator."""
-    with TemporaryDirectory() as folder:
-        words = [f"--{name}={value}" for name, value in flags.items()]
-        subprocess.run([sys.executable, shared("reference/make_night.py"), folder, *words], check=True)
-        yield Night(Path(folder), json.loads(Path(folder, "truth.json").read_text()))
+def reference_night(script: str = "make_night", keep: Path | None = None, **flags: Any) -> Iterator[Night]:
+    """A night from one of the generators, to which ``flags`` go.
+
+    It is written to a temporary folder, or else below ``keep``, where later runs find it again.
+    """
+    words = [f"--{name.replace('_', '-')}={value}" for name, value in flags.items()]
+    with TemporaryDirectory() as scratch:
+        folder = Path(keep or scratch, "".join([script, *words]))
+        if not (folder / "truth.json").exists():
+            subprocess.run([sys.executable, shared(f"reference/{script}.py"), folder, *words], check=True)
+        yield Night(folder, json.loads((folder / "truth.json").read_text()))

@@ -16,7 +16,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 import jaxrv
-from jaxrv.spectroscopy.exposure import prepare
+from jaxrv.model.prepare import prepare
 from speed import UNIT, kernel, median_time, osiris_night
 
 AXES, FACTORS = ("spaxels", "channels", "RVs", "templates", "exposures"), (1, 3, 10)

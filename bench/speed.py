@@ -20,11 +20,11 @@ import numpy as np
 from scipy.ndimage import binary_erosion
 
 import jaxrv
-from jaxrv.spectroscopy.engine import Engine
-from jaxrv.spectroscopy.exposure import Exposure, prepare
-from jaxrv.spectroscopy.layout import choose_layout
-from jaxrv.spectroscopy.scan import scan
-from jaxrv.spectroscopy.starlight import starlight_families
+from jaxrv.model.prepare import Exposure, prepare
+from jaxrv.model.starlight import starlight_families
+from jaxrv.search.engine import Engine
+from jaxrv.search.layout import choose_layout
+from jaxrv.search.scan import scan
 from jaxrv_kernels.grid import operations
 from jaxrv_kernels.planet import PlanetFit
 from reference import DenseStamp

@@ -12,7 +12,7 @@ from jaxrv.data.recovery import Recovery
 from jaxrv.data.spectrum import Spectrum
 from jaxrv.io.exposure import read_exposure
 from jaxrv.io.recovery import write_recovery
-from jaxrv.spectroscopy.inject import inject
+from jaxrv.search.inject import inject
 
 
 def inject_files(

@@ -20,9 +20,9 @@ from jaxrv.data.limits import check_map
 from jaxrv.errors import InputError
 from jaxrv.io.detection import write_detection
 from jaxrv.io.exposure import read_exposure
-from jaxrv.spectroscopy.detect import detect_each
-from jaxrv.spectroscopy.exposure import Exposure, prepare
-from jaxrv.spectroscopy.model import Model
+from jaxrv.model.model import Model
+from jaxrv.model.prepare import Exposure, prepare
+from jaxrv.search.detect import detect_each
 
 _MODEL_LOCK = threading.Lock()
 

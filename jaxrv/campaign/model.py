@@ -11,7 +11,7 @@ from jaxrv.data.spectrum import Spectrum
 from jaxrv.errors import InputError
 from jaxrv.io.calibration import read_calibration
 from jaxrv.io.spectrum import read_spectrum
-from jaxrv.spectroscopy.model import Model
+from jaxrv.model.model import Model
 
 
 def band_of(data: Cube | Spectrum) -> tuple[float, float]:

@@ -24,7 +24,7 @@ from jaxrv.data.posterior import RVPosterior
 from jaxrv.errors import InputError
 from jaxrv.io.files import PathLike
 from jaxrv.io.orbit_table import read_orbit_table, write_orbit_table
-from jaxrv.spectroscopy.combine import rv_difference
+from jaxrv.search.combine import rv_difference
 
 if TYPE_CHECKING:
     from jaxrv.data.orbit_fit import OrbitFit

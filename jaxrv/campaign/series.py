@@ -13,7 +13,7 @@ from jaxrv.data.detection import Candidate
 from jaxrv.errors import JaxrvWarning
 from jaxrv.io.combination import write_combination
 from jaxrv.io.result_tables import write_candidate_table, write_exposure_table, write_night_table
-from jaxrv.spectroscopy.combine import combine
+from jaxrv.search.combine import combine
 
 _TEMPLATES_A_JOB = 8
 _FIGURES = ("rv_exposures.png", "rv_nights.png", "rv_combined.png")

@@ -5,9 +5,9 @@ from scipy import integrate, stats
 from jaxrv import InputError, JaxrvWarning, Observation, RVPosterior, Site
 from jaxrv.data.combination import ExposureRV, night_of
 from jaxrv.data.observation import KECK
-from jaxrv.spectroscopy.combine import combine, rv_difference
-from jaxrv.spectroscopy.posteriors import broaden
-from jaxrv.spectroscopy.scatter import outliers
+from jaxrv.search.agreement import outliers
+from jaxrv.search.combine import combine, rv_difference
+from jaxrv.search.posteriors import broaden
 
 GRID = np.arange(-100, 100.1, 0.5)
 

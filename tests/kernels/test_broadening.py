@@ -6,8 +6,8 @@ from scipy.ndimage import gaussian_filter1d
 from scipy.special import j1
 
 import jaxrv
+from jaxrv.model.prepare import prepare
 from jaxrv.processing.broaden import broaden
-from jaxrv.spectroscopy.exposure import prepare
 from jaxrv_kernels.broadening import spin_transfer
 from jaxrv_kernels.doppler import log_shift
 

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from jaxrv.errors import InputError
-from jaxrv.spectroscopy.engine import Engine
-from jaxrv.spectroscopy.exposure import Patch
-from jaxrv.spectroscopy.segments import Plan, Segment, plan_grid
-from jaxrv.spectroscopy.terms import Columns
+from jaxrv.model.prepare import Patch
+from jaxrv.search.engine import Engine
+from jaxrv.search.segments import Plan, Segment, plan_grid
+from jaxrv.search.terms import Columns
 from jaxrv_kernels.starlight import Starlight
 
 # On a CPU, chunks of these sizes stay in cache and still fill the matrix units.

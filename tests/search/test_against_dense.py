@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 
 import jaxrv
-from jaxrv.spectroscopy.engine import Engine
-from jaxrv.spectroscopy.exposure import prepare
-from jaxrv.spectroscopy.scan import scan
-from jaxrv.spectroscopy.search import Search
+from jaxrv.model.prepare import prepare
+from jaxrv.search.engine import Engine
+from jaxrv.search.scan import scan
+from jaxrv.search.search import Search
 from jaxrv_kernels.starlight import Pixels
 from reference import DenseStamp
 

@@ -72,7 +72,7 @@ model = jaxrv.Model(
     calibration=jaxrv.Calibration(wavelength=night.science[0].wavelength, offset=night.truth.offset),
     psf_fwhm=night.truth.psf_fwhm, cutoff=10,
 )
-from jaxrv.spectroscopy import tile
+from jaxrv.search import tile
 project, spread = tile._project, []
 tile._project = lambda own, *rest: spread.append(own.residual.addressable_shards) or project(own, *rest)
 found = jaxrv.detect(night.science[0], model)

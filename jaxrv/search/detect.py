@@ -14,14 +14,14 @@ from jaxrv.data.detection import Detection
 from jaxrv.data.spectrum import Spectrum
 from jaxrv.data.units import frozen
 from jaxrv.errors import InputError, JaxrvWarning
-from jaxrv.spectroscopy.engine import Engine
-from jaxrv.spectroscopy.exposure import Exposure, prepare
-from jaxrv.spectroscopy.maps import Maps
-from jaxrv.spectroscopy.model import Model
-from jaxrv.spectroscopy.refine import best_fit, mean_flux
-from jaxrv.spectroscopy.rescale import measure_scatter
-from jaxrv.spectroscopy.search import Search, rv_grid
-from jaxrv.spectroscopy.terms import Columns
+from jaxrv.model.model import Model
+from jaxrv.model.prepare import Exposure, prepare
+from jaxrv.search.engine import Engine
+from jaxrv.search.maps import Maps
+from jaxrv.search.refine import best_fit, mean_flux
+from jaxrv.search.rescale import measure_scatter
+from jaxrv.search.search import Search, rv_grid
+from jaxrv.search.terms import Columns
 
 
 def _settings(exposure: Exposure, columns: Columns, engine: Engine) -> dict[str, Any]:

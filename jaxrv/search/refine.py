@@ -10,10 +10,10 @@ from scipy.special import log_ndtr, logsumexp
 
 from jaxrv.data.detection import BestFit
 from jaxrv.data.posterior import RVPosterior
-from jaxrv.spectroscopy.cutout import Cutout
-from jaxrv.spectroscopy.exposure import Patch
-from jaxrv.spectroscopy.segments import Plan, plan_grid
-from jaxrv.spectroscopy.terms import Columns
+from jaxrv.model.prepare import Patch
+from jaxrv.search.cutout import Cutout
+from jaxrv.search.segments import Plan, plan_grid
+from jaxrv.search.terms import Columns
 from jaxrv_kernels.direct import Stamp
 from jaxrv_kernels.linalg import Array, einsum
 from jaxrv_kernels.planet import PlanetFit

@@ -10,8 +10,8 @@ from jaxrv.data.combination import Combination, ExposureRV, NightlyRV
 from jaxrv.data.detection import Detection
 from jaxrv.data.posterior import RVPosterior
 from jaxrv.errors import InputError, JaxrvWarning
-from jaxrv.spectroscopy.posteriors import broaden, multiply, subtract
-from jaxrv.spectroscopy.scatter import extra_error, outliers, reduced_chi2, weighted_mean
+from jaxrv.search.agreement import extra_error, outliers, reduced_chi2, weighted_mean
+from jaxrv.search.posteriors import broaden, multiply, subtract
 
 
 def combine(

@@ -7,8 +7,8 @@ import numpy as np
 from jaxrv.data.spectrum import Spectrum
 from jaxrv.data.units import SPEED_OF_LIGHT
 from jaxrv.errors import InputError, JaxrvWarning
+from jaxrv.model.prepare import Patch
 from jaxrv.processing.broaden import require_coverage
-from jaxrv.spectroscopy.exposure import Patch
 from jaxrv_kernels.doppler import log_shift
 
 _GAP_IN_STEPS = 10

@@ -7,11 +7,11 @@ from scipy.linalg import eigh
 
 from jaxrv.data.units import SPEED_OF_LIGHT
 from jaxrv.errors import InputError
+from jaxrv.model.band import Band
+from jaxrv.model.coverage import rest_span
+from jaxrv.model.prepare import Patch
 from jaxrv.processing.broaden import require_coverage
-from jaxrv.spectroscopy.band import Band
-from jaxrv.spectroscopy.coverage import rest_span
-from jaxrv.spectroscopy.engine import Engine
-from jaxrv.spectroscopy.exposure import Patch
+from jaxrv.search.engine import Engine
 from jaxrv_kernels import chebyshev
 from jaxrv_kernels.doppler import log_shift
 from jaxrv_kernels.starlight import Starlight, Support, solve_starlight

@@ -12,10 +12,10 @@ from jaxrv.data.cube import Cube
 from jaxrv.data.observation import Observation
 from jaxrv.data.spectrum import Spectrum
 from jaxrv.errors import InputError, JaxrvWarning
+from jaxrv.model.band import Band
+from jaxrv.model.model import Model
 from jaxrv.processing.clean import clean
 from jaxrv.processing.noise import variance_floor
-from jaxrv.spectroscopy.band import Band
-from jaxrv.spectroscopy.model import Model
 from jaxrv_kernels.starlight import Pixels
 
 

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.ndimage import correlate, maximum_filter
 
-from jaxrv.spectroscopy.engine import Engine
-from jaxrv.spectroscopy.exposure import Patch
-from jaxrv.spectroscopy.refine import mean_flux
-from jaxrv.spectroscopy.scan import scan
-from jaxrv.spectroscopy.terms import Columns
+from jaxrv.model.prepare import Patch
+from jaxrv.search.engine import Engine
+from jaxrv.search.refine import mean_flux
+from jaxrv.search.scan import scan
+from jaxrv.search.terms import Columns
 from jaxrv_kernels.linalg import Array
 from jaxrv_kernels.planet import PlanetFit
 from jaxrv_kernels.starlight import Starlight

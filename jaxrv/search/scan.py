@@ -6,11 +6,11 @@ from functools import partial
 import jax
 import numpy as np
 
-from jaxrv.spectroscopy.engine import Engine
-from jaxrv.spectroscopy.exposure import Patch
-from jaxrv.spectroscopy.layout import PIECE, choose_layout
-from jaxrv.spectroscopy.terms import Columns
-from jaxrv.spectroscopy.tile import Tile
+from jaxrv.model.prepare import Patch
+from jaxrv.search.engine import Engine
+from jaxrv.search.layout import PIECE, choose_layout
+from jaxrv.search.terms import Columns
+from jaxrv.search.tile import Tile
 from jaxrv_kernels.grid import Moments
 from jaxrv_kernels.linalg import Array, matmul
 from jaxrv_kernels.planet import NullFit, PlanetFit, fit_planet

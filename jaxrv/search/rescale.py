@@ -7,10 +7,10 @@ import numpy as np
 
 from jaxrv.data.spectrum import Spectrum
 from jaxrv.errors import InputError
-from jaxrv.spectroscopy.exposure import prepare
-from jaxrv.spectroscopy.maps import Maps, map_exposure
-from jaxrv.spectroscopy.search import Measurement, Search
-from jaxrv.spectroscopy.terms import Columns
+from jaxrv.model.prepare import prepare
+from jaxrv.search.maps import Maps, map_exposure
+from jaxrv.search.search import Measurement, Search
+from jaxrv.search.terms import Columns
 
 # In line widths:
 _NEAREST_FAR_RV = 6.0

@@ -11,15 +11,15 @@ from jaxrv.data.limits import check_map, check_rv_grid
 from jaxrv.data.posterior import RVPosterior
 from jaxrv.data.units import SPEED_OF_LIGHT, in_unit
 from jaxrv.errors import InputError
-from jaxrv.spectroscopy.coverage import check_template
-from jaxrv.spectroscopy.cutout import Cutout
-from jaxrv.spectroscopy.engine import Engine
-from jaxrv.spectroscopy.exposure import Exposure
-from jaxrv.spectroscopy.layout import choose_layout
-from jaxrv.spectroscopy.maps import Families, Maps, map_exposure
-from jaxrv.spectroscopy.refine import Solution, locate, mean_flux
-from jaxrv.spectroscopy.starlight import starlight_families
-from jaxrv.spectroscopy.terms import Columns
+from jaxrv.model.coverage import check_template
+from jaxrv.model.prepare import Exposure
+from jaxrv.model.starlight import starlight_families
+from jaxrv.search.cutout import Cutout
+from jaxrv.search.engine import Engine
+from jaxrv.search.layout import choose_layout
+from jaxrv.search.maps import Families, Maps, map_exposure
+from jaxrv.search.refine import Solution, locate, mean_flux
+from jaxrv.search.terms import Columns
 
 _FASTEST = 0.2 * SPEED_OF_LIGHT
 

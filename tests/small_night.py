@@ -1,3 +1,5 @@
+"""Fixtures that the tests of the model, the search and the likelihood share."""
+
 from dataclasses import replace
 
 import numpy as np

@@ -9,11 +9,11 @@ from jaxrv.data.observation import Observation
 from jaxrv.data.spectrum import Spectrum
 from jaxrv.data.units import SPEED_OF_LIGHT
 from jaxrv.errors import InputError
+from jaxrv.model.cache import Cache
+from jaxrv.model.model import Model
+from jaxrv.model.psf import StampPSF, gaussian_psf
+from jaxrv.model.recorded import Recorded
 from jaxrv.processing.broaden import SAMPLES_A_SIGMA, FineGrid, known_samples, line_sigma, require_coverage
-from jaxrv.spectroscopy.cache import Cache
-from jaxrv.spectroscopy.model import Model
-from jaxrv.spectroscopy.psf import StampPSF, gaussian_psf
-from jaxrv.spectroscopy.recorded import Recorded
 from jaxrv_kernels import chebyshev
 from jaxrv_kernels.doppler import Spectrograph
 from jaxrv_kernels.filters import cosine_modes

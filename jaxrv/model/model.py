@@ -9,7 +9,7 @@ from typing import Any, Literal
 from jaxrv.data.calibration import Calibration
 from jaxrv.data.spectrum import Spectrum
 from jaxrv.errors import InputError
-from jaxrv.spectroscopy.cache import Cache
+from jaxrv.model.cache import Cache
 
 _LIMITS = {
     "psf_fwhm": (0.1, 100),

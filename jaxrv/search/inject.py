@@ -14,12 +14,12 @@ from jaxrv.data.detection import Candidate
 from jaxrv.data.recovery import Limit, Recovery, Trial
 from jaxrv.data.spectrum import Spectrum
 from jaxrv.errors import InputError
-from jaxrv.spectroscopy.engine import Engine
-from jaxrv.spectroscopy.exposure import Exposure, prepare
-from jaxrv.spectroscopy.model import Model
-from jaxrv.spectroscopy.psf import REACH
-from jaxrv.spectroscopy.rescale import measure_scatter
-from jaxrv.spectroscopy.search import Search, rv_grid
+from jaxrv.model.model import Model
+from jaxrv.model.prepare import Exposure, prepare
+from jaxrv.model.psf import REACH
+from jaxrv.search.engine import Engine
+from jaxrv.search.rescale import measure_scatter
+from jaxrv.search.search import Search, rv_grid
 from jaxrv_kernels import chebyshev
 from jaxrv_kernels.doppler import log_shift
 

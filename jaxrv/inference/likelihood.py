@@ -14,17 +14,17 @@ from jaxrv.compute import Compute
 from jaxrv.data.cube import Cube
 from jaxrv.data.spectrum import Spectrum
 from jaxrv.errors import InputError, JaxrvWarning
-from jaxrv.spectroscopy.atmosphere import GridInterpolator, averaged
-from jaxrv.spectroscopy.band import Band, Optics
-from jaxrv.spectroscopy.coverage import check_template
-from jaxrv.spectroscopy.cutout import Cutout
-from jaxrv.spectroscopy.detect import detect
-from jaxrv.spectroscopy.engine import Engine, narrow
-from jaxrv.spectroscopy.exposure import Exposure, prepare
-from jaxrv.spectroscopy.model import Model
-from jaxrv.spectroscopy.psf import REACH
-from jaxrv.spectroscopy.search import rv_grid
-from jaxrv.spectroscopy.starlight import starlight_families
+from jaxrv.inference.atmosphere import GridInterpolator, averaged
+from jaxrv.model.band import Band, Optics
+from jaxrv.model.coverage import check_template
+from jaxrv.model.model import Model
+from jaxrv.model.prepare import Exposure, prepare
+from jaxrv.model.psf import REACH
+from jaxrv.model.starlight import starlight_families
+from jaxrv.search.cutout import Cutout
+from jaxrv.search.detect import detect
+from jaxrv.search.engine import Engine, narrow
+from jaxrv.search.search import rv_grid
 from jaxrv_kernels.direct import Stamp
 from jaxrv_kernels.doppler import Spectrograph
 from jaxrv_kernels.linalg import Array

@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxrv.spectroscopy.engine import Engine
-from jaxrv.spectroscopy.exposure import Patch
-from jaxrv.spectroscopy.segments import Plan, Segment
-from jaxrv.spectroscopy.starlight import solve
-from jaxrv.spectroscopy.terms import Columns
+from jaxrv.model.prepare import Patch
+from jaxrv.model.starlight import solve
+from jaxrv.search.engine import Engine
+from jaxrv.search.segments import Plan, Segment
+from jaxrv.search.terms import Columns
 from jaxrv_kernels.doppler import Spectrograph, log_shift
 from jaxrv_kernels.grid import Basis, Moments, Terms, expand, project
 from jaxrv_kernels.linalg import Array

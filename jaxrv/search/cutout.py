@@ -5,12 +5,12 @@ from collections.abc import Callable, Sequence
 import jax
 import numpy as np
 
-from jaxrv.spectroscopy.band import Optics
-from jaxrv.spectroscopy.engine import Engine
-from jaxrv.spectroscopy.exposure import Patch
-from jaxrv.spectroscopy.segments import Plan
-from jaxrv.spectroscopy.terms import Columns
-from jaxrv.spectroscopy.tile import Tile
+from jaxrv.model.band import Optics
+from jaxrv.model.prepare import Patch
+from jaxrv.search.engine import Engine
+from jaxrv.search.segments import Plan
+from jaxrv.search.terms import Columns
+from jaxrv.search.tile import Tile
 from jaxrv_kernels import chebyshev
 from jaxrv_kernels.direct import Stamp
 from jaxrv_kernels.planet import PlanetFit, fit_planet

@@ -9,8 +9,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jaxrv.spectroscopy.band import Band, Optics
-from jaxrv.spectroscopy.terms import Columns, choose_terms
+from jaxrv.model.band import Band, Optics
+from jaxrv.search.terms import Columns, choose_terms
 from jaxrv_kernels import chebyshev
 from jaxrv_kernels.grid import Terms
 

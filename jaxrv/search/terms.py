@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxrv.data.spectrum import Spectrum
 from jaxrv.errors import InputError
-from jaxrv.spectroscopy.band import Band, Optics
+from jaxrv.model.band import Band, Optics
 from jaxrv_kernels import chebyshev
 from jaxrv_kernels.doppler import log_shift
 from jaxrv_kernels.grid import Terms

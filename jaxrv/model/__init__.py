@@ -1,0 +1,1 @@
+"""What an exposure should look like: its instrument, template, starlight and noise."""

@@ -1,0 +1,1 @@
+"""From a prepared exposure to its evidence, its candidates and their RVs."""

@@ -1,1 +1,0 @@
-"""From a cube or spectrum to detection maps and RV posteriors."""
