@@ -11,7 +11,7 @@ import threading
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, redirect_stdout
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from importlib.util import find_spec
 from numbers import Real
@@ -100,6 +100,16 @@ def barycentric_correction(observation: Observation, method: Method = "astropy")
     if isinstance(options, Barycorrpy):
         return _by_barycorrpy(observation, mjd, site, options)
     return _by_astropy(mjd, site, *_position(observation.ra, observation.dec, name))
+
+
+def applied_correction(observation: Observation) -> float:
+    """The km/s by which a pipeline's barycentric correction has moved the Earth's own lines.
+
+    It is zero for topocentric data, and for data from space or with no date or position.
+    """
+    if observation.frame != "barycentric" or None in (observation.site, observation.mjd, observation.ra):
+        return 0.0
+    return barycentric_correction(replace(observation, frame="topocentric"))
 
 
 def _given(observation: Observation, velocity: float) -> float:

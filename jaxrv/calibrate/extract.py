@@ -6,9 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from jaxrv.calibrate.background import Sighting, subtract_background
+from jaxrv.calibrate.barycentric import applied_correction
 from jaxrv.calibrate.centroid import centroids
 from jaxrv.calibrate.robust import bridged, fit_rows, polynomials, robust_sigma
+from jaxrv.data.calibration import Calibration
 from jaxrv.data.observation import Observation
+from jaxrv.data.units import SPEED_OF_LIGHT
 from jaxrv.errors import InputError
 from jaxrv.processing.clean import grow, masked_median
 
@@ -25,7 +28,8 @@ class Frame:
         stamp: (n, channels) their flux, with bad pixels filled.
         summed: (n,) weights that turn ``stamp`` into ``flux``.
         flux, error, good: (channels,) the spectrum.
-        offset: (channels,) its wavelength offset, the mean of the spaxels' weighted by their flux.
+        offset, width: (channels,) its wavelength offset and relative line width, the spaxels'
+            weighted by their flux.
     """
 
     observation: Observation
@@ -44,10 +48,12 @@ class Frame:
     error: np.ndarray
     good: np.ndarray
     offset: np.ndarray
+    width: np.ndarray
 
 
-def extract(frame: Sighting, frames: Sequence[Sighting], aperture: float, offset: np.ndarray) -> Frame:
+def extract(frame: Sighting, frames: Sequence[Sighting], aperture: float, skies: Calibration) -> Frame:
     """Sum an aperture around the star, or for an open-loop frame the field less its faintest quarter."""
+    offset = np.zeros(frame.faintest.shape) if skies.offset is None else skies.offset
     flux, flags, background = subtract_background(frame, frames, aperture, offset)
     image = masked_median(flux, flags, -1)
     used = flags.mean(axis=-1) > 0.25
@@ -56,7 +62,7 @@ def extract(frame: Sighting, frames: Sequence[Sighting], aperture: float, offset
         used &= steps <= np.ceil(aperture) + MARGIN
     if used.sum() < 9 or not image[used].max() > 0:
         raise InputError(f"{frame.cube.observation.name}: holds no star")
-    stamp, profile, sigma, good = _repaired(flux[used].astype(float), flags[used], image[used])
+    stamp, profile, sigma, good = repaired(flux[used].astype(float), flags[used], image[used])
     spaxels = np.argwhere(used)
     position, drift, centred = _centre(frame, spaxels, stamp, good)
     if frame.closed_loop:
@@ -72,6 +78,11 @@ def extract(frame: Sighting, frames: Sequence[Sighting], aperture: float, offset
     )
     if known.mean() < 0.1 or np.median(total[known]) < 5 * np.median(error[known]):
         raise InputError(f"{frame.cube.observation.name}: holds no star with an S/N of 5 in a channel")
+
+    def lit(values: np.ndarray) -> np.ndarray:
+        return bridged(summed @ (values * profile) / np.where(known, share, 1), known)
+
+    wavelength, moved = frame.cube.wavelength, applied_correction(frame.cube.observation)
     return Frame(
         observation=frame.cube.observation,
         closed_loop=frame.closed_loop,
@@ -88,7 +99,8 @@ def extract(frame: Sighting, frames: Sequence[Sighting], aperture: float, offset
         flux=bridged(total, known),
         error=np.maximum(error, 1e-4 * np.median(total[known])),
         good=known,
-        offset=bridged((summed * offset[used]) @ profile / np.where(known, share, 1), known),
+        offset=lit(skies.offset_at(*spaxels.T)) + wavelength * moved / (SPEED_OF_LIGHT + moved),
+        width=np.sqrt(np.abs(lit(skies.width_at(*spaxels.T) ** 2))),
     )
 
 
@@ -108,7 +120,7 @@ def _centre(
     return frame.peak + median, centred[:, None] * (centres - median), centred
 
 
-def _repaired(flux: np.ndarray, flags: np.ndarray, brightness: np.ndarray) -> tuple[np.ndarray, ...]:
+def repaired(flux: np.ndarray, flags: np.ndarray, brightness: np.ndarray) -> tuple[np.ndarray, ...]:
     """Flux with bad pixels filled, each spaxel's smooth share of it, the noise, and the good pixels.
 
     Every spaxel holds the star's spectrum, slightly shifted, times a smooth function. Comparing with that

@@ -35,7 +35,7 @@ def calibrate_night(
     aperture: float = 5.0,
     barycentric: str | float = "astropy",
 ) -> Calibration:
-    """Wavelength offsets from skies; transmission, PSF and flux from standards (appendices B and C).
+    """Wavelengths and line widths from skies; transmission, PSF and flux from standards.
 
     Either kind of cube will do alone. All must share one band and field, and hold count rates.
 
@@ -89,7 +89,16 @@ def calibrate_night(
         emission = sky_emission(sky_model, first.wavelength, resolution)
         maps = ([measure_sky(cube, emission) for cube in cubes] for cubes in (tonight, others))
         found = combine_skies(next(maps), next(maps), first.wavelength)
-        result = replace(result, offset=found.offset, offset_error_kms=found.error_kms, sky_fit=found.fit)
+        tilt, width, slope = np.moveaxis(found.profile, -1, 0)
+        result = replace(
+            result,
+            offset=found.offset,
+            offset_error_kms=found.error_kms,
+            tilt=tilt if tilt.any() else None,
+            line_width=np.exp(width) if width.any() else None,
+            line_width_slope=slope if slope.any() else None,
+            sky_fit=found.fit,
+        )
     elif next(others, None):
         raise InputError("master skies give only the map; the mean offset needs this night's skies (--sky)")
 
@@ -100,7 +109,7 @@ def calibrate_night(
         sightings = [find_star(cube, aperture, k >= len(closed)) for k, cube in enumerate(closed + opened)]
         star = reduce_standards(
             sightings,
-            result.offset,
+            result,
             model=standard_model,
             rv=standard_rv or 0.0,
             vsini=standard_vsini,
@@ -111,6 +120,7 @@ def calibrate_night(
         result = replace(
             result,
             transmission=star.transmission,
+            transmission_width=star.width,
             psf=star.psf,
             reference_flux=star.flux,
             standard_fit=star.fit,

@@ -7,6 +7,7 @@ from datetime import date, timedelta
 
 import numpy as np
 
+from jaxrv.calibrate.profile import LineFit, smooth_profiles
 from jaxrv.calibrate.robust import robust_sigma
 from jaxrv.calibrate.sky import SkyMap
 from jaxrv.data.calibration import SkyFit
@@ -18,9 +19,10 @@ from jaxrv.processing.clean import masked_median
 
 @dataclass(frozen=True, eq=False)
 class Offsets:
-    """(x, y) microns, one spaxel's error in km/s, and how they came about."""
+    """(x, y) microns, the (x, y, 3) profiles, one spaxel's error in km/s, and how they came about."""
 
     offset: np.ndarray
+    profile: np.ndarray
     error_kms: float
     fit: SkyFit
 
@@ -29,7 +31,10 @@ def combine_skies(tonight: Sequence[SkyMap], others: Sequence[SkyMap], wavelengt
     """Every sky shapes the map; only ``tonight`` sets its mean."""
     skies, count = [*tonight, *others], len(tonight)
     _check_dates(tonight, others)
-    offset, error, good = (np.array([vars(sky)[key] for sky in skies]) for key in ("offset", "error", "good"))
+    lines = LineFit(*(np.array([vars(sky.lines)[key] for sky in skies]) for key in ("values", "covariance")))
+    good = np.array([sky.good for sky in skies])
+    profiles, profile = smooth_profiles(lines, good, count, wavelength)
+    offset, error = (good * values for values in lines.given(profiles))
     master, level, good = _master_map(offset, error, good)
     for sky, kept in zip(skies, good, strict=True):
         if not kept.any():
@@ -55,7 +60,7 @@ def combine_skies(tonight: Sequence[SkyMap], others: Sequence[SkyMap], wavelengt
         trial_kms=to_kms * skies[0].trials,
         correlation=skies[0].correlation,
     )
-    return Offsets(mean + master, float(to_kms * np.sqrt(variance)), fit)
+    return Offsets(mean + master, profile, float(to_kms * np.sqrt(variance)), fit)
 
 
 def _master_map(offset: np.ndarray, error: np.ndarray, good: np.ndarray) -> tuple[np.ndarray, ...]:

@@ -1,8 +1,12 @@
 """Scatter and linear fits that leave masked samples out."""
 
 import numpy as np
+from scipy.ndimage import gaussian_filter1d, uniform_filter1d
 
 from jaxrv.processing.clean import MAD_TO_SIGMA, masked_median
+
+FILTER_WIDTH = 41
+"""Channels in the running mean that is taken from a sky."""
 
 
 def robust_sigma(residual: np.ndarray, good: np.ndarray, axis: int) -> np.ndarray:
@@ -30,3 +34,12 @@ def bridged(values: np.ndarray, good: np.ndarray) -> np.ndarray:
     """A spectrum with straight lines across its masked channels."""
     channel = np.arange(values.size)
     return np.interp(channel, channel[good], values[good])
+
+
+def highpass(values: np.ndarray) -> np.ndarray:
+    return values - uniform_filter1d(values, FILTER_WIDTH, axis=-1)
+
+
+def locally(variance: np.ndarray) -> np.ndarray:
+    """A variance that is constant across any one line, so that weights cannot pull on its centre."""
+    return gaussian_filter1d(variance, 25.0)

@@ -1,36 +1,41 @@
 """One sky's wavelength offsets, by matched filter against a model of its emission (paper, appendix B)."""
 
 import warnings
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.ndimage import gaussian_filter1d, uniform_filter1d
 
-from jaxrv.calibrate.robust import bridged, fit_rows, polynomials, robust_sigma
+from jaxrv.calibrate.barycentric import applied_correction
+from jaxrv.calibrate.profile import Emission, LineFit, fit_lines
+from jaxrv.calibrate.robust import (
+    FILTER_WIDTH,
+    bridged,
+    fit_rows,
+    highpass,
+    locally,
+    polynomials,
+    robust_sigma,
+)
 from jaxrv.data.cube import Cube
 from jaxrv.data.observation import Observation
 from jaxrv.data.spectrum import Spectrum
+from jaxrv.data.units import SPEED_OF_LIGHT
 from jaxrv.errors import InputError, JaxrvWarning
-from jaxrv.processing.broaden import broaden
+from jaxrv.processing.broaden import require_coverage
 from jaxrv.processing.clean import grow, masked_median
 
 # In channels.
 _WIDE_SEARCH = np.linspace(-100, 100, 401)
 _FINE_SEARCH = np.linspace(-2, 2, 41)
-_FILTER_WIDTH = 41
 _EDGE = 10
-
-Emission = Callable[[np.ndarray], np.ndarray]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class SkyMap:
-    """Offsets and their errors, (x, y) microns where ``good``; the rest is as in ``SkyFit``."""
+    """Each spaxel's offset and profile, which hold where ``good``; the rest is as in ``SkyFit``."""
 
     observation: Observation
-    offset: np.ndarray
-    error: np.ndarray
+    lines: LineFit
     good: np.ndarray
     spectrum: np.ndarray
     model: np.ndarray
@@ -39,32 +44,32 @@ class SkyMap:
 
 
 def sky_emission(model: Spectrum, wavelength: np.ndarray, resolution: float) -> Emission:
-    """The model at the instrument's resolution. It must cover the band, and is flat where it ends."""
+    """The model as the instrument sees it, as far as the wide search reaches. It must cover the band."""
+    require_coverage(model, wavelength[0], wavelength[-1])
     reach = (_WIDE_SEARCH[-1] + _FINE_SEARCH[-1]) * np.diff(wavelength).mean()
-    covered = model.wavelength[model.good]
-    low = np.clip(covered.min() * (1 + 8 / resolution), wavelength[0] - reach, wavelength[0])
-    high = np.clip(covered.max() * (1 - 8 / resolution), wavelength[-1], wavelength[-1] + reach)
-    smooth = broaden(model, resolution, span=(low, high))
-    return lambda where: smooth(np.clip(where, low, high))
+    return Emission(
+        model, (max(wavelength[0] - reach, wavelength[0] / 2), wavelength[-1] + reach), resolution
+    )
 
 
 def measure_sky(cube: Cube, emission: Emission) -> SkyMap:
     """Search widely with the field's median spectrum, and then closely in each spaxel."""
-    name, wavelength = cube.observation.name, cube.wavelength
+    name = cube.observation.name
+    wavelength = cube.wavelength / (1 + applied_correction(cube.observation) / SPEED_OF_LIGHT)
     step = np.diff(wavelength).mean()
     live = cube.good.any(axis=-1)
     flux, good, field, noise = _cleaned(cube.flux[live].astype(float), cube.good[live])
     usable = good.mean(axis=0) > 0.25
     usable[:_EDGE] = usable[-_EDGE:] = False
-    data, field = _highpass(flux), _highpass(field)
-    if usable.sum() < _FILTER_WIDTH or not field[usable].any():
+    data, field = highpass(flux), highpass(field)
+    if usable.sum() < FILTER_WIDTH or not field[usable].any():
         raise InputError(f"{name}: has too few usable channels to find sky lines in")
 
     def lines(offsets: np.ndarray) -> np.ndarray:
-        return _highpass(emission(wavelength - offsets[..., None]))
+        return highpass(emission(wavelength - offsets[..., None]))
 
     trials = step * _WIDE_SEARCH
-    weight = usable / _locally(noise**2 + field**2)
+    weight = usable / locally(noise**2 + field**2)
     correlation = _correlate(field[None], weight[None], lines(trials))[0]
     _check_match(correlation, name)
     centre = _peak(correlation[None], trials)[0][0]
@@ -72,7 +77,7 @@ def measure_sky(cube: Cube, emission: Emission) -> SkyMap:
     # Stretches that the model describes badly, such as thermal emission on another night, count for less.
     model = lines(centre)
     model *= (weight * field) @ model / ((weight * model) @ model)
-    weight = good * (usable / _locally(noise**2 + (field - model) ** 2))
+    weight = good * (usable / locally(noise**2 + (field - model) ** 2))
     close = centre + step * _FINE_SEARCH
     offset, found = _peak(_correlate(data, weight, lines(close)), close)
 
@@ -89,16 +94,15 @@ def measure_sky(cube: Cube, emission: Emission) -> SkyMap:
         message = f"{name}: the sky lines give an offset in only {found.mean():.0%} of the spaxels"
         warnings.warn(message, JaxrvWarning, stacklevel=2)
 
-    def on_field(values: np.ndarray) -> np.ndarray:
-        image = np.zeros(live.shape, values.dtype)
-        image[live] = np.where(found, values, False)
-        return image
-
+    fit = fit_lines(data[found], (good & usable)[found], wavelength, offset[found], emission)
+    measured = np.zeros(live.shape, bool)
+    measured[live] = found
+    values, covariance = np.zeros((*live.shape, 4)), np.tile(np.eye(4), (*live.shape, 1, 1))
+    values[measured], covariance[measured] = fit.values, fit.covariance
     return SkyMap(
         observation=cube.observation,
-        offset=on_field(offset),
-        error=on_field(error),
-        good=on_field(found),
+        lines=LineFit(values, covariance),
+        good=measured,
         spectrum=field,
         model=model,
         trials=trials,
@@ -125,15 +129,6 @@ def _cleaned(flux: np.ndarray, flagged_good: np.ndarray) -> tuple[np.ndarray, ..
     expected = fit_rows(flux, compare(field)[0], basis) @ basis
     good, noise = compare(expected)
     return np.where(good, flux, expected), good, field, noise
-
-
-def _highpass(values: np.ndarray) -> np.ndarray:
-    return values - uniform_filter1d(values, _FILTER_WIDTH, axis=-1)
-
-
-def _locally(variance: np.ndarray) -> np.ndarray:
-    """A variance that is constant across any one line, so that weights cannot pull on its centre."""
-    return gaussian_filter1d(variance, 25.0)
 
 
 def _correlate(data: np.ndarray, weight: np.ndarray, models: np.ndarray) -> np.ndarray:

@@ -7,12 +7,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from jaxrv.calibrate.background import Sighting
-from jaxrv.calibrate.barycentric import barycentric_correction
+from jaxrv.calibrate.barycentric import applied_correction, barycentric_correction
 from jaxrv.calibrate.extract import extract
 from jaxrv.calibrate.psf import fit_psf
 from jaxrv.calibrate.stellar import stellar_model
 from jaxrv.calibrate.transmission import combine_transmission
-from jaxrv.data.calibration import StandardFit
+from jaxrv.data.calibration import Calibration, StandardFit
 from jaxrv.data.psf import PSF
 from jaxrv.data.spectrum import Spectrum
 from jaxrv.data.units import SPEED_OF_LIGHT
@@ -24,6 +24,7 @@ class Standards:
     """``psf`` and ``flux``, the standard's own, are None when every frame was open-loop."""
 
     transmission: Spectrum
+    width: np.ndarray | None
     psf: PSF | None
     flux: float | None
     fit: StandardFit
@@ -31,7 +32,7 @@ class Standards:
 
 def reduce_standards(
     sightings: Sequence[Sighting],
-    offset: np.ndarray | None,
+    skies: Calibration,
     *,
     model: Spectrum,
     rv: float,
@@ -43,8 +44,8 @@ def reduce_standards(
     _check_one_star(sightings)
     wavelength = sightings[0].cube.wavelength
     motion = np.array([barycentric_correction(seen.cube.observation, barycentric) for seen in sightings])
-    offset = np.zeros(sightings[0].faintest.shape) if offset is None else offset
-    frames = [extract(seen, sightings, aperture, offset) for seen in sightings]
+    motion += [applied_correction(seen.cube.observation) for seen in sightings]
+    frames = [extract(seen, sightings, aperture, skies) for seen in sightings]
 
     closed = np.array([frame.closed_loop for frame in frames])
     captured = np.ones((len(frames), wavelength.size))
@@ -67,7 +68,10 @@ def reduce_standards(
     expected = star(emitted)
     if not expected.min() > 0:
         raise InputError(f"{model.observation.name}: a stellar model must be positive across the band")
-    transmission = combine_transmission(frames, captured * expected / expected.mean(), wavelength, resolution)
+    transmission, width = combine_transmission(
+        frames, captured * expected / expected.mean(), wavelength, resolution
+    )
+    measured = None if np.allclose(width, 1) else width
     fit = StandardFit(
         names=tuple(frame.observation.name for frame in frames),
         backgrounds=tuple(frame.background for frame in frames),
@@ -84,8 +88,8 @@ def reduce_standards(
         psf_residual=image.residual if image else None,
     )
     if image is None:
-        return Standards(transmission, None, None, fit)
-    return Standards(transmission, image.psf, float(np.median(flux[closed])), fit)
+        return Standards(transmission, measured, None, None, fit)
+    return Standards(transmission, measured, image.psf, float(np.median(flux[closed])), fit)
 
 
 def _check_one_star(sightings: Sequence[Sighting]) -> None:

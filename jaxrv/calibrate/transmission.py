@@ -15,8 +15,10 @@ from jaxrv.errors import InputError, JaxrvWarning
 
 def combine_transmission(
     frames: Sequence[Frame], expected: np.ndarray, wavelength: np.ndarray, resolution: float
-) -> Spectrum:
+) -> tuple[Spectrum, np.ndarray]:
     """The weighted mean of the frames' ratios, on evenly spaced true wavelengths, with a median of one.
+
+    Its line width in each channel, over the nominal one, comes second.
 
     Args:
         expected: (frames, channels) what each frame would hold if the transmission were one.
@@ -55,7 +57,8 @@ def combine_transmission(
     if not scale > 0:
         raise InputError(f"{frames[0].observation.name}: the standards give no positive transmission")
     observation = Observation(name="transmission", frame="topocentric", resolution=resolution)
-    return Spectrum(grid, mean / scale, error=total**-0.5 / scale, good=known, observation=observation)
+    width = np.sqrt(np.average([frame.width**2 for frame in frames], axis=0, weights=weight.mean(axis=1)))
+    return Spectrum(grid, mean / scale, error=total**-0.5 / scale, good=known, observation=observation), width
 
 
 def _regridded(

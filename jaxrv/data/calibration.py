@@ -8,8 +8,11 @@ import numpy as np
 
 from jaxrv.data.psf import PSF
 from jaxrv.data.spectrum import Spectrum
-from jaxrv.data.units import SPEED_OF_LIGHT, frozen
+from jaxrv.data.units import SPEED_OF_LIGHT, across_band, frozen
 from jaxrv.errors import InputError
+
+MAPS = ("offset", "tilt", "line_width", "line_width_slope")
+"""The fields of a ``Calibration`` that have a value in each spaxel."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -81,8 +84,12 @@ class Calibration:
         offset: (x, y) microns, finite everywhere. A channel truly sees ``wavelength - offset``,
             so it is positive when sky lines lie redward of their true place.
         offset_error_kms: Error of one spaxel's offset, at mid-band.
+        tilt: (x, y) microns that the offset gains from mid-band to the red end, and loses to the blue.
+        line_width, line_width_slope: (x, y) the line width in km/s over the nominal one at mid-band,
+            and what its log gains to the red end.
         transmission: Atmosphere and instrument at the instrument's resolution, on evenly spaced
             *true* topocentric wavelengths (the offsets are already removed), in any scale.
+        transmission_width: (channels,) its line width over the nominal one.
         reference_flux: Band mean of the spectrum F(λ) for which the reference star would put
             F(λ) P(dx, dy, λ) in a spaxel, in the cubes' flux unit.
         reference: Whether that star is the planet's host or, without magnitudes, the standard.
@@ -95,7 +102,11 @@ class Calibration:
     wavelength: np.ndarray
     offset: np.ndarray | None = None
     offset_error_kms: float = 0.0
+    tilt: np.ndarray | None = None
+    line_width: np.ndarray | None = None
+    line_width_slope: np.ndarray | None = None
     transmission: Spectrum | None = None
+    transmission_width: np.ndarray | None = None
     psf: PSF | None = None
     reference_flux: float | None = None
     reference: Literal["host", "standard"] = "standard"
@@ -105,12 +116,24 @@ class Calibration:
 
     def __post_init__(self) -> None:
         vars(self).update(wavelength=frozen(self.wavelength))
-        if self.offset is not None:
-            vars(self).update(offset=frozen(self.offset))
-            if self.offset.ndim != 2 or not np.isfinite(self.offset).all():
-                raise InputError(f"{self.name}: offset must be a finite (x, y) map")
+        for name in MAPS:
+            if getattr(self, name) is not None:
+                values = vars(self)[name] = frozen(getattr(self, name))
+                if values.ndim != 2 or not np.isfinite(values).all():
+                    raise InputError(f"{self.name}: {name} must be a finite (x, y) map")
+        if self.line_width is not None and not self.line_width.min() > 0:
+            raise InputError(f"{self.name}: line_width must be positive")
         if self.psf is not None and self.psf.basis.shape[1:] != self.wavelength.shape:
             raise InputError(f"{self.name}: the PSF and the wavelengths differ in their number of channels")
+
+    def offset_at(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        """(spaxels, channels) microns, tilt included."""
+        return _at(self.offset, x, y, 0) + _at(self.tilt, x, y, 0) * across_band(self.wavelength)
+
+    def width_at(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        """(spaxels, channels) line widths over the nominal one."""
+        rise = _at(self.line_width_slope, x, y, 0) * across_band(self.wavelength)
+        return _at(self.line_width, x, y, 1) * np.exp(rise)
 
     @property
     def offset_kms(self) -> np.ndarray | None:
@@ -120,3 +143,7 @@ class Calibration:
     @property
     def mean_offset_kms(self) -> float | None:
         return None if self.offset_kms is None else float(self.offset_kms.mean())
+
+
+def _at(image: np.ndarray | None, x: np.ndarray, y: np.ndarray, default: float) -> np.ndarray:
+    return np.full((len(x), 1), default, float) if image is None else image[x, y, None]

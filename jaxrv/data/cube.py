@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxrv.data.flux import usable_flux
+from jaxrv.data.flux import resolving_powers, usable_flux
 from jaxrv.data.observation import Observation
 from jaxrv.data.units import frozen, in_unit
 from jaxrv.errors import InputError
@@ -20,12 +20,14 @@ class Cube:
         flux: (x, y, channels), zero where not ``good``. float32 input stays float32.
         error: Standard deviations like ``flux``, or None to model the noise from the continuum.
         good: (x, y, channels) usable pixels. Non-finite flux and non-positive errors are not.
+        resolution: (channels,) λ / FWHM where it varies with wavelength, or None for the observation's.
     """
 
     wavelength: np.ndarray
     flux: np.ndarray
     error: np.ndarray | None
     good: np.ndarray
+    resolution: np.ndarray | None
     observation: Observation
 
     def __init__(
@@ -35,6 +37,7 @@ class Cube:
         *,
         error: Any = None,
         good: Any = None,
+        resolution: Any = None,
         observation: Observation | None = None,
     ) -> None:
         observation = observation or Observation()
@@ -51,10 +54,12 @@ class Cube:
         dtype = np.float32 if flux.dtype.kind == "f" and flux.dtype.itemsize == 4 else float
         if not usable.any():
             raise InputError(f"{name}: every pixel is masked")
+        resolution = resolving_powers(resolution, wavelength.size, name)
         vars(self).update(
             wavelength=frozen(wavelength),
             flux=frozen(flux, dtype),
             error=None if error is None else frozen(error, dtype),
             good=frozen(usable, bool),
+            resolution=None if resolution is None else frozen(resolution),
             observation=observation,
         )

@@ -1,7 +1,7 @@
 """What a search of one exposure returns."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,10 @@ from jaxrv.data.posterior import RVPosterior
 
 @dataclass(frozen=True, kw_only=True)
 class Candidate:
-    """A peak of the S/N map: zero-based spaxels (None for a spectrum) and barycentric km/s."""
+    """A peak of the S/N map: zero-based spaxels (None for a spectrum) and barycentric km/s.
+
+    ``rv_err`` is half its 68.27% interval, without the calibration's error; files of version 1 have none.
+    """
 
     x: float | None
     y: float | None
@@ -20,6 +23,7 @@ class Candidate:
     snr: float
     flux: float
     flux_error: float
+    rv_err: float | None = None
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -39,18 +43,18 @@ class BestFit:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Detection:
-    """Maps over position and RV, their peaks, and the RV posterior of the highest.
+    """Maps over position and RV, their peaks, and the RV posterior of the best.
 
     The maps are float32 of shape (x, y, RVs), or (1, 1, RVs) for a spectrum.
 
     Attributes:
         rv: (RVs,) barycentric km/s.
         log_likelihood_ratio: Planet against no planet; zero where the amplitude is negative.
-        snr: Signed amplitude over its error, divided by ``snr_scale``.
+        snr: Signed amplitude over its error, divided by its scatter if that was measured.
         flux: The amplitude ε, in ``flux_unit``.
         covered: (x, y) positions that hold data; the maps are zero elsewhere.
-        snr_scale: Scatter of the S/N far from the planet if rescaling was asked for, or else 1.
-        best: The highest peak, whether or not it passes ``threshold``.
+        snr_scale, rv_scale: The factors on the errors of ``best``'s flux and RV; 1 without rescaling.
+        best: The highest peak or the one asked for, whether or not it passes ``threshold``.
         amplitudes: Its flux in each planet column; one, unless templates are fitted together.
         candidates: The separate peaks above ``threshold``, highest first.
         posterior: RV of ``best``, statistical error only.
@@ -58,6 +62,10 @@ class Detection:
         wavelength_error: The calibration's error in km/s, which combination adds to the posterior.
         criteria: For the model with a planet against none at ``best``: "delta_aic" and
             "delta_bic", positive in the planet's favour.
+        reduced_chi2: Of the fit at ``best``: against the field's noise in a cube, and against a
+            spectrum's stated errors; None if it states none.
+        flags, warnings: Short names of the reasons to distrust ``best``, and what was said of the exposure.
+        fitted: What the exposure told about itself, as JSON values.
         settings: Everything that shaped the result, as JSON values.
     """
 
@@ -79,7 +87,13 @@ class Detection:
     wavelength_error: float
     criteria: Mapping[str, float]
     settings: Mapping[str, Any]
+    rv_scale: float = 1.0
+    reduced_chi2: float | None = None
+    flags: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+    fitted: Mapping[str, Any] = field(default_factory=dict)
 
     @property
     def detected(self) -> bool:
-        return bool(self.candidates)
+        """Whether ``best`` is a candidate."""
+        return self.best in self.candidates

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxrv.data.observation import Observation
 from jaxrv.data.units import in_unit
+from jaxrv.errors import InputError
 
 
 def flux_density(flux_unit: str | None) -> str | None:
@@ -49,3 +50,13 @@ def usable_flux(
         usable &= np.isfinite(error) & (error > 0)
         error = np.where(usable, error, 0)
     return np.where(usable, flux, 0), error, usable, observation
+
+
+def resolving_powers(resolution: Any, size: int, name: str) -> np.ndarray | None:
+    """One for each of ``size`` samples, or None if none was given."""
+    if resolution is None:
+        return None
+    values = np.asarray(resolution, float)
+    if values.shape not in ((), (size,)) or not np.all((values > 1) & (values < np.inf)):
+        raise InputError(f"{name}: needs a finite resolution above 1 for each of its {size} wavelengths")
+    return np.broadcast_to(values, (size,))

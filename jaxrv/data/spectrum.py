@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxrv.data.flux import usable_flux
+from jaxrv.data.flux import resolving_powers, usable_flux
 from jaxrv.data.observation import Observation
 from jaxrv.data.units import frozen, in_unit
 from jaxrv.errors import InputError
@@ -21,6 +21,7 @@ class Spectrum:
         error: (n,) standard deviations, or None.
         good: (n,) usable samples. Non-finite flux and non-positive errors are not.
         order: (n,) integer label of each sample's echelle order; all zero for one order.
+        resolution: (n,) λ / FWHM where it varies with wavelength, or None for the observation's.
     """
 
     wavelength: np.ndarray
@@ -28,6 +29,7 @@ class Spectrum:
     error: np.ndarray | None
     good: np.ndarray
     order: np.ndarray
+    resolution: np.ndarray | None
     observation: Observation
 
     def __init__(
@@ -38,6 +40,7 @@ class Spectrum:
         error: Any = None,
         good: Any = None,
         order: Any = None,
+        resolution: Any = None,
         observation: Observation | None = None,
     ) -> None:
         observation = observation or Observation()
@@ -52,11 +55,13 @@ class Spectrum:
         rows = np.lexsort((wavelength, order))
         if not usable.any():
             raise InputError(f"{name}: holds no usable sample")
+        resolution = resolving_powers(resolution, wavelength.size, name)
         vars(self).update(
             wavelength=frozen(wavelength[rows]),
             flux=frozen(flux[rows]),
             error=None if error is None else frozen(error[rows]),
             good=frozen(usable[rows], bool),
             order=frozen(order[rows], int),
+            resolution=None if resolution is None else frozen(resolution[rows]),
             observation=observation,
         )

@@ -27,3 +27,8 @@ def in_unit(values: Any, unit: Any, name: str) -> Any:
         return units.Quantity(values).to_value(unit, units.spectral())
     except units.UnitsError:
         raise InputError(f"{name}: cannot convert {values.unit} to {unit}") from None
+
+
+def across_band(wavelength: np.ndarray) -> np.ndarray:
+    """Each channel's place, from -1 at the first wavelength to 1 at the last."""
+    return (2 * wavelength - wavelength[0] - wavelength[-1]) / (wavelength[-1] - wavelength[0])

@@ -17,6 +17,9 @@ from jaxrv.io.result_file import open_result, table_hdu, write_fits
 
 _KIND = "calibration"
 _SCALARS = ("band", "offset_error_kms", "reference_flux", "reference", "settings")
+_IMAGES = {"offset": "um", "tilt": "um"} | dict.fromkeys(
+    ("line_width", "line_width_slope", "transmission_width")
+)
 _FITS = {"sky_fit": SkyFit, "standard_fit": StandardFit}
 
 
@@ -24,8 +27,9 @@ def write_calibration(calibration: Calibration, path: PathLike) -> None:
     """Write a file that ``read_calibration`` reads back exactly."""
     meta = {key: getattr(calibration, key) for key in _SCALARS}
     hdus = [_image("WAVELENGTH", calibration.wavelength, "um")]
-    if calibration.offset is not None:
-        hdus.append(_image("OFFSET", calibration.offset, "um"))
+    for key, unit in _IMAGES.items():
+        if (values := getattr(calibration, key)) is not None:
+            hdus.append(_image(key.upper(), values, unit))
     if (spectrum := calibration.transmission) is not None:
         columns = {"wavelength": (spectrum.wavelength, "um"), "flux": (spectrum.flux, None)}
         if spectrum.error is not None:
@@ -54,8 +58,7 @@ def read_calibration(path: PathLike) -> Calibration:
     """Read the output of ``jaxrv calibrate`` or ``write_calibration``."""
     with open_result(path, _KIND) as (hdus, meta):
         parts: dict[str, Any] = {key: meta[key] for key in _SCALARS}
-        if "OFFSET" in hdus:
-            parts["offset"] = _array(hdus["OFFSET"])
+        parts |= {key: _array(hdus[key.upper()]) for key in _IMAGES if key.upper() in hdus}
         if "TRANSMISSION" in hdus:
             rows = hdus["TRANSMISSION"].data
             resolution = meta["transmission"]["resolution"]

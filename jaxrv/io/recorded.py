@@ -22,6 +22,7 @@ class Recorded:
     Attributes:
         layout: The format, in words.
         flux: (n,) or (x, y, n); ``error`` and ``good`` are shaped like it.
+        resolution: (n,) λ / FWHM, if it varies with wavelength.
         notes: What the reader had to assume; the user sees each as a warning.
     """
 
@@ -33,6 +34,7 @@ class Recorded:
     error: np.ndarray | None = None
     good: np.ndarray | None = None
     order: np.ndarray | None = None
+    resolution: np.ndarray | None = None
     observation: Observation = field(default_factory=Observation)
     notes: tuple[str, ...] = ()
 
@@ -90,9 +92,9 @@ def convert(recorded: Recorded, options: Options, name: str) -> Reading:
 
     observation = _stated(recorded.observation, options, name)
     settle("frame", options.frame, recorded.observation.frame)
-    flux, error, good, order = (
+    flux, error, good, order, resolution = (
         array if array is None or placed.all() else array[..., placed]
-        for array in (recorded.flux, recorded.error, recorded.good, recorded.order)
+        for array in (recorded.flux, recorded.error, recorded.good, recorded.order, recorded.resolution)
     )
     assert flux is not None
     if error is not None and not np.any((error > 0) & (error < np.inf)):
@@ -102,9 +104,9 @@ def convert(recorded: Recorded, options: Options, name: str) -> Reading:
     if flux_per == "frequency":
         flux, error, observation = per_wavelength(wavelength, flux, error, observation)
     if flux.ndim == 3:
-        data: Cube | Spectrum = _cube(wavelength, flux, error, good, observation)
+        data: Cube | Spectrum = _cube(wavelength, flux, error, good, resolution, observation)
     else:
-        data = _spectrum(wavelength, flux, error, good, order, observation)
+        data = _spectrum(wavelength, flux, error, good, order, resolution, observation)
     if not data.flux.any():
         raise InputError(f"{name}: its flux is zero everywhere")
     return Reading(
@@ -119,17 +121,31 @@ def _stated(observation: Observation, options: Options, name: str) -> Observatio
     return replace(observation, **{key: value for key, value in stated.items() if value is not None})
 
 
-def _cube(wavelength: np.ndarray, flux: np.ndarray, error: Any, good: Any, observation: Observation) -> Cube:
+def _cube(
+    wavelength: np.ndarray, flux: np.ndarray, error: Any, good: Any, resolution: Any, observation: Observation
+) -> Cube:
     if wavelength[0] > wavelength[-1]:
         wavelength, flux = wavelength[::-1], flux[..., ::-1]
-        error, good = (None if array is None else array[..., ::-1] for array in (error, good))
-    return Cube(wavelength, flux, error=error, good=good, observation=observation)
+        error, good, resolution = (
+            None if array is None else array[..., ::-1] for array in (error, good, resolution)
+        )
+    return Cube(wavelength, flux, error=error, good=good, resolution=resolution, observation=observation)
 
 
 def _spectrum(
-    wavelength: np.ndarray, flux: np.ndarray, error: Any, good: Any, order: Any, observation: Observation
+    wavelength: np.ndarray,
+    flux: np.ndarray,
+    error: Any,
+    good: Any,
+    order: Any,
+    resolution: Any,
+    observation: Observation,
 ) -> Spectrum:
     order = find_orders(wavelength) if order is None else order
     good = np.ones(flux.size, bool) if good is None else good
+    if resolution is not None:
+        resolution = merge_repeats(wavelength, order, resolution, None, np.ones(flux.size, bool))[2]
     wavelength, order, flux, error, good = merge_repeats(wavelength, order, flux, error, good)
-    return Spectrum(wavelength, flux, error=error, good=good, order=order, observation=observation)
+    return Spectrum(
+        wavelength, flux, error=error, good=good, order=order, resolution=resolution, observation=observation
+    )

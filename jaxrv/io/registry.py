@@ -9,7 +9,7 @@ from astropy.io import fits
 from jaxrv.data.cube import Cube
 from jaxrv.data.spectrum import Spectrum
 from jaxrv.errors import InputError
-from jaxrv.io.instruments import generic, jwst, kpic, muse, osiris, spiffi
+from jaxrv.io.instruments import generic, jwst, kmos, kpic, muse, osiris, spiffi
 from jaxrv.io.options import Options
 from jaxrv.io.recorded import Recorded
 
@@ -21,6 +21,7 @@ _READERS: dict[str, tuple[_Recognises, _Read]] = {
     "generic": (lambda header: True, generic.read),
     "kpic": (kpic.recognises, kpic.read),
     "jwst": (jwst.recognises, jwst.read),
+    "kmos": (kmos.recognises, kmos.read),
     "muse": (muse.recognises, muse.read),
     "sinfoni": (spiffi.recognises, spiffi.read),
     "eris": (spiffi.recognises, spiffi.read),

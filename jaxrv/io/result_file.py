@@ -17,7 +17,7 @@ from jaxrv.io.fits import open_fits
 from jaxrv.io.json import plain
 from jaxrv.version import __version__
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _CARD_TEXT = 68
 
 

@@ -5,17 +5,22 @@ from functools import cached_property
 
 import numpy as np
 
-from jaxrv.data.observation import Observation
+from jaxrv.data.cube import Cube
+from jaxrv.data.psf import PSF
 from jaxrv.data.spectrum import Spectrum
 from jaxrv.data.units import SPEED_OF_LIGHT
 from jaxrv.errors import InputError
 from jaxrv.model.cache import Cache
+from jaxrv.model.instrument import Calibrated, Instrument, States
 from jaxrv.model.model import Model
 from jaxrv.model.psf import StampPSF, gaussian_psf
 from jaxrv.model.recorded import Recorded
+from jaxrv.model.star import FieldStar
+from jaxrv.model.tellurics import Tellurics
 from jaxrv.processing.broaden import SAMPLES_A_SIGMA, FineGrid, known_samples, line_sigma, require_coverage
-from jaxrv_kernels import chebyshev
-from jaxrv_kernels.doppler import Spectrograph
+from jaxrv_kernels import chebyshev, splines
+from jaxrv_kernels.broadening import gaussian_transfer
+from jaxrv_kernels.doppler import Spectrograph, Views
 from jaxrv_kernels.filters import cosine_modes
 
 _EDGE_CHANNELS = 20
@@ -24,6 +29,8 @@ _ORDER_PADDING = 256
 _LEAST_REACH = 512.0
 _PRODUCT_STEP = 2.5  # km/s: resolves telluric lines
 _OPAQUE = 1e-3
+_PRECISION = 1e-7
+_FINEST_RECORDED = 3.0  # radians a σ: a recorded spectrum holds only noise beyond it
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,92 +42,140 @@ class Optics:
     mean_weights: np.ndarray
 
 
+@dataclass(frozen=True, eq=False)
+class _Samples:
+    """Chebyshev nodes over a range of offsets or widths."""
+
+    centre: float
+    half: float
+    count: int
+
+    @classmethod
+    def over(cls, values: np.ndarray, scale: float) -> "_Samples":
+        """Enough for functions whose n-th derivative is about √(n!) / scaleⁿ, as a Gaussian's is."""
+        half = float(np.ptp(values)) / 2
+        count, bound = 1, half / scale / 2
+        while bound > _PRECISION:
+            count += 1
+            bound *= half / scale / 2 / np.sqrt(count)
+        return cls(float(values.min()) + half, half, count)
+
+    @property
+    def nodes(self) -> np.ndarray:
+        return self.centre + self.half * chebyshev.nodes(self.count)
+
+    def weights(self, values: np.ndarray) -> np.ndarray:
+        """(..., nodes)."""
+        places = (values - self.centre) / (self.half or 1)
+        return chebyshev.polynomials(places, self.count) @ chebyshev.analysis(self.count).T
+
+
 class Band:
     """What the exposures of one wavelength grid share.
 
     Attributes:
         wavelength: (channels,) nominal; a spectrum's is padded beyond ``length`` with its last value.
         true: The topocentric wavelengths that the mean spaxel sees.
-        offset: (x, y) each spaxel's offset from that mean, in units of ``offset_range`` microns.
-        sigma: Of the line-spread function, km/s.
+        states: How the spaxels differ from that one. Spectra "at the nodes" are (nodes, channels).
+        resolution, sigma: The nominal λ / FWHM, and the line-spread function's σ in km/s, at mid-band.
     """
 
     def __init__(
-        self,
-        model: Model,
-        observation: Observation,
-        wavelength: np.ndarray,
-        channels: slice,
-        field: tuple[int, ...] | None,
-        applied_correction: float,
+        self, model: Model, data: Cube | Spectrum, channels: slice, applied: float, star: FieldStar | None
     ) -> None:
-        """``field`` is a cube's (x, y) shape, or None for a spectrum. ``channels`` are the ones used."""
-        self.model, self.is_cube, self.cache = model, field is not None, Cache(256)
-        self.resolution = model.resolution or observation.resolution or 0.0
-        if not self.resolution:
-            raise InputError(f"{observation.name}: its spectral resolution is unknown; give the resolution")
-        self.sigma = line_sigma(self.resolution)
-        wavelength = wavelength[channels]
-        self.channels, self.length = channels, wavelength.size
+        """``channels`` are the ones used; a pipeline has moved the tellurics by ``applied`` km/s."""
+        self.model, self.star, self.is_cube, self.cache = model, star, isinstance(data, Cube), Cache(256)
+        self._name, self._applied = data.observation.name, applied
+        # Only a telescope in space has barycentric wavelengths and no site.
+        self._airless = data.observation.frame == "barycentric" and data.observation.site is None
+        self.channels, self.length = channels, channels.stop - channels.start
         self.padding = 0 if self.is_cube else -self.length % _ORDER_PADDING
-        self.wavelength = np.pad(wavelength, (0, self.padding), mode="edge")
+        self._index = np.pad(np.arange(channels.start, channels.stop), (0, self.padding), mode="edge")
+        self.wavelength = data.wavelength[self._index]
         self.modes = np.pad(cosine_modes(self.length, model.cutoff), [(0, 0), (0, self.padding)])
 
-        calibration = model.calibration
-        offset = np.zeros(field or (1, 1))
-        if calibration and calibration.offset is not None:
-            offset = offset + (calibration.offset if self.is_cube else calibration.offset.mean())
-        self.true = (self.wavelength - offset.mean()) / (1 + applied_correction / SPEED_OF_LIGHT)
-        self.offset_range = float(np.ptp(offset) and np.abs(offset - offset.mean()).max())
-        self.offset = (offset - offset.mean()) / (self.offset_range or np.inf)
+        resolution = self._resolution(data)
+        self.resolution = float(np.median(resolution[: self.length]))
+        self.sigma, field = line_sigma(self.resolution), data.flux.shape[:-1] or (1, 1)
+        instrument = model.instrument or (
+            Calibrated(model.calibration, field, model.paper) if model.calibration else Instrument()
+        )
+        nominal = self.sigma * self.resolution / resolution
+        self.states = States(instrument, data.wavelength, self._index, nominal, field)
+        self.true = (self.wavelength - self.states.mean[0]) / (1 + applied / SPEED_OF_LIGHT)
+        offset, sigma = self.states.nodes
+        self._offsets = _Samples.over(offset, 0.7 * sigma.min() / SPEED_OF_LIGHT * self.true[0])
+        self._widths = _Samples.over(np.log(sigma), 0.45)
+        self.psf = self._psf(instrument.psf(data.wavelength))
 
+    def _resolution(self, data: Cube | Spectrum) -> np.ndarray:
+        model, stated = self.model, data.observation.resolution
+        if data.resolution is not None and not (model.resolution or (model.paper and stated)):
+            return data.resolution[self._index]
+        if not (model.resolution or stated):
+            raise InputError(f"{self._name}: its spectral resolution is unknown; give the resolution")
+        return np.full(self._index.size, model.resolution or stated, float)
+
+    def _psf(self, own: PSF | None) -> StampPSF:
+        model = self.model
         if not self.is_cube:
-            self.psf = StampPSF.point(self.wavelength.size)
-        elif model.psf_fwhm is not None:
-            psf = gaussian_psf(model.psf_fwhm, wavelength, model.stamp)
-            self.psf = StampPSF.compress(psf, slice(None), model.stamp)
-        elif calibration and calibration.psf:
-            self.psf = StampPSF.compress(calibration.psf, channels, model.stamp)
-        else:
-            raise InputError(
-                f"{observation.name}: a cube needs a PSF; give psf_fwhm, or a calibration with one"
-            )
+            return StampPSF.point(self.wavelength.size)
+        if own is None and model.psf_fwhm is not None:
+            psf = gaussian_psf(model.psf_fwhm, self.wavelength, model.stamp)
+            return StampPSF.compress(psf, slice(None), model.stamp)
+        if own is None and self.star:
+            return StampPSF.compress(self.star.psf, slice(None), model.stamp)
+        if measured := own or (model.calibration and model.calibration.psf):
+            return StampPSF.compress(measured, self.channels, model.stamp)
+        raise InputError(
+            f"{self._name}: a cube needs a PSF; give psf_fwhm, star_in_field, or a calibration with one"
+        )
 
     @property
     def highpass(self) -> bool:
-        return self.model.continuum == "highpass"
+        return self.model.highpass
 
     @property
     def line_width(self) -> float:
         """The planet's lines' standard deviation, km/s."""
         return float(np.hypot(self.sigma, self.model.vsini / 2))
 
-    def offset_nodes(self, count: int | None = None) -> np.ndarray:
-        """Chebyshev nodes over the offsets, microns; by default enough to interpolate to rounding error."""
-        if count is None:
-            # A wave of k radians per km/s has Chebyshev coefficients below (k h / 2)ⁿ / n!.
-            growth = 3.5 / self.sigma * SPEED_OF_LIGHT * self.offset_range / self.true[0] / 2
-            count, bound = 1, growth
-            while bound > 1e-8:
-                count += 1
-                bound *= growth / count
-        return chebyshev.nodes(count) * self.offset_range
-
     @cached_property
-    def star_observed(self) -> Recorded | None:
-        observed = self.model.star_observed
-        return Recorded.over(observed, self.wavelength, raw=True) if observed else None
+    def _host(self) -> Recorded | None:
+        """The star as it was recorded, on the mean spaxel's wavelengths."""
+        if self.star:
+            x, y, share = self.star.lit
+            offset, sigma = self.states.at(x, y)
+            true = self.true - share @ offset
+            return Recorded(true, self.star.spectrum, self.star.good, np.sqrt(share @ sigma**2))
+        if self.model.star_observed is None:
+            return None
+        host = Recorded.over(self.model.star_observed, self.wavelength, raw=True)
+        offset = np.interp(
+            host.wavelength, self.wavelength[: self.length], self.states.mean[0, : self.length]
+        )
+        return replace(host, wavelength=(host.wavelength - offset) / (1 + self._applied / SPEED_OF_LIGHT))
 
     @cached_property
     def _measured_transmission(self) -> Recorded | None:
         calibration = self.model.calibration
         if self.model.transmission or not (calibration and calibration.transmission):
             return None
-        return Recorded.over(calibration.transmission, self.true, raw=False)
+        measured = Recorded.over(calibration.transmission, self.true, raw=False)
+        if calibration.transmission_width is None or self.model.paper:
+            return measured
+        return replace(measured, sigma=self.states.nominal * calibration.transmission_width[self._index])
+
+    @property
+    def _recorded_transmission(self) -> Recorded | None:
+        """Failing any other, the host stands for the air; a star in a field seen from space does not."""
+        if self.model.transmission:
+            return None
+        return self._measured_transmission or (None if self.star and self._airless else self._host)
 
     @property
     def has_transmission(self) -> bool:
-        return bool(self.model.transmission or self._measured_transmission or self.star_observed)
+        return bool(self.model.transmission or self._recorded_transmission)
 
     @cached_property
     def product(self) -> bool:
@@ -147,41 +202,94 @@ class Band:
         return self.cache.get(("optics", reach), lambda: self._optics(reach))
 
     def _optics(self, reach: float) -> Optics:
-        step = min(self.sigma / SAMPLES_A_SIGMA, _PRODUCT_STEP if self.product else np.inf)
-        low, high = self.true[0] - self.offset_range, self.true[-1] + self.offset_range
-        grid = FineGrid.around(low, high, step, reach + 8 * self.sigma)
+        sigma, spread = self.states.nodes[1], self.states.reach
+        step = min(min(sigma.min(), self.sigma) / SAMPLES_A_SIGMA, _PRODUCT_STEP if self.product else np.inf)
+        grid = FineGrid.around(self.true[0] - spread, self.true[-1] + spread, step, reach + 8 * sigma.max())
         if not self.is_cube:
             unit = 2 ** (grid.size.bit_length() - 2)
             grid = replace(grid, size=-(-grid.size // unit) * unit)
-        if self.model.transmission:
-            require_coverage(self.model.transmission, self.true[0], self.true[-1])
-            transmission, blur = grid.average(*self.samples(self.model.transmission)), self.sigma
-        elif self._measured_transmission:
-            transmission, blur = self._measured_transmission(grid.wavelength()), 0.0
-        elif self.star_observed:
-            nominal = np.interp(grid.wavelength(), self._extended(self.true), self._extended(self.wavelength))
-            transmission, blur = self.star_observed(nominal), 0.0
-        else:
-            transmission, blur = np.ones(grid.size), 0.0
-        transmission = transmission / np.abs(transmission).max()
-        index, fraction = np.divmod(grid.position(self.true), 1)
+        transmission, position = self._fine_transmission(grid), grid.position(self.true)
+        phase, index = 2 * np.pi * np.fft.rfftfreq(grid.size), position.astype(np.int32)
+        widths = np.exp(self._widths.nodes)[:, None]
         spectrograph = Spectrograph(
-            index=index.astype(np.int32),
-            fraction=fraction,
-            wavelength=self.true,
+            index=index,
+            fraction=grid.position(self.true - self._offsets.nodes[:, None]) - index,
+            blur=gaussian_transfer(phase / step, widths) * splines.prefilter(phase),
             step=np.float64(step),
-            sigma=np.float64(self.sigma),
-            transmission=transmission if self.product else grid.coefficients(transmission, blur),
-            product=self.product,
-            shift_transmission=self.model.shift_starlight,
+            transmission=transmission if self.product else None,
+            size=grid.size,
         )
-        channel = np.interp(
-            np.arange(grid.size + 1) - 0.5, (index + fraction)[: self.length], np.arange(self.length)
-        )
+        channel = np.interp(np.arange(grid.size + 1) - 0.5, position[: self.length], np.arange(self.length))
         return Optics(grid, spectrograph, np.diff(channel) / (self.length - 1) * transmission)
 
-    def _extended(self, wavelength: np.ndarray) -> np.ndarray:
-        return np.r_[wavelength[0] / 2, wavelength[: self.length], wavelength[-1] * 2]
+    def _fine_transmission(self, grid: FineGrid) -> np.ndarray:
+        if model := self.model.transmission:
+            require_coverage(model, self.true[0], self.true[-1])
+            fine, span = grid.average(*self.samples(model)), grid.position(self.true[[0, -1]]).astype(int)
+            return fine / np.abs(fine[span[0] : span[1] + 1]).max()
+        recorded = self._recorded_transmission
+        return recorded(grid.wavelength()) if recorded else np.ones(grid.size)
+
+    def _plain_views(self, offset: np.ndarray, sigma: np.ndarray) -> Views:
+        return Views(self._offsets.weights(offset), self._widths.weights(np.log(sigma)), np.ones(sigma.shape))
+
+    @cached_property
+    def views(self) -> Views:
+        """How the nodes see the planet."""
+        views = self._plain_views(*self.states.nodes)
+        return views if self.product else replace(views, response=self.transmission)
+
+    def views_at(self, x: np.ndarray, y: np.ndarray, response: np.ndarray) -> Views:
+        """How these spaxels see it, given the response at the nodes."""
+        own = self.states.series[x, y] @ (self.states.to_series @ response)
+        return replace(self._plain_views(*self.states.at(x, y)), response=own)
+
+    @cached_property
+    def _starlight_views(self) -> Views:
+        offset, sigma = self.states.nodes
+        return self._plain_views(offset * self.model.shift_starlight, sigma)
+
+    def _recorded(self, spectrum: Recorded) -> np.ndarray:
+        """At the nodes. Its own line width is changed to each node's."""
+        optics, (sigma, own) = self.optics(), (self.states.nodes[1], spectrum.sigma)
+        added = (sigma**2 - (sigma[0] if own is None else own) ** 2) / self.sigma**2
+        phase, samples = 2 * np.pi * np.fft.rfftfreq(optics.grid.size), _Samples.over(added, 0.5)
+        frequency = np.minimum(phase / optics.grid.step * self.sigma, _FINEST_RECORDED)
+        blur = np.exp(-0.5 * frequency**2 * samples.nodes[:, None]) * splines.prefilter(phase)
+        spectrograph = replace(optics.spectrograph, blur=blur, transmission=None)
+        views = replace(self._starlight_views, width=samples.weights(added))
+        return spectrograph.observe(np.fft.rfft(spectrum(optics.grid.wavelength())), np.zeros(1), views)[:, 0]
+
+    @cached_property
+    def transmission(self) -> np.ndarray:
+        """At the nodes."""
+        if self._recorded_transmission:
+            return self._recorded(self._recorded_transmission)
+        optics = self.optics()
+        transform = np.fft.rfft(self._fine_transmission(optics.grid))
+        spectrograph = replace(optics.spectrograph, transmission=None)
+        return spectrograph.observe(transform, np.zeros(1), self._starlight_views)[:, 0]
+
+    @cached_property
+    def tellurics(self) -> Tellurics | None:
+        """The ways in which the air may differ from the transmission."""
+        if not self.has_transmission or self.model.isolated:
+            return None
+        return Tellurics.of(self.transmission, self.usable, self.length)
+
+    @cached_property
+    def host(self) -> np.ndarray:
+        """A recorded star at the nodes; the transmission if there is none."""
+        return self._recorded(self._host) if self._host else self.transmission
+
+    def modelled_host(self, shift: np.ndarray) -> np.ndarray:
+        """The star's model times the transmission, at the nodes, for one ``log_shift``."""
+        model = self.model
+        assert model.star is not None
+        optics = self.optics(abs(shift[0]) + model.star_vsini)
+        transform = self.transform(model.star, optics, model.star_vsini)
+        views = replace(self._starlight_views, response=self.views.response)
+        return optics.spectrograph.observe(transform, shift, views)[:, 0]
 
     def transform(self, spectrum: Spectrum, optics: Optics, vsini: float) -> np.ndarray:
         """A rest-frame spectrum, spun up and scaled so that its band mean as recorded is one."""
@@ -199,25 +307,12 @@ class Band:
         """The transform of each planet column, spun up."""
         return np.stack([self.transform(column, optics, self.model.vsini) for column in columns])
 
-    def transmission(self, offsets: np.ndarray) -> np.ndarray:
-        """(offsets, channels), at the instrument's resolution."""
-        optics = self.optics()
-        flat = optics.spectrograph.transform(np.ones(optics.grid.size))
-        return optics.spectrograph.observe(flat, np.zeros(1), offsets)[:, 0]
-
     @cached_property
     def usable(self) -> np.ndarray:
         """Channels away from the ends, where light gets through and the recorded spectra are known."""
-        transmission = self.transmission(np.zeros(1))[0]
-        usable = transmission > _OPAQUE * transmission.max()
+        usable = self.transmission[0] > _OPAQUE * self.transmission[0].max()
         edge = min(_EDGE_CHANNELS, self.length // 50)
         usable[:edge] = usable[self.length - edge :] = False
-        for recorded, wavelength in (
-            (self._measured_transmission, self.true),
-            (self.star_observed, self.wavelength),
-        ):
-            if recorded:
-                usable &= recorded.known(wavelength + self.offset_range * np.array([[-1], [0], [1]])).all(
-                    axis=0
-                )
+        for recorded in filter(None, (self._measured_transmission, self._host)):
+            usable &= recorded.known(self.true + self.states.reach * np.array([[-1], [0], [1]])).all(axis=0)
         return usable

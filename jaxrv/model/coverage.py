@@ -7,7 +7,7 @@ import numpy as np
 from jaxrv.data.spectrum import Spectrum
 from jaxrv.data.units import SPEED_OF_LIGHT
 from jaxrv.errors import InputError, JaxrvWarning
-from jaxrv.model.prepare import Patch
+from jaxrv.model.band import Band
 from jaxrv.processing.broaden import require_coverage
 from jaxrv_kernels.doppler import log_shift
 
@@ -15,19 +15,20 @@ _GAP_IN_STEPS = 10
 _MOST_IN_GAPS = 0.05
 
 
-def rest_span(patch: Patch, rv: np.ndarray, correction: float) -> tuple[float, float]:
-    """The rest wavelengths that the good channels see over these barycentric RVs."""
-    band = patch.band
-    used = band.true[patch.good.any(axis=(0, 1))]
+def rest_span(band: Band, used: np.ndarray, rv: np.ndarray, correction: float) -> tuple[float, float]:
+    """The rest wavelengths that the ``used`` channels see over these barycentric RVs."""
+    seen, reach = band.true[used], band.states.reach
     stretch = np.exp(log_shift(rv, correction) / SPEED_OF_LIGHT)
-    return (used[0] - band.offset_range) / stretch.max(), (used[-1] + band.offset_range) / stretch.min()
+    return (seen[0] - reach) / stretch.max(), (seen[-1] + reach) / stretch.min()
 
 
-def check_template(template: Spectrum, patch: Patch, rv: np.ndarray, correction: float) -> None:
+def check_template(
+    template: Spectrum, band: Band, used: np.ndarray, rv: np.ndarray, correction: float
+) -> None:
     """Refuse a template that misses part of the shifted band, or is coarser than the data."""
-    band, name = patch.band, template.observation.name
+    name = template.observation.name
     purpose = f"is needed for RVs of {rv.min():g} to {rv.max():g} km/s; narrow them or the wavelength range"
-    require_coverage(template, *rest_span(patch, rv, correction), purpose)
+    require_coverage(template, *rest_span(band, used, rv, correction), purpose)
 
     step, element = band.sampling(template), max(SPEED_OF_LIGHT / band.resolution, band.model.vsini)
     stated = template.observation.resolution
@@ -38,11 +39,11 @@ def check_template(template: Spectrum, patch: Patch, rv: np.ndarray, correction:
         message = f"{name}: samples {step:.3g} km/s apart barely resolve lines {element:.3g} km/s wide"
         warnings.warn(message, JaxrvWarning, stacklevel=3)
 
-    known, used = band.samples(template)[0], band.true[patch.good.any(axis=(0, 1))]
-    after = np.clip(np.searchsorted(known, used), 1, known.size - 1)
+    known, seen = band.samples(template)[0], band.true[used]
+    after = np.clip(np.searchsorted(known, seen), 1, known.size - 1)
     in_gap = SPEED_OF_LIGHT * np.log(known[after] / known[after - 1]) > _GAP_IN_STEPS * element
     if in_gap.mean() > _MOST_IN_GAPS:
         raise InputError(
             f"{name}: has gaps over {in_gap.mean():.0%} of the data's channels, the first at "
-            f"{used[in_gap][0]:.4f} µm; narrow the wavelength range"
+            f"{seen[in_gap][0]:.4f} µm; narrow the wavelength range"
         )

@@ -10,6 +10,9 @@ from jaxrv.data.calibration import Calibration
 from jaxrv.data.spectrum import Spectrum
 from jaxrv.errors import InputError
 from jaxrv.model.cache import Cache
+from jaxrv.model.instrument import Instrument
+from jaxrv.model.noise import Noise
+from jaxrv.model.starlight import Starlight
 
 _LIMITS = {
     "psf_fwhm": (0.1, 100),
@@ -25,12 +28,24 @@ _LIMITS = {
     "stamp": (1, 31),
     "tolerance": (1e-6, 0.1),
 }
-_CHOICES = {"continuum": ("highpass", "spline"), "broadening": ("auto", "separate", "product")}
+_CHOICES = {"continuum": ("auto", "highpass", "spline"), "broadening": ("auto", "separate", "product")}
+
+
+class _Default(int):
+    """A number that the user did not choose. ``dataclasses.replace`` keeps the distinction."""
+
+
+_CUTOFF, _SPLINE_NODES = _Default(40), _Default(20)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Model:
-    """The planet and starlight model (paper, section 4). Build one and reuse it for many exposures.
+    """What an exposure should look like. Build one and reuse it for many exposures.
+
+    Given only a template, the star and a calibration, it is the model to publish with: each cube's own
+    field corrects the starlight, and the noise is measured. docs/model.md has the method.
+
+        model = Model(template=planet, star=host, star_rv=-12.6, calibration=night)
 
     Attributes:
         template: The companion's rest-frame spectrum. Several are fitted together, one column each.
@@ -40,14 +55,22 @@ class Model:
         psf_fwhm: A Gaussian PSF of this width in spaxels at mid-band; replaces the calibration's.
         star, star_rv, star_vsini: The host's model spectrum, barycentric RV and spin, km/s.
         star_observed: Instead of ``star``: the host as recorded, tellurics included.
+        star_in_field: Instead of ``star``: take the host's spectrum, position and PSF from each cube.
         isolated: There is no starlight.
         speckles: For a spectrum: others, extracted in the same way around the companion. Rescaling
             the S/N then sees the noise at other positions, as it does in a cube.
         resolution: λ / FWHM; the default is the instrument's.
         vsini, limb_darkening: The companion's spin in km/s, and its linear limb darkening.
         wavelength_range: Microns; channels outside it are not used.
+        paper: The paper's model alone (section 4): the high-pass filter, independent noise that follows
+            the continuum, and nothing fitted from the field. Other settings still change it.
         continuum: "highpass" filters out ``cutoff`` cosine modes, as the paper does. "spline" fits
-            ``spline_nodes`` cubic B-splines times the starlight in each spaxel.
+            ``spline_nodes`` cubic B-splines times the starlight in each spaxel; unless that is set, a
+            cube whose continuum wiggles gets more. "auto" is the spline, unless ``cutoff`` is set.
+        fit_field: Fit what the spaxels share: leftover sky, a background, the tellurics' depth and lines
+            that the star's model lacks.
+        fit_seeing: Let a bright companion set the width of the PSF.
+        clean: Mask outliers and exact zeros. Without it, only the file's own mask applies.
         broadening: "product" broadens transmission × spectrum together, "separate" each alone.
             "auto" takes the product for a spline continuum with a resolved transmission.
         components: Principal components of the field's residuals, as extra starlight columns.
@@ -58,6 +81,8 @@ class Model:
             the planet. The paper did not.
         stamp: Odd width in spaxels of the patch that is fitted at each position.
         tolerance: Target for the grid's relative error against the dense solution.
+        starlight, noise, instrument: Parts of your own, in place of those that the settings build.
+            Several ``Starlight`` parts are fitted together.
     """
 
     template: Spectrum | Sequence[Spectrum] | Callable[..., Any]
@@ -68,15 +93,20 @@ class Model:
     star_rv: float | None = None
     star_vsini: float = 0.0
     star_observed: Spectrum | None = None
+    star_in_field: bool = False
     isolated: bool = False
     speckles: Sequence[Spectrum] = ()
     resolution: float | None = None
     vsini: float = 0.0
     limb_darkening: float = 0.5
     wavelength_range: tuple[float, float] | None = None
-    continuum: Literal["highpass", "spline"] = "highpass"
-    cutoff: int = 40
-    spline_nodes: int = 20
+    paper: bool = False
+    continuum: Literal["auto", "highpass", "spline"] = "auto"
+    cutoff: int = _CUTOFF
+    spline_nodes: int = _SPLINE_NODES
+    fit_field: bool = True
+    fit_seeing: bool = True
+    clean: bool = True
     broadening: Literal["auto", "separate", "product"] = "auto"
     components: int = 0
     telluric_term: bool = False
@@ -85,6 +115,9 @@ class Model:
     shift_starlight: bool = True
     stamp: int = 5
     tolerance: float = 1e-5
+    starlight: Starlight | Sequence[Starlight] = ()
+    noise: Noise | None = None
+    instrument: Instrument | None = None
 
     def __post_init__(self) -> None:
         for name, (low, high) in _LIMITS.items():
@@ -98,8 +131,14 @@ class Model:
             raise InputError(f"stamp must be odd, not {self.stamp}")
         if self.wavelength_range and not 0 < self.wavelength_range[0] < self.wavelength_range[1] < math.inf:
             raise InputError(f"wavelength_range must be ascending microns, not {self.wavelength_range}")
-        if (self.star is not None) + (self.star_observed is not None) + bool(self.isolated) != 1:
-            raise InputError("describe the starlight by exactly one of star, star_observed and isolated")
+        if sum(map(bool, (self.star, self.star_observed, self.star_in_field, self.isolated))) != 1:
+            raise InputError(
+                "describe the starlight by exactly one of star, star_observed, star_in_field and isolated"
+            )
+        parts = [(Noise, self.noise), (Instrument, self.instrument)]
+        for kind, part in parts + [(Starlight, each) for each in self.own_starlight]:
+            if not isinstance(part, kind | None):
+                raise InputError(f"{kind.__name__.lower()} must be a jaxrv.{kind.__name__}, not {part!r}")
         if self.star is not None and self.star_rv is None:
             raise InputError(
                 f"{self.star.observation.name}: a stellar model needs star_rv, its barycentric RV"
@@ -110,6 +149,22 @@ class Model:
             raise InputError("product broadening needs a model transmission, shifted with the starlight")
         if not callable(self.template):
             self.columns()
+
+    @property
+    def own_starlight(self) -> tuple[Starlight, ...]:
+        return tuple(self.starlight) if isinstance(self.starlight, Sequence) else (self.starlight,)
+
+    @property
+    def highpass(self) -> bool:
+        """Whether the data and the planet are filtered."""
+        if self.continuum != "auto":
+            return self.continuum == "highpass"
+        return self.paper or not isinstance(self.cutoff, _Default)
+
+    @property
+    def chooses_nodes(self) -> bool:
+        """Whether the data decide how many splines there are."""
+        return isinstance(self.spline_nodes, _Default) and not (self.highpass or self.paper or self.starlight)
 
     def columns(self) -> tuple[Spectrum, ...]:
         """The templates, one for each planet column."""
@@ -132,9 +187,14 @@ class Model:
                 return value.observation.name
             if isinstance(value, Calibration):
                 return value.name
+            if isinstance(value, Starlight | Noise | Instrument):
+                return type(value).__name__
+            if isinstance(value, _Default):
+                return int(value)
             return value.item() if hasattr(value, "item") else value
 
-        return {field.name: plain(getattr(self, field.name)) for field in fields(self)}
+        given = {field.name: plain(getattr(self, field.name)) for field in fields(self)}
+        return given | {"continuum": "highpass" if self.highpass else "spline"}
 
     @cached_property
     def _bands(self) -> Cache:

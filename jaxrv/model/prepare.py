@@ -1,4 +1,4 @@
-"""An exposure made ready for the kernels: split into bands, cleaned, scaled and dated."""
+"""An exposure made ready for the kernels: dated, scaled, split into bands, and fitted with no planet."""
 
 import warnings
 from dataclasses import dataclass, replace
@@ -6,47 +6,29 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from jaxrv.calibrate.barycentric import Method, barycentric_correction
+from jaxrv.calibrate.barycentric import Method, applied_correction, barycentric_correction
 from jaxrv.data.calibration import Calibration
 from jaxrv.data.cube import Cube
 from jaxrv.data.observation import Observation
 from jaxrv.data.spectrum import Spectrum
 from jaxrv.errors import InputError, JaxrvWarning
 from jaxrv.model.band import Band
+from jaxrv.model.coverage import rest_span
+from jaxrv.model.field import Cut
 from jaxrv.model.model import Model
-from jaxrv.processing.clean import clean
-from jaxrv.processing.noise import variance_floor
-from jaxrv_kernels.starlight import Pixels
-
-
-@dataclass(frozen=True, eq=False)
-class Patch:
-    """The data of one band: (x, y, channels) arrays, and each spaxel's least variance."""
-
-    band: Band
-    order: int
-    flux: np.ndarray
-    good: np.ndarray
-    error: np.ndarray | None
-    floor: np.ndarray
-
-    @cached_property
-    def live(self) -> np.ndarray:
-        return np.asarray(self.good.any(axis=2))
-
-    def pixels(self, x: np.ndarray, y: np.ndarray, size: int) -> Pixels:
-        """These spaxels, followed by dead ones up to ``size`` in all."""
-        count = len(x)
-        x, y = (np.pad(index, (0, size - count)) for index in (x, y))
-        good = self.good[x, y]
-        good[count:] = False
-        error = None if self.error is None else self.error[x, y]
-        return Pixels(self.flux[x, y], good, error, self.floor[x, y], self.band.offset[x, y])
+from jaxrv.model.patch import Patch, first_patch
+from jaxrv.model.star import FieldStar, measure_star
+from jaxrv.processing.broaden import require_coverage
+from jaxrv.processing.clean import clean, grow
+from jaxrv_kernels.doppler import log_shift
 
 
 @dataclass(frozen=True, eq=False)
 class Exposure:
-    """The result of ``prepare``. Flux is in units of ``scale``, so that float32 can hold its squares."""
+    """The result of ``prepare``. Flux is in units of ``scale``, so that float32 can hold its squares.
+
+    ``notes`` are the warnings that it gave.
+    """
 
     observation: Observation
     model: Model
@@ -54,15 +36,35 @@ class Exposure:
     scale: float
     correction: float
     barycentric: Method
+    notes: tuple[str, ...]
 
     @property
     def is_cube(self) -> bool:
         return self.patches[0].band.is_cube
 
+    @cached_property
+    def throughput(self) -> np.ndarray:
+        """The share of a companion's light that each patch records, with a mean of one.
+
+        It follows the orders' own mean flux. If the continuum has been taken out, all count alike.
+        """
+        if len(self.patches) == 1:
+            return np.ones(1)
+        values = [patch.cut.flux[patch.cut.smooth] for patch in self.patches]
+        level, spread, count = np.array([(each.mean(), each.std(), each.size) for each in values]).T
+        shares = np.maximum(level, spread / np.sqrt(count)) if np.any(level > spread / 2) else 0 * level + 1
+        return shares / shares.mean()
+
+    @property
+    def star(self) -> FieldStar | None:
+        return self.patches[0].band.star
+
     @property
     def flux_unit(self) -> tuple[float, str]:
         """The factor that turns an amplitude into the flux that is reported, and that flux's unit."""
         calibration = self.model.calibration
+        if self.star:
+            return self.scale / self.star.flux, "flux ratio to the host"
         if self.is_cube and calibration and calibration.reference_flux:
             return self.scale / calibration.reference_flux, f"flux ratio to the {calibration.reference}"
         return self.scale, self.observation.flux_unit or "data units"
@@ -84,10 +86,10 @@ def _applied_correction(observation: Observation, model: Model) -> float:
     """What a ground-based pipeline has already shifted the telluric lines by, km/s."""
     if observation.frame == "barycentric" and observation.site and model.transmission:
         return barycentric_correction(replace(observation, frame="topocentric"))
-    return 0.0
+    return applied_correction(observation) if model.calibration and model.calibration.transmission else 0.0
 
 
-def _runs(data: Cube | Spectrum, model: Model) -> list[tuple[int, slice]]:
+def _runs(data: Cube | Spectrum, model: Model, notes: list[str]) -> list[tuple[int, slice]]:
     """Each order's label and channels, within the model's range."""
     low, high = model.wavelength_range or (0, np.inf)
     wanted = (data.wavelength >= low) & (data.wavelength <= high)
@@ -95,9 +97,7 @@ def _runs(data: Cube | Spectrum, model: Model) -> list[tuple[int, slice]]:
         order = np.zeros(wanted.size, int)
     else:
         order, wanted = data.order, wanted & data.good
-    fewest = (
-        2 * (model.cutoff if model.continuum == "highpass" else max(model.cutoff, model.spline_nodes)) + 8
-    )
+    fewest = 2 * (model.cutoff if model.highpass else max(model.cutoff, model.spline_nodes)) + 8
     runs, short = [], []
     for label in np.unique(order[wanted]).tolist():
         channels = np.flatnonzero(wanted & (order == label))
@@ -112,48 +112,92 @@ def _runs(data: Cube | Spectrum, model: Model) -> list[tuple[int, slice]]:
             f"{name}: has {wanted.sum()} usable channels{where}, and the continuum model needs {fewest}"
         )
     if short:
-        message = f"{name}: orders {short} have fewer than {fewest} usable channels and are left out"
-        warnings.warn(message, JaxrvWarning, stacklevel=3)
+        notes.append(f"{name}: orders {short} have fewer than {fewest} usable channels and are left out")
     return runs
 
 
-def _patch(data: Cube | Spectrum, band: Band, order: int, channels: slice, scale: float) -> Patch:
+def _star(band: Band, used: np.ndarray, correction: float) -> tuple[np.ndarray, np.ndarray | None]:
+    """The starlight at the nodes, and the telluric amplitudes with which a planet shares its air."""
+    model, tellurics = band.model, None if band.model.paper else band.tellurics
+    depth = None if tellurics is None else np.zeros(len(tellurics.changes))
+    if model.star is not None:
+        rv = np.array([model.star_rv], float)
+        require_coverage(model.star, *rest_span(band, used, rv, correction))
+        return band.modelled_host(log_shift(rv, correction)), depth
+    if tellurics and model.fit_field:
+        depth = tellurics.matching(band.host[0], band.transmission[0])
+    return band.host, depth
+
+
+def _cut(data: Cube | Spectrum, band: Band, order: int, scale: float, correction: float) -> Cut | None:
+    """None if no pixel is left."""
+
     def cut(values: np.ndarray) -> np.ndarray:
-        return values[..., channels].reshape(*band.offset.shape, -1)
+        return values[..., band.channels].reshape(*band.states.field, -1)
 
     def padded(values: np.ndarray) -> np.ndarray:
         return np.pad(values, [(0, 0), (0, 0), (0, band.padding)]) if band.padding else values
 
+    flux, known = cut(data.flux) / scale, cut(data.good)
+    if band.star:
+        known = known & ~band.star.saturated[..., None]
     error = None if data.error is None else cut(data.error) / scale
-    cleaned = clean(cut(data.flux) / scale, cut(data.good), error)
-    flux, good = padded(cleaned.flux), padded(cleaned.good) & band.usable
-    error = None if error is None else padded(error)
-    return Patch(band, order, flux, good, error, variance_floor(flux, good, error, band.modes))
+    cleaned = clean(flux, known, error)
+    if band.model.clean:
+        known = known & ~grow(known & (flux == 0))
+    known, smooth = (padded(mask) & band.usable for mask in (known, cleaned.good))
+    if not smooth.any():
+        return None
+    star, depth = _star(band, known.any(axis=(0, 1)), correction)
+    return Cut(
+        band=band,
+        order=order,
+        unit=scale,
+        flux=padded(flux),
+        error=None if error is None else padded(error),
+        known=known & smooth.any(axis=2, keepdims=True),
+        filled=padded(cleaned.flux),
+        smooth=smooth,
+        star=star,
+        depth=depth,
+    )
 
 
-def prepare(data: Cube | Spectrum, model: Model, *, barycentric: Method = "astropy") -> Exposure:
-    """All the work on an exposure that comes before the kernels. It is safe to run in a thread."""
-    observation = data.observation
+def _band(data: Cube | Spectrum, model: Model, channels: slice) -> Band:
+    observation, applied = data.observation, _applied_correction(data.observation, model)
+    if model.star_in_field:
+        if not isinstance(data, Cube):
+            raise InputError(f"{observation.name}: is a spectrum, with no field to take the star from")
+        return Band(model, data, channels, applied, measure_star(data, channels, model.stamp))
+    arrays = (None if each is None else each.tobytes() for each in (data.wavelength, data.resolution))
+    key = *arrays, channels.start, channels.stop, data.flux.shape, observation.resolution, applied
+    return model._bands.get(key, partial(Band, model, data, channels, applied, None))
+
+
+def prepare(
+    data: Cube | Spectrum, model: Model, *, barycentric: Method = "astropy", band: Band | None = None
+) -> Exposure:
+    """All the work on an exposure that comes before the kernels. It is safe to run in a thread.
+
+    A cube can be given the ``band`` of an earlier copy of itself.
+    """
+    observation, notes = data.observation, list[str]()
     if model.calibration:
         _check_calibration(model.calibration, data)
-    correction = barycentric_correction(observation, barycentric)
-    applied = _applied_correction(observation, model)
-    field = data.flux.shape[:2] if isinstance(data, Cube) else None
+    correction = barycentric_correction(observation, barycentric) + _applied_correction(observation, model)
     scale = float(np.abs(data.flux).sum(dtype=float) / np.count_nonzero(data.good))
     if scale == 0:
         raise InputError(f"{observation.name}: its flux is zero everywhere")
 
-    patches = []
-    for order, channels in _runs(data, model):
-        key = data.wavelength[channels].tobytes(), channels.start, field, observation.resolution, applied
-        band = model._bands.get(
-            key, partial(Band, model, observation, data.wavelength, channels, field, applied)
-        )
-        patches.append(_patch(data, band, order, channels, scale))
-    patches = [patch for patch in patches if patch.live.any()]
-    if not patches:
+    cuts = (
+        _cut(data, band or _band(data, model, channels), order, scale, correction)
+        for order, channels in _runs(data, model, notes)
+    )
+    patches = tuple(first_patch(cut) for cut in cuts if cut)
+    if not any(patch.live.any() for patch in patches):
         raise InputError(f"{observation.name}: no pixel is left after masking")
     if observation.site and model.star and not patches[0].band.has_transmission:
-        message = f"{observation.name}: no transmission was given, so telluric lines are taken as removed"
-        warnings.warn(message, JaxrvWarning, stacklevel=2)
-    return Exposure(observation, model, tuple(patches), scale, correction + applied, barycentric)
+        notes.append(f"{observation.name}: no transmission was given, so telluric lines are taken as removed")
+    for note in notes:
+        warnings.warn(note, JaxrvWarning, stacklevel=2)
+    return Exposure(observation, model, patches, scale, correction, barycentric, tuple(notes))

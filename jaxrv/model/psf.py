@@ -1,6 +1,6 @@
 """The PSF in the form that the kernels take: few terms, each much weaker than the one before."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -42,7 +42,7 @@ class StampPSF:
 
     coefficients: np.ndarray
     basis: np.ndarray
-    oversampling: int
+    oversampling: float
     stamp: int
 
     @classmethod
@@ -64,13 +64,24 @@ class StampPSF:
         """All light in one spaxel: what an extracted spectrum has."""
         return cls(np.ones((_PADDING + 1, _PADDING + 1, 1)), np.ones((1, channels)), 1, 1)
 
+    def stretched(self, factor: float) -> "StampPSF":
+        """Wider by this factor, with the same total light."""
+        return replace(
+            self, coefficients=self.coefficients / factor**2, oversampling=self.oversampling / factor
+        )
+
+    @property
+    def radius(self) -> float:
+        """Spaxels from the planet beyond which the images hold nothing."""
+        return (self.coefficients.shape[0] // 2 - 1) / self.oversampling
+
     def images(self, dx: np.ndarray, dy: np.ndarray) -> np.ndarray:
         """(..., terms) at offsets from the planet that broadcast together; zero beyond the images."""
         dx, dy = np.broadcast_arrays(dx * float(self.oversampling), dy * float(self.oversampling))
         half = self.coefficients.shape[0] // 2
         inside = np.maximum(np.abs(dx), np.abs(dy)) < half - 1
         values = splines.sample_image(self.coefficients, dx.ravel() + half, dy.ravel() + half)
-        return values.reshape(*dx.shape, -1) * inside[..., None]
+        return values.reshape(*dx.shape, len(self.basis)) * inside[..., None]
 
     def over_stamp(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
         """(positions, stamp, stamp, terms) for planets at these offsets from the stamp's centre."""
@@ -81,6 +92,12 @@ class StampPSF:
     def centred(self) -> np.ndarray:
         """(stamp, stamp, terms) for a planet on the central spaxel."""
         return self.over_stamp(np.zeros(1), np.zeros(1))[0]
+
+    @cached_property
+    def power(self) -> np.ndarray:
+        """(stamp, stamp) each spaxel's share of the squared PSF."""
+        power = (self.centred**2).sum(axis=2)
+        return power / power.sum()
 
     @cached_property
     def strengths(self) -> np.ndarray:

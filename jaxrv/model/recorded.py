@@ -12,11 +12,15 @@ from jaxrv.processing.clean import clean
 
 @dataclass(frozen=True, eq=False)
 class Recorded:
-    """One order, with its bad samples filled. It is already broadened, so it is only interpolated."""
+    """One order, with its bad samples filled. It is already broadened, so it is only interpolated.
+
+    ``sigma`` is its line width in km/s in each of a band's channels, if that is not the mean spaxel's.
+    """
 
     wavelength: np.ndarray
     flux: np.ndarray
     good: np.ndarray
+    sigma: np.ndarray | None = None
 
     @classmethod
     def over(cls, spectrum: Spectrum, wavelength: np.ndarray, *, raw: bool) -> "Recorded":

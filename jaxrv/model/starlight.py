@@ -1,142 +1,187 @@
-"""The starlight columns that a model asks for (paper, section 4), and the extra ones."""
+"""The starlight columns of each spaxel (paper, section 4). Parts are written in JAX."""
 
-import jax
+from abc import abstractmethod
+from collections.abc import Sequence
+
+import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
-from scipy.interpolate import BSpline
-from scipy.linalg import eigh
 
-from jaxrv.data.units import SPEED_OF_LIGHT
-from jaxrv.errors import InputError
-from jaxrv.model.band import Band
-from jaxrv.model.coverage import rest_span
-from jaxrv.model.prepare import Patch
-from jaxrv.processing.broaden import require_coverage
-from jaxrv.search.engine import Engine
-from jaxrv_kernels import chebyshev
-from jaxrv_kernels.doppler import log_shift
-from jaxrv_kernels.starlight import Starlight, Support, solve_starlight
-
-solve = jax.jit(solve_starlight, static_argnames="highpass")
+from jaxrv.model.splines import spline_shapes
+from jaxrv_kernels.filters import lowpass
+from jaxrv_kernels.linalg import Array, matmul
+from jaxrv_kernels.noise import ahead
+from jaxrv_kernels.starlight import Columns, Spaxels, Support, eliminate
 
 _FAINTEST = 1e-3
-_SAMPLE_SPAXELS = 1024
-_PLANET_RADIUS = 5  # spaxels left out of the principal components
+_STENCIL = 4 / 5, -1 / 5, 4 / 105, -1 / 280  # a central difference of eighth order
 
 
-def _recorded_star(patch: Patch, correction: float, offsets: np.ndarray) -> np.ndarray:
-    """Transmission × star, (offsets, channels); the transmission alone for an isolated source."""
-    band, model = patch.band, patch.band.model
-    if band.star_observed:
-        return band.star_observed(band.wavelength - offsets[:, None])
-    if model.star is None:
-        return band.transmission(offsets)
-    rv = np.array([model.star_rv], float)
-    require_coverage(model.star, *rest_span(patch, rv, correction))
-    shift = log_shift(rv, correction)
-    optics = band.optics(abs(shift[0]) + model.star_vsini)
-    transform = band.transform(model.star, optics, model.star_vsini)
-    return optics.spectrograph.observe(transform, shift, offsets)[:, 0]
+class Pixels(eqx.Module):
+    """Some spaxels' data, with the spaxels along each array's first axis.
+
+    Attributes:
+        flux: (spaxels, channels); bad pixels are filled with finite values.
+        bands: The noise's precision.
+        series: (spaxels, orders) each spaxel's state, as ``States.series`` gives it.
+    """
+
+    x: Array
+    y: Array
+    flux: Array
+    bands: Array
+    series: Array
 
 
-def _spline_shapes(band: Band) -> tuple[np.ndarray, Support]:
-    """Cubic B-splines with evenly spaced knots, and the channels on which each is not zero."""
-    count = band.model.spline_nodes
-    knots = np.pad(np.linspace(0, band.length - 1, count - 2), 3, mode="edge")
-    shapes = BSpline.design_matrix(np.arange(band.length, dtype=float), knots, 3).toarray().T
-    shapes = np.pad(shapes, [(0, 0), (0, band.padding)])
-    if not band.is_cube:
-        return shapes, ((0, shapes.shape[1]),) * count
-    return shapes, tuple((int(knots[n]), int(np.ceil(knots[n + 4])) + 1) for n in range(count))
+class Spectra(eqx.Module):
+    """What a band's spaxels share. Spectra are (orders, channels) coefficients of the states' series.
+
+    Attributes:
+        modes: (cutoff, channels) what the low-pass filter keeps.
+        line_width: (channels,) the line-spread function's σ, in channels.
+    """
+
+    wavelength: Array
+    star: Array
+    transmission: Array
+    modes: Array
+    line_width: Array
+    highpass: bool = eqx.field(static=True)
 
 
-def _family(
-    pattern: np.ndarray,
-    *,
-    shapes: np.ndarray | None = None,
-    support: Support | None = None,
-    modulated: bool = True,
-    precision: float = 0.0,
-) -> Starlight:
-    """``pattern`` is (nodes in the offset, channels)."""
-    nodes, channels = pattern.shape
-    shapes = np.ones((1, channels)) if shapes is None else shapes
-    support = support or ((0, channels),) * len(shapes)
-    return Starlight(chebyshev.analysis(nodes).T @ pattern, shapes, np.float64(precision), support, modulated)
+class Scene:
+    """What a ``Starlight`` knows of some spaxels. Spectra are (spaxels, channels) JAX arrays.
+
+    Attributes:
+        x, y: (spaxels,) their indices.
+        wavelength: (channels,) nominal microns. A spectrum's order is padded with masked channels.
+        flux: The data, in a unit in which they are about one.
+    """
+
+    def __init__(self, pixels: Pixels, spectra: Spectra) -> None:
+        self.x, self.y, self.wavelength = pixels.x, pixels.y, spectra.wavelength
+        self.flux = pixels.flux.astype(spectra.modes.dtype)
+        self._series, self._spectra = pixels.series, spectra
+
+    def _own(self, coefficients: Array) -> Array:
+        return matmul(self._series, coefficients)
+
+    @property
+    def star(self) -> Array:
+        """The star times the transmission as each spaxel records it, with the field's corrections."""
+        return self._own(self._spectra.star)
+
+    @property
+    def transmission(self) -> Array:
+        """With a maximum of about one."""
+        return self._own(self._spectra.transmission)
+
+    @property
+    def star_slope(self) -> Array:
+        """The change in ``star`` for a shift to the red of one σ of the line-spread function."""
+        star = jnp.pad(self._spectra.star, [(0, 0), (len(_STENCIL),) * 2], mode="edge")
+        slope = sum(weight * (ahead(star, -lag) - ahead(star, lag)) for lag, weight in enumerate(_STENCIL, 1))
+        return self._own(slope[:, len(_STENCIL) : -len(_STENCIL)] * self._spectra.line_width)
+
+    @property
+    def continuum(self) -> Array:
+        """The low-pass of the data."""
+        return lowpass(self.flux, self._spectra.modes)
+
+    def relative(self, spectra: Array = None) -> Array:
+        """Spectra (by default ``star``) over the star's low-pass, high-passed if the data are."""
+        shared = self._spectra
+        low = lowpass(shared.star, shared.modes)
+        if spectra is None:
+            spectra = self._own(shared.star - low * shared.highpass)
+        elif shared.highpass:
+            spectra = spectra - lowpass(spectra, shared.modes)
+        return spectra / jnp.maximum(self._own(low), _FAINTEST * low[0].max())
 
 
-def _field_residuals(
-    patch: Patch, families: list[Starlight], planet: tuple[int, int] | None, engine: Engine
-) -> tuple[np.ndarray, float]:
-    """Residual over continuum away from the planet, each spaxel scaled by its S/N; and ŝ² there."""
-    x, y = np.nonzero(patch.live)
-    if planet is not None and patch.band.model.components:
-        far = np.maximum(np.abs(x - planet[0]), np.abs(y - planet[1])) > _PLANET_RADIUS
-        x, y = x[far], y[far]
-    if x.size <= patch.band.model.components:
-        raise InputError(
-            f"{patch.band.model.components} principal components need more spaxels than the {x.size} "
-            f"that lie over {_PLANET_RADIUS} spaxels from the planet"
-        )
-    size = min(_SAMPLE_SPAXELS, patch.live.size)
-    some = np.unique(np.linspace(0, x.size - 1, size).round().astype(int))
-    pixels, modes = patch.pixels(x[some], y[some], size), patch.band.modes
-    fit = solve(*engine.single().put((pixels, tuple(families), modes)), highpass=patch.band.highpass)
-    continuum = pixels.flux @ modes.T @ modes
-    # The weighted residual is about residual / continuum already, and stays finite where that is zero.
-    information = (np.asarray(fit.weight, float) * continuum**2).mean(axis=1, keepdims=True)
-    relative = (
-        np.asarray(fit.residual, float) * continuum / np.sqrt(np.where(information > 0, information, 1))
-    )
-    return relative, float(fit.null.chi2.sum() / fit.null.pixels.sum())
+class Starlight(eqx.Module):
+    """Gives each spaxel the columns with which its starlight is fitted. Subclass it, and pass it to ``Model``.
+
+    ``columns`` runs inside ``jax.jit``. If the model has a high-pass filter, it has been applied to the data
+    and the planet, and the columns must match.
+
+        class Fringe(jaxrv.Starlight):
+            def columns(self, scene):
+                phase = 2 * jnp.pi * scene.wavelength / 0.004
+                return [jaxrv.Columns(scene.star, jnp.stack([jnp.sin(phase), jnp.cos(phase)]))]
+
+        jaxrv.Model(..., starlight=[jaxrv.SplineStarlight(), Fringe()])
+    """
+
+    def for_band(self, length: int, channels: int) -> "Starlight":
+        """The part for a band of ``length`` channels, padded to ``channels``. It runs once, outside JAX."""
+        return self
+
+    @abstractmethod
+    def columns(self, scene: Scene) -> Sequence[Columns]:
+        """Families of columns, each a carrier that differs between spaxels times shapes that they share."""
 
 
-def _principal_components(rows: np.ndarray, count: int) -> np.ndarray:
-    """(count, channels), each of unit rms."""
-    _, vectors = eigh(rows @ rows.T, subset_by_index=(len(rows) - count, len(rows) - 1))
-    components = vectors.T[::-1] @ rows
-    return components / np.maximum(np.sqrt((components**2).mean(axis=1, keepdims=True)), np.finfo(float).tiny)
+class SplineStarlight(Starlight):
+    """The star's spectrum times ``nodes`` cubic B-splines: the default."""
+
+    nodes: int = eqx.field(static=True, default=20)
+    shapes: np.ndarray | None = None
+    support: Support | None = eqx.field(static=True, default=None)
+
+    def for_band(self, length: int, channels: int) -> Starlight:
+        shapes, support = spline_shapes(length, channels, self.nodes)
+        # Padded orders share their compiled kernels only if they state no support.
+        return SplineStarlight(int(self.nodes), shapes, support if length == channels else None)
+
+    def columns(self, scene: Scene) -> Sequence[Columns]:
+        return [Columns(scene.star, self.shapes, support=self.support)]
 
 
-def starlight_families(
-    patch: Patch, correction: float, engine: Engine, planet: tuple[int, int] | None
-) -> tuple[Starlight, ...]:
-    """The model's starlight columns. Principal components need the ``planet``'s spaxel, to avoid it."""
-    band, model = patch.band, patch.band.model
-    offsets = band.offset_nodes() if model.shift_starlight else np.zeros(1)
-    star = _recorded_star(patch, correction, offsets)
-    continuum = star @ band.modes.T @ band.modes
-    continuum = np.maximum(continuum, _FAINTEST * continuum.max())
+class HighPassStarlight(Starlight):
+    """The paper's one column: the spaxel's continuum times the star's lines."""
 
-    def relative(spectrum: np.ndarray) -> np.ndarray:
-        return (spectrum - spectrum @ band.modes.T @ band.modes * band.highpass) / continuum
+    def columns(self, scene: Scene) -> Sequence[Columns]:
+        return [Columns(scene.continuum * scene.relative())]
 
-    if not band.highpass:
-        shapes, support = band.cache.get("splines", lambda: _spline_shapes(band))
-        families = [_family(star, shapes=shapes, support=support, modulated=False)]
-    else:
-        families = [] if model.isolated else [_family(relative(star))]
 
-    extras = []
-    if model.telluric_term:
-        if not band.has_transmission:
-            raise InputError("the telluric term needs a transmission")
-        transmission = band.transmission(offsets)
-        extras.append(star * np.log(np.maximum(transmission / transmission.max(), _FAINTEST)))
-    if model.shift_term:
-        nudge = 0.05 * band.sigma / SPEED_OF_LIGHT * band.true.mean()
-        redward, blueward = (_recorded_star(patch, correction, offsets + step) for step in (nudge, -nudge))
-        extras.append((redward - blueward) / 0.1)
+class Extra(Starlight):
+    """Columns that are shares of the spaxel's continuum, with a Gaussian prior of this ``precision``."""
 
-    if model.components and not band.is_cube:
-        raise InputError("principal components come from a cube's other spaxels, and a spectrum has none")
-    components = model.components if planet is not None else 0
-    precision = 0.0
-    if components or (extras and model.amplitude_prior):
-        flat = families + [_family(relative(extra)) for extra in extras]
-        residuals, noise_variance = _field_residuals(patch, flat, planet, engine)
-        precision = noise_variance / (model.amplitude_prior or np.inf) ** 2
-    families += [_family(relative(extra), precision=precision) for extra in extras]
-    if components:
-        shapes = _principal_components(residuals, components)
-        families.append(_family(np.ones((1, shapes.shape[1])), shapes=shapes, precision=precision))
-    return tuple(families)
+    precision: Array
+
+
+class TelluricTerm(Extra):
+    """A change in the tellurics' depth."""
+
+    def columns(self, scene: Scene) -> Sequence[Columns]:
+        depth = jnp.log(jnp.hypot(scene.transmission, _FAINTEST))
+        return [Columns(scene.continuum * scene.relative(scene.star * depth), precision=self.precision)]
+
+
+class ShiftTerm(Extra):
+    """A shift of the starlight in wavelength."""
+
+    def columns(self, scene: Scene) -> Sequence[Columns]:
+        return [Columns(scene.continuum * scene.relative(scene.star_slope), precision=self.precision)]
+
+
+class Components(Extra):
+    """(components, channels) shapes that the field's residuals have in common."""
+
+    shapes: Array
+
+    def columns(self, scene: Scene) -> Sequence[Columns]:
+        return [Columns(scene.continuum, self.shapes, self.precision)]
+
+
+@eqx.filter_jit
+def solve_starlight(pixels: Pixels, spectra: Spectra, parts: tuple[Starlight, ...]) -> Spaxels:
+    """The filter, if there is one, and the fit of every part's columns."""
+    scene = Scene(pixels, spectra)
+    columns = tuple(family for part in parts for family in part.columns(scene))
+    bands = pixels.bands.astype(scene.flux.dtype)
+    if not spectra.highpass:
+        return eliminate(scene.flux, bands, columns)
+    filtered = len(spectra.modes) / (spectra.modes[0] != 0).sum(dtype=bands.dtype)
+    return eliminate(scene.flux - scene.continuum, bands, columns, filtered)

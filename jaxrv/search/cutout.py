@@ -1,43 +1,43 @@
 """The stamp around one spaxel, for fits between the spaxels and between the RVs."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 import jax
 import numpy as np
 
 from jaxrv.model.band import Optics
-from jaxrv.model.prepare import Patch
+from jaxrv.model.patch import Patch
+from jaxrv.model.sources import Templates
 from jaxrv.search.engine import Engine
+from jaxrv.search.evidence import Evidence
 from jaxrv.search.segments import Plan
-from jaxrv.search.terms import Columns
 from jaxrv.search.tile import Tile
-from jaxrv_kernels import chebyshev
 from jaxrv_kernels.direct import Stamp
-from jaxrv_kernels.planet import PlanetFit, fit_planet
 from jaxrv_kernels.stamps import stamp_weights
-from jaxrv_kernels.starlight import Starlight
 
 
 class Cutout:
     """The pixels stay the same wherever the planet is put, so fits at different positions compare."""
 
-    def __init__(
-        self,
-        patch: Patch,
-        starlight: Sequence[Starlight],
-        centre: tuple[int, int],
-        correction: float,
-        engine: Engine,
-    ) -> None:
+    def __init__(self, patch: Patch, centre: tuple[int, int], correction: float, engine: Engine) -> None:
         self.patch, self.centre, self.correction, self.engine = patch, centre, correction, engine.single()
-        size = patch.band.psf.stamp
+        size = patch.psf.stamp
         xs, ys = (range(middle - size // 2, middle + size // 2 + 1) for middle in centre)
-        self.tile = Tile(patch, tuple(starlight), xs, ys, self.engine, block=size * size, keep=True)
+        self.tile = Tile(patch, xs, ys, self.engine, block=size * size, keep=True)
         self.spaxels = jax.tree.map(np.asarray, self.tile.kept[0][0])
 
-    def grid(self, columns: Columns, plan: Plan) -> Callable[[np.ndarray, np.ndarray], PlanetFit]:
-        """A function from offsets dx, dy from the centre to the (positions, RVs) fit."""
-        null = jax.tree.map(lambda values: np.asarray(values, float).sum(), self.spaxels.null)
+    def evidence(self, rv: np.ndarray, a: np.ndarray, b: np.ndarray) -> Evidence:
+        """From (..., positions, RVs) sums. The positions lie along x."""
+        totals = {
+            name: np.full((1, 1), values.sum(dtype=float)) for name, values in vars(self.spaxels.null).items()
+        }
+        totals["noise_log_det"] = np.full((1, 1), self.patch.noise_log_det[self.tile.x, self.tile.y].sum())
+        return Evidence(rv=rv, a=a[:, :, None], b=b[:, :, None], covered=np.ones((1, 1), bool), **totals)
+
+    def grid(
+        self, columns: Templates, plan: Plan, rv: np.ndarray
+    ) -> Callable[[np.ndarray, np.ndarray], Evidence]:
+        """A function from offsets dx, dy from the centre to the evidence there."""
         moments = [
             jax.tree.map(
                 lambda values: np.asarray(values, float).transpose(1, 2, 0, 3).reshape(-1, values.shape[-1]),
@@ -47,8 +47,8 @@ class Cutout:
         ]
         order = np.argsort(np.concatenate([segment.where for segment in plan.segments]))
 
-        def fit(dx: np.ndarray, dy: np.ndarray) -> PlanetFit:
-            images = self.patch.band.psf.over_stamp(dx, dy)
+        def at(dx: np.ndarray, dy: np.ndarray) -> Evidence:
+            images = self.patch.psf.over_stamp(dx, dy)
             a, b = [], []
             for segment, moment in zip(plan.segments, moments, strict=True):
                 weights = stamp_weights(images, segment.terms)
@@ -58,27 +58,25 @@ class Cutout:
                 b.append(
                     segment.to_grid(weights.linear.reshape(-1, dx.size, len(moment.linear)) @ moment.linear)
                 )
-            return fit_planet(
-                np.concatenate(a, axis=-1)[..., order], np.concatenate(b, axis=-1)[..., order], null
+            return self.evidence(
+                rv, np.concatenate(a, axis=-1)[..., order], np.concatenate(b, axis=-1)[..., order]
             )
 
-        return fit
+        return at
 
     def stamp(self, optics: Optics) -> Stamp:
         """For the direct kernel, as arrays on the host. Positions count from the field's origin."""
-        band, tile = self.patch.band, self.tile
-        x, y = (np.pad(index, (0, band.psf.stamp**2 - index.size)) for index in (tile.x, tile.y))
-        nodes = band.offset_nodes()
+        patch, band, tile = self.patch, self.patch.band, self.tile
+        x, y = (np.pad(index, (0, patch.psf.stamp**2 - index.size)) for index in (tile.x, tile.y))
         return Stamp(
             spaxels=self.spaxels,
             spectrograph=optics.spectrograph,
             x=x.astype(float),
             y=y.astype(float),
-            offsets=nodes,
-            from_offsets=chebyshev.interpolation(nodes.size, band.offset[x, y]).T,
-            psf=band.psf.coefficients,
-            oversampling=np.float64(band.psf.oversampling),
-            psf_basis=band.psf.basis,
+            views=band.views_at(x, y, patch.response),
+            psf=patch.psf.coefficients,
+            oversampling=np.float64(patch.psf.oversampling),
+            psf_basis=patch.psf.basis,
             modes=band.modes if band.highpass else None,
             correction=np.float64(self.correction),
         )

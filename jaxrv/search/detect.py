@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
-from dataclasses import asdict, is_dataclass
+from dataclasses import asdict, fields, is_dataclass
 from typing import Any
 
 import numpy as np
@@ -15,74 +15,110 @@ from jaxrv.data.spectrum import Spectrum
 from jaxrv.data.units import frozen
 from jaxrv.errors import InputError, JaxrvWarning
 from jaxrv.model.model import Model
+from jaxrv.model.noise import MeasuredNoise
 from jaxrv.model.prepare import Exposure, prepare
+from jaxrv.model.sources import Templates
 from jaxrv.search.engine import Engine
-from jaxrv.search.maps import Maps
-from jaxrv.search.refine import best_fit, mean_flux
-from jaxrv.search.rescale import measure_scatter
-from jaxrv.search.search import Search, rv_grid
-from jaxrv.search.terms import Columns
+from jaxrv.search.evidence import Evidence, Peak
+from jaxrv.search.flags import doubts, goodness
+from jaxrv.search.refine import best_fit
+from jaxrv.search.search import Search, checked_place, rv_grid
+
+_MOST_CANDIDATES = 100
+_SNAP = 2.0  # spaxels from the place asked for
 
 
-def _settings(exposure: Exposure, columns: Columns, engine: Engine) -> dict[str, Any]:
-    band, method = exposure.patches[0].band, exposure.barycentric
-    names = [column.observation.name for column in columns]
+def _settings(search: Search, columns: Templates) -> dict[str, Any]:
+    exposure, patch = search.exposure, search.exposure.patches[0]
+    names, method = [column.observation.name for column in columns], exposure.barycentric
+    nodes = patch.sheet.shared.nodes if patch.sheet and exposure.model.chooses_nodes else None
     return exposure.model.settings() | {
         "template": names[0] if len(names) == 1 else names,
-        "resolution": float(band.resolution),
-        "broadening": "product" if band.product else "separate",
+        "resolution": float(patch.band.resolution),
+        "broadening": "product" if patch.band.product else "separate",
+        "spline_nodes": nodes or int(exposure.model.spline_nodes),
         "barycentric": asdict(method) if is_dataclass(method) else method,
-        "precision": engine.compute.precision,
+        "precision": search.engine.compute.precision,
+        "rescale_snr": search.rescale,
     }
 
 
+def _fitted(exposure: Exposure) -> dict[str, Any]:
+    """What the exposure has told about itself."""
+    patch, star = exposure.patches[0], exposure.star
+    fitted: dict[str, Any] = {"masked": float(1 - patch.good.sum() / patch.cut.known.sum())}
+    if patch.sheet and isinstance(noise := patch.sheet.shared.noise, MeasuredNoise):
+        fitted["correlation"] = [] if noise.partial is None else noise.partial.tolist()
+    if exposure.is_cube:
+        fitted["psf_stretch"] = patch.band.psf.oversampling / patch.psf.oversampling
+    if star:
+        fitted["star"] = {"x": star.x, "y": star.y, "fwhm": star.fwhm, "flux": star.flux}
+    return fitted
+
+
+def _chosen(peaks: list[Peak], snr: np.ndarray, at: tuple[float, float] | None) -> Peak | None:
+    """The candidate at the place asked for, or else the highest point of that spaxel."""
+    if at is None:
+        return None
+    x, y = (int(np.clip(round(place), 0, size - 1)) for place, size in zip(at, snr.shape, strict=False))
+    near = (peak for peak in peaks if np.hypot(peak[0] - at[0], peak[1] - at[1]) <= _SNAP)
+    return next(near, (x, y, int(snr[x, y].argmax())))
+
+
 def _detection(
-    search: Search, columns: Columns, maps: Maps, threshold: float, rescale_snr: bool, subspaxel: bool
+    search: Search,
+    columns: Templates,
+    evidence: Evidence,
+    threshold: float,
+    subspaxel: bool,
+    at: tuple[float, float] | None,
 ) -> Detection:
-    exposure, stamp = search.exposure, search.exposure.patches[0].band.psf.stamp
-    peaks = maps.peaks(stamp, threshold)
-    found, scale = search.measure(columns, peaks[0][:2], subspaxel=subspaxel), 1.0
-    if rescale_snr:
-        scatter = measure_scatter(search, columns, maps, found, peaks[:3])
-        found, scale = scatter.applied(search, columns, found, subspaxel)
-    others = [
-        search.candidate(
-            x, y, search.rv[n], float(maps.flux[x, y, n]), float(maps.flux_error[x, y, n]) * scale
-        )
-        for x, y, n in maps.peaks(stamp, threshold * scale)[1:]
-    ]
-    detected = found.candidate.snr >= threshold
-    if detected and found.posterior.touches_edge:
-        message = (
-            f"{exposure.observation.name}: the RV posterior touches the edge of the grid; widen the grid"
-        )
+    exposure, scatter = search.exposure, search.scatter(columns, evidence)
+    scale = scatter.of_map if scatter else 1.0
+    snr = evidence.snr / scale
+    peaks = search.peaks(evidence, snr, threshold)[:_MOST_CANDIDATES]
+    chosen = _chosen([peak for peak in peaks if snr[peak] >= threshold], snr, at)
+    measured = {
+        peak: search.measure(columns, peak, scatter, subspaxel=subspaxel)
+        for peak in dict.fromkeys([*peaks, *filter(None, [chosen])])
+    }
+    ranked = sorted(measured.values(), key=lambda each: -each.candidate.snr)
+    found = measured[chosen] if chosen else ranked[0]
+    candidates = tuple(each.candidate for each in ranked if each.candidate.snr >= threshold)
+    fit = goodness(exposure, found, evidence)
+    flags = doubts(search, found, candidates if at is None else (), threshold, scatter, fit)
+    messages = [f"{exposure.observation.name}: {message}" for message in flags.values()]
+    for message in messages:
         warnings.warn(message, JaxrvWarning, stacklevel=4)
 
-    unit, unit_name = exposure.flux_unit
-    fits, calibration = [solution.fit for solution in found.solutions], exposure.model.calibration
-    amplitudes = mean_flux([fit.amplitudes for fit in fits], [fit.flux_error for fit in fits])[0]
+    (unit, unit_name), calibration = exposure.flux_unit, exposure.model.calibration
+    fits = [solution.evidence.fit for solution in found.solutions]
     return Detection(
         observation=exposure.observation,
         rv=frozen(search.rv),
-        log_likelihood_ratio=frozen(maps.log_likelihood_ratio / scale**2, np.float32),
-        snr=frozen(maps.snr / scale, np.float32),
-        flux=frozen(maps.flux * unit, np.float32),
+        log_likelihood_ratio=frozen(evidence.log_likelihood_ratio / scale**2, np.float32),
+        snr=frozen(snr, np.float32),
+        flux=frozen(evidence.flux * unit, np.float32),
         flux_unit=unit_name,
-        covered=frozen(maps.covered, bool),
-        snr_scale=scale,
+        covered=frozen(evidence.covered, bool),
+        snr_scale=found.scales[0],
+        rv_scale=found.scales[1],
         threshold=float(threshold),
         best=found.candidate,
-        amplitudes=tuple((unit * amplitudes).tolist()),
-        candidates=(found.candidate, *others) if detected else (),
+        amplitudes=tuple((unit * found.evidence.fit.amplitudes).ravel().tolist()),
+        candidates=candidates,
         posterior=found.posterior,
         fit=best_fit(found.solutions, exposure.scale),
         barycentric_correction=0.0 if exposure.observation.frame == "barycentric" else exposure.correction,
         wavelength_error=float(calibration.offset_error_kms) if calibration else 0.0,
         criteria={
-            name: float(sum(getattr(fit, name) for fit in fits)) for name in ("delta_aic", "delta_bic")
+            name: sum(getattr(each, name).item() for each in fits) for name in ("delta_aic", "delta_bic")
         },
-        settings=_settings(exposure, columns, search.engine)
-        | {"rescale_snr": rescale_snr, "subspaxel": subspaxel},
+        reduced_chi2=fit,
+        flags=tuple(flags),
+        warnings=(*exposure.notes, *messages),
+        fitted=_fitted(exposure),
+        settings=_settings(search, columns) | {"subspaxel": subspaxel, "at": at and list(at)},
     )
 
 
@@ -94,8 +130,10 @@ def detect_each(
     *,
     barycentric: Method = "astropy",
     threshold: float = 6.0,
-    rescale_snr: bool = False,
+    rescale_snr: bool | None = None,
     subspaxel: bool = True,
+    at: tuple[float, float] | None = None,
+    evidence: type[Evidence] = Evidence,
     compute: Compute | None = None,
 ) -> list[Detection]:
     """``detect`` with each of ``templates`` in place of the model's, sharing the work on the data."""
@@ -106,12 +144,42 @@ def detect_each(
         raise InputError("give one or more templates, each with the same number of columns")
     rv, compute = rv_grid(rv), compute or Compute()
     exposure = data if isinstance(data, Exposure) else prepare(data, model, barycentric=barycentric)
+    at = None if at is None else checked_place(exposure, at)
+    rescale = not exposure.model.paper if rescale_snr is None else rescale_snr
     with compute.scope():
-        search = Search(exposure, sets, rv, Engine(compute))
-        maps = search.maps()[::-1]
+        search = Search(exposure, sets, rv, Engine(compute), rescale=rescale, at=at)
+        sums = search.evidence()[::-1]
         return [
-            _detection(search, columns, maps.pop(), threshold, rescale_snr, subspaxel) for columns in sets
+            _detection(search, columns, _as(evidence, sums.pop()), threshold, subspaxel, at)
+            for columns in sets
         ]
+
+
+def _as(kind: type[Evidence], evidence: Evidence) -> Evidence:
+    return kind(**{field.name: getattr(evidence, field.name) for field in fields(Evidence)})
+
+
+def evaluate(
+    data: Cube | Spectrum,
+    model: Model,
+    rv: Any = None,
+    *,
+    barycentric: Method = "astropy",
+    compute: Compute | None = None,
+) -> Evidence:
+    """The sums behind ``detect``'s maps, before any rescaling, with flux in the unit of ``Detection.flux``.
+
+    They add over exposures that share their spaxels, which finds a planet too faint for any one:
+
+        total = evaluate(first, model) + evaluate(second, model)
+        total.snr.max()
+    """
+    compute, exposure = compute or Compute(), prepare(data, model, barycentric=barycentric)
+    with compute.scope():
+        (found,) = Search(exposure, [model.columns()], rv_grid(rv), Engine(compute), rescale=False).evidence()
+    # The paper's weights are only relative.
+    variance = float(np.median(found.fit.noise_variance.min(axis=2)[found.covered]))
+    return found.scaled(unit=exposure.flux_unit[0], variance=variance or 1.0)
 
 
 def detect(
@@ -121,22 +189,27 @@ def detect(
     *,
     barycentric: Method = "astropy",
     threshold: float = 6.0,
-    rescale_snr: bool = False,
+    rescale_snr: bool | None = None,
     subspaxel: bool = True,
+    at: tuple[float, float] | None = None,
+    evidence: type[Evidence] = Evidence,
     compute: Compute | None = None,
 ) -> Detection:
-    """Map an exposure over position and RV, list the peaks, and give the highest one's RV posterior.
+    """Map an exposure over position and RV, measure each peak, and give the best one's RV posterior.
 
     Args:
         rv: Ascending barycentric km/s; by default -100 to 100 in steps of 0.5.
         barycentric: "astropy", "barycorrpy", a ``Barycorrpy``, "none", or the correction in km/s.
         threshold: The S/N from which a peak is a candidate.
-        rescale_snr: Divide the S/N by its scatter away from the planet, and widen all errors to
-            match. Use it on real data, whose noise is correlated.
-        subspaxel: Place the highest peak between spaxels, and marginalise its RV over position.
+        rescale_snr: Divide the S/N by its scatter where there is no planet, and scale all errors to
+            match. By default it is done, unless the model is the paper's.
+        subspaxel: Place each candidate between spaxels, and marginalise its RV over position.
             Without it, the RV is that of the best whole spaxel, as in the paper.
+        at: The (x, y) of the companion to measure, within two spaxels, instead of the highest peak.
+        evidence: A subclass of ``Evidence`` that scores or picks the peaks in your own way.
     """
     options: dict[str, Any] = {"threshold": threshold, "rescale_snr": rescale_snr, "subspaxel": subspaxel}
+    options |= {"at": at, "evidence": evidence}
     return detect_each(
         data, model, [model.columns()], rv, barycentric=barycentric, compute=compute, **options
     )[0]

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any, TypeVar
 
+import equinox as eqx
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
@@ -42,5 +43,6 @@ class Engine:
 
     def put(self, tree: Tree, *, split: bool = False) -> Tree:
         """A copy on each device or, if ``split``, an equal share of each array's first axis."""
-        tree = jax.tree.map(lambda leaf: narrow(leaf, self.dtype), tree)
-        return jax.device_put(tree, self._split if split else self._whole)
+        arrays, others = eqx.partition(tree, eqx.is_array)
+        arrays = jax.tree.map(lambda leaf: narrow(leaf, self.dtype), arrays)
+        return eqx.combine(jax.device_put(arrays, self._split if split else self._whole), others)

@@ -1,16 +1,15 @@
 """Sizes of the chunks in which a grid is evaluated, from the memory budget."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from jaxrv.errors import InputError
-from jaxrv.model.prepare import Patch
+from jaxrv.model.patch import Patch
+from jaxrv.model.sources import Templates
 from jaxrv.search.engine import Engine
 from jaxrv.search.segments import Plan, Segment, plan_grid
-from jaxrv.search.terms import Columns
-from jaxrv_kernels.starlight import Starlight
 
 # On a CPU, chunks of these sizes stay in cache and still fill the matrix units.
 _CPU_BLOCK, _CPU_BLOCK_PIXELS = 256, 2**20
@@ -53,49 +52,45 @@ class Layout:
                 yield (x[0], y[0]), (x[1], y[1]), (x[2], y[2])
 
 
-def _columns(starlight: Sequence[Starlight]) -> int:
-    return sum(len(family.support) for family in starlight)
-
-
-def _numbers(
-    patch: Patch, starlight: Sequence[Starlight], plan: Plan, segment: Segment
-) -> tuple[int, int, int]:
+def _numbers(patch: Patch, plan: Plan, segment: Segment) -> tuple[int, int, int]:
     """How many numbers a segment holds at once: in all, for each spaxel of a tile, and of a block."""
     terms, nodes, channels = segment.terms, segment.nodes.size, patch.band.wavelength.size
     planets = 1 + max(column for column, _ in terms.components)
-    stars = _columns(starlight)
+    stars, bands, views = sum(map(len, patch.supports)), patch.bands.shape[2], patch.band.views
     linear, square = terms.widths(nodes)
     moments = (len(terms.components) + len(terms.pairs)) * nodes
     sums = planets * (planets + 3) // 2
 
-    fine = plan.optics.grid.size * planets * (4 * nodes if patch.band.product else 4)
-    shared = fine + channels * nodes * (
-        planets * terms.offset_orders + 3 * len(terms.linear) + 2 * len(terms.square)
+    widths, samples = views.width.shape[2], views.offset.shape[2] * views.width.shape[2]
+    fine = plan.optics.grid.size * planets * (2 + 2 * widths) * (nodes if patch.band.product else 1)
+    shared = fine + channels * samples * (nodes + terms.orders)
+    shared += (
+        channels * nodes * (planets * terms.orders + 3 * len(terms.linear) + 2 * bands * len(terms.square))
     )
     tile = 3 * moments + sums * (2 * patch.band.psf.stamp**2 * nodes + 4 * min(segment.where.size, PIECE))
-    block = (9 + 3 * len(starlight)) * channels + 4 * stars**2
+    block = (7 + 2 * bands + 3 * len(patch.supports)) * channels + 4 * stars**2
     block += (1 + 3 * stars) * linear + square + stars * len(terms.components) * nodes
     return shared, tile, block
 
 
 def choose_layout(
     patch: Patch,
-    starlight: Sequence[Starlight],
-    templates: Sequence[Columns],
+    templates: Sequence[Templates],
     rv: np.ndarray,
     correction: float,
     engine: Engine,
+    planner: Callable[..., Plan] = plan_grid,
 ) -> Layout:
     """The largest chunks that fit the budget. Of what the planet leaves, a tile takes two thirds."""
     budget = engine.budget / engine.dtype.itemsize
     (nx, ny), stamp, devices = patch.live.shape, patch.band.psf.stamp, len(engine.devices)
-    solved = (2 + len(starlight)) * patch.band.wavelength.size + _columns(starlight) ** 2
+    solved = (1 + patch.bands.shape[2] + len(patch.supports)) * patch.band.wavelength.size + sum(
+        map(len, patch.supports)
+    ) ** 2
     most, most_nodes = _CPU_RVS if engine.on_cpu and patch.band.is_cube else _MOST_RVS, _MOST_NODES
     while True:
-        plan = plan_grid(patch.band, templates, rv, correction, most=most, most_nodes=most_nodes)
-        shared, per_tile, per_block = np.max(
-            [_numbers(patch, starlight, plan, s) for s in plan.segments], axis=0
-        )
+        plan = planner(patch.band, templates, rv, correction, most=most, most_nodes=most_nodes)
+        shared, per_tile, per_block = np.max([_numbers(patch, plan, s) for s in plan.segments], axis=0)
         keep = len(plan.segments) * len(templates) > 1
         per_tile += keep * solved
         needed = shared + max(1.5 * per_tile * min(nx, 3 * stamp) * min(ny, 3 * stamp), 3 * per_block)

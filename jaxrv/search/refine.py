@@ -1,22 +1,21 @@
 """From a peak of the map to a position, an RV posterior and a best fit (paper, section 5.1)."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from scipy.special import log_ndtr, logsumexp
 
 from jaxrv.data.detection import BestFit
 from jaxrv.data.posterior import RVPosterior
-from jaxrv.model.prepare import Patch
+from jaxrv.model.sources import Templates
 from jaxrv.search.cutout import Cutout
+from jaxrv.search.evidence import Evidence, join_orders
 from jaxrv.search.segments import Plan, plan_grid
-from jaxrv.search.terms import Columns
 from jaxrv_kernels.direct import Stamp
 from jaxrv_kernels.linalg import Array, einsum
-from jaxrv_kernels.planet import PlanetFit
+from jaxrv_kernels.planet import fit_planet
 
 _POSITIONS = np.stack(np.meshgrid(*[np.linspace(-1, 1, 11)] * 2)).reshape(2, -1)
 _FIRST_SPAN = 1.25  # spaxels on each side
@@ -27,26 +26,24 @@ _MOST_ZOOMS = 4
 LogDensity = Callable[[np.ndarray], np.ndarray]
 
 
-def mean_flux(fluxes: Sequence[np.ndarray], errors: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
-    """The weighted mean of the orders' amplitudes, and its error. A zero error means no data."""
-    if len(fluxes) == 1:
-        return fluxes[0], errors[0]
-    weights = [np.where(error > 0, error, np.inf).astype(float) ** -2 for error in errors]
-    total = np.where(np.any(weights, axis=0), np.sum(weights, axis=0), np.inf)
-    return sum(map(np.multiply, weights, fluxes)) / total, total**-0.5
-
-
 def _log_density(
-    cutouts: Sequence[Cutout], columns: Columns, plans: Sequence[Plan], scale: float
+    cutouts: Sequence[Cutout],
+    columns: Templates,
+    plans: Sequence[Plan],
+    rv: np.ndarray,
+    throughput: np.ndarray,
+    scale: float,
 ) -> LogDensity:
-    """A function from (2, positions) offsets to the (positions, RVs) log posterior of a positive flux."""
-    grids = [cutout.grid(columns, plan) for cutout, plan in zip(cutouts, plans, strict=True)]
+    """A function from (2, positions) offsets to the (positions, RVs) log posterior of a positive flux.
+
+    Each order has its own amplitude here, so that a wrong throughput cannot move the RV.
+    """
+    grids = [cutout.grid(columns, plan, rv) for cutout, plan in zip(cutouts, plans, strict=True)]
 
     def some(offsets: np.ndarray) -> np.ndarray:
-        fits = [grid(*offsets) for grid in grids]
-        flux, error = mean_flux([fit.flux for fit in fits], [fit.flux_error for fit in fits])
-        snr = flux / np.where(error > 0, error * scale, np.inf)
-        return sum(fit.log_posterior() for fit in fits) / scale**2 + log_ndtr(snr)
+        orders = [grid(*offsets) for grid in grids]
+        total = sum(order.fit.log_posterior() for order in orders) / scale**2
+        return (total + log_ndtr(join_orders(orders, throughput).snr / scale))[:, 0]
 
     step = max(_POINTS_AT_ONCE // plans[0].size, 1)
     return lambda offsets: np.concatenate(
@@ -72,15 +69,16 @@ def _positions(log_density: LogDensity) -> tuple[np.ndarray, np.ndarray]:
 
 def locate(
     cutouts: Sequence[Cutout],
-    columns: Columns,
+    columns: Templates,
     plans: Sequence[Plan],
     rv: np.ndarray,
+    throughput: np.ndarray,
     *,
     subspaxel: bool,
     scale: float,
 ) -> tuple[float, float, RVPosterior]:
     """The mean position, and the RV posterior marginalised over position, with errors × ``scale``."""
-    log_density = _log_density(cutouts, columns, plans, scale)
+    log_density = _log_density(cutouts, columns, plans, rv, throughput, scale)
     offsets = np.zeros((2, 1))
     offsets, density = _positions(log_density) if subspaxel else (offsets, log_density(offsets))
     shift = np.average(offsets, axis=1, weights=np.exp(density - density.max()).sum(axis=1))
@@ -99,7 +97,7 @@ def locate(
             plan_grid(c.patch.band, [columns], near, c.correction, most=_ZOOM_POINTS, most_nodes=0)
             for c in cutouts
         ]
-        values = logsumexp(_log_density(cutouts, columns, zoomed, scale)(offsets), axis=0)
+        values = logsumexp(_log_density(cutouts, columns, zoomed, near, throughput, scale)(offsets), axis=0)
         below, above = rv < near[0] - step / 4, rv > near[-1] + step / 4
         rv, marginal = np.r_[rv[below], near, rv[above]], np.r_[marginal[below], values, marginal[above]]
         posterior = RVPosterior(rv, marginal)
@@ -107,14 +105,12 @@ def locate(
 
 
 @jax.jit
-def fit_stamp(stamp: Stamp, transforms: Array, point: Array) -> tuple[PlanetFit, Array, Array]:
-    """At ``point`` = (RV, x, y): the fit, the unfiltered planet, and the residual."""
+def _fit_stamp(stamp: Stamp, transforms: Array, point: Array) -> tuple[Array, ...]:
+    """At ``point`` = (RV, x, y): a, b, the unfiltered planet, and the residual."""
     columns = stamp.planet(transforms, *point)
-    fit = stamp.fit(columns)
-    planet = einsum("c,csn->sn", fit.amplitudes, columns)
-    weight = stamp.spaxels.weight
-    residual = stamp.spaxels.residual - stamp.spaxels.remainder(stamp.filter(planet))
-    return fit, planet, residual / jnp.where(weight > 0, weight, 1)
+    a, b, null = stamp.overlaps(columns)
+    planet = einsum("c,csn->sn", fit_planet(a, b, null).amplitudes, columns)
+    return a, b, planet, stamp.spaxels.residual - stamp.spaxels.remainder(stamp.filter(planet))
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,23 +118,18 @@ class Solution:
     """The exact fit of one patch at one point; ``planet`` and ``residual`` are (live spaxels, channels)."""
 
     cutout: Cutout
-    fit: PlanetFit
+    evidence: Evidence
     planet: np.ndarray
     residual: np.ndarray
 
     @classmethod
-    def at(cls, cutout: Cutout, columns: Columns, plan: Plan, rv: float, x: float, y: float) -> "Solution":
+    def at(cls, cutout: Cutout, columns: Templates, plan: Plan, rv: float, x: float, y: float) -> "Solution":
         band, live = cutout.patch.band, cutout.tile.x.size
         transforms = band.planet(columns, plan.optics)
-        result = fit_stamp(*cutout.engine.put((cutout.stamp(plan.optics), transforms, np.array([rv, x, y]))))
-        fit, planet, residual = jax.tree.map(lambda values: np.asarray(values, float), result)
-        return cls(cutout, fit, planet[:live], residual[:live])
-
-    def without_planet(self) -> Patch:
-        patch, tile = self.cutout.patch, self.cutout.tile
-        flux = patch.flux.copy()
-        flux[tile.x, tile.y] -= self.planet
-        return replace(patch, flux=flux)
+        result = _fit_stamp(*cutout.engine.put((cutout.stamp(plan.optics), transforms, np.array([rv, x, y]))))
+        a, b, planet, residual = (np.asarray(values, float) for values in result)
+        evidence = cutout.evidence(np.array([rv]), a[:, None, None], b[:, None, None])
+        return cls(cutout, evidence, planet[:live], residual[:live])
 
 
 def best_fit(solutions: Sequence[Solution], scale: float) -> BestFit:
@@ -147,14 +138,14 @@ def best_fit(solutions: Sequence[Solution], scale: float) -> BestFit:
     for solution in solutions:
         patch, tile = solution.cutout.patch, solution.cutout.tile
         band, good = patch.band, patch.good[tile.x, tile.y]
-        spectra = np.stack([patch.flux[tile.x, tile.y], solution.planet])
+        spectra = np.stack([patch.pixels(tile.x, tile.y, tile.x.size).flux, solution.planet])
         data, planet = spectra - spectra @ band.modes.T @ band.modes * band.highpass
         data, planet, residual = (
             scale * (values * good).sum(axis=0) / np.maximum(good.sum(axis=0), 1)
             for values in (data, planet, solution.residual)
         )
         fields = {"wavelength": band.wavelength, "data": data, "planet": planet, "good": good.any(axis=0)}
-        fields |= {"starlight": data - planet - residual, "order": np.full(data.size, patch.order)}
+        fields |= {"starlight": data - planet - residual, "order": np.full(data.size, patch.cut.order)}
         for name, values in fields.items():
             parts.setdefault(name, []).append(values[: band.length])
     return BestFit(**{name: np.concatenate(values) for name, values in parts.items()})

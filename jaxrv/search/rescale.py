@@ -1,123 +1,122 @@
-"""The S/N's scatter where there is no planet. It is one for independent noise, and more for real noise."""
+"""The S/N's scatter where there is no planet. It is one if the model of the noise is right.
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+That model knows nothing of correlation between spaxels, or over many channels. *Probes* measure what they
+do: fits of the template at RVs far apart, with every source subtracted.
+"""
+
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
+from scipy.ndimage import gaussian_filter1d
 
-from jaxrv.data.spectrum import Spectrum
-from jaxrv.errors import InputError
-from jaxrv.model.prepare import prepare
-from jaxrv.search.maps import Maps, map_exposure
-from jaxrv.search.search import Measurement, Search
-from jaxrv.search.terms import Columns
+from jaxrv.model.prepare import Exposure
+from jaxrv.model.sources import Templates
+from jaxrv.processing.shrink import significance
+from jaxrv.search.engine import Engine
+from jaxrv.search.evaluate import evaluate_exposure
+from jaxrv.search.segments import plan_rough
+from jaxrv.search.survey import wide_grid
 
-# In line widths:
-_NEAREST_FAR_RV = 6.0
-_FAR_STEP = 1.5
-_NEAR_RV = 1.0
-
-_FAR_RVS_OF_A_CUBE, _FAR_RVS_OF_A_SPECTRUM = 50, 400
-_FARTHEST_RV = 15000.0
-_LEAST_PEAK = 4.0  # S/N
+_FEWEST_PROBES = 10
+_NEAREST_PROBE = 3.0  # line widths from a source's RV
 
 
 @dataclass(frozen=True, eq=False)
 class Scatter:
-    """How much wider than for independent noise the errors are.
+    """Factors on the errors of flux and of RV: (x, y) by position, times (RVs,) by RV.
 
-    Leftover starlight that shares the planet's molecules raises the scatter near the star's RV alone.
-    So the scatter at the planet's RV replaces ``far`` where it is larger by two standard errors.
+    A peak's height follows the noise, and its RV the noise's slope, so red noise scales them differently.
 
     Attributes:
-        far: The rms S/N far from the planet in RV and, as far as the field allows, in position.
-        elsewhere: (positions, RVs) S/N away from the planet, worth about ``independent`` positions.
+        slope: (x, y) the rms slope of the S/N in RV, per km/s, if the noise were as modelled.
     """
 
-    far: float
+    flux: np.ndarray
     rv: np.ndarray
-    line_width: float
-    elsewhere: np.ndarray
-    independent: float
+    slope: np.ndarray
+    flux_by_rv: np.ndarray
+    rv_by_rv: np.ndarray
 
-    def _near(self, values: np.ndarray, rv: float) -> float:
-        if not self.independent:
-            return self.far
-        distance = np.abs(self.rv - rv)
-        near = float(
-            np.sqrt(np.mean(values[:, distance <= max(_NEAR_RV * self.line_width, distance.min())] ** 2))
-        )
-        return near if near > self.far * (1 + np.sqrt(2 / self.independent)) else self.far
+    @classmethod
+    def none(cls, field: tuple[int, ...], rvs: int) -> "Scatter":
+        return cls(np.ones(field), np.ones(field), np.ones(field), np.ones(rvs), np.ones(rvs))
 
-    def of_flux(self, rv: float) -> float:
-        return self._near(self.elsewhere, rv)
+    @property
+    def of_map(self) -> np.ndarray:
+        return self.flux[..., None] * self.flux_by_rv
 
-    def of_rv(self, found: Measurement) -> float:
-        """A peak moves with the slope of the noise, whose rms would be 1 / (S/N × RV error)."""
-        if found.candidate.snr < _LEAST_PEAK:
-            return self.far
-        slopes = np.gradient(self.elsewhere, self.rv, axis=1)
-        return self._near(slopes * found.candidate.snr * found.posterior.peak_width, found.candidate.rv)
+    def at(self, x: int, y: int, n: int) -> tuple[float, float]:
+        """On the flux's error, and on the RV's."""
+        return float(self.flux[x, y] * self.flux_by_rv[n]), float(self.rv[x, y] * self.rv_by_rv[n])
 
-    def applied(
-        self, search: Search, columns: Columns, found: Measurement, subspaxel: bool
-    ) -> tuple[Measurement, float]:
-        """The same peak measured with wider errors, and the factor on its flux error."""
-        scale, spaxel = self.of_flux(found.candidate.rv), found.solutions[0].cutout.centre
-        return search.measure(
-            columns, spaxel, subspaxel=subspaxel, scale=scale, rv_scale=self.of_rv(found)
-        ), scale
+    def by_rv(
+        self, snr: np.ndarray, slope: np.ndarray, independent: float, rv: np.ndarray, line_width: float
+    ) -> "Scatter":
+        """Widened at the RVs where other positions scatter more than the probes do.
+
+        Leftover starlight that shares the planet's molecules does that, near the star's RV alone.
+
+        Args:
+            snr, slope: (positions, RVs) the S/N and its slope, each over its scatter by position.
+            independent: How many independent positions they are worth.
+        """
+        even = np.linspace(rv[0], rv[-1], int(np.clip(4 * np.ptp(rv) / line_width, 3, 10**6)))
+
+        def factor(values: np.ndarray) -> np.ndarray:
+            variance = np.interp(even, rv, np.mean(values**2, axis=0))
+            variance = gaussian_filter1d(variance, 0.5 * line_width / (even[1] - even[0]))
+            excess = np.maximum(np.interp(rv, even, variance) - 1, 0)
+            return np.sqrt(1 + excess * significance(excess / np.sqrt(2 / independent)))
+
+        return replace(self, flux_by_rv=factor(snr), rv_by_rv=factor(slope))
 
 
-def _far(search: Search, columns: Columns, found: Measurement, where: np.ndarray) -> float:
-    """With the planet subtracted. The template need not cover these RVs: they only probe the noise."""
-    patches = [solution.without_planet() for solution in found.solutions]
-    band = patches[0].band
-    count = _FAR_RVS_OF_A_CUBE if band.is_cube else _FAR_RVS_OF_A_SPECTRUM
-    # The RVs are fixed, and those near the planet's dropped afterwards, so all exposures share one plan.
-    far = band.line_width * _FAR_STEP * (1 + band.is_cube) * (np.arange(count) - (count - 1) / 2)
-    far = far[np.abs(far) < _FARTHEST_RV]
-    away = np.abs(far - found.candidate.rv) > _NEAREST_FAR_RV * band.line_width
-    if away.sum() < 10:
-        raise InputError("the lines are too wide to measure the S/N's scatter far from the planet's RV")
-    (maps,) = map_exposure(
-        patches, search.starlight, [columns], far, search.exposure.correction, search.engine
+def probe(exposure: Exposure, columns: Templates, engine: Engine) -> Scatter | None:
+    """The scatter by position, or None if the lines are too wide for enough probes."""
+    rv, patch = wide_grid(exposure)[::2], exposure.patches[0]
+    emptied = replace(
+        exposure, patches=tuple(replace(each, hidden=each.sources) for each in exposure.patches)
     )
-    return float(np.sqrt(np.mean(maps.snr[where][:, away].astype(float) ** 2)))
+    (evidence,) = evaluate_exposure(emptied, [columns], rv, engine, partial(plan_rough, slopes=True))
+    (own, mixed, sloped), (pull, push) = evidence.a, evidence.b
+    valid = evidence.covered[..., None] & (own > 1e-3 * own.max(axis=2, keepdims=True))
+    x, y = np.indices(evidence.covered.shape)
+    for source in patch.sources:
+        near = np.abs(rv - source.rv) < _NEAREST_PROBE * patch.band.line_width
+        valid &= ~(near & (source.distance(x, y) < patch.psf.stamp)[..., None])
+    own = np.where(valid, own, 1)
+    rest = sloped - mixed**2 / own
+    valid &= rest > 0
+    known = valid.sum(axis=2) >= _FEWEST_PROBES
+    if not known.any():
+        return None
+    variance = (evidence.chi2 / np.maximum(evidence.pixels - evidence.parameters, 1))[..., None]
+    variance, rest = np.where(variance > 0, variance, 1), np.where(valid, rest, 1)
+    heights = valid * pull / np.sqrt(own * variance)
+    slopes = valid * (push - mixed * pull / own) / np.sqrt(rest * variance)
+    counts, spacing = np.maximum(valid.sum(axis=2), 1), np.sqrt(spaxels_a_position(exposure))
+    flux, velocity = (_scale(scores, counts, known, spacing) for scores in (heights, slopes))
+    slope = np.sqrt((valid * rest / own).sum(axis=2) / counts)
+    return Scatter(flux, velocity, np.where(known, slope, slope[known].mean()), np.ones(1), np.ones(1))
 
 
-def _speckle_snr(search: Search, columns: Columns) -> np.ndarray:
-    """(speckle spectra, RVs)."""
-    model, method = search.exposure.model, search.exposure.barycentric
-
-    def one(speckle: Spectrum) -> np.ndarray:
-        own = Search(prepare(speckle, model, barycentric=method), [columns], search.rv, search.engine)
-        return own.maps()[0].snr[0, 0]
-
-    key = columns, search.rv.tobytes(), method
-    return model._speckle_snr.get(key, lambda: np.array([one(each) for each in model.speckles]))
+def spaxels_a_position(exposure: Exposure) -> float:
+    """Neighbouring positions share their pixels over about twice the area of the squared PSF."""
+    return 2 / float(exposure.patches[0].psf.power.max()) if exposure.is_cube else 1.0
 
 
-def measure_scatter(
-    search: Search,
-    columns: Columns,
-    maps: Maps,
-    found: Measurement,
-    planets: Sequence[tuple[int, int, int]],
-    flux: np.ndarray | None = None,
-) -> Scatter:
-    """``found`` is the highest of the ``planets``. A speckle spectrum with this ``flux`` is left out."""
-    exposure, band = search.exposure, search.exposure.patches[0].band
-    x, y = np.indices(maps.covered.shape)
-    clear = maps.covered.copy()
-    for planet in planets:
-        clear &= np.maximum(np.abs(x - planet[0]), np.abs(y - planet[1])) > band.psf.stamp
-    if exposure.model.speckles:
-        others = [flux is None or not np.array_equal(each.flux, flux) for each in exposure.model.speckles]
-        snr, independent = _speckle_snr(search, columns)[others], float(sum(others))
-    else:
-        power = (band.psf.centred**2).sum(axis=2)
-        # Neighbouring positions share their pixels over about twice the area of the squared PSF.
-        snr, independent = maps.snr[clear], float(clear.sum() * power.max() / power.sum() / 2)
-    far = _far(search, columns, found, clear if clear.any() else maps.covered)
-    return Scatter(far, search.rv, band.line_width, snr, independent)
+def _scale(scores: np.ndarray, counts: np.ndarray, known: np.ndarray, spacing: float) -> np.ndarray:
+    """(x, y) the rms of (x, y, probes): the field's, but for positions whose own is clearly another."""
+    variance = np.where(known, (scores**2).sum(axis=2) / counts, 1) + 1e-30
+    unit = (scores / np.sqrt(variance)[..., None])[known]
+    # Broad features make probes alike, so that they are worth fewer.
+    alike = np.array([np.mean(unit[:, lag:] * unit[:, :-lag]) for lag in range(1, unit.shape[1] // 4 + 1)])
+    chance = alike.size / unit.shape[1] / max(len(unit) / spacing**2, 1)
+    error = np.sqrt(2 * max(1 + 2 * (np.sum(alike**2) - chance), 1) / counts)
+    typical = float(np.median(np.log(variance[known]) + error[known] ** 2 / 3))
+    typical *= float(
+        significance(typical / np.median(error[known]) * np.sqrt(max(known.sum() / spacing**2, 1)) * 2)
+    )
+    apart = known * (np.log(variance) + error**2 / 3 - typical)
+    return np.exp((typical + apart * significance(apart / error, (2.0, 4.0), spacing)) / 2)

@@ -1,7 +1,8 @@
 """The steps of a search, on one exposure and one RV grid."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,18 +10,26 @@ import numpy as np
 from jaxrv.data.detection import Candidate
 from jaxrv.data.limits import check_map, check_rv_grid
 from jaxrv.data.posterior import RVPosterior
+from jaxrv.data.spectrum import Spectrum
 from jaxrv.data.units import SPEED_OF_LIGHT, in_unit
 from jaxrv.errors import InputError
 from jaxrv.model.coverage import check_template
-from jaxrv.model.prepare import Exposure
-from jaxrv.model.starlight import starlight_families
+from jaxrv.model.prepare import Exposure, prepare
+from jaxrv.model.sources import Source, Templates
+from jaxrv.search.components import with_components
 from jaxrv.search.cutout import Cutout
 from jaxrv.search.engine import Engine
+from jaxrv.search.evaluate import evaluate_exposure
+from jaxrv.search.evidence import Evidence, Peak, join_orders
 from jaxrv.search.layout import choose_layout
-from jaxrv.search.maps import Families, Maps, map_exposure
-from jaxrv.search.refine import Solution, locate, mean_flux
-from jaxrv.search.terms import Columns
+from jaxrv.search.refine import Solution, locate
+from jaxrv.search.rescale import Scatter, probe, spaxels_a_position
+from jaxrv.search.survey import survey, with_sources
 
+_SAME_PLACE = 2.0  # spaxels
+_SAME_RV = 2.0  # line widths
+_LEAST_DIP = 2.0  # in S/N, between a peak and a brighter one of its RV
+_BRIGHTEST_PEAKS = 3
 _FASTEST = 0.2 * SPEED_OF_LIGHT
 
 
@@ -37,77 +46,174 @@ def rv_grid(rv: Any) -> np.ndarray:
     return rv
 
 
+def checked_place(exposure: Exposure, position: Any) -> tuple[float, float]:
+    """An (x, y) that the user gave, which must have a live spaxel in its stamp."""
+    place, name = np.array(position, float), exposure.observation.name
+    if not exposure.is_cube:
+        raise InputError(f"{name}: is a spectrum, which has no position to choose")
+    spaxels, half = np.argwhere(exposure.patches[0].live), exposure.model.stamp // 2
+    if place.shape != (2,) or not (np.abs(spaxels - place.round()).max(axis=1) <= half).any():
+        raise InputError(f"{name}: has no live spaxel at position {place.tolist()}")
+    return float(place[0]), float(place[1])
+
+
 @dataclass(frozen=True, eq=False)
 class Measurement:
-    """One peak, refined."""
+    """One peak, refined. ``scales`` are the factors on its flux error and on its RV error."""
 
     candidate: Candidate
     posterior: RVPosterior
     solutions: list[Solution]
+    evidence: Evidence
+    scales: tuple[float, float]
 
 
 class Search:
-    """One exposure with its starlight set up, on one RV grid. Use it inside the engine's scope."""
+    """One exposure with its sources found and its field fitted. Use it inside the engine's scope.
+
+    Args:
+        templates: Each is searched for on its own. With none, only ``at`` says where a source is.
+        rescale: Whether errors are to follow the S/N's measured scatter.
+        at: Where a companion is known to be.
+    """
 
     def __init__(
-        self, exposure: Exposure, templates: Sequence[Columns], rv: np.ndarray, engine: Engine
+        self,
+        exposure: Exposure,
+        templates: Sequence[Templates],
+        rv: np.ndarray,
+        engine: Engine,
+        *,
+        rescale: bool,
+        at: tuple[float, float] | None = None,
     ) -> None:
-        self.exposure, self.templates, self.rv, self.engine = exposure, templates, rv, engine
+        self.templates, self.rv, self.engine, self.rescale = templates, rv, engine, rescale
         check_map((*exposure.patches[0].live.shape, rv.size, len(templates)), exposure.observation.name)
         for patch in exposure.patches:
             for template in {template for columns in templates for template in columns}:
-                check_template(template, patch, rv, exposure.correction)
-        self.starlight = self._starlight(None)
-        if exposure.model.components:
-            strongest = max(self.maps(), key=lambda maps: maps.snr.max())
-            self.starlight = self._starlight(strongest.peaks(1, np.inf)[0][:2])
+                check_template(template, patch.band, patch.good.any(axis=(0, 1)), rv, exposure.correction)
+        if exposure.patches[0].sheet or rescale or exposure.model.components:
+            sources = survey(exposure, templates, rv, engine) if templates else []
+            if at and all(source.distance(*at) > _SAME_PLACE for source in sources):
+                sources.append(Source(x=at[0], y=at[1]))
+            exposure = with_sources(exposure, sources)
+        self.exposure = replace(
+            exposure, patches=tuple(with_components(each, engine) for each in exposure.patches)
+        )
 
-    def _starlight(self, planet: tuple[int, int] | None) -> list[Families]:
-        exposure = self.exposure
+    def evidence(self) -> list[Evidence]:
+        return evaluate_exposure(self.exposure, self.templates, self.rv, self.engine)
+
+    @cached_property
+    def off_grid(self) -> list[Source]:
+        """The sources whose RVs the grid does not reach."""
         return [
-            starlight_families(patch, exposure.correction, self.engine, planet) for patch in exposure.patches
+            source for source in self.exposure.patches[0].sources if source.templates and self._beyond(source)
         ]
 
-    def maps(self) -> list[Maps]:
-        exposure = self.exposure
-        return map_exposure(
-            exposure.patches, self.starlight, self.templates, self.rv, exposure.correction, self.engine
-        )
+    def _beyond(self, source: Source) -> bool:
+        margin = _SAME_RV * self.exposure.patches[0].band.line_width
+        return not self.rv[0] - margin <= source.rv <= self.rv[-1] + margin
+
+    def scatter(
+        self, columns: Templates, evidence: Evidence, own: np.ndarray | None = None
+    ) -> Scatter | None:
+        """None if it was asked for and cannot be measured. A speckle spectrum whose flux is ``own`` is left out."""
+        exposure, patch, rv = self.exposure, self.exposure.patches[0], self.rv
+        if not self.rescale:
+            return Scatter.none(patch.live.shape, rv.size)
+        if (scatter := probe(exposure, columns, self.engine)) is None:
+            return None
+        if exposure.model.speckles:
+            others = [own is None or not np.array_equal(each.flux, own) for each in exposure.model.speckles]
+            snr, clear = self._speckle_snr(columns)[others], np.ones((1, 1), bool)
+        else:
+            clear, (x, y) = evidence.covered.copy(), np.indices(evidence.covered.shape)
+            size = np.abs(evidence.snr) / scatter.flux[..., None]
+            places = [(source.x, source.y) for source in patch.sources if abs(source.snr) > 6]
+            for place in [*places[:_BRIGHTEST_PEAKS], evidence.peaks(size, patch.psf.stamp, np.inf)[0][:2]]:
+                clear &= np.hypot(x - place[0], y - place[1]) > patch.psf.stamp
+            snr = evidence.snr[clear]
+        if not len(snr):
+            return replace(scatter, flux_by_rv=np.ones(rv.size), rv_by_rv=np.ones(rv.size))
+        slopes = np.gradient(snr, rv, axis=1) / (scatter.slope * scatter.rv)[clear, None]
+        independent = len(snr) / spaxels_a_position(exposure)
+        return scatter.by_rv(snr / scatter.flux[clear, None], slopes, independent, rv, patch.band.line_width)
+
+    def _speckle_snr(self, columns: Templates) -> np.ndarray:
+        """(speckle spectra, RVs)."""
+        model, method = self.exposure.model, self.exposure.barycentric
+
+        def one(speckle: Spectrum) -> np.ndarray:
+            own = Search(
+                prepare(speckle, model, barycentric=method), [columns], self.rv, self.engine, rescale=False
+            )
+            return own.evidence()[0].snr[0, 0]
+
+        key = columns, self.rv.tobytes(), method
+        return model._speckle_snr.get(key, lambda: np.array([one(each) for each in model.speckles]))
+
+    def peaks(self, evidence: Evidence, snr: np.ndarray, least: float) -> list[Peak]:
+        """The highest, and the others above ``least`` that are more than bumps on a brighter one's wing."""
+        band, kept = self.exposure.patches[0].band, list[Peak]()
+
+        def on_wing(peak: Peak, brighter: Peak) -> bool:
+            x, y = np.linspace(peak[:2], brighter[:2], 64).round().astype(int).T
+            alike = abs(self.rv[peak[2]] - self.rv[brighter[2]]) < band.line_width
+            return bool(alike and snr[x, y, peak[2]].min() > snr[peak] - _LEAST_DIP)
+
+        for peak in evidence.peaks(snr, band.psf.stamp, least):
+            if not any(on_wing(peak, brighter) for brighter in kept[:_BRIGHTEST_PEAKS]):
+                kept.append(peak)
+        return kept
+
+    def cutouts(self, spaxel: tuple[int, int]) -> list[Cutout]:
+        """Each patch's stamp, less every source but the one that is measured there."""
+        cutouts = []
+        for patch in self.exposure.patches:
+            others = tuple(
+                source
+                for source in patch.sources
+                if source.snr < 0 or source.distance(*spaxel) > _SAME_PLACE or self._beyond(source)
+            )
+            # A spectrum's strongest feature may be a chance one of either sign, so it all stays.
+            hidden = others if patch.band.is_cube else ()
+            cutouts.append(
+                Cutout(replace(patch, hidden=hidden), spaxel, self.exposure.correction, self.engine)
+            )
+        return cutouts
 
     def measure(
-        self,
-        columns: Columns,
-        spaxel: tuple[int, int],
-        *,
-        subspaxel: bool,
-        scale: float = 1.0,
-        rv_scale: float = 1.0,
+        self, columns: Templates, peak: Peak, scatter: Scatter | None, *, subspaxel: bool
     ) -> Measurement:
-        """Refine the peak at this spaxel, with the flux's and the RV's errors multiplied by these scales."""
-        exposure, cutouts, plans = self.exposure, [], []
-        for patch, families in zip(exposure.patches, self.starlight, strict=True):
-            cutouts.append(Cutout(patch, families, spaxel, exposure.correction, self.engine))
-            plans.append(
-                choose_layout(patch, families, self.templates, self.rv, exposure.correction, self.engine).plan
-            )
-        subspaxel = subspaxel and exposure.patches[0].band.psf.stamp > 1
-        x, y, posterior = locate(cutouts, columns, plans, self.rv, subspaxel=subspaxel, scale=rv_scale)
-        solutions = [
-            Solution.at(c, columns, plan, posterior.mode, x, y)
-            for c, plan in zip(cutouts, plans, strict=True)
+        """Refine this peak, with errors that follow the scatter there."""
+        exposure, cutouts = self.exposure, self.cutouts(peak[:2])
+        scales = scatter.at(*peak) if scatter else (1.0, 1.0)
+        plans = [
+            choose_layout(patch, self.templates, self.rv, exposure.correction, self.engine).plan
+            for patch in exposure.patches
         ]
-        flux, error = mean_flux([s.fit.flux for s in solutions], [s.fit.flux_error for s in solutions])
-        return Measurement(
-            self.candidate(x, y, posterior.mode, float(flux), float(error) * scale), posterior, solutions
+        subspaxel = subspaxel and exposure.patches[0].psf.stamp > 1
+        x, y, posterior = locate(
+            cutouts, columns, plans, self.rv, exposure.throughput, subspaxel=subspaxel, scale=scales[1]
         )
-
-    def candidate(self, x: float, y: float, rv: float, flux: float, error: float) -> Candidate:
-        unit, is_cube = self.exposure.flux_unit[0], self.exposure.is_cube
-        return Candidate(
-            x=float(x) if is_cube else None,
-            y=float(y) if is_cube else None,
-            rv=float(rv),
+        solutions = [
+            Solution.at(cutout, columns, plan, posterior.mode, x, y)
+            for cutout, plan in zip(cutouts, plans, strict=True)
+        ]
+        evidence = join_orders([solution.evidence for solution in solutions], exposure.throughput)
+        flux, error, unit = (
+            evidence.flux.item(),
+            evidence.flux_error.item() * scales[0],
+            exposure.flux_unit[0],
+        )
+        candidate = Candidate(
+            x=x if exposure.is_cube else None,
+            y=y if exposure.is_cube else None,
+            rv=posterior.mode,
+            rv_err=posterior.error,
             snr=flux / error if error > 0 else 0.0,
             flux=flux * unit,
             flux_error=error * unit,
         )
+        return Measurement(candidate, posterior, solutions, evidence, scales)

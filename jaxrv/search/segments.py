@@ -10,7 +10,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from jaxrv.model.band import Band, Optics
-from jaxrv.search.terms import Columns, choose_terms
+from jaxrv.model.sources import Templates
+from jaxrv.search.terms import choose_terms, leading_terms
 from jaxrv_kernels import chebyshev
 from jaxrv_kernels.grid import Terms
 
@@ -41,11 +42,12 @@ class Segment:
 
 @dataclass(frozen=True, eq=False)
 class Plan:
-    """How to evaluate one RV grid."""
+    """How to evaluate one RV grid. With ``slopes``, the planet's columns are its spectrum and that's derivative."""
 
     optics: Optics
     segments: tuple[Segment, ...]
     size: int
+    slopes: bool = False
 
 
 def _equal_parts(indices: np.ndarray, most: int) -> list[np.ndarray]:
@@ -54,7 +56,12 @@ def _equal_parts(indices: np.ndarray, most: int) -> list[np.ndarray]:
 
 
 def _panels(
-    band: Band, optics: Optics, templates: Sequence[Columns], rv: np.ndarray, run: np.ndarray, most_nodes: int
+    band: Band,
+    optics: Optics,
+    templates: Sequence[Templates],
+    rv: np.ndarray,
+    run: np.ndarray,
+    most_nodes: int,
 ) -> list[Segment]:
     """Equal panels over a run of close RVs, or none if direct evaluation is cheaper."""
     low, span = rv[run[0]], rv[run[-1]] - rv[run[0]]
@@ -78,7 +85,7 @@ def _panels(
 
 
 def _plan(
-    band: Band, optics: Optics, templates: Sequence[Columns], rv: np.ndarray, most: int, most_nodes: int
+    band: Band, optics: Optics, templates: Sequence[Templates], rv: np.ndarray, most: int, most_nodes: int
 ) -> Plan:
     segments: list[Segment] = []
     if band.is_cube and most_nodes:
@@ -90,19 +97,48 @@ def _plan(
             ("direct", *templates), lambda: choose_terms(band, optics, templates, 0, 0, 0)
         )
         assert choice is not None
-        parts = _equal_parts(rest, most)
-        for where in parts:
-            nodes = np.pad(rv[where], (0, parts[0].size - where.size), mode="edge")
-            segments.append(Segment(choice[0], nodes, where, None))
+        segments += _direct(choice[0], rv, rest, most)
     return Plan(optics, tuple(segments), rv.size)
 
 
+def _direct(terms: Terms, rv: np.ndarray, indices: np.ndarray, most: int) -> list[Segment]:
+    parts = _equal_parts(indices, most)
+    return [
+        Segment(terms, np.pad(rv[where], (0, parts[0].size - where.size), mode="edge"), where, None)
+        for where in parts
+    ]
+
+
+def _optics(band: Band, rv: np.ndarray, correction: float) -> Optics:
+    return band.optics(1.1 * np.abs(rv).max() + max(abs(correction), _LARGEST_CORRECTION) + band.model.vsini)
+
+
+def plan_rough(
+    band: Band,
+    templates: Sequence[Templates],
+    rv: np.ndarray,
+    correction: float,
+    *,
+    most: int,
+    most_nodes: int,
+    slopes: bool = False,
+) -> Plan:
+    """As ``plan_grid``, but with the leading terms alone: enough to find sources and to probe the noise."""
+    terms = leading_terms(2 if slopes else len(templates[0]))
+    segments = _direct(terms, rv, np.arange(rv.size), most)
+    return Plan(_optics(band, rv, correction), tuple(segments), rv.size, slopes)
+
+
 def plan_grid(
-    band: Band, templates: Sequence[Columns], rv: np.ndarray, correction: float, *, most: int, most_nodes: int
+    band: Band,
+    templates: Sequence[Templates],
+    rv: np.ndarray,
+    correction: float,
+    *,
+    most: int,
+    most_nodes: int,
 ) -> Plan:
     """Segments for ascending RVs: at most ``most`` direct RVs, or ``most_nodes`` nodes, in each."""
-    optics = band.optics(
-        1.1 * np.abs(rv).max() + max(abs(correction), _LARGEST_CORRECTION) + band.model.vsini
-    )
+    optics = _optics(band, rv, correction)
     key = "plan", optics, rv.tobytes(), most, most_nodes, *templates
     return band.cache.get(key, lambda: _plan(band, optics, templates, rv, most, most_nodes))

@@ -9,14 +9,13 @@ from itertools import product
 
 import numpy as np
 
-from jaxrv.data.spectrum import Spectrum
 from jaxrv.errors import InputError
 from jaxrv.model.band import Band, Optics
+from jaxrv.model.sources import Templates
 from jaxrv_kernels import chebyshev
 from jaxrv_kernels.doppler import log_shift
 from jaxrv_kernels.grid import Terms
-
-Columns = tuple[Spectrum, ...]
+from jaxrv_kernels.planet import column_pairs
 
 # Each dropped coefficient stays below this share of the tolerance, as several add up; more so in a
 # series in RV.
@@ -24,20 +23,20 @@ _SHARE, _SHARE_IN_RV = 0.25, 0.08
 # A coefficient that oscillates in wavelength mostly cancels against the smooth weights.
 _INCOHERENT = 0.05
 _MEASURED_TEMPLATES = 6
-_MOST_OFFSET_NODES = 64
+_FIRST_STATES = 12
 
 
 def _sizes(
-    band: Band, optics: Optics, columns: Columns, rv: np.ndarray, offsets: int
+    band: Band, optics: Optics, columns: Templates, rv: np.ndarray, states: int
 ) -> tuple[np.ndarray, ...]:
-    """Sizes of the Chebyshev coefficients, relative to the lines, by (order in offset, order in RV).
+    """Sizes of the coefficients, relative to the lines, by (order in state, order in RV).
 
     One array is for the spectra and one for their products; each is the largest over the columns.
     """
-    nodes, shifts = band.offset_nodes(offsets), log_shift(rv, 0.0)
+    views, shifts = band.views.first(states), log_shift(rv, 0.0)
     spectra = []
     for column in columns:
-        whole = optics.spectrograph.observe(band.transform(column, optics, band.model.vsini), shifts, nodes)
+        whole = optics.spectrograph.observe(band.transform(column, optics, band.model.vsini), shifts, views)
         lines = whole - whole @ band.modes.T @ band.modes
         strength = np.sqrt(np.mean(lines[..., band.usable] ** 2))
         if strength < 1e-9:
@@ -45,7 +44,9 @@ def _sizes(
         spectra.append((lines if band.highpass else whole)[..., band.usable] / strength)
 
     def coefficients(values: np.ndarray) -> np.ndarray:
-        return np.tensordot(chebyshev.analysis(offsets).T, chebyshev.analysis(rv.size).T @ values, 1)
+        return np.tensordot(
+            band.states.to_series[:states, :states], chebyshev.analysis(rv.size).T @ values, 1
+        )
 
     def product_size(values: np.ndarray) -> np.ndarray:
         rms = np.sqrt(np.mean(values**2, axis=2))
@@ -59,15 +60,24 @@ def _sizes(
 
 
 def _counts(sizes: np.ndarray, threshold: float) -> list[tuple[int, int]]:
-    """(order in offset, orders in RV) that hold every coefficient above the threshold."""
+    """(order in state, orders in RV) that hold every coefficient above the threshold."""
     counts = [int(np.flatnonzero(row).max(initial=-1)) + 1 for row in sizes > threshold]
     return [(order, max(count, 1)) for order, count in enumerate(counts) if any(counts[order:])]
+
+
+def leading_terms(columns: int) -> Terms:
+    """The PSF's first term in the mean state: an exact fit of a planet that is a little off, at little cost."""
+    return Terms(
+        linear=tuple(((column, 0), 0, 1) for column in range(columns)),
+        square=tuple((((left, 0), (right, 0)), 0, 1) for left, right in column_pairs(columns)),
+        interpolated=False,
+    )
 
 
 def choose_terms(
     band: Band,
     optics: Optics,
-    templates: Sequence[Columns],
+    templates: Sequence[Templates],
     centre: float,
     half_width: float,
     most_nodes: int,
@@ -79,19 +89,16 @@ def choose_terms(
     threshold = (_SHARE_IN_RV if half_width else _SHARE) * band.model.tolerance
     measured = templates[:: -(-len(templates) // _MEASURED_TEMPLATES)]
     rvs = int(10 + 5 * half_width / band.sigma) if half_width else 1
-    offsets = 7 if band.offset_range else 1
+    most_states = len(band.states.to_series)
+    states = min(_FIRST_STATES, most_states)
     while True:
         if half_width and rvs >= most_nodes:
             return None
         rv = centre + half_width * chebyshev.nodes(rvs)
-        linear, square = np.max([_sizes(band, optics, columns, rv, offsets) for columns in measured], axis=0)
+        linear, square = np.max([_sizes(band, optics, columns, rv, states) for columns in measured], axis=0)
         largest = np.maximum(linear, square)
-        if band.offset_range and largest[-1].max() > threshold:
-            offsets *= 2
-            if offsets > _MOST_OFFSET_NODES:
-                raise InputError(
-                    "the calibration's wavelength offsets differ between spaxels by many line widths"
-                )
+        if states < most_states and largest[-states // 5 :].max() > threshold:
+            states = min(2 * states, most_states)
         elif half_width and largest[:, -2:].max() > threshold:
             rvs = int(1.7 * rvs)
         else:

@@ -7,32 +7,34 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxrv.model.prepare import Patch
-from jaxrv.model.starlight import solve
+from jaxrv.model.patch import Patch
+from jaxrv.model.sources import Templates
+from jaxrv.model.starlight import solve_starlight
 from jaxrv.search.engine import Engine
 from jaxrv.search.segments import Plan, Segment
-from jaxrv.search.terms import Columns
-from jaxrv_kernels.doppler import Spectrograph, log_shift
+from jaxrv_kernels.doppler import Spectrograph, Views, log_shift
 from jaxrv_kernels.grid import Basis, Moments, Terms, expand, project
 from jaxrv_kernels.linalg import Array
 from jaxrv_kernels.planet import NullFit
-from jaxrv_kernels.starlight import Spaxels, Starlight
+from jaxrv_kernels.starlight import Spaxels
 
 _project = jax.jit(project)
 
 
-@partial(jax.jit, static_argnames="terms")
+@partial(jax.jit, static_argnames=("terms", "bands"))
 def _planet_basis(
     spectrograph: Spectrograph,
     transforms: Array,
     shifts: Array,
-    offsets: Array,
+    views: Views,
+    series: tuple[Array, Array],
     psf_basis: Array,
     modes: Array | None,
     terms: Terms,
+    bands: int,
 ) -> Basis:
-    spectra = jnp.stack([spectrograph.observe(transform, shifts, offsets) for transform in transforms])
-    return expand(spectra, psf_basis, modes, terms)
+    spectra = jnp.stack([spectrograph.observe(transform, shifts, views) for transform in transforms])
+    return expand(spectra, *series, psf_basis, modes, terms, bands)
 
 
 @jax.jit
@@ -57,7 +59,6 @@ class Tile:
     def __init__(
         self,
         patch: Patch,
-        starlight: tuple[Starlight, ...],
         xs: range,
         ys: range,
         engine: Engine,
@@ -73,30 +74,36 @@ class Tile:
         self._most_blocks = -(-live.size // block)
         slot = np.full(live.shape, self._most_blocks * block, np.int32)
         slot[live] = np.arange(self.x.size)
-        self._slot, self._modes, self._starlight = engine.put((slot, patch.band.modes, starlight))
+        self._slot, self._spectra, self._starlight = engine.put((slot, patch.spectra, patch.starlight))
         self.kept = list(self._solved()) if keep else []
 
     def _solved(self) -> Iterator[tuple[Spaxels, Array]]:
-        """Each block, and its wavelength offsets."""
+        """Each block, and the series of its states."""
         for start in range(0, max(self.x.size, 1), self._block):
             some = slice(start, start + self._block)
             pixels = self.engine.put(self.patch.pixels(self.x[some], self.y[some], self._block), split=True)
-            yield (
-                solve(pixels, self._starlight, self._modes, highpass=self.patch.band.highpass),
-                pixels.offset,
-            )
+            yield solve_starlight(pixels, self._spectra, self._starlight), pixels.series
 
     def moments(
-        self, columns: Columns, plan: Plan, segment: Segment, correction: float
+        self, columns: Templates, plan: Plan, segment: Segment, correction: float
     ) -> tuple[Moments, NullFit]:
         """The (terms, x, y, nodes) moments of one template, and the (x, y) fits without it."""
-        band = self.patch.band
-        shifts, offsets = log_shift(segment.nodes, correction), band.offset_nodes(segment.terms.offset_orders)
-        inputs = plan.optics.spectrograph, band.planet(columns, plan.optics), shifts, offsets, band.psf.basis
-        modes = self._modes if band.highpass else None
-        basis = _planet_basis(*self.engine.put(inputs), modes, terms=segment.terms)
+        patch, band, terms, count = self.patch, self.patch.band, segment.terms, segment.terms.orders
+        spectrograph, transforms = plan.optics.spectrograph, band.planet(columns, plan.optics)
+        if plan.slopes:
+            transforms = np.stack([transforms.mean(axis=0), spectrograph.slope(transforms.mean(axis=0))])
+        series = band.states.at_nodes[:count, :count], band.states.to_series[:count, :count]
+        inputs = (
+            spectrograph,
+            transforms,
+            log_shift(segment.nodes, correction),
+            patch.views.first(count),
+            series,
+        )
+        modes = self._spectra.modes if band.highpass else None
+        basis = _planet_basis(*self.engine.put((*inputs, band.psf.basis)), modes, terms, patch.bands.shape[2])
         blocks: list[tuple[Moments, NullFit]] = []
-        for spaxels, offset in self.kept or self._solved():
+        for spaxels, series in self.kept or self._solved():
             jax.block_until_ready(blocks[-1:])  # a queue of blocks would hold all their memory at once
-            blocks.append((_project(spaxels, offset, basis), spaxels.null))
+            blocks.append((_project(spaxels, series, basis), spaxels.null))
         return _arrange(blocks + blocks[-1:] * (self._most_blocks - len(blocks)), self._slot)

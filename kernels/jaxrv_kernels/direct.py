@@ -5,10 +5,11 @@ import jax
 import jax.numpy as jnp
 
 from jaxrv_kernels import splines
-from jaxrv_kernels.doppler import Spectrograph, log_shift
+from jaxrv_kernels.doppler import Spectrograph, Views, log_shift
 from jaxrv_kernels.filters import lowpass
 from jaxrv_kernels.linalg import Array, matmul
-from jaxrv_kernels.planet import PlanetFit, column_pairs, fit_planet
+from jaxrv_kernels.noise import weigh
+from jaxrv_kernels.planet import NullFit, PlanetFit, column_pairs, fit_planet
 from jaxrv_kernels.starlight import Spaxels
 
 
@@ -17,7 +18,7 @@ class Stamp(eqx.Module):
 
     Attributes:
         x, y: (spaxels,) their positions.
-        offsets, from_offsets: Nodes in wavelength offset, and the (spaxels, nodes) interpolation.
+        views: How each sees the spectrum.
         psf, oversampling: (m, m, terms) spline coefficients of the PSF's images, and their
             samples a spaxel.
         psf_basis: (terms, channels).
@@ -29,8 +30,7 @@ class Stamp(eqx.Module):
     spectrograph: Spectrograph
     x: Array
     y: Array
-    offsets: Array
-    from_offsets: Array
+    views: Views
     psf: Array
     oversampling: Array
     psf_basis: Array
@@ -40,20 +40,23 @@ class Stamp(eqx.Module):
     def planet(self, transforms: Array, rv: Array, x: Array, y: Array) -> Array:
         """The unfiltered (columns, spaxels, channels) planet, from each column's rest-frame transform."""
         shift = log_shift(jnp.asarray(rv, self.x.dtype), self.correction)[None]
-        spectra = jax.vmap(self.spectrograph.observe, (0, None, None))(transforms, shift, self.offsets)
+        spectra = jax.vmap(self.spectrograph.observe, (0, None, None))(transforms, shift, self.views)
         half = self.psf.shape[0] // 2
         dx, dy = (self.x - x) * self.oversampling, (self.y - y) * self.oversampling
         inside = (jnp.abs(dx) < half - 1) & (jnp.abs(dy) < half - 1)
         images = splines.sample_image(self.psf, dx + half, dy + half) * inside[:, None]
-        return matmul(images, self.psf_basis) * matmul(self.from_offsets, spectra[:, :, 0])
+        return matmul(images, self.psf_basis) * spectra[:, :, 0]
 
     def filter(self, spectra: Array) -> Array:
         return spectra if self.modes is None else spectra - lowpass(spectra, self.modes)
 
+    def overlaps(self, planet: Array) -> tuple[Array, Array, NullFit]:
+        """a and b of these unfiltered planet columns, and the fit without them."""
+        spaxels, columns = self.spaxels, self.filter(planet)
+        weighted, remainder = weigh(spaxels.bands, columns), spaxels.remainder(columns)
+        a = jnp.stack([(weighted[i] * remainder[j]).sum() for i, j in column_pairs(len(columns))])
+        return a, (weighted * spaxels.residual).sum(axis=(1, 2)), jax.tree.map(jnp.sum, spaxels.null)
+
     def fit(self, planet: Array) -> PlanetFit:
         """The fit of these unfiltered planet columns together with the starlight."""
-        columns = self.filter(planet)
-        remainder = self.spaxels.remainder(columns)
-        a = jnp.stack([(columns[i] * remainder[j]).sum() for i, j in column_pairs(len(columns))])
-        b = (columns * self.spaxels.residual).sum(axis=(1, 2))
-        return fit_planet(a, b, jax.tree.map(jnp.sum, self.spaxels.null))
+        return fit_planet(*self.overlaps(planet))

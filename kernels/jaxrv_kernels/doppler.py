@@ -1,11 +1,12 @@
 """A rest-frame spectrum as the channels record it: shifted, absorbed and broadened."""
 
 import equinox as eqx
+import jax
 import numpy as np
 
 from jaxrv_kernels import splines
-from jaxrv_kernels.broadening import gaussian_transfer, spin_transfer
-from jaxrv_kernels.linalg import Array
+from jaxrv_kernels.broadening import spin_transfer
+from jaxrv_kernels.linalg import Array, matmul
 
 SPEED_OF_LIGHT = 299792.458
 """km/s."""
@@ -17,32 +18,46 @@ def log_shift(rv: Array, correction: Array) -> Array:
     return SPEED_OF_LIGHT * xp.log1p((rv - correction) / (SPEED_OF_LIGHT + correction))
 
 
+class Views(eqx.Module):
+    """How some spaxels see a spectrum that a ``Spectrograph`` has sampled at its offsets and line widths.
+
+    Attributes:
+        offset, width: (spaxels, channels, samples) weights that interpolate to each channel's own.
+        response: (spaxels, channels) what multiplies the result.
+    """
+
+    offset: Array
+    width: Array
+    response: Array
+
+    def first(self, count: int) -> "Views":
+        return jax.tree.map(lambda values: values[:count], self)
+
+
 class Spectrograph(eqx.Module):
     """Channels placed on a fine grid that is even in log wavelength. NumPy or JAX.
 
     Attributes:
-        index, fraction: (channels,) each channel's position on the fine grid.
-        wavelength: (channels,) in the unit of the offsets.
-        step, sigma: The grid's step and the line-spread function's standard deviation, km/s.
-        transmission: (fine,) unbroadened samples if ``product``; or else the spline coefficients
-            of the transmission at the instrument's resolution.
-        product: Broaden transmission × spectrum together, as the instrument does.
-        shift_transmission: Whether offsets move the transmission too. With ``product`` they do.
+        index: (channels,) each channel's whole position on the fine grid.
+        fraction: (offsets, channels) the rest of it, at each of a few wavelength offsets.
+        blur: (widths, frequencies) the Fourier transform of the line-spread function at each of a few
+            widths, times the prefilter of the splines.
+        step, size: The fine grid's step in km/s, and its number of samples.
+        transmission: (size,) unbroadened, to be broadened together with the spectrum as the
+            instrument does; or None if the views' response holds the transmission.
     """
 
     index: Array
     fraction: Array
-    wavelength: Array
+    blur: Array
     step: Array
-    sigma: Array
-    transmission: Array
-    product: bool = eqx.field(static=True)
-    shift_transmission: bool = eqx.field(static=True, default=True)
+    transmission: Array | None
+    size: int = eqx.field(static=True)
 
     def _phase(self, like: Array) -> Array:
         """Radians a sample of each Fourier component of the fine grid."""
-        xp, size = like.__array_namespace__(), self.transmission.shape[0]
-        return xp.arange(size // 2 + 1, dtype=like.real.dtype) * (2 * np.pi / size)
+        xp = like.__array_namespace__()
+        return xp.arange(self.size // 2 + 1, dtype=like.real.dtype) * (2 * np.pi / self.size)
 
     def transform(self, flux: Array, vsini: Array = None, limb_darkening: Array = 0.5) -> Array:
         """The Fourier transform of a (..., fine) rest-frame spectrum, spun up if ``vsini`` is given."""
@@ -51,21 +66,30 @@ class Spectrograph(eqx.Module):
             return transform
         return transform * spin_transfer(self._phase(flux) / self.step, vsini, limb_darkening)
 
-    def observe(self, transform: Array, shifts: Array, offsets: Array) -> Array:
-        """The recorded spectrum, (offsets, shifts, channels).
+    def slope(self, transform: Array) -> Array:
+        """The transform of the spectrum's derivative in its shift, per km/s."""
+        return transform * (-1j * self._phase(transform) / self.step)
 
-        ``shifts`` come from ``log_shift``. A channel with offset δ truly sees its wavelength - δ.
-        """
-        xp, size = transform.__array_namespace__(), self.transmission.shape[0]
-        phase = self._phase(transform)
-        blur = gaussian_transfer(phase / self.step, self.sigma) * splines.prefilter(phase)
-        displaced = self.fraction + SPEED_OF_LIGHT / self.step * xp.log1p(-offsets[:, None] / self.wavelength)
-        if self.product:
-            angle = phase * (shifts / self.step)[:, None]
-            moved = xp.fft.irfft(transform * (xp.cos(angle) - 1j * xp.sin(angle)), n=size)
-            coefficients = xp.fft.irfft(xp.fft.rfft(moved * self.transmission) * blur, n=size)
-            return splines.sample(coefficients.T, self.index, displaced).swapaxes(1, 2)
-        coefficients = xp.fft.irfft(transform * blur, n=size)
-        lines = splines.sample(coefficients, self.index, displaced[:, None] - (shifts / self.step)[:, None])
-        where = displaced if self.shift_transmission else self.fraction
-        return lines * splines.sample(self.transmission, self.index, where)[..., None, :]
+    def observe(self, transform: Array, shifts: Array, views: Views) -> Array:
+        """The recorded spectrum, (spaxels, shifts, channels). ``shifts`` come from ``log_shift``."""
+        xp = transform.__array_namespace__()
+        index, fraction = self.index[:, None], self.fraction.T
+        if self.transmission is None:
+            coefficients = xp.fft.irfft(transform * self.blur, n=self.size).T
+            places = fraction[:, None] - (shifts / self.step)[:, None]
+            sampled = splines.sample(coefficients, index[..., None], places)
+        else:
+            angle = self._phase(transform) * (shifts / self.step)[:, None]
+            moved = xp.fft.irfft(transform * (xp.cos(angle) - 1j * xp.sin(angle)), n=self.size)
+            absorbed = xp.fft.rfft(moved * self.transmission)[:, None] * self.blur
+            coefficients = xp.fft.irfft(absorbed, n=self.size).transpose(2, 0, 1)
+            sampled = splines.sample(coefficients, index, fraction).swapaxes(1, 2)
+        channels, count, offsets, widths = sampled.shape
+        if offsets * widths == 1:
+            return sampled[..., 0, 0].T * views.response[:, None]
+        weights = (views.offset * views.response[..., None])[..., None] * views.width[..., None, :]
+        product = np.matmul if xp is np else matmul
+        return product(
+            weights.reshape(-1, channels, offsets * widths).swapaxes(0, 1),
+            sampled.reshape(channels, count, -1).swapaxes(1, 2),
+        ).transpose(1, 2, 0)

@@ -1,9 +1,9 @@
 """The structured grid: every spaxel's overlaps with the planet at every RV, as matrix products.
 
 The planet column in a spaxel is m = Σ_k p_k g_k, where p_k is the PSF's k-th image at that spaxel
-and g_k = highpass(φ_k × spectrum). Each g_k, and each product g_k g_l, is a short Chebyshev series in
-the spaxel's wavelength offset and in RV. The coefficients of those series are shared by all
-spaxels, so each sum over wavelength is one (spaxels × channels) by (channels × terms) product.
+and g_k = highpass(φ_k × spectrum). Each g_k, and each product g_k g_l, is a short series in the
+spaxel's state (its true wavelengths and line width) and a Chebyshev series in RV. The coefficients are
+shared by all spaxels, so each sum over wavelength is one (spaxels × channels) by (channels × terms) product.
 Most coefficients are small in several ways at once; ``Terms`` lists the ones that are kept.
 """
 
@@ -20,6 +20,7 @@ import numpy as np
 from jaxrv_kernels import chebyshev
 from jaxrv_kernels.filters import lowpass
 from jaxrv_kernels.linalg import Array, einsum, matmul
+from jaxrv_kernels.noise import ahead, weigh
 from jaxrv_kernels.starlight import Columns, Spaxels, Support
 
 Component = tuple[int, int]
@@ -30,11 +31,11 @@ Listed = Sequence[tuple[Any, int, int]]
 
 @dataclass(frozen=True)
 class Terms:
-    """The coefficients to keep. Each component or pair lists its orders in the offset from zero up.
+    """The coefficients to keep. Each component or pair lists its orders in the state from zero up.
 
     Attributes:
-        linear: (component, order in offset, orders in RV) for the series of each g.
-        square: (pair of components, order in offset, orders in RV) for their products.
+        linear: (component, order in state, orders in RV) for the series of each g.
+        square: (pair of components, order in state, orders in RV) for their products.
         interpolated: Whether the RVs are Chebyshev nodes. If not, the orders in RV are ignored
             and each RV is evaluated directly.
     """
@@ -52,8 +53,9 @@ class Terms:
         return list(dict.fromkeys(pair for pair, _, _ in self.square))
 
     @property
-    def offset_orders(self) -> int:
-        return 1 + max(order for _, order, _ in self.linear)
+    def orders(self) -> int:
+        """How many orders in the state are used."""
+        return 1 + max(order for _, order, _ in self.linear + self.square)
 
     def widths(self, rvs: int) -> tuple[int, int]:
         """How many columns the linear and the square matrix have."""
@@ -65,7 +67,7 @@ class Terms:
 
 
 class Basis(eqx.Module):
-    """The kept coefficients as (terms, channels) matrices, for a set of ``rvs`` RVs."""
+    """The kept coefficients for a set of ``rvs`` RVs: (terms, channels) and (terms, bands × channels)."""
 
     linear: Array
     square: Array
@@ -80,24 +82,24 @@ class Moments(eqx.Module):
     square: Array
 
 
-def _mix(matrix: np.ndarray, series: Array) -> Array:
+def _mix(matrix: Array, series: Array) -> Array:
     """Linear combinations of (series, RVs, channels) arrays."""
-    return matmul(matrix.astype(series.dtype), series.reshape(len(series), -1)).reshape(-1, *series.shape[1:])
+    return matmul(matrix, series.reshape(len(series), -1)).reshape(-1, *series.shape[1:])
 
 
-def _products(linear: Array, terms: Terms) -> Array:
-    """The square terms. Each pair is multiplied at as many offsets as it keeps orders."""
-    size = len(terms.square)
-    factors, to_orders = np.zeros((2, size, len(terms.linear))), np.zeros((size, size))
-    for pair, rows in _runs(terms.square):
-        count = rows.stop - rows.start
-        values = chebyshev.polynomials(chebyshev.nodes(count), terms.offset_orders)
-        for side, component in enumerate(pair):
-            factors[side, rows] = np.transpose(
-                [values[:, d] * (key == component) for key, d, _ in terms.linear]
-            )
-        to_orders[rows, rows] = chebyshev.analysis(count).T
-    return _mix(to_orders, _mix(factors[0], linear) * _mix(factors[1], linear))
+def _products(linear: Array, at_nodes: Array, to_series: Array, terms: Terms, bands: int) -> Array:
+    """The square terms, at each lag. Each pair is multiplied in as many states as it keeps orders."""
+    counts = {pair: rows.stop - rows.start for pair, rows in _runs(terms.square)}
+    values = {}
+    for component, rows in _runs(terms.linear):
+        most = max((count for pair, count in counts.items() if component in pair), default=1)
+        values[component] = _mix(at_nodes[:most, : rows.stop - rows.start], linear[rows])
+    series = []
+    for pair, count in counts.items():
+        left, right = (values[component][:count] for component in pair)
+        lagged = [left * ahead(right, lag) + ahead(left, lag) * right for lag in range(1, bands)]
+        series.append(_mix(to_series[:count, :count], jnp.concatenate([left * right, *lagged], axis=-1)))
+    return jnp.concatenate(series)
 
 
 def _matrix(series: Array, listed: Listed, interpolated: bool) -> Array:
@@ -110,22 +112,31 @@ def _matrix(series: Array, listed: Listed, interpolated: bool) -> Array:
     return orders.reshape(-1, channels)[np.array(rows, np.int32)]
 
 
-def expand(spectra: Array, psf_basis: Array, modes: Array | None, terms: Terms) -> Basis:
-    """The planet's side of the products.
+def expand(
+    spectra: Array,
+    at_nodes: Array,
+    to_series: Array,
+    psf_basis: Array,
+    modes: Array | None,
+    terms: Terms,
+    bands: int,
+) -> Basis:
+    """The planet's side of the products, for noise with this many bands.
 
     Args:
-        spectra: (planet columns, offsets, RVs, channels), at Chebyshev nodes in the offset.
+        spectra: (planet columns, states, RVs, channels), in the states that are the series' nodes.
+        at_nodes, to_series: The series' (nodes, orders) values there, which are lower triangular,
+            and their inverse.
         psf_basis: (PSF terms, channels), the φ_k.
         modes: (cutoff, channels) to filter out, or None.
     """
-    columns, offsets, rvs, channels = spectra.shape
-    to_orders = np.kron(np.eye(columns), chebyshev.analysis(offsets).T)
-    rows = [column * offsets + order for (column, _), order, _ in terms.linear]
-    linear = _mix(to_orders[rows], spectra.reshape(-1, rvs, channels))
+    _, states, rvs, _ = spectra.shape
+    series = jnp.concatenate([_mix(to_series, column) for column in spectra])
+    linear = series[np.array([column * states + order for (column, _), order, _ in terms.linear], np.int32)]
     linear = linear * psf_basis[np.array([k for (_, k), _, _ in terms.linear], np.int32), None]
     if modes is not None:
         linear = linear - lowpass(linear, modes)
-    square = _matrix(_products(linear, terms), terms.square, terms.interpolated)
+    square = _matrix(_products(linear, at_nodes, to_series, terms, bands), terms.square, terms.interpolated)
     return Basis(_matrix(linear, terms.linear, terms.interpolated), square, terms, rvs)
 
 
@@ -135,10 +146,10 @@ def _runs(listed: Listed) -> list[tuple[Any, slice]]:
     return [(key, slice(keys.index(key), keys.index(key) + keys.count(key))) for key in dict.fromkeys(keys)]
 
 
-def _evaluate(products: Array, listed: Listed, offset: Array, basis: Basis) -> list[Array]:
-    """Sum (spaxels, ..., terms) series at each spaxel's offset: (spaxels, ..., RVs) for each run."""
+def _evaluate(products: Array, listed: Listed, series: Array, basis: Basis) -> list[Array]:
+    """Sum (spaxels, ..., terms) series in each spaxel's state: (spaxels, ..., RVs) for each run."""
     rvs, orders = basis.rvs, np.array([order for _, order, _ in listed], np.int32)
-    weights = chebyshev.polynomials(offset, orders.max() + 1)[..., orders]
+    weights = series[..., orders]
     if not basis.terms.interpolated:
         products = products.reshape(*products.shape[:-1], -1, rvs)
         return [
@@ -153,17 +164,18 @@ def _evaluate(products: Array, listed: Listed, offset: Array, basis: Basis) -> l
     return [matmul(products[..., span], synthesis[span]) for span in spans]
 
 
-def _starlight_products(family: Columns, linear: Array) -> Array:
-    """⟨c, g⟩ as (columns, spaxels, terms), each over a window that just holds the column's support."""
+def _starlight_products(family: Columns, bands: Array, linear: Array) -> Array:
+    """⟨c, g⟩ as (columns, spaxels, terms), each over a window that just holds the weighted column."""
     if len(family.support) == 1:
-        return matmul(family.carrier * family.shapes, linear.T)[None]
-    width = _window(family.support)
+        return matmul(weigh(bands, family.carrier * family.shapes), linear.T)[None]
+    lags, channels = bands.shape[1] - 1, linear.shape[1]
+    width = min(_window(family.support) + 2 * lags, channels)
 
     def one(column: tuple[Array, Array]) -> Array:
         window = partial(jax.lax.dynamic_slice_in_dim, start_index=column[1], slice_size=width, axis=-1)
-        return matmul(window(family.carrier) * window(column[0]), window(linear).T)
+        return matmul(weigh(window(bands), window(family.carrier) * window(column[0])), window(linear).T)
 
-    starts = np.array([min(start, linear.shape[1] - width) for start, _ in family.support], np.int32)
+    starts = np.clip([start - lags for start, _ in family.support], 0, channels - width).astype(np.int32)
     return jax.lax.map(one, (family.shapes, starts))
 
 
@@ -171,28 +183,28 @@ def _window(support: Support) -> int:
     return max(stop - start for start, stop in support)
 
 
-def project(spaxels: Spaxels, offset: Array, basis: Basis) -> Moments:
-    """The sums over wavelength, for spaxels whose scaled wavelength offsets are ``offset``."""
-    terms = basis.terms
-    linear = _evaluate(matmul(spaxels.residual, basis.linear.T), terms.linear, offset, basis)
-    square = jnp.stack(_evaluate(matmul(spaxels.weight, basis.square.T), terms.square, offset, basis))
+def project(spaxels: Spaxels, series: Array, basis: Basis) -> Moments:
+    """The sums over wavelength, for spaxels in whose states the series' orders have these values."""
+    terms, bands = basis.terms, spaxels.bands
+    linear = _evaluate(matmul(weigh(bands, spaxels.residual), basis.linear.T), terms.linear, series, basis)
+    square = matmul(bands.reshape(len(bands), -1), basis.square.T)
+    square = jnp.stack(_evaluate(square, terms.square, series, basis))
     if spaxels.whitener is not None:
-        cross = jnp.concatenate([_starlight_products(family, basis.linear) for family in spaxels.columns])
+        cross = jnp.concatenate([_starlight_products(each, bands, basis.linear) for each in spaxels.columns])
+        components = jnp.stack(_evaluate(cross, terms.linear, series, basis), axis=2)
         if len(cross) == 1:
-            cross = spaxels.whitener * cross[0, :, None]
+            components = spaxels.whitener[..., None] * components[0, :, None]
         else:
-            cross = einsum("smn,nst->smt", spaxels.whitener, cross)
-        shared = dict(
-            zip(terms.components, _evaluate(cross, terms.linear, offset[:, None], basis), strict=True)
-        )
+            components = einsum("smn,nskv->smkv", spaxels.whitener, components)
+        shared = {key: components[:, :, k] for k, key in enumerate(terms.components)}
         square = square - jnp.stack(
             [(shared[left] * shared[right]).sum(axis=1) for left, right in terms.pairs]
         )
     return Moments(jnp.stack(linear), square)
 
 
-def operations(terms: Terms, rvs: int, spaxels: int, channels: int, supports: Iterable[Support]) -> int:
-    """Floating-point operations in ``project``'s sums over wavelength, given the starlight's supports."""
-    linear, square = terms.widths(rvs)
+def operations(terms: Terms, rvs: int, shape: tuple[int, ...], supports: Iterable[Support]) -> int:
+    """Floating-point operations in ``project``'s sums over wavelength, for noise bands of this shape."""
+    (linear, square), (spaxels, bands, channels) = terms.widths(rvs), shape
     starlight = sum(len(support) * _window(support) for support in supports)
-    return 2 * spaxels * ((channels + starlight) * linear + channels * square)
+    return 2 * spaxels * ((channels + starlight) * linear + bands * channels * square)

@@ -54,13 +54,18 @@ class PlanetFit(eqx.Module):
         return self.planet_log_det + self.null.log_det
 
     @property
+    def _freedom(self) -> Array:
+        """The pixels, less every amplitude and filtered mode."""
+        return self.null.pixels - self.null.parameters - self.amplitudes.shape[0]
+
+    @property
     def noise_variance(self) -> Array:
-        """ŝ² = χ²/N."""
+        """ŝ² = χ² over its degrees of freedom."""
         xp = self.delta_chi2.__array_namespace__()
         chi2 = xp.maximum(
             self.null.chi2 - self.delta_chi2, xp.finfo(self.delta_chi2.dtype).eps * self.null.chi2
         )
-        return chi2 / xp.maximum(self.null.pixels, 1)
+        return chi2 / xp.maximum(self._freedom, 1)
 
     @property
     def flux(self) -> Array:
@@ -78,8 +83,8 @@ class PlanetFit(eqx.Module):
 
     @property
     def log_likelihood_ratio(self) -> Array:
-        """Of the maximised likelihoods with and without the planet, whatever the sign of ε."""
-        return -0.5 * self.null.pixels * self._log_chi2_ratio
+        """With and without the planet, whatever the sign of ε, over the modes that the starlight leaves."""
+        return -0.5 * (self.null.pixels - self.null.parameters) * self._log_chi2_ratio
 
     @property
     def delta_aic(self) -> Array:
@@ -98,8 +103,7 @@ class PlanetFit(eqx.Module):
 
         Terms that depend on the data and starlight alone are left out.
         """
-        freedom = self.null.pixels - self.null.parameters - self.amplitudes.shape[0] + exponent - 1
-        return -0.5 * (self.planet_log_det + freedom * self._log_chi2_ratio)
+        return -0.5 * (self.planet_log_det + (self._freedom + exponent - 1) * self._log_chi2_ratio)
 
 
 def column_pairs(columns: int) -> list[tuple[int, int]]:

@@ -27,7 +27,10 @@ def read(hdus: fits.HDUList, options: Options, name: str) -> Recorded:
         resolution = 100.0 if grating == "PRISM" else _NIRSPEC_RESOLUTIONS.get(grating[-1:])
     elif instrument == "MIRI" and (recorded.flux.ndim == 3 or cards.text("CHANNEL")):
         band = " ".join(filter(None, (cards.text("CHANNEL"), cards.text("BAND"))))
-        resolution = 4603 - 128 * float(np.nanmedian(recorded.wavelength))  # STScI's approximation
+        curve = 4603 - 128 * np.asarray(recorded.wavelength, float)  # STScI's approximation
+        resolution = float(np.nanmedian(curve))
+        if recorded.resolution is None and np.nanmin(curve) > 1:
+            recorded = replace(recorded, resolution=curve)
     observation = replace(
         recorded.observation,
         instrument=instrument,

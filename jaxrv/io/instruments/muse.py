@@ -27,20 +27,22 @@ def read(hdus: fits.HDUList, options: Options, name: str) -> Recorded:
     if not (correction or options.frame or Cards(*(hdu.header for hdu in hdus)).text("SPECSYS")):
         notes += ("states no frame; read as barycentric, the MUSE pipeline's default",)
     unit = recorded.unit or "Angstrom"
-    middle = 1e4 * float(np.median(to_microns(recorded.wavelength, unit, name)))
-    fwhm = 5.866e-8 * middle**2 - 9.187e-4 * middle + 6.040  # Bacon et al. 2017, in Å
+    angstroms = 1e4 * to_microns(recorded.wavelength, unit, name)
+    curve = angstroms / (5.866e-8 * angstroms**2 - 9.187e-4 * angstroms + 6.040)  # Bacon et al. 2017
+    optical = 4500 < np.median(angstroms) < 9500
     observation = replace(
         recorded.observation,
         instrument="MUSE",
         band=Cards(header).text("ESO INS MODE"),
         site=recorded.observation.site or PARANAL,
-        resolution=middle / fwhm if 4500 < middle < 9500 else recorded.observation.resolution,
+        resolution=float(curve[curve.size // 2]) if optical else recorded.observation.resolution,
     )
     return replace(
         recorded,
         layout="MUSE cube" if recorded.flux.ndim == 3 else "MUSE spectrum",
         unit=unit,
         medium=recorded.medium or "air",
+        resolution=curve if optical else recorded.resolution,
         observation=observation,
         notes=notes,
     )

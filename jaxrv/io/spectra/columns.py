@@ -87,8 +87,10 @@ def from_columns(
             factor = _unit_factor(roles[key].unit, roles["flux"].unit, power, name)
             error = np.where(values[key] > 0, factor * values[key], np.nan) ** (1 / power)
     observation = observation or Observation()
-    if np.any(known := values.get("resolution", np.zeros(1)) > 1):
+    resolution = None
+    if np.any(known := np.nan_to_num(values.get("resolution", np.zeros(1)), posinf=0) > 1):
         observation = replace(observation, resolution=float(np.median(values["resolution"][known])))
+        resolution = np.interp(np.arange(known.size), np.flatnonzero(known), values["resolution"][known])
     good = values["flag"] == 0 if "flag" in values else None
     if good is not None and good.mean() < 0.5:
         notes += (f"column {roles['flag'].name!r} masks most samples, since 0 is taken to mean good",)
@@ -102,6 +104,7 @@ def from_columns(
         error=error,
         good=good,
         order=None if order is None else order.astype(int),
+        resolution=resolution,
         observation=replace(observation, flux_unit=_flux_unit(roles["flux"]) or observation.flux_unit),
         notes=notes,
     )

@@ -1,0 +1,251 @@
+"""One band of an exposure as the kernels take it, before and after its sources are known."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import jax
+import numpy as np
+
+from jaxrv.data.units import SPEED_OF_LIGHT
+from jaxrv.errors import InputError
+from jaxrv.model.band import Band
+from jaxrv.model.field import Cut, Shared, Sheet
+from jaxrv.model.psf import StampPSF
+from jaxrv.model.sources import Source, fit_source, light
+from jaxrv.model.starlight import (
+    HighPassStarlight,
+    Pixels,
+    ShiftTerm,
+    Spectra,
+    SplineStarlight,
+    Starlight,
+    TelluricTerm,
+    solve_starlight,
+)
+from jaxrv.processing.noise import variance_floor
+from jaxrv_kernels.doppler import Views
+from jaxrv_kernels.starlight import Support
+
+_MOST_TEACHERS = 3072
+_FIRST_ROUNDS = 3
+_LARGEST_SAY = 80  # percentile
+_SEEING_SNR, _STRETCHES = 10.0, (0.7, 1.6)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Patch:
+    """A *patch* is a cube's band, or one order of a spectrum.
+
+    Attributes:
+        flux, good: (x, y, channels), with the field's corrections taken out and bad pixels filled.
+        bands, noise_log_det: The noise's (x, y, bands, channels) precision, and (x, y) log|Σ|.
+        excess: (x, y) each spaxel's variance over what the field's noise law foresees.
+        star, response: At the nodes: the starlight's spectrum, and what multiplies the planet's.
+        sheet: The field's fit; None while the paper's model has no use for one.
+        hidden: Those of the ``sources`` that are subtracted from the pixels.
+    """
+
+    cut: Cut
+    flux: np.ndarray
+    good: np.ndarray
+    bands: np.ndarray
+    noise_log_det: np.ndarray
+    excess: np.ndarray
+    star: np.ndarray
+    response: np.ndarray
+    psf: StampPSF
+    starlight: tuple[Starlight, ...]
+    sheet: Sheet | None = None
+    sources: tuple[Source, ...] = ()
+    hidden: tuple[Source, ...] = ()
+
+    @property
+    def band(self) -> Band:
+        return self.cut.band
+
+    @cached_property
+    def live(self) -> np.ndarray:
+        return np.asarray(self.good.any(axis=2))
+
+    @property
+    def views(self) -> Views:
+        return replace(self.band.views, response=self.response)
+
+    @cached_property
+    def spectra(self) -> Spectra:
+        band, states = self.band, self.band.states
+        step = SPEED_OF_LIGHT * np.gradient(np.log(band.wavelength[: band.length]))
+        transmission = states.to_series @ band.transmission / band.transmission[0].max()
+        width = states.mean[1] / np.pad(step, (0, band.padding), mode="edge")
+        return Spectra(
+            band.wavelength, states.to_series @ self.star, transmission, band.modes, width, band.highpass
+        )
+
+    @cached_property
+    def supports(self) -> list[Support]:
+        """Of each family of starlight columns."""
+        first = np.zeros(1, int)
+        shapes = jax.eval_shape(
+            lambda: solve_starlight(self.pixels(first, first, 1), self.spectra, self.starlight)
+        )
+        return [family.support for family in shapes.columns]
+
+    def pixels(self, x: np.ndarray, y: np.ndarray, size: int) -> Pixels:
+        """These spaxels, followed by dead ones up to ``size`` in all."""
+        count = len(x)
+        x, y = (np.pad(index, (0, size - count)).astype(np.int32) for index in (x, y))
+        flux, bands = self.flux[x, y], self.bands[x, y]
+        bands[count:] = 0
+        if self.hidden:
+            flux -= light(self.hidden, self.band, x, y)
+        return Pixels(x, y, flux, bands, self.band.states.series[x, y])
+
+    def sheets(self) -> Iterator[Sheet]:
+        """The field's fit in every live spaxel, a part at a time."""
+        assert self.sheet is not None
+        return _sheets(self.sheet, self.sources)
+
+    def with_sources(self, seeds: Sequence[Source], correction: float) -> "Patch":
+        """Fit these sources, brightest first, and then the field again without them."""
+        sheet, sources = self.sheet or _first_fit(self.cut), list[Source]()
+        for seed in seeds:
+            source = fit_source(seed, sources, sheet, correction, 4)
+            # A peak that goes with the brighter sources was their wing.
+            if not sources or source.amplitudes is None or source.amplitudes.sum() / seed.flux > 0.5:
+                sources.append(source)
+        if self.sheet is None:
+            return replace(self, sources=tuple(sources))
+        band, teachers = self.band, outside(sources, sheet) * 1.0
+        sheet = sheet.step(light(sources, band, sheet.x, sheet.y), teachers)
+        if band.is_cube and band.model.chooses_nodes:
+            sheet = sheet.with_nodes(teachers)
+        if sources:
+            sheet = sheet.step(teachers=teachers)
+            for n, source in enumerate(sources):
+                sources[n] = fit_source(source, sources[:n] + sources[n + 1 :], sheet, correction, 2)
+        sheet = sheet.step(light(sources, band, sheet.x, sheet.y), teachers)
+        # A source with no template cannot be told from an outlier.
+        return _measured(sheet, sources, spare_sources=any(not each.templates for each in sources))
+
+
+def outside(sources: Sequence[Source], sheet: Sheet) -> np.ndarray:
+    """The spaxels in which no source's lines rise above the noise; at least half of them."""
+    squares = sum((source.outshines_noise(sheet) for source in sources), np.zeros(sheet.x.size))
+    return (squares <= 1) | (squares.argsort(kind="stable").argsort() < (squares.size + 1) // 2)
+
+
+def first_patch(cut: Cut) -> Patch:
+    """The patch before any source is known."""
+    model = cut.band.model
+    if model.paper and model.noise is None:
+        return _papers(cut)
+    return _measured(_first_fit(cut), (), spare_sources=True)
+
+
+def _starlight(band: Band, nodes: int) -> tuple[Starlight, ...]:
+    model, flat = band.model, np.float64(0)
+    parts = list(model.own_starlight)
+    if not parts and not band.highpass:
+        parts = [SplineStarlight(nodes)]
+    elif not parts and not model.isolated:
+        parts = [HighPassStarlight()]
+    if model.telluric_term and not band.has_transmission:
+        raise InputError("the telluric term needs a transmission")
+    parts += [TelluricTerm(flat)] * model.telluric_term + [ShiftTerm(flat)] * model.shift_term
+    return tuple(part.for_band(band.length, band.wavelength.size) for part in parts)
+
+
+def _papers(cut: Cut) -> Patch:
+    """Independent noise, whose variance is the continuum unless the file states it (paper, section 4)."""
+    band, good = cut.band, cut.smooth if cut.band.model.clean else cut.known
+    flux = np.where(good, cut.flux, cut.filled)
+    if cut.error is None:
+        variance = np.abs(flux.reshape(-1, flux.shape[2]) @ band.modes.T @ band.modes).reshape(flux.shape)
+    else:
+        variance = cut.error**2
+    floor = variance_floor(flux, good, cut.error, band.modes)[..., None]
+    variance = np.where(good, np.maximum(variance, floor), 1).astype(np.float32)
+    return Patch(
+        cut=cut,
+        flux=flux,
+        good=good,
+        bands=(good / variance)[:, :, None],
+        noise_log_det=np.log(variance).sum(axis=2, dtype=float),
+        excess=np.ones(good.shape[:2]),
+        star=cut.star,
+        response=band.views.response,
+        psf=band.psf,
+        starlight=_starlight(band, band.model.spline_nodes),
+    )
+
+
+def _first_fit(cut: Cut) -> Sheet:
+    x, y = np.nonzero(cut.known.any(axis=2))
+    if x.size > _MOST_TEACHERS:
+        brightest = np.argsort(-cut.filled.sum(axis=2)[x, y], kind="stable")[: _MOST_TEACHERS // 3]
+        some = np.union1d(brightest, np.linspace(0, x.size - 1, 2 * _MOST_TEACHERS // 3).astype(int))
+        x, y = x[some], y[some]
+    sheet = Sheet(cut, x, y, Shared.first(cut)).step(teachers=np.zeros(x.size))
+    teachers = np.ones(x.size)
+    for _ in range(_FIRST_ROUNDS - 1):
+        if cut.band.star is None:
+            # The brightest spaxels may hold a companion, whose lines must not pass for the star's.
+            say = (sheet.weight * sheet.starlight**2).sum(axis=1) + 1e-30
+            teachers = np.minimum(np.percentile(say, _LARGEST_SAY) / say, 1)
+        sheet = sheet.step(teachers=teachers)
+    return sheet
+
+
+def _sheets(taught: Sheet, sources: Sequence[Source]) -> Iterator[Sheet]:
+    cut = taught.cut
+    x, y = np.nonzero(cut.known.any(axis=2))
+    if x.size == taught.x.size:
+        yield taught
+        return
+    for rows in np.array_split(np.arange(x.size), -(-x.size // _MOST_TEACHERS)):
+        yield (
+            Sheet(cut, x[rows], y[rows], taught.shared)
+            .step(light(sources, cut.band, x[rows], y[rows]))
+            .step()
+        )
+
+
+def _seeing(band: Band, sources: Sequence[Source]) -> StampPSF:
+    """The PSF at the brightest companion's width, if that clearly differs."""
+    brightest = max(sources, key=lambda source: source.snr, default=None)
+    model = band.model
+    if not (brightest and band.is_cube and model.fit_seeing) or model.paper or band.star:
+        return band.psf
+    if brightest.snr < _SEEING_SNR or abs(np.log(brightest.stretch)) < 2.5 * brightest.stretch_error:
+        return band.psf
+    return band.psf.stretched(float(np.clip(brightest.stretch, *_STRETCHES)))
+
+
+def _measured(taught: Sheet, sources: Sequence[Source], spare_sources: bool) -> Patch:
+    cut, shared, field = taught.cut, taught.shared, taught.cut.known.shape[:2]
+    flux, good, bands = np.zeros_like(cut.flux), np.zeros_like(cut.known), np.zeros(0, np.float32)
+    log_det, excess = np.zeros(field), np.ones(field)
+    for sheet in _sheets(taught, sources):
+        at, kept = (sheet.x, sheet.y), sheet.kept(spare_sources)
+        pixels = sheet.residuals(kept)
+        own, log_det[at] = shared.noise.precision(pixels)
+        if not (np.isfinite(own).all() and np.array_equal(own[:, 0] > 0, kept)):
+            raise InputError("the noise must have a finite, positive precision on the good pixels alone")
+        bands = bands if bands.size else np.zeros((*field, *own.shape[1:]), np.float32)
+        bands[at], good[at], excess[at] = own, kept, shared.noise.excess(pixels)
+        flux[at] = np.where(kept, cut.flux[at], cut.filled[at]) - sheet.correction
+    return Patch(
+        cut=cut,
+        flux=flux,
+        good=good,
+        bands=bands,
+        noise_log_det=log_det,
+        excess=excess,
+        star=shared.star(cut),
+        response=shared.response(cut),
+        psf=_seeing(cut.band, sources),
+        starlight=_starlight(cut.band, shared.nodes),
+        sheet=taught,
+        sources=tuple(sources),
+    )

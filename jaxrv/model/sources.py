@@ -1,0 +1,147 @@
+"""The sources in a field, of either sign, fitted well enough to be taken out of it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from jaxrv.data.spectrum import Spectrum
+from jaxrv.model.band import Band
+from jaxrv.model.field import Sheet
+from jaxrv_kernels.doppler import log_shift
+
+Templates = tuple[Spectrum, ...]
+"""The planet columns of one fit."""
+
+_ORDERS = 16  # of the states' series
+_NUDGE = 1e-3
+# The widths of priors on the RV (line widths), x, y (spaxels) and the log of the PSF's width.
+_PRIORS = np.array([0.7, 0.7, 0.7, 0.2])
+_UNMODELLED_RADIUS = 3.0
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Source:
+    """A point source in one band. Without ``templates`` only its place is known.
+
+    Attributes:
+        snr, flux: As the survey saw it; both are negative for the twin in a pair-subtracted cube.
+        stretch, stretch_error: Its width over the PSF's.
+        amplitudes: (columns,) as fitted here.
+        spectrum: (orders, channels) coefficients of the states' series.
+        contrast: The rms of its lines over that of its light.
+    """
+
+    x: float
+    y: float
+    rv: float = 0.0
+    templates: Templates = ()
+    snr: float = 0.0
+    flux: float = 0.0
+    stretch: float = 1.0
+    stretch_error: float = np.inf
+    amplitudes: np.ndarray | None = None
+    spectrum: np.ndarray | None = None
+    contrast: float = 0.0
+
+    def distance(self, x: np.ndarray | float, y: np.ndarray | float) -> np.ndarray:
+        return np.hypot(np.subtract(x, self.x), np.subtract(y, self.y))
+
+    def image(self, band: Band, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        """(spaxels, channels) its share in these spaxels."""
+        return band.psf.stretched(self.stretch).images(x - self.x, y - self.y) @ band.psf.basis
+
+    def outshines_noise(self, sheet: Sheet) -> np.ndarray:
+        """(spaxels,) the squared S/N of its lines in each."""
+        if self.spectrum is None:
+            return np.where(self.distance(sheet.x, sheet.y) <= _UNMODELLED_RADIUS, np.inf, 0)
+        near, own = _light(self, sheet.cut.band, sheet.x, sheet.y)
+        squares = np.zeros(near.size)
+        squares[near] = self.contrast**2 * (own**2 / sheet.variance[near]).sum(axis=1)
+        return squares
+
+
+def _light(source: Source, band: Band, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    assert source.spectrum is not None
+    near = np.maximum(np.abs(x - source.x), np.abs(y - source.y)) < band.psf.radius * source.stretch
+    series = band.states.series[x[near], y[near], : len(source.spectrum)]
+    return near, source.image(band, x[near], y[near]) * (series @ source.spectrum)
+
+
+def light(sources: Sequence[Source], band: Band, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """(spaxels, channels) from them all."""
+    total = np.zeros((len(x), band.wavelength.size), np.float32)
+    for source in sources:
+        if source.spectrum is not None:
+            near, own = _light(source, band, x, y)
+            total[near] += own
+    return total
+
+
+def recorded_spectra(
+    band: Band, templates: Templates, rv: float, correction: float, response: np.ndarray, orders: int | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """(columns, orders, channels) series of the templates at this RV, and of their derivatives in it."""
+    shift = log_shift(np.array([rv]), correction)
+    optics = band.optics(abs(shift[0]) + band.model.vsini)
+    views, spectrograph = (
+        replace(band.views, response=response).first(orders or len(response)),
+        optics.spectrograph,
+    )
+    to_series = band.states.to_series[:orders, :orders]
+    transforms = band.planet(templates, optics)
+    spectra, slopes = (
+        np.array([to_series @ spectrograph.observe(each, shift, views)[:, 0] for each in some])
+        for some in (transforms, spectrograph.slope(transforms))
+    )
+    return spectra, slopes
+
+
+def fit_source(
+    source: Source, others: Sequence[Source], field: Sheet, correction: float, steps: int
+) -> Source:
+    """Gauss-Newton steps in flux, RV, place and width, on the spaxels around it."""
+    if not source.templates:
+        return source
+    cut, band = field.cut, field.cut.band
+    x, y = np.nonzero(cut.known.any(axis=2))
+    near = source.distance(x, y) <= band.psf.stamp / 2 + 1.5
+    x, y = x[near], y[near]
+    sheet, beside = Sheet(cut, x, y, field.shared), light(others, band, x, y)
+    response, units = field.shared.response(cut), _PRIORS * [band.line_width, 1, 1, 1]
+    start = np.array([source.rv, source.x, source.y, 0])
+    point = np.r_[start[:3], np.log(source.stretch)]
+    count = len(source.templates)
+    amplitudes = np.zeros(count) if source.amplitudes is None else source.amplitudes
+
+    def moved(to: np.ndarray) -> Source:
+        return replace(source, rv=float(to[0]), x=float(to[1]), y=float(to[2]), stretch=float(np.exp(to[3])))
+
+    for step in range(steps + 1):
+        spectra, slopes = recorded_spectra(band, source.templates, point[0], correction, response, _ORDERS)
+        source = replace(moved(point), amplitudes=amplitudes, spectrum=np.tensordot(amplitudes, spectra, 1))
+        if step == steps:
+            break
+        series, image = sheet.series[:, : spectra.shape[1]], source.image(band, x, y)
+        own = series @ source.spectrum
+        sheet = sheet.step(beside + image * own)
+        columns = [*(image * (series @ spectra)), image * (series @ np.tensordot(amplitudes, slopes, 1))]
+        columns += [
+            (moved(point + _NUDGE * axis).image(band, x, y) - image) * own / _NUDGE for axis in np.eye(4)[1:]
+        ]
+        weight = sheet.kept(spare_sources=step < steps - 1) / sheet.variance
+        splines, root = sheet.splines(weight), np.sqrt(weight)
+        design = np.array(
+            [(root * (each - splines.continuum(each) * sheet.carrier)).ravel() for each in columns]
+        )
+        gram = design @ design.T
+        prior = np.r_[1e-9 * gram.diagonal()[:count] + 1e-30, units**-2]
+        covariance = np.linalg.inv(gram + np.diag(prior))
+        pull = design @ (root * sheet.residual).ravel() - prior * np.r_[0 * amplitudes, point - start]
+        change = covariance @ pull
+        amplitudes, point = amplitudes + change[:count], point + np.clip(change[count:], -units, units)
+        contrast = np.sqrt(
+            gram[:count, :count].sum() / max((weight * sum(columns[:count]) ** 2).sum(), 1e-30)
+        )
+        source = replace(source, contrast=float(contrast), stretch_error=float(np.sqrt(covariance[-1, -1])))
+    return source
