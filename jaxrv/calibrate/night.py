@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from jaxrv.calibrate.background import find_star
+from jaxrv.calibrate.fine_structure import fine_transmission
 from jaxrv.calibrate.offsets import combine_skies
 from jaxrv.calibrate.sky import measure_sky, sky_emission
 from jaxrv.calibrate.standards import reduce_standards
@@ -15,6 +16,7 @@ from jaxrv.data.calibration import Calibration
 from jaxrv.data.cube import Cube
 from jaxrv.data.spectrum import Spectrum
 from jaxrv.errors import InputError, JaxrvWarning
+from jaxrv.processing.broaden import line_sigma
 
 _MIN_CHANNELS = 64
 
@@ -125,6 +127,9 @@ def calibrate_night(
             reference_flux=star.flux,
             standard_fit=star.fit,
         )
+        if sky_model is not None:
+            sigma = line_sigma(resolution) * (1.0 if star.width is None else float(star.width.mean()))
+            result = replace(result, fine_transmission=fine_transmission(sky_model, star.transmission, sigma))
     if standard_magnitude is None or host_magnitude is None:
         return result
     if result.reference_flux is None:

@@ -90,6 +90,7 @@ class Calibration:
         transmission: Atmosphere and instrument at the instrument's resolution, on evenly spaced
             *true* topocentric wavelengths (the offsets are already removed), in any scale.
         transmission_width: (channels,) its line width over the nominal one.
+        fine_transmission: The tellurics before the instrument blurs them, as far as they are known.
         reference_flux: Band mean of the spectrum F(λ) for which the reference star would put
             F(λ) P(dx, dy, λ) in a spaxel, in the cubes' flux unit.
         reference: Whether that star is the planet's host or, without magnitudes, the standard.
@@ -107,6 +108,7 @@ class Calibration:
     line_width_slope: np.ndarray | None = None
     transmission: Spectrum | None = None
     transmission_width: np.ndarray | None = None
+    fine_transmission: Spectrum | None = None
     psf: PSF | None = None
     reference_flux: float | None = None
     reference: Literal["host", "standard"] = "standard"

@@ -36,6 +36,10 @@ def write_calibration(calibration: Calibration, path: PathLike) -> None:
             columns["error"] = (spectrum.error, None)
         hdus.append(table_hdu("TRANSMISSION", columns | {"good": (spectrum.good, None)}))
         meta["transmission"] = {"resolution": spectrum.observation.resolution}
+    if (fine := calibration.fine_transmission) is not None:
+        hdus.append(
+            table_hdu("FINE_TRANSMISSION", {"wavelength": (fine.wavelength, "um"), "flux": (fine.flux, None)})
+        )
     if (psf := calibration.psf) is not None:
         hdus += [_image("PSF", psf.images), _image("PSF_BASIS", psf.basis)]
         hdus[-2].header["OVERSAMP"] = (psf.oversampling, "samples a spaxel")
@@ -69,6 +73,9 @@ def read_calibration(path: PathLike) -> Calibration:
                 good=rows["good"],
                 observation=Observation(name=str(path), frame="topocentric", resolution=resolution),
             )
+        if "FINE_TRANSMISSION" in hdus:
+            rows, seen = hdus["FINE_TRANSMISSION"].data, Observation(name=str(path), frame="topocentric")
+            parts["fine_transmission"] = Spectrum(rows["wavelength"], rows["flux"], observation=seen)
         if "PSF" in hdus:
             parts["psf"] = PSF(hdus["PSF"].data, hdus["PSF_BASIS"].data, hdus["PSF"].header["OVERSAMP"])
         for key, kind in _FITS.items():

@@ -23,7 +23,7 @@ from jaxrv_kernels.broadening import gaussian_transfer
 from jaxrv_kernels.doppler import Spectrograph, Views
 from jaxrv_kernels.filters import cosine_modes
 
-_EDGE_CHANNELS = 20
+_EDGE_CHANNELS, _FILTERED_EDGE_CHANNELS = 4, 20
 # Orders of about one length share their compiled kernels, as channels and fine grids are rounded up.
 _ORDER_PADDING = 256
 _LEAST_REACH = 512.0
@@ -35,11 +35,15 @@ _FINEST_RECORDED = 3.0  # radians a σ: a recorded spectrum holds only noise bey
 
 @dataclass(frozen=True, eq=False)
 class Optics:
-    """The spectrograph on a fine grid, and the weights that give a spectrum's band mean there."""
+    """The spectrograph on a fine grid, and the weights that give a spectrum's band mean there.
+
+    ``absorbed`` is what the spectrograph alone makes of a flat spectrum, at the nodes.
+    """
 
     grid: FineGrid
     spectrograph: Spectrograph
     mean_weights: np.ndarray
+    absorbed: np.ndarray | float
 
 
 @dataclass(frozen=True, eq=False)
@@ -178,13 +182,21 @@ class Band:
         return bool(self.model.transmission or self._recorded_transmission)
 
     @cached_property
-    def product(self) -> bool:
-        """Whether transmission and spectra are broadened together."""
+    def resolved(self) -> Spectrum | None:
+        """A transmission whose lines are resolved, to be broadened together with the spectra; or None."""
         model = self.model
-        if model.broadening != "auto" or model.transmission is None:
-            return model.broadening == "product"
-        resolved = self.sampling(model.transmission) < self.sigma / 3
-        return resolved and model.shift_starlight and not self.highpass
+        if model.broadening != "auto":
+            return model.transmission if model.broadening == "product" else None
+        if self.highpass or not model.shift_starlight:
+            return None
+        if model.transmission:
+            return model.transmission if self.sampling(model.transmission) < self.sigma / 3 else None
+        return model.calibration.fine_transmission if model.calibration and not model.paper else None
+
+    @property
+    def product(self) -> bool:
+        """Whether the maps need that too. Otherwise it serves only to refine the peaks."""
+        return self.model.broadening == "product"
 
     def sampling(self, spectrum: Spectrum) -> float:
         """A model spectrum's typical step within the band, km/s."""
@@ -196,14 +208,17 @@ class Band:
     def samples(self, spectrum: Spectrum) -> tuple[np.ndarray, np.ndarray]:
         return self.cache.get(("samples", spectrum), lambda: known_samples(spectrum))
 
-    def optics(self, reach: float = 0.0) -> Optics:
-        """On a fine grid that allows Doppler shifts and spins of ``reach`` km/s in all."""
-        reach = 2 ** np.ceil(np.log2(max(reach, _LEAST_REACH)))
-        return self.cache.get(("optics", reach), lambda: self._optics(reach))
+    def optics(self, reach: float = 0.0, *, product: bool = False) -> Optics:
+        """On a fine grid that allows Doppler shifts and spins of ``reach`` km/s in all.
 
-    def _optics(self, reach: float) -> Optics:
+        With ``product``, it holds the ``resolved`` transmission if there is one.
+        """
+        reach, lines = 2 ** np.ceil(np.log2(max(reach, _LEAST_REACH))), self.resolved if product else None
+        return self.cache.get(("optics", reach, lines), lambda: self._optics(reach, lines))
+
+    def _optics(self, reach: float, lines: Spectrum | None) -> Optics:
         sigma, spread = self.states.nodes[1], self.states.reach
-        step = min(min(sigma.min(), self.sigma) / SAMPLES_A_SIGMA, _PRODUCT_STEP if self.product else np.inf)
+        step = min(min(sigma.min(), self.sigma) / SAMPLES_A_SIGMA, _PRODUCT_STEP if lines else np.inf)
         grid = FineGrid.around(self.true[0] - spread, self.true[-1] + spread, step, reach + 8 * sigma.max())
         if not self.is_cube:
             unit = 2 ** (grid.size.bit_length() - 2)
@@ -216,11 +231,15 @@ class Band:
             fraction=grid.position(self.true - self._offsets.nodes[:, None]) - index,
             blur=gaussian_transfer(phase / step, widths) * splines.prefilter(phase),
             step=np.float64(step),
-            transmission=transmission if self.product else None,
+            transmission=grid.average(*self.samples(lines)) if lines else None,
             size=grid.size,
         )
         channel = np.interp(np.arange(grid.size + 1) - 0.5, position[: self.length], np.arange(self.length))
-        return Optics(grid, spectrograph, np.diff(channel) / (self.length - 1) * transmission)
+        absorbed: np.ndarray | float = 1.0
+        if lines:
+            flat = spectrograph.observe(np.fft.rfft(np.ones(grid.size)), np.zeros(1), self.views)[:, 0]
+            absorbed = np.hypot(flat, 1e-9 * flat.max())
+        return Optics(grid, spectrograph, np.diff(channel) / (self.length - 1) * transmission, absorbed)
 
     def _fine_transmission(self, grid: FineGrid) -> np.ndarray:
         if model := self.model.transmission:
@@ -235,14 +254,11 @@ class Band:
 
     @cached_property
     def views(self) -> Views:
-        """How the nodes see the planet."""
-        views = self._plain_views(*self.states.nodes)
-        return views if self.product else replace(views, response=self.transmission)
+        """How the nodes see a spectrum, with a response of one."""
+        return self._plain_views(*self.states.nodes)
 
-    def views_at(self, x: np.ndarray, y: np.ndarray, response: np.ndarray) -> Views:
-        """How these spaxels see it, given the response at the nodes."""
-        own = self.states.series[x, y] @ (self.states.to_series @ response)
-        return replace(self._plain_views(*self.states.at(x, y)), response=own)
+    def views_at(self, x: np.ndarray, y: np.ndarray) -> Views:
+        return self._plain_views(*self.states.at(x, y))
 
     @cached_property
     def _starlight_views(self) -> Views:
@@ -256,7 +272,7 @@ class Band:
         phase, samples = 2 * np.pi * np.fft.rfftfreq(optics.grid.size), _Samples.over(added, 0.5)
         frequency = np.minimum(phase / optics.grid.step * self.sigma, _FINEST_RECORDED)
         blur = np.exp(-0.5 * frequency**2 * samples.nodes[:, None]) * splines.prefilter(phase)
-        spectrograph = replace(optics.spectrograph, blur=blur, transmission=None)
+        spectrograph = replace(optics.spectrograph, blur=blur)
         views = replace(self._starlight_views, width=samples.weights(added))
         return spectrograph.observe(np.fft.rfft(spectrum(optics.grid.wavelength())), np.zeros(1), views)[:, 0]
 
@@ -267,8 +283,7 @@ class Band:
             return self._recorded(self._recorded_transmission)
         optics = self.optics()
         transform = np.fft.rfft(self._fine_transmission(optics.grid))
-        spectrograph = replace(optics.spectrograph, transmission=None)
-        return spectrograph.observe(transform, np.zeros(1), self._starlight_views)[:, 0]
+        return optics.spectrograph.observe(transform, np.zeros(1), self._starlight_views)[:, 0]
 
     @cached_property
     def tellurics(self) -> Tellurics | None:
@@ -286,9 +301,9 @@ class Band:
         """The star's model times the transmission, at the nodes, for one ``log_shift``."""
         model = self.model
         assert model.star is not None
-        optics = self.optics(abs(shift[0]) + model.star_vsini)
+        optics = self.optics(abs(shift[0]) + model.star_vsini, product=True)
         transform = self.transform(model.star, optics, model.star_vsini)
-        views = replace(self._starlight_views, response=self.views.response)
+        views = self._starlight_views.responding(self.transmission / optics.absorbed)
         return optics.spectrograph.observe(transform, shift, views)[:, 0]
 
     def transform(self, spectrum: Spectrum, optics: Optics, vsini: float) -> np.ndarray:
@@ -311,7 +326,10 @@ class Band:
     def usable(self) -> np.ndarray:
         """Channels away from the ends, where light gets through and the recorded spectra are known."""
         usable = self.transmission[0] > _OPAQUE * self.transmission[0].max()
-        edge = min(_EDGE_CHANNELS, self.length // 50)
+        edge = min(
+            _FILTERED_EDGE_CHANNELS if self.highpass or self.model.paper else _EDGE_CHANNELS,
+            self.length // 50,
+        )
         usable[:edge] = usable[self.length - edge :] = False
         for recorded in filter(None, (self._measured_transmission, self._host)):
             usable &= recorded.known(self.true + self.states.reach * np.array([[-1], [0], [1]])).all(axis=0)

@@ -91,8 +91,8 @@ class Shared:
         """What multiplies the planet at the nodes. It shares the star's air, and not its lines."""
         band = cut.band
         if not band.tellurics or self.depth is None:
-            return band.views.response
-        return band.views.response * band.tellurics.factor(self.depth + cut.depth)
+            return band.transmission
+        return band.transmission * band.tellurics.factor(self.depth + cut.depth)
 
 
 class Sheet:
@@ -185,7 +185,7 @@ class Sheet:
             power = dct(scores, norm="ortho") ** 2
             edges = np.geomspace(0.7 * sheet.shared.nodes, 0.7 * most, 2 + most // sheet.shared.nodes // 2)
             smooth = np.add.reduceat(power, edges.astype(int), axis=1)[:, :-1] / np.diff(edges.astype(int))
-            usual = power[:, most : 3 * most].mean(axis=1) + np.finfo(np.float32).tiny
+            usual = np.maximum(power[:, most : 3 * most].mean(axis=1), 1)
             if np.median(smooth.max(axis=1) / usual) < _WIGGLE_POWER:
                 break
             sheet = copy(sheet)
@@ -212,12 +212,14 @@ class Sheet:
         self.residual = self.flux - self.companions - self.correction - self.starlight * (1 + scaled[0])
 
     def _weigh(self) -> None:
-        """The noise part's variances, scaled to each row's residuals."""
+        """The noise's variances. Those of a user's own part may be only relative, so they are scaled."""
         pixels = self.residuals(self.inlier)
         variance = np.broadcast_to(self.shared.noise.variance(pixels), self.flux.shape)
         variance = np.where(variance > 0, variance, np.inf).astype(np.float32)
-        scale = (pixels.squares / variance).sum(axis=1) / np.maximum(self.inlier.sum(axis=1), 1)
-        self.variance = np.clip(variance * np.maximum(scale, 0.5 * np.median(scale))[:, None], 1e-13, 1e13)
+        if not isinstance(self.shared.noise, MeasuredNoise):
+            scale = (pixels.squares / variance).sum(axis=1) / np.maximum(self.inlier.sum(axis=1), 1)
+            variance *= np.maximum(scale, 0.5 * np.median(scale))[:, None]
+        self.variance = np.clip(variance, 1e-13, 1e13)
 
     def _resolved(self, outlier: np.ndarray) -> np.ndarray:
         """Outliers that are as wide as a source: across spaxels in a cube, and channels in a spectrum."""

@@ -17,6 +17,7 @@ _WORTH_A_TERM = 12.0  # in χ²
 _PRIOR_PIXELS = 20
 _LEAST_EXCESS = 0.5
 _LEAST_VARIANCE = 1e-13  # for data of about one, which float32 rounds by that much
+_FLOOR = 2e-3  # of the light: no pixel's gain is known better, and what a model misses is not noise
 _LEAST_CORRELATION, _MOST_CORRELATION = 0.03, 0.9
 
 
@@ -102,7 +103,7 @@ class MeasuredNoise(Noise):
         lags: The order of the autoregressive process between channels.
     """
 
-    lags: int = 2
+    lags: int = 1
     sky: np.ndarray | None = None
     terms: tuple[float, ...] = (0.0, 0.0, 0.0)
     partial: np.ndarray | None = None
@@ -137,7 +138,9 @@ class MeasuredNoise(Noise):
         scale = self._scale(pixels, law)
         root = pixels.good / (law * (scale if self.sky is None else np.maximum(scale, 1)))
         sky, terms = _fit_law([part * root for part in parts], pixels.squares * root)
-        fitted = replace(self, sky=sky.astype(np.float32), terms=tuple(terms))
+        fitted = replace(
+            self, sky=sky.astype(np.float32), terms=tuple(np.maximum(terms, [0, _FLOOR**2, 0]).tolist())
+        )
         law = fitted._law(parts)
         own, errors = _partial_correlations(pixels, law, self.lags)
         if len(own) > 1:
@@ -203,9 +206,10 @@ def _partial_correlations(
     counts = np.array([(good & ahead(good, lag)).sum(axis=1) for lag in range(lags + 1)])
     sums = np.array([np.einsum("sc,sc->s", scores, ahead(scores, lag)) for lag in range(lags + 1)], float)
     covariance = sums / np.maximum(counts, 1)
-    total = np.maximum(covariance[0], 1e-30) / (1 - pixels.fitted)
+    total = covariance[0] / (1 - pixels.fitted)
     # The fit has taken the smoothest modes, which leaves even independent noise anticorrelated.
-    correlation = covariance / total + pixels.fitted * np.sinc(pixels.fitted * np.arange(lags + 1))[:, None]
+    covariance += total * pixels.fitted * np.sinc(pixels.fitted * np.arange(lags + 1))[:, None]
+    correlation = covariance / np.maximum(total, _LEAST_EXCESS)
     filters, kept, partial = np.zeros((0, len(scores))), np.ones(len(scores)), []
     for lag in range(1, lags + 1):
         new = (correlation[lag] - (filters * correlation[lag - 1 : 0 : -1]).sum(axis=0)) / kept

@@ -24,7 +24,6 @@ from jaxrv.model.starlight import (
     solve_starlight,
 )
 from jaxrv.processing.noise import variance_floor
-from jaxrv_kernels.doppler import Views
 from jaxrv_kernels.starlight import Support
 
 _MOST_TEACHERS = 3072
@@ -67,10 +66,6 @@ class Patch:
     @cached_property
     def live(self) -> np.ndarray:
         return np.asarray(self.good.any(axis=2))
-
-    @property
-    def views(self) -> Views:
-        return replace(self.band.views, response=self.response)
 
     @cached_property
     def spectra(self) -> Spectra:
@@ -174,7 +169,7 @@ def _papers(cut: Cut) -> Patch:
         noise_log_det=np.log(variance).sum(axis=2, dtype=float),
         excess=np.ones(good.shape[:2]),
         star=cut.star,
-        response=band.views.response,
+        response=band.transmission,
         psf=band.psf,
         starlight=_starlight(band, band.model.spline_nodes),
     )

@@ -83,11 +83,9 @@ def recorded_spectra(
 ) -> tuple[np.ndarray, np.ndarray]:
     """(columns, orders, channels) series of the templates at this RV, and of their derivatives in it."""
     shift = log_shift(np.array([rv]), correction)
-    optics = band.optics(abs(shift[0]) + band.model.vsini)
-    views, spectrograph = (
-        replace(band.views, response=response).first(orders or len(response)),
-        optics.spectrograph,
-    )
+    optics = band.optics(abs(shift[0]) + band.model.vsini, product=True)
+    views = band.views.responding(response / optics.absorbed).first(orders or len(response))
+    spectrograph = optics.spectrograph
     to_series = band.states.to_series[:orders, :orders]
     transforms = band.planet(templates, optics)
     spectra, slopes = (

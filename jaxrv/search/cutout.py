@@ -1,6 +1,6 @@
 """The stamp around one spaxel, for fits between the spaxels and between the RVs."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import jax
 import numpy as np
@@ -8,72 +8,95 @@ import numpy as np
 from jaxrv.model.band import Optics
 from jaxrv.model.patch import Patch
 from jaxrv.model.sources import Templates
+from jaxrv.model.starlight import solve_starlight
 from jaxrv.search.engine import Engine
 from jaxrv.search.evidence import Evidence
-from jaxrv.search.segments import Plan
-from jaxrv.search.tile import Tile
+from jaxrv.search.segments import Segment
 from jaxrv_kernels.direct import Stamp
-from jaxrv_kernels.stamps import stamp_weights
+from jaxrv_kernels.planet import column_pairs
+
+_CUBE_RVS, _SPECTRUM_RVS = 16, 64  # at once; fixed, so that every grid shares one compiled kernel
+_SHARE = 0.1  # of the tolerance, below which a term of the PSF is dropped
+
+_moments = jax.jit(Stamp.moments, static_argnames="terms")
 
 
 class Cutout:
-    """The pixels stay the same wherever the planet is put, so fits at different positions compare."""
+    """The pixels stay the same wherever the planet is put, so fits at different positions compare.
+
+    Attributes:
+        x, y: Its live spaxels. Arrays over spaxels have dead ones after these, up to the whole stamp.
+    """
 
     def __init__(self, patch: Patch, centre: tuple[int, int], correction: float, engine: Engine) -> None:
         self.patch, self.centre, self.correction, self.engine = patch, centre, correction, engine.single()
-        size = patch.psf.stamp
-        xs, ys = (range(middle - size // 2, middle + size // 2 + 1) for middle in centre)
-        self.tile = Tile(patch, xs, ys, self.engine, block=size * size, keep=True)
-        self.spaxels = jax.tree.map(np.asarray, self.tile.kept[0][0])
+        x, y = np.nonzero(patch.live)
+        inside = np.maximum(np.abs(x - centre[0]), np.abs(y - centre[1])) <= patch.psf.stamp // 2
+        self.x, self.y = x[inside], y[inside]
+        self.pixels = patch.pixels(self.x, self.y, patch.psf.stamp**2)
+        solved = solve_starlight(*self.engine.put((self.pixels, patch.spectra, patch.starlight)))
+        self.spaxels = jax.tree.map(np.asarray, solved)
+        self._views = patch.band.views_at(self.pixels.x, self.pixels.y)
 
     def evidence(self, rv: np.ndarray, a: np.ndarray, b: np.ndarray) -> Evidence:
         """From (..., positions, RVs) sums. The positions lie along x."""
         totals = {
             name: np.full((1, 1), values.sum(dtype=float)) for name, values in vars(self.spaxels.null).items()
         }
-        totals["noise_log_det"] = np.full((1, 1), self.patch.noise_log_det[self.tile.x, self.tile.y].sum())
+        totals["noise_log_det"] = np.full((1, 1), self.patch.noise_log_det[self.x, self.y].sum())
         return Evidence(rv=rv, a=a[:, :, None], b=b[:, :, None], covered=np.ones((1, 1), bool), **totals)
 
     def grid(
-        self, columns: Templates, plan: Plan, rv: np.ndarray
+        self, columns: Templates, optics: Optics, rv: np.ndarray, segments: Sequence[Segment] = ()
     ) -> Callable[[np.ndarray, np.ndarray], Evidence]:
-        """A function from offsets dx, dy from the centre to the evidence there."""
-        moments = [
-            jax.tree.map(
-                lambda values: np.asarray(values, float).transpose(1, 2, 0, 3).reshape(-1, values.shape[-1]),
-                self.tile.moments(columns, plan, segment, self.correction)[0],
-            )
-            for segment in plan.segments
+        """A function from offsets dx, dy from the centre to the evidence there.
+
+        Each RV is evaluated directly, unless the ``segments`` of a plan interpolate it.
+        """
+        psf, band = self.patch.psf, self.patch.band
+        terms = int(np.flatnonzero(band.psf.strengths > _SHARE * band.model.tolerance)[-1]) + 1
+        stamp, transforms = self.engine.put((self.stamp(optics), band.planet(columns, optics)))
+        nodes = np.concatenate([segment.nodes for segment in segments]) if segments else rv
+        count = _CUBE_RVS if band.is_cube else _SPECTRUM_RVS
+        chunks = np.pad(nodes, (0, -nodes.size % count), mode="edge").reshape(-1, count)
+        parts = [
+            jax.tree.map(np.asarray, _moments(stamp, transforms, self.engine.put(each), terms))
+            for each in chunks
         ]
-        order = np.argsort(np.concatenate([segment.where for segment in plan.segments]))
+        square, linear = (np.concatenate(own, axis=-1, dtype=float) for own in zip(*parts, strict=True))
+        square = np.array([square[:, i, :, j] for i, j in column_pairs(len(columns))])
+        square, linear = (
+            square.reshape(len(square), -1, chunks.size),
+            linear.swapaxes(0, 1).reshape(len(columns), -1, chunks.size),
+        )
+
+        def on_grid(values: np.ndarray) -> np.ndarray:
+            if not segments:
+                return values[..., : rv.size]
+            whole, start = np.empty((*values.shape[:-1], rv.size)), 0
+            for segment in segments:
+                whole[..., segment.where] = segment.to_grid(values[..., start : start + segment.nodes.size])
+                start += segment.nodes.size
+            return whole
 
         def at(dx: np.ndarray, dy: np.ndarray) -> Evidence:
-            images = self.patch.psf.over_stamp(dx, dy)
-            a, b = [], []
-            for segment, moment in zip(plan.segments, moments, strict=True):
-                weights = stamp_weights(images, segment.terms)
-                a.append(
-                    segment.to_grid(weights.square.reshape(-1, dx.size, len(moment.square)) @ moment.square)
-                )
-                b.append(
-                    segment.to_grid(weights.linear.reshape(-1, dx.size, len(moment.linear)) @ moment.linear)
-                )
-            return self.evidence(
-                rv, np.concatenate(a, axis=-1)[..., order], np.concatenate(b, axis=-1)[..., order]
-            )
+            x, y = self.pixels.x - self.centre[0] - dx[:, None], self.pixels.y - self.centre[1] - dy[:, None]
+            images = psf.images(x, y)[..., :terms]
+            pairs = (images[..., None] * images[..., None, :]).reshape(dx.size, -1)
+            return self.evidence(rv, on_grid(pairs @ square), on_grid(images.reshape(dx.size, -1) @ linear))
 
         return at
 
     def stamp(self, optics: Optics) -> Stamp:
         """For the direct kernel, as arrays on the host. Positions count from the field's origin."""
-        patch, band, tile = self.patch, self.patch.band, self.tile
-        x, y = (np.pad(index, (0, patch.psf.stamp**2 - index.size)) for index in (tile.x, tile.y))
+        patch, band = self.patch, self.patch.band
+        response = self.pixels.series @ (band.states.to_series @ (patch.response / optics.absorbed))
         return Stamp(
             spaxels=self.spaxels,
             spectrograph=optics.spectrograph,
-            x=x.astype(float),
-            y=y.astype(float),
-            views=band.views_at(x, y, patch.response),
+            x=self.pixels.x.astype(float),
+            y=self.pixels.y.astype(float),
+            views=self._views.responding(response),
             psf=patch.psf.coefficients,
             oversampling=np.float64(patch.psf.oversampling),
             psf_basis=patch.psf.basis,

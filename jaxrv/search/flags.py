@@ -21,11 +21,11 @@ _RIVAL = 0.5  # of the best's S/N
 def goodness(exposure: Exposure, found: Measurement, evidence: Evidence) -> float | None:
     """The reduced χ² of the stamp: against the rest of the field, or against a spectrum's stated errors."""
     if exposure.is_cube:
-        patch, tile = exposure.patches[0], found.solutions[0].cutout.tile
+        patch, cutout = exposure.patches[0], found.solutions[0].cutout
         usual = np.median(
             (evidence.chi2 / np.maximum(evidence.pixels - evidence.parameters, 1))[evidence.covered]
         )
-        excess = np.mean(patch.excess[tile.x, tile.y]) if tile.x.size else 1.0
+        excess = np.mean(patch.excess[cutout.x, cutout.y]) if cutout.x.size else 1.0
         return float(found.evidence.fit.noise_variance.item() * excess / usual) if usual > 0 else None
     chi2 = 0.0
     for solution in found.solutions:
@@ -40,7 +40,7 @@ def _masked(found: Measurement) -> float:
     """The share of the stamp's pixels that were taken for outliers."""
     known = good = 0
     for cutout in (solution.cutout for solution in found.solutions):
-        at = cutout.tile.x, cutout.tile.y
+        at = cutout.x, cutout.y
         known, good = known + cutout.patch.cut.known[at].sum(), good + cutout.patch.good[at].sum()
     return 1 - good / known if known else 0.0
 

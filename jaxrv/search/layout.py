@@ -62,7 +62,12 @@ def _numbers(patch: Patch, plan: Plan, segment: Segment) -> tuple[int, int, int]
     sums = planets * (planets + 3) // 2
 
     widths, samples = views.width.shape[2], views.offset.shape[2] * views.width.shape[2]
-    fine = plan.optics.grid.size * planets * (2 + 2 * widths) * (nodes if patch.band.product else 1)
+    fine = (
+        plan.optics.grid.size
+        * planets
+        * (2 + 2 * widths)
+        * (1 if plan.optics.spectrograph.transmission is None else nodes)
+    )
     shared = fine + channels * samples * (nodes + terms.orders)
     shared += (
         channels * nodes * (planets * terms.orders + 3 * len(terms.linear) + 2 * bands * len(terms.square))

@@ -5,14 +5,16 @@ from dataclasses import dataclass
 
 import jax
 import numpy as np
+from scipy.interpolate import CubicSpline
 from scipy.special import log_ndtr, logsumexp
 
 from jaxrv.data.detection import BestFit
 from jaxrv.data.posterior import RVPosterior
+from jaxrv.model.band import Optics
 from jaxrv.model.sources import Templates
 from jaxrv.search.cutout import Cutout
 from jaxrv.search.evidence import Evidence, join_orders
-from jaxrv.search.segments import Plan, plan_grid
+from jaxrv.search.segments import Plan, optics_for
 from jaxrv_kernels.direct import Stamp
 from jaxrv_kernels.linalg import Array, einsum
 from jaxrv_kernels.planet import fit_planet
@@ -20,32 +22,27 @@ from jaxrv_kernels.planet import fit_planet
 _POSITIONS = np.stack(np.meshgrid(*[np.linspace(-1, 1, 11)] * 2)).reshape(2, -1)
 _FIRST_SPAN = 1.25  # spaxels on each side
 _POINTS_AT_ONCE = 2**19
-_ZOOM_POINTS = 33
+_ZOOM_POINTS = 32
 _MOST_ZOOMS = 4
+# km/s: the error beyond which resolved tellurics tell nothing, and how far they may move a sharp peak.
+_WIDEST_FOR_PRODUCT, _PRODUCT_SHIFT = 8.0, 0.5
 
+Grid = Callable[[np.ndarray, np.ndarray], Evidence]
 LogDensity = Callable[[np.ndarray], np.ndarray]
 
 
-def _log_density(
-    cutouts: Sequence[Cutout],
-    columns: Templates,
-    plans: Sequence[Plan],
-    rv: np.ndarray,
-    throughput: np.ndarray,
-    scale: float,
-) -> LogDensity:
+def _log_density(grids: Sequence[Grid], size: int, throughput: np.ndarray, scale: float) -> LogDensity:
     """A function from (2, positions) offsets to the (positions, RVs) log posterior of a positive flux.
 
     Each order has its own amplitude here, so that a wrong throughput cannot move the RV.
     """
-    grids = [cutout.grid(columns, plan, rv) for cutout, plan in zip(cutouts, plans, strict=True)]
 
     def some(offsets: np.ndarray) -> np.ndarray:
         orders = [grid(*offsets) for grid in grids]
         total = sum(order.fit.log_posterior() for order in orders) / scale**2
         return (total + log_ndtr(join_orders(orders, throughput).snr / scale))[:, 0]
 
-    step = max(_POINTS_AT_ONCE // plans[0].size, 1)
+    step = max(_POINTS_AT_ONCE // size, 1)
     return lambda offsets: np.concatenate(
         [some(offsets[:, n : n + step]) for n in range(0, offsets.shape[1], step)]
     )
@@ -76,32 +73,54 @@ def locate(
     *,
     subspaxel: bool,
     scale: float,
-) -> tuple[float, float, RVPosterior]:
-    """The mean position, and the RV posterior marginalised over position, with errors × ``scale``."""
-    log_density = _log_density(cutouts, columns, plans, rv, throughput, scale)
-    offsets = np.zeros((2, 1))
+) -> tuple[float, float, RVPosterior, bool]:
+    """The mean position, and the RV posterior marginalised over position, with errors × ``scale``.
+
+    Where the tellurics are resolved, the peak is also fitted with the product broadening. That holds only if
+    the template's narrowest lines are right, so the two models are weighed by their likelihoods. The last
+    result says whether the product fits better.
+    """
+    grids = [c.grid(columns, plan.optics, rv, plan.segments) for c, plan in zip(cutouts, plans, strict=True)]
+    log_density, offsets = _log_density(grids, rv.size, throughput, scale), np.zeros((2, 1))
     offsets, density = _positions(log_density) if subspaxel else (offsets, log_density(offsets))
     shift = np.average(offsets, axis=1, weights=np.exp(density - density.max()).sum(axis=1))
-    posterior = RVPosterior(rv, logsumexp(density, axis=0))
+    marginal, band = logsumexp(density, axis=0), cutouts[0].patch.band
+    posterior, product = RVPosterior(rv, marginal), band.product
+
+    def at(near: np.ndarray, product: bool) -> np.ndarray:
+        grids = [
+            c.grid(columns, optics_for(c.patch.band, near, c.correction, product), near) for c in cutouts
+        ]
+        return logsumexp(_log_density(grids, near.size, throughput, scale)(offsets), axis=0)
+
+    def around(centre: float, reach: float) -> np.ndarray:
+        return np.linspace(max(centre - reach, rv[0]), min(centre + reach, rv[-1]), _ZOOM_POINTS)
 
     # Where the grid is too coarse to interpolate the peak, evaluate more RVs around it.
-    marginal, first = logsumexp(density, axis=0), cutouts[0]
     for _ in range(_MOST_ZOOMS):
         peak = int(np.clip(marginal.argmax(), 1, rv.size - 2))
         step = np.diff(rv[peak - 1 : peak + 2]).max()
         reach = max(1.5 * step, 6 * posterior.std)
-        if step < min(first.patch.band.line_width / 4, 3 * posterior.std) or 3 * reach > _ZOOM_POINTS * step:
+        if step < min(band.line_width / 4, 3 * posterior.std) or 3 * reach > _ZOOM_POINTS * step:
             break
-        near = np.linspace(max(rv[peak] - reach, rv[0]), min(rv[peak] + reach, rv[-1]), _ZOOM_POINTS)
-        zoomed = [
-            plan_grid(c.patch.band, [columns], near, c.correction, most=_ZOOM_POINTS, most_nodes=0)
-            for c in cutouts
-        ]
-        values = logsumexp(_log_density(cutouts, columns, zoomed, near, throughput, scale)(offsets), axis=0)
+        near = around(rv[peak], reach)
         below, above = rv < near[0] - step / 4, rv > near[-1] + step / 4
-        rv, marginal = np.r_[rv[below], near, rv[above]], np.r_[marginal[below], values, marginal[above]]
+        rv, marginal = (
+            np.r_[rv[below], near, rv[above]],
+            np.r_[marginal[below], at(near, product), marginal[above]],
+        )
         posterior = RVPosterior(rv, marginal)
-    return first.centre[0] + float(shift[0]), first.centre[1] + float(shift[1]), posterior
+
+    if band.resolved and not product and posterior.error < _WIDEST_FOR_PRODUCT:
+        near = around(posterior.mode, 6 * posterior.error + _PRODUCT_SHIFT)
+        separate, together = CubicSpline(rv, marginal)(near), at(near, True)
+        gain, product = CubicSpline(near, together - separate), together.max() > separate.max()
+        if np.interp(posterior.mode, rv[1:], np.diff(rv)) > posterior.error:
+            rv = np.union1d(rv[(rv < near[0] - 1e-3) | (rv > near[-1] + 1e-3)], near)
+        marginal = CubicSpline(posterior.rv, marginal)(rv)
+        posterior = RVPosterior(rv, marginal + np.logaddexp(0, gain(np.clip(rv, near[0], near[-1]))))
+    x, y = np.add(cutouts[0].centre, shift).tolist()
+    return x, y, posterior, bool(product)
 
 
 @jax.jit
@@ -123,10 +142,12 @@ class Solution:
     residual: np.ndarray
 
     @classmethod
-    def at(cls, cutout: Cutout, columns: Templates, plan: Plan, rv: float, x: float, y: float) -> "Solution":
-        band, live = cutout.patch.band, cutout.tile.x.size
-        transforms = band.planet(columns, plan.optics)
-        result = _fit_stamp(*cutout.engine.put((cutout.stamp(plan.optics), transforms, np.array([rv, x, y]))))
+    def at(
+        cls, cutout: Cutout, columns: Templates, optics: Optics, rv: float, x: float, y: float
+    ) -> "Solution":
+        band, live = cutout.patch.band, cutout.x.size
+        transforms = band.planet(columns, optics)
+        result = _fit_stamp(*cutout.engine.put((cutout.stamp(optics), transforms, np.array([rv, x, y]))))
         a, b, planet, residual = (np.asarray(values, float) for values in result)
         evidence = cutout.evidence(np.array([rv]), a[:, None, None], b[:, None, None])
         return cls(cutout, evidence, planet[:live], residual[:live])
@@ -136,9 +157,9 @@ def best_fit(solutions: Sequence[Solution], scale: float) -> BestFit:
     """Data and model averaged over each channel's good spaxels, in the data's own unit."""
     parts: dict[str, list[np.ndarray]] = {}
     for solution in solutions:
-        patch, tile = solution.cutout.patch, solution.cutout.tile
-        band, good = patch.band, patch.good[tile.x, tile.y]
-        spectra = np.stack([patch.pixels(tile.x, tile.y, tile.x.size).flux, solution.planet])
+        patch, cutout = solution.cutout.patch, solution.cutout
+        band, good = patch.band, patch.good[cutout.x, cutout.y]
+        spectra = np.stack([cutout.pixels.flux[: cutout.x.size], solution.planet])
         data, planet = spectra - spectra @ band.modes.T @ band.modes * band.highpass
         data, planet, residual = (
             scale * (values * good).sum(axis=0) / np.maximum(good.sum(axis=0), 1)

@@ -24,6 +24,7 @@ from jaxrv.search.evidence import Evidence, Peak, join_orders
 from jaxrv.search.layout import choose_layout
 from jaxrv.search.refine import Solution, locate
 from jaxrv.search.rescale import Scatter, probe, spaxels_a_position
+from jaxrv.search.segments import optics_for
 from jaxrv.search.survey import survey, with_sources
 
 _SAME_PLACE = 2.0  # spaxels
@@ -154,18 +155,27 @@ class Search:
         return model._speckle_snr.get(key, lambda: np.array([one(each) for each in model.speckles]))
 
     def peaks(self, evidence: Evidence, snr: np.ndarray, least: float) -> list[Peak]:
-        """The highest, and the others above ``least`` that are more than bumps on a brighter one's wing."""
-        band, kept = self.exposure.patches[0].band, list[Peak]()
+        """The highest in the rescaled ``snr``, and the others above ``least``.
+
+        They lie where the plain S/N peaks, and are more than bumps on the wing of a brighter one.
+        """
+        band, plain, kept = self.exposure.patches[0].band, evidence.snr, list[Peak]()
 
         def on_wing(peak: Peak, brighter: Peak) -> bool:
             x, y = np.linspace(peak[:2], brighter[:2], 64).round().astype(int).T
             alike = abs(self.rv[peak[2]] - self.rv[brighter[2]]) < band.line_width
-            return bool(alike and snr[x, y, peak[2]].min() > snr[peak] - _LEAST_DIP)
+            return bool(
+                alike and plain[x, y, peak[2]].min() > plain[peak] * (1 - _LEAST_DIP / max(snr[peak], 1))
+            )
 
-        for peak in evidence.peaks(snr, band.psf.stamp, least):
-            if not any(on_wing(peak, brighter) for brighter in kept[:_BRIGHTEST_PEAKS]):
+        peaks = [(x, y, int(snr[x, y].argmax())) for x, y, _ in evidence.peaks(plain, band.psf.stamp, 0)]
+        highest = max(snr[peak] for peak in peaks)
+        for peak in peaks:
+            if snr[peak] >= min(least, highest) and not any(
+                on_wing(peak, each) for each in kept[:_BRIGHTEST_PEAKS]
+            ):
                 kept.append(peak)
-        return kept
+        return sorted(kept, key=lambda peak: -snr[peak])
 
     def cutouts(self, spaxel: tuple[int, int]) -> list[Cutout]:
         """Each patch's stamp, less every source but the one that is measured there."""
@@ -194,12 +204,13 @@ class Search:
             for patch in exposure.patches
         ]
         subspaxel = subspaxel and exposure.patches[0].psf.stamp > 1
-        x, y, posterior = locate(
+        x, y, posterior, product = locate(
             cutouts, columns, plans, self.rv, exposure.throughput, subspaxel=subspaxel, scale=scales[1]
         )
+        optics = (optics_for(each.patch.band, self.rv, exposure.correction, product) for each in cutouts)
         solutions = [
-            Solution.at(cutout, columns, plan, posterior.mode, x, y)
-            for cutout, plan in zip(cutouts, plans, strict=True)
+            Solution.at(cutout, columns, own, posterior.mode, x, y)
+            for cutout, own in zip(cutouts, optics, strict=True)
         ]
         evidence = join_orders([solution.evidence for solution in solutions], exposure.throughput)
         flux, error, unit = (

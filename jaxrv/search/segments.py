@@ -109,8 +109,9 @@ def _direct(terms: Terms, rv: np.ndarray, indices: np.ndarray, most: int) -> lis
     ]
 
 
-def _optics(band: Band, rv: np.ndarray, correction: float) -> Optics:
-    return band.optics(1.1 * np.abs(rv).max() + max(abs(correction), _LARGEST_CORRECTION) + band.model.vsini)
+def optics_for(band: Band, rv: np.ndarray, correction: float, product: bool) -> Optics:
+    reach = 1.1 * np.abs(rv).max() + max(abs(correction), _LARGEST_CORRECTION) + band.model.vsini
+    return band.optics(reach, product=product)
 
 
 def plan_rough(
@@ -126,7 +127,7 @@ def plan_rough(
     """As ``plan_grid``, but with the leading terms alone: enough to find sources and to probe the noise."""
     terms = leading_terms(2 if slopes else len(templates[0]))
     segments = _direct(terms, rv, np.arange(rv.size), most)
-    return Plan(_optics(band, rv, correction), tuple(segments), rv.size, slopes)
+    return Plan(optics_for(band, rv, correction, False), tuple(segments), rv.size, slopes)
 
 
 def plan_grid(
@@ -139,6 +140,6 @@ def plan_grid(
     most_nodes: int,
 ) -> Plan:
     """Segments for ascending RVs: at most ``most`` direct RVs, or ``most_nodes`` nodes, in each."""
-    optics = _optics(band, rv, correction)
+    optics = optics_for(band, rv, correction, band.product)
     key = "plan", optics, rv.tobytes(), most, most_nodes, *templates
     return band.cache.get(key, lambda: _plan(band, optics, templates, rv, most, most_nodes))

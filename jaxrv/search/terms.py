@@ -21,7 +21,7 @@ from jaxrv_kernels.planet import column_pairs
 # series in RV.
 _SHARE, _SHARE_IN_RV = 0.25, 0.08
 # A coefficient that oscillates in wavelength mostly cancels against the smooth weights.
-_INCOHERENT = 0.05
+_INCOHERENT, _OF_A_DERIVATIVE = 0.05, 0.15
 _MEASURED_TEMPLATES = 6
 _FIRST_STATES = 12
 
@@ -33,7 +33,10 @@ def _sizes(
 
     One array is for the spectra and one for their products; each is the largest over the columns.
     """
-    views, shifts = band.views.first(states), log_shift(rv, 0.0)
+    views, shifts = (
+        band.views.responding(band.transmission / optics.absorbed).first(states),
+        log_shift(rv, 0.0),
+    )
     spectra = []
     for column in columns:
         whole = optics.spectrograph.observe(band.transform(column, optics, band.model.vsini), shifts, views)
@@ -56,7 +59,10 @@ def _sizes(
 
     linear = [np.sqrt(np.mean(coefficients(spectrum) ** 2, axis=2)) for spectrum in spectra]
     square = [product_size(coefficients(a * b)) for n, a in enumerate(spectra) for b in spectra[n:]]
-    return np.max(linear, axis=0), np.max(square, axis=0)
+    # The spectra's orders in the state are derivatives: they cancel against the noise and the starlight too.
+    return np.max(linear, axis=0) * np.r_[1, np.full(states - 1, _OF_A_DERIVATIVE)][:, None], np.max(
+        square, axis=0
+    )
 
 
 def _counts(sizes: np.ndarray, threshold: float) -> list[tuple[int, int]]:

@@ -32,7 +32,7 @@ def _planet_basis(
     modes: Array | None,
     terms: Terms,
     bands: int,
-) -> Basis:
+) -> tuple[Basis, ...]:
     spectra = jnp.stack([spectrograph.observe(transform, shifts, views) for transform in transforms])
     return expand(spectra, *series, psf_basis, modes, terms, bands)
 
@@ -97,7 +97,7 @@ class Tile:
             spectrograph,
             transforms,
             log_shift(segment.nodes, correction),
-            patch.views.first(count),
+            band.views.responding(patch.response / plan.optics.absorbed).first(count),
             series,
         )
         modes = self._spectra.modes if band.highpass else None

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxrv_kernels import splines
 from jaxrv_kernels.doppler import Spectrograph, Views, log_shift
 from jaxrv_kernels.filters import lowpass
-from jaxrv_kernels.linalg import Array, matmul
+from jaxrv_kernels.linalg import Array, einsum, matmul
 from jaxrv_kernels.noise import weigh
 from jaxrv_kernels.planet import NullFit, PlanetFit, column_pairs, fit_planet
 from jaxrv_kernels.starlight import Spaxels
@@ -49,6 +49,19 @@ class Stamp(eqx.Module):
 
     def filter(self, spectra: Array) -> Array:
         return spectra if self.modes is None else spectra - lowpass(spectra, self.modes)
+
+    def moments(self, transforms: Array, rvs: Array, terms: int) -> tuple[Array, Array]:
+        """a and b in each spaxel before the PSF's images are applied, for its first ``terms``.
+
+        They are (spaxels, columns, terms, columns, terms, RVs) and (spaxels, columns, terms, RVs).
+        """
+        spaxels, shifts = self.spaxels, log_shift(rvs, self.correction)
+        spectra = jnp.stack([self.spectrograph.observe(each, shifts, self.views) for each in transforms])
+        parts = self.filter(spectra.swapaxes(1, 2)[:, None] * self.psf_basis[:terms, None, None])
+        weighted = weigh(spaxels.bands, parts)
+        shared = spaxels.overlaps(weighted)
+        a = einsum("ckvsn,dlvsn->sckdlv", weighted, parts) - einsum("ckvsm,dlvsm->sckdlv", shared, shared)
+        return a, jnp.moveaxis((weighted * spaxels.residual).sum(axis=-1), -1, 0)
 
     def overlaps(self, planet: Array) -> tuple[Array, Array, NullFit]:
         """a and b of these unfiltered planet columns, and the fit without them."""

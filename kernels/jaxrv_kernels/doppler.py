@@ -30,6 +30,9 @@ class Views(eqx.Module):
     width: Array
     response: Array
 
+    def responding(self, response: Array) -> "Views":
+        return Views(self.offset, self.width, response)
+
     def first(self, count: int) -> "Views":
         return jax.tree.map(lambda values: values[:count], self)
 

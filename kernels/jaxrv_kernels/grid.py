@@ -26,6 +26,8 @@ from jaxrv_kernels.starlight import Columns, Spaxels, Support
 Component = tuple[int, int]
 """A planet column and a PSF term."""
 
+_LONG_SERIES = 12
+
 Listed = Sequence[tuple[Any, int, int]]
 
 
@@ -56,6 +58,14 @@ class Terms:
     def orders(self) -> int:
         """How many orders in the state are used."""
         return 1 + max(order for _, order, _ in self.linear + self.square)
+
+    @property
+    def leading(self) -> "Terms":
+        """Those of order zero in the state."""
+        linear, square = (
+            tuple(term for term in terms if not term[1]) for terms in (self.linear, self.square)
+        )
+        return Terms(linear, square, self.interpolated)
 
     def widths(self, rvs: int) -> tuple[int, int]:
         """How many columns the linear and the square matrix have."""
@@ -120,8 +130,11 @@ def expand(
     modes: Array | None,
     terms: Terms,
     bands: int,
-) -> Basis:
+) -> tuple[Basis, ...]:
     """The planet's side of the products, for noise with this many bands.
+
+    A long series comes in two parts. Its orders after the first are small, so float32 holds them to well
+    within the tolerance, at half the cost.
 
     Args:
         spectra: (planet columns, states, RVs, channels), in the states that are the series' nodes.
@@ -136,8 +149,16 @@ def expand(
     linear = linear * psf_basis[np.array([k for (_, k), _, _ in terms.linear], np.int32), None]
     if modes is not None:
         linear = linear - lowpass(linear, modes)
-    square = _matrix(_products(linear, at_nodes, to_series, terms, bands), terms.square, terms.interpolated)
-    return Basis(_matrix(linear, terms.linear, terms.interpolated), square, terms, rvs)
+
+    def part(linear: Array, terms: Terms) -> Basis:
+        nodes = (values.astype(linear.dtype) for values in (at_nodes, to_series))
+        square = _matrix(_products(linear, *nodes, terms, bands), terms.square, terms.interpolated)
+        return Basis(_matrix(linear, terms.linear, terms.interpolated), square, terms, rvs)
+
+    if terms.orders <= _LONG_SERIES:
+        return (part(linear, terms),)
+    first = np.array([n for n, (_, order, _) in enumerate(terms.linear) if not order], np.int32)
+    return part(linear[first], terms.leading), part(linear.astype(jnp.float32), terms)
 
 
 def _runs(listed: Listed) -> list[tuple[Any, slice]]:
@@ -183,24 +204,34 @@ def _window(support: Support) -> int:
     return max(stop - start for start, stop in support)
 
 
-def project(spaxels: Spaxels, series: Array, basis: Basis) -> Moments:
-    """The sums over wavelength, for spaxels in whose states the series' orders have these values."""
+def _sums(spaxels: Spaxels, series: Array, basis: Basis) -> list[Array]:
+    """⟨g, r⟩, ⟨g, g⟩ and any ⟨c, g⟩, in the basis's precision."""
+    spaxels, series = jax.tree.map(lambda values: values.astype(basis.linear.dtype), (spaxels, series))
     terms, bands = basis.terms, spaxels.bands
     linear = _evaluate(matmul(weigh(bands, spaxels.residual), basis.linear.T), terms.linear, series, basis)
-    square = matmul(bands.reshape(len(bands), -1), basis.square.T)
-    square = jnp.stack(_evaluate(square, terms.square, series, basis))
+    square = _evaluate(matmul(bands.reshape(len(bands), -1), basis.square.T), terms.square, series, basis)
+    if not spaxels.columns:
+        return [jnp.stack(linear), jnp.stack(square)]
+    cross = jnp.concatenate([_starlight_products(each, bands, basis.linear) for each in spaxels.columns])
+    return [jnp.stack(linear), jnp.stack(square), jnp.stack(_evaluate(cross, terms.linear, series, basis), 2)]
+
+
+def project(spaxels: Spaxels, series: Array, bases: tuple[Basis, ...]) -> Moments:
+    """The sums over wavelength, for spaxels in whose states the series' orders have these values."""
+    sums, terms = _sums(spaxels, series, bases[0]), bases[0].terms
+    for rest in bases[1:]:
+        sums = list(map(jnp.add, sums, _sums(spaxels, series.at[:, 0].set(0), rest)))
+    linear, square, *cross = sums
     if spaxels.whitener is not None:
-        cross = jnp.concatenate([_starlight_products(each, bands, basis.linear) for each in spaxels.columns])
-        components = jnp.stack(_evaluate(cross, terms.linear, series, basis), axis=2)
-        if len(cross) == 1:
-            components = spaxels.whitener[..., None] * components[0, :, None]
+        if len(cross[0]) == 1:
+            components = spaxels.whitener[..., None] * cross[0][0, :, None]
         else:
-            components = einsum("smn,nskv->smkv", spaxels.whitener, components)
+            components = einsum("smn,nskv->smkv", spaxels.whitener, cross[0])
         shared = {key: components[:, :, k] for k, key in enumerate(terms.components)}
         square = square - jnp.stack(
             [(shared[left] * shared[right]).sum(axis=1) for left, right in terms.pairs]
         )
-    return Moments(jnp.stack(linear), square)
+    return Moments(linear, square)
 
 
 def operations(terms: Terms, rvs: int, shape: tuple[int, ...], supports: Iterable[Support]) -> int:

@@ -61,6 +61,12 @@ class Spaxels(eqx.Module):
     whitener: Array | None
     null: NullFit
 
+    def overlaps(self, weighted: Array) -> Array:
+        """(..., spaxels, m) ⟨q, x⟩ with each orthonormal starlight column, from Q x."""
+        if not self.columns:
+            return weighted[..., :0]
+        return einsum("smn,...sn->...sm", self.whitener, _pull(self.columns, weighted))
+
     def remainder(self, spectra: Array) -> Array:
         """What the starlight cannot fit of (..., spaxels, channels) spectra."""
         if not self.columns:
