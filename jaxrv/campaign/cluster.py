@@ -39,38 +39,31 @@ def check_cluster(scheduler: str | None, workers: int | str | None) -> None:
         raise InputError("clusters need Dask: install jaxrv's 'dask' extra") from None
 
 
-def run_on_cluster(
-    jobs: Sequence[Job], compute: Compute, scheduler: str | None, workers: int | str | None
-) -> Generator[Outcomes, None, None]:
+def run_on_cluster(jobs: Sequence[Job], compute: Compute, client: Any) -> Generator[Outcomes, None, None]:
     """Yield each job's outcomes as it ends. Dask gives the jobs of a worker that dies to another."""
     from distributed import KilledWorker, as_completed
 
-    if not jobs:
-        return
-    with _client(scheduler, workers) as client:
-        if not client.nthreads():
-            warnings.warn(f"{scheduler}: has no worker yet; waiting for one", JaxrvWarning, stacklevel=2)
-        pending = {
-            client.submit(_work, job, compute, __version__, pure=False, priority=-place): job
-            for place, job in enumerate(jobs)
-        }
-        for future in as_completed(list(pending), loop=client.loop):
-            job = pending.pop(future)
-            try:
-                outcomes, notes = future.result()
-            except KilledWorker:
-                outcomes, notes = (
-                    failed(job, InputError("every worker that tried it died; out of memory?")),
-                    [],
-                )
-            except InputError:
-                raise
-            except Exception as error:
-                advice = "what finished is stored, so run again to resume"
-                raise InputError(f"the cluster failed ({type(error).__name__}: {error}); {advice}") from error
-            for note in notes:
-                warnings.warn(note, JaxrvWarning, stacklevel=2)
-            yield outcomes
+    pending = {
+        client.submit(_work, job, compute, __version__, pure=False, priority=-place): job
+        for place, job in enumerate(jobs)
+    }
+    for future in as_completed(list(pending), loop=client.loop):
+        job = pending.pop(future)
+        try:
+            outcomes, notes = future.result()
+        except KilledWorker:
+            outcomes, notes = (
+                failed(job, InputError("every worker that tried it died; out of memory?")),
+                [],
+            )
+        except InputError:
+            raise
+        except Exception as error:
+            advice = "what finished is stored, so run again to resume"
+            raise InputError(f"the cluster failed ({type(error).__name__}: {error}); {advice}") from error
+        for note in notes:
+            warnings.warn(note, JaxrvWarning, stacklevel=2)
+        yield outcomes
 
 
 def _work(job: Job, compute: Compute, version: str) -> tuple[Outcomes, list[str]]:
@@ -91,7 +84,8 @@ def _work(job: Job, compute: Compute, version: str) -> tuple[Outcomes, list[str]
 
 
 @contextmanager
-def _client(scheduler: str | None, workers: int | str | None) -> Iterator[Any]:
+def connect(scheduler: str | None, workers: int | str | None) -> Iterator[Any]:
+    """A client of that scheduler, or of new local workers."""
     from distributed import Client
 
     if scheduler is None:
@@ -103,6 +97,8 @@ def _client(scheduler: str | None, workers: int | str | None) -> Iterator[Any]:
     except (OSError, ValueError) as error:
         raise InputError(f"{scheduler}: no Dask scheduler answers there ({error})") from None
     with client:
+        if not client.nthreads():
+            warnings.warn(f"{scheduler}: has no worker yet; waiting for one", JaxrvWarning, stacklevel=2)
         yield client
 
 

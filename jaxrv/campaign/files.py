@@ -3,6 +3,8 @@
 import os
 from collections.abc import Iterable, Mapping
 from contextlib import closing
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +15,7 @@ from jaxrv.campaign.model import template_files
 from jaxrv.campaign.options import COMBINE, MODEL, SEARCH, converted, defaults
 from jaxrv.campaign.pipeline import run_here
 from jaxrv.campaign.progress import progress_bar
+from jaxrv.campaign.sequence import run_sequences
 from jaxrv.campaign.series import Series, plan_jobs, result_path, summarise, template_folders
 from jaxrv.compute import Compute
 from jaxrv.errors import InputError
@@ -58,11 +61,14 @@ def search_files(
     folders = template_folders(recipe, out)
     targets = {name: [Target(each, result_path(name, folders[each])) for each in folders] for name in names}
     distinct = {name: targets[name] for name in {own[0]: name for name, own in targets.items()}.values()}
+    jobs = list(plan_jobs(replace(recipe, sequence=tuple(distinct)), distinct, plots))
     outcomes: Outcomes = {}
     label = f"Searching on {compute.describe()}"
     with (
         progress_bar(len(distinct) * len(folders), label, "map", progress) as bar,
-        closing(run_here(list(plan_jobs(recipe, distinct, plots)), compute, keep_going=False)) as finished,
+        closing(
+            run_sequences(jobs, partial(run_here, compute=compute, keep_going=False), out, progress)
+        ) as finished,
     ):
         for some in finished:
             outcomes |= some

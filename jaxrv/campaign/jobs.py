@@ -8,6 +8,8 @@ from functools import lru_cache
 from pathlib import Path
 from typing import Any, Self
 
+import numpy as np
+
 from jaxrv.calibrate.barycentric import Barycorrpy, Method
 from jaxrv.campaign.folders import remove
 from jaxrv.campaign.model import band_of, read_model
@@ -15,15 +17,20 @@ from jaxrv.campaign.options import MODEL, SEARCH
 from jaxrv.campaign.values import grid_points
 from jaxrv.compute import Compute
 from jaxrv.data.combination import ExposureRV
+from jaxrv.data.cube import Cube
 from jaxrv.data.detection import Candidate, Detection
 from jaxrv.data.limits import check_map
 from jaxrv.errors import InputError
+from jaxrv.io.atomic import atomic_path
 from jaxrv.io.detection import write_detection
 from jaxrv.io.exposure import read_exposure
 from jaxrv.model.model import Model
+from jaxrv.model.pattern import Imprint, without_pattern
 from jaxrv.model.prepare import Exposure, prepare
 from jaxrv.search.detect import detect_each
+from jaxrv.search.sequence import imprint
 
+TEMPLATES_A_JOB = 8
 _MODEL_LOCK = threading.Lock()
 
 
@@ -33,12 +40,14 @@ class Recipe:
 
     Attributes:
         settings: Every key of ``options.MODEL`` and ``options.SEARCH``.
+        sequence: All its files, from which each may learn the pixels' pattern.
         token: Its identity, under which a process keeps the models that it has built.
     """
 
     settings: Mapping[str, Any] = field(compare=False)
     reading: Mapping[str, Any] = field(compare=False)
     barycentric: Method = field(compare=False)
+    sequence: tuple[str, ...] = field(compare=False, default=())
     token: uuid.UUID = field(default_factory=uuid.uuid4)
 
     def described(self, template: tuple[str, ...]) -> dict[str, Any]:
@@ -59,10 +68,14 @@ class Target:
 
 @dataclass(frozen=True)
 class Job:
+    """With ``imprint``, a first pass that only writes that file. ``pattern`` is a file of what to subtract."""
+
     file: str
     recipe: Recipe
     targets: tuple[Target, ...]
     plots: bool
+    imprint: Path | None = None
+    pattern: Path | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -94,31 +107,62 @@ class Outcome:
 Outcomes = dict[Target, Outcome]
 
 
-def load(job: Job) -> Exposure:
-    """Read and clean; safe on any thread."""
+def load(job: Job) -> Exposure | None:
+    """Read, clean and fit the field; safe on any thread. A spectrum needs no first pass, and gives None there."""
     data = read_exposure(job.file, **job.recipe.reading)
+    if job.imprint and not isinstance(data, Cube):
+        return None
     check_map(
         (*data.flux.shape[:-1], grid_points(job.recipe.settings["rv"]).size, len(job.targets)), job.file
     )
+    if job.pattern and isinstance(data, Cube):
+        data = without_pattern(data, np.load(job.pattern))
     files = tuple(file for target in job.targets for file in target.template)
+    files = (
+        files or job.recipe.settings["template"][: None if job.recipe.settings["joint"] else TEMPLATES_A_JOB]
+    )
     with _MODEL_LOCK:
         model = _model(job.recipe, files, band_of(data))
     return prepare(data, model, barycentric=job.recipe.barycentric)
 
 
-def search(job: Job, exposure: Exposure, compute: Compute) -> list[Detection]:
-    settings, model = job.recipe.settings, exposure.model
-    options = {name: settings[name] for name in SEARCH if name != "rv"}
-    templates = [model.columns()] if settings["joint"] else model.columns()
-    return detect_each(
-        exposure, model, templates, grid_points(job.recipe.settings["rv"]), compute=compute, **options
+def search(job: Job, exposure: Exposure | None, compute: Compute) -> list[Detection] | Imprint | None:
+    if exposure is None:
+        return None
+    settings, model, rv = job.recipe.settings, exposure.model, grid_points(job.recipe.settings["rv"])
+    templates = [model.columns()] if settings["joint"] else [(column,) for column in model.columns()]
+    if job.imprint:
+        return imprint(exposure, templates, rv, compute)
+    options = {name: settings[name] for name in SEARCH if name not in ("rv", "fit_pattern")}
+    return detect_each(exposure, model, templates, rv, compute=compute, **options)
+
+
+def read_imprint(path: Path) -> Imprint | None:
+    if not path.exists():
+        return None
+    with np.load(path) as stored:
+        arrays = dict(stored)
+    return Imprint(
+        setup=str(arrays.pop("setup")), values=arrays.pop("values"), light=arrays.pop("light"), places=arrays
     )
 
 
-def store(job: Job, detections: list[Detection]) -> Outcomes:
+def store(job: Job, detections: list[Detection] | Imprint | None) -> Outcomes:
+    if not isinstance(detections, list):
+        if detections and job.imprint:
+            arrays: dict[str, Any] = {
+                name: getattr(detections, name) for name in ("setup", "values", "light")
+            }
+            with atomic_path(job.imprint) as scratch, scratch.open("wb") as stream:
+                np.savez(stream, **arrays, **detections.places)
+        return {}
     outcomes = {}
     for target, detection in zip(job.targets, detections, strict=True):
-        added = {"inputs": job.recipe.described(target.template), "fingerprint": target.fingerprint}
+        added: dict[str, Any] = {
+            "inputs": job.recipe.described(target.template),
+            "fingerprint": target.fingerprint,
+        }
+        added["pattern_removed"] = job.pattern is not None
         for figure in figure_paths(target.path).values():
             if figure.is_file():  # it shows an earlier result
                 remove(figure)

@@ -58,7 +58,7 @@ def read_model(
     fields["speckles"] = tuple(read_spectrum(file, **(reading or {})) for file in _files(fields, "speckles"))
     if fields["calibration"] is not None:
         fields["calibration"] = read_calibration(fields["calibration"])
-    return Model(**fields)
+    return _model(fields)
 
 
 def check_model(settings: Mapping[str, Any]) -> None:
@@ -67,4 +67,9 @@ def check_model(settings: Mapping[str, Any]) -> None:
     for name in ("template", "transmission", "star", "star_observed"):
         if fields[name]:
             fields[name] = Spectrum([1.0], [1.0], observation=Observation(name=str(fields[name])))
-    Model(**fields)
+    _model(fields)
+
+
+def _model(fields: Mapping[str, Any]) -> Model:
+    """What was not set is left to ``Model``, which chooses by what was."""
+    return Model(**{name: value for name, value in fields.items() if value is not None})

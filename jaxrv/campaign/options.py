@@ -22,7 +22,7 @@ class Option:
 Options = Mapping[str, Option]
 
 
-def _switch(default: bool, help: str) -> Option:
+def _switch(default: bool | None, help: str) -> Option:
     return Option(values.boolean, default, "", help)
 
 
@@ -47,17 +47,26 @@ MODEL: Options = {
     "star_observed": Option(
         values.file, None, "F", "instead of --star: the host as recorded, with tellurics"
     ),
+    "star_in_field": _switch(False, "instead of --star: take the host's spectrum and PSF from each cube"),
     "isolated": _switch(False, "there is no starlight"),
     "speckles": Option(
-        values.files, (), "F", "spectra extracted around the companion, for --rescale-snr; repeat it"
+        values.files, (), "F", "spectra extracted around the companion, to measure its noise; repeat it"
     ),
     "resolution": Option(values.number, None, "R", "wavelength / FWHM (default: the instrument's)"),
     "vsini": Option(values.number, 0.0, "V", "companion's spin, km/s"),
     "limb_darkening": Option(values.number, 0.5, "U", "linear limb darkening of the spin profile"),
     "wavelength_range": Option(values.interval, None, "LO:HI", "microns; other channels are not used"),
-    "continuum": _choice("highpass", "spline", help="filter the continuum out, as the paper does, or fit it"),
-    "cutoff": Option(values.integer, 40, "N", "cosine modes that the high-pass filter removes"),
-    "spline_nodes": Option(values.integer, 20, "N", "B-splines a spaxel for the spline continuum"),
+    "paper": _switch(False, "the paper's model alone: high-pass, independent noise, no fit of the field"),
+    "continuum": _choice(
+        "auto", "highpass", "spline", help="filter it out or fit it; auto fits it, unless --cutoff is given"
+    ),
+    "cutoff": Option(
+        values.integer, None, "N", "cosine modes that the high-pass filter removes (default: 40)"
+    ),
+    "spline_nodes": Option(values.integer, None, "N", "B-splines a spaxel (default: 20, or more if needed)"),
+    "fit_field": _switch(True, "fit the sky, background, tellurics and host's lines that the spaxels share"),
+    "fit_seeing": _switch(True, "let a bright companion set the PSF's width"),
+    "clean": _switch(True, "mask outliers and exact zeros"),
     "broadening": _choice(
         "auto", "separate", "product", help="broaden transmission and spectra apart or as one"
     ),
@@ -73,15 +82,17 @@ MODEL: Options = {
     "stamp": Option(values.integer, 5, "N", "odd width in spaxels of the patch fitted at each position"),
     "tolerance": Option(values.number, 1e-5, "X", "target for the grid's error against the dense solution"),
 }
-"""The fields of ``Model``, with files for spectra, and ``joint``."""
+"""The fields of ``Model``, with files for spectra and without its parts; and ``joint``."""
 
 SEARCH: Options = {
     "rv": Option(values.grid, (-100.0, 100.0, 0.5), "LO:HI:STEP", "barycentric km/s, both ends included"),
     "threshold": Option(values.number, 6.0, "SNR", "S/N that makes a peak a detection"),
-    "rescale_snr": _switch(False, "divide the S/N by its scatter far from the companion"),
+    "rescale_snr": _switch(None, "divide the S/N by its scatter (default: on, but for --paper)"),
     "subspaxel": _switch(True, "refine positions between spaxels, and marginalise the RV over them"),
+    "at": Option(values.place, None, "X Y", "measure the companion at this spaxel, not the highest peak"),
+    "fit_pattern": _switch(True, "learn each pixel's fixed error from five or more dithered cubes"),
 }
-"""The options of ``detect``, but for ``barycentric`` and ``compute``."""
+"""The options of ``detect``, but for those that are not plain values; and ``fit_pattern``."""
 
 COMBINE: Options = {
     "clip": Option(

@@ -18,7 +18,7 @@ from jaxrv.io.result_file import check_version
 from jaxrv.io.toml import read_toml
 
 _SECTIONS = ("model", "calibrate", "combine", "bands", "planets", "nights", "orbit")
-_STARLIGHT = {"star": None, "star_observed": None, "isolated": False}
+_STARLIGHT = {"star": None, "star_observed": None, "star_in_field": False, "isolated": False}
 _CUBES = ("science", *keys.CALIBRATION_CUBES)
 _HOMES = {"model": keys.EXPOSURE, "calibrate": keys.CALIBRATE, "combine": COMBINE, "orbit": keys.ORBIT}
 

@@ -20,7 +20,7 @@ from jaxrv.io.options import split_options
 from jaxrv.io.result_file import FORMAT_VERSION
 from jaxrv.version import __version__
 
-_FILE_KEYS = {"file", "ephemeris", "master_skies"} | {
+_FILE_KEYS = {"file", "sequence", "ephemeris", "master_skies"} | {
     name
     for name, option in {**keys.EXPOSURE, **keys.CALIBRATE, **keys.CALIBRATION_CUBES}.items()
     if option.convert in (values.file, values.files)

@@ -3,19 +3,21 @@
 import os
 from collections import Counter
 from collections.abc import Mapping
-from contextlib import closing
+from contextlib import ExitStack, closing
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import combinations
 from pathlib import Path
 from typing import TYPE_CHECKING, Literal
 
-from jaxrv.campaign.cluster import check_cluster, run_on_cluster
+from jaxrv.campaign.cluster import check_cluster, connect, run_on_cluster
 from jaxrv.campaign.folders import check_writable, is_write_failure, remove, slug
 from jaxrv.campaign.nights import calibrate_nights
 from jaxrv.campaign.orbit_stage import fit_unless_stored, orbit_table
 from jaxrv.campaign.pipeline import run_here
 from jaxrv.campaign.plan import read_plan
 from jaxrv.campaign.progress import progress_bar
+from jaxrv.campaign.sequence import Runner, run_sequences
 from jaxrv.campaign.series import Series
 from jaxrv.campaign.work import Work
 from jaxrv.compute import Compute
@@ -87,16 +89,16 @@ def run_campaign(
         plan.nights, plan.out / "calibration", failures, plots=plots, progress=progress
     )
     work = Work(plan, calibrations, compute, plots, progress)
-    finished = (
-        run_here(work.jobs, compute, keep_going=True)
-        if here
-        else run_on_cluster(work.jobs, compute, scheduler, workers)
-    )
-    with (
-        progress_bar(sum(len(job.targets) for job in work.jobs), label, "map", progress) as bar,
-        closing(finished),
-    ):
-        for some in finished:
+    with ExitStack() as stack:
+        run: Runner = partial(run_here, compute=compute, keep_going=True)
+        if work.jobs and not here:
+            run = partial(
+                run_on_cluster, compute=compute, client=stack.enter_context(connect(scheduler, workers))
+            )
+        bar = stack.enter_context(
+            progress_bar(sum(len(job.targets) for job in work.jobs), label, "map", progress)
+        )
+        for some in stack.enter_context(closing(run_sequences(work.jobs, run, plan.out, progress))):
             work.outcomes |= some
             bar.update(len(some))
     for exposure in (outcome.exposure for outcome in work.outcomes.values() if outcome.path is None):

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from jaxrv.campaign.folders import remove, result_name
-from jaxrv.campaign.jobs import Job, Outcome, Recipe, Target
+from jaxrv.campaign.jobs import TEMPLATES_A_JOB, Job, Outcome, Recipe, Target
 from jaxrv.data.combination import Combination, ExposureRV
 from jaxrv.data.detection import Candidate
 from jaxrv.errors import JaxrvWarning
@@ -15,7 +15,6 @@ from jaxrv.io.combination import write_combination
 from jaxrv.io.result_tables import write_candidate_table, write_exposure_table, write_night_table
 from jaxrv.search.combine import combine
 
-_TEMPLATES_A_JOB = 8
 _FIGURES = ("rv_exposures.png", "rv_nights.png", "rv_combined.png")
 
 
@@ -54,9 +53,9 @@ def result_path(file: str, folder: Path) -> Path:
 
 def plan_jobs(recipe: Recipe, targets: Mapping[str, Sequence[Target]], plots: bool) -> Iterator[Job]:
     """Jobs for each file's targets; those that share templates are adjacent, and so share a model."""
-    for start in range(0, max(map(len, targets.values()), default=0), _TEMPLATES_A_JOB):
+    for start in range(0, max(map(len, targets.values()), default=0), TEMPLATES_A_JOB):
         for file, own in targets.items():
-            if some := tuple(own[start : start + _TEMPLATES_A_JOB]):
+            if some := tuple(own[start : start + TEMPLATES_A_JOB]):
                 yield Job(file, recipe, some, plots)
 
 
@@ -72,6 +71,8 @@ def summarise(
 ) -> Series:
     """Combine, unless ``combining`` is None, and write the tables and figures."""
     exposures, combination = tuple(_once_each(outcomes)), None
+    for message in (each for outcome in outcomes if outcome.reused for each in outcome.exposure.warnings):
+        warnings.warn(message, JaxrvWarning, stacklevel=2)
     if combining is not None and not all(exposure.left_out for exposure in exposures):
         combination = combine(exposures, **combining)
         exposures = combination.exposures

@@ -81,6 +81,10 @@ def interval(value: Any) -> tuple[float, ...]:
     return low, high
 
 
+def place(value: Any) -> tuple[float, ...]:
+    return numbers(value, "X:Y")
+
+
 def grid(value: Any) -> tuple[float, ...]:
     """(low, high, step), checked against the limits before any array exists."""
     low, high, step = numbers(value, "LO:HI:STEP")

@@ -13,6 +13,7 @@ from jaxrv.campaign.options import MODEL, SEARCH
 from jaxrv.campaign.plan import Night, Plan
 from jaxrv.campaign.progress import progress_bar
 from jaxrv.campaign.resume import Fingerprints, reuse
+from jaxrv.campaign.sequence import learns_pattern
 from jaxrv.campaign.series import Series, plan_jobs, result_path, summarise, template_folders
 from jaxrv.compute import Compute
 from jaxrv.errors import InputError, JaxrvWarning
@@ -44,7 +45,8 @@ class Work:
         owners: dict[str, str] = {}
         for night, planet in groups:
             for file in night.science[planet]:
-                if (other := owners.setdefault(os.path.realpath(file), planet)) != planet:
+                other = owners.setdefault(os.path.realpath(file), planet)
+                if other != planet and night.settings[planet]["at"] is None:
                     message = f"{file}: is listed for {other} and {planet}, and each takes its highest peak"
                     warnings.warn(message, JaxrvWarning, stacklevel=3)
 
@@ -81,6 +83,7 @@ class Work:
             own = []
             for template, folder in zip(templates, folders, strict=True):
                 inputs = recipe.described(template) | {"file": file, "precision": self._precision}
+                inputs["sequence"] = recipe.sequence if learns_pattern(recipe) else ()
                 target = Target(template, result_path(file, folder), self._fingerprints.of(inputs))
                 own.append(target)
                 if uncalibrated:
@@ -98,7 +101,12 @@ class Work:
         if made := self._calibrations.get(night.label):
             settings["calibration"] = str(made)
         reading = {key: given[key] for key in keys.READING if given[key] is not None}
-        return Recipe(settings=settings, reading=reading, barycentric=given["barycentric"])
+        return Recipe(
+            settings=settings,
+            reading=reading,
+            barycentric=given["barycentric"],
+            sequence=night.science[planet],
+        )
 
 
 def _named(outcome: Outcome, night: Night) -> Outcome:

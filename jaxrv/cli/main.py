@@ -16,7 +16,7 @@ from importlib import import_module
 from typing import Any
 
 from jaxrv.data.names import printable
-from jaxrv.errors import InputError
+from jaxrv.errors import InputError, JaxrvWarning
 from jaxrv.io.json import plain
 from jaxrv.version import __version__
 
@@ -40,12 +40,12 @@ class _Parser(ArgumentParser):
         self._negative_number_matcher = re.compile(r"^-\.?\d")
 
 
-def _show_warning(shown: set[str], message: Warning | str, *_: Any, **__: Any) -> None:
+def _show_warning(shown: list[str], message: Warning | str, *_: Any, **__: Any) -> None:
     """Each warning once, on a line of its own even under a progress bar."""
     from tqdm import tqdm
 
     if str(message) not in shown:
-        shown.add(str(message))
+        shown.append(str(message))
         tqdm.write(f"jaxrv: warning: {printable(str(message))}", file=sys.stderr)
 
 
@@ -56,9 +56,11 @@ def main(argv: Sequence[str] | None = None) -> int:
     for name in _COMMANDS:
         import_module(f"jaxrv.cli.{name}").register(commands)
     args = parser.parse_args(argv)
+    shown: list[str] = []
     try:
         with warnings.catch_warnings():
-            warnings.showwarning = partial(_show_warning, set())
+            warnings.showwarning = partial(_show_warning, shown)
+            warnings.simplefilter("always", JaxrvWarning)
             report = args.run(args)
     except InputError as error:
         print(f"jaxrv: error: {printable(str(error))}", file=sys.stderr)
@@ -66,7 +68,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         print("jaxrv: interrupted", file=sys.stderr)
         return 130
-    text = json.dumps(plain(report.data), allow_nan=False) if args.json else report.text
+    text = json.dumps(plain(report.data | {"warnings": shown}), allow_nan=False) if args.json else report.text
     encoding = sys.stdout.encoding or "utf-8"
     print(text.encode(encoding, "backslashreplace").decode(encoding))
     return report.status

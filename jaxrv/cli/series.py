@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import asdict
+from math import hypot
 from pathlib import PurePath
 from typing import Any
 
@@ -34,8 +35,11 @@ def series_text(found: Sequence[Series], combined: bool) -> str:
         lines += [f"Template {_name(series)}", _HEADER]
         for exposure, peaks in zip(series.exposures, series.candidates, strict=True):
             lines.append(_exposure(exposure))
-            further = peaks[1:_MOST_PEAKS]
-            lines += [f"{_peak(each)}{each.rv:11.2f}{'':8}    further candidate" for each in further]
+            further = [each for each in peaks if (each.x, each.y) != (exposure.x, exposure.y)]
+            lines += [
+                f"{_peak(each)}{each.rv:11.2f}{hypot(each.rv_err or 0, exposure.wavelength_error):8.2f}    further candidate"
+                for each in further[: _MOST_PEAKS - 1]
+            ]
             if len(peaks) > _MOST_PEAKS:
                 lines.append(f"{'':45}and {len(peaks) - _MOST_PEAKS} more in candidates.ecsv")
         if combined:
@@ -62,9 +66,9 @@ def _peak(peak: Any) -> str:
 
 def _exposure(exposure: ExposureRV) -> str:
     numbers = f"{_peak(exposure)}{exposure.rv:11.2f}{exposure.error:8.2f}" if exposure.posterior else " " * 41
-    return f"{numbers}  {PurePath(exposure.name).name}" + (
-        f"  ({exposure.left_out})" if exposure.left_out else ""
-    )
+    flags = f"  [{', '.join(exposure.flags)}]" if exposure.flags else ""
+    reason = f"  ({exposure.left_out})" if exposure.left_out else ""
+    return f"{numbers}  {PurePath(exposure.name).name}{flags}{reason}"
 
 
 def _summary(result: Combination) -> list[str]:

@@ -1,6 +1,7 @@
 """Flags made from the settings that campaigns share with the command line."""
 
 from argparse import ArgumentParser, ArgumentTypeError, BooleanOptionalAction, Namespace
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -15,10 +16,13 @@ def add_flags(parser: ArgumentParser, title: str, options: Options) -> None:
         if option.convert is values.boolean:
             group.add_argument(
                 flag,
-                action=BooleanOptionalAction if option.default else "store_true",
+                action=BooleanOptionalAction if option.default is not False else "store_true",
                 default=None,
                 help=text,
             )
+        elif option.convert is values.place:
+            number = partial(_parse, replace(option, convert=values.number))
+            group.add_argument(flag, nargs=2, type=number, metavar=tuple(option.metavar.split()), help=text)
         else:
             action = "extend" if option.convert is values.files else "store"
             group.add_argument(

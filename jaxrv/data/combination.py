@@ -35,7 +35,10 @@ class ExposureRV:
         posterior: Barycentric, statistical error only. None if the exposure could not be analysed.
         wavelength_error: km/s, taken as independent between dithered exposures.
         night: Exposures with one label are averaged as one night.
-        x, y, snr, barycentric_correction: Of the highest peak, as in ``Detection``.
+        x, y, snr, barycentric_correction: Of the best peak, as in ``Detection``.
+        reduced_chi2, flags, warnings: As in ``Detection``.
+        peaks: The (x, y, flux, flux error) of that peak, and then of the other candidates that it could be
+            mistaken for.
         left_out: Why the exposure is not to be combined, or None.
     """
 
@@ -51,10 +54,17 @@ class ExposureRV:
     detected: bool = True
     barycentric_correction: float | None = None
     left_out: str | None = None
+    reduced_chi2: float | None = None
+    flags: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+    peaks: tuple[tuple[float, ...], ...] = ()
 
     def __post_init__(self) -> None:
         if not 0 <= self.wavelength_error < math.inf:
             raise InputError(f"{self.name}: the wavelength error cannot be {self.wavelength_error} km/s")
+        vars(self).update(
+            flags=tuple(self.flags), warnings=tuple(self.warnings), peaks=tuple(map(tuple, self.peaks))
+        )
         if self.left_out is None and (self.posterior is None or not self.detected):
             vars(self).update(left_out="no detection")
 
@@ -62,6 +72,11 @@ class ExposureRV:
     def from_detection(cls, detection: Detection) -> "ExposureRV":
         observation, best = detection.observation, detection.best
         faint = f"no detection: S/N {best.snr:.1f} is below the threshold of {detection.threshold:g}"
+        left_out = None if detection.detected else faint
+        beyond = not detection.rv[0] < best.rv < detection.rv[-1] and detection.detected
+        if beyond or "off_grid" in detection.flags:
+            left_out = "off the grid: its RV lies beyond the RVs that were searched"
+        others = [each for each in detection.candidates if each != best and not detection.settings.get("at")]
         return cls(
             name=observation.name,
             posterior=detection.posterior,
@@ -74,7 +89,15 @@ class ExposureRV:
             snr=best.snr,
             detected=detection.detected,
             barycentric_correction=detection.barycentric_correction,
-            left_out=None if detection.detected else faint,
+            left_out=left_out,
+            reduced_chi2=detection.reduced_chi2,
+            flags=detection.flags,
+            warnings=detection.warnings,
+            peaks=tuple(
+                (each.x, each.y, each.flux, each.flux_error)
+                for each in (best, *others)
+                if each.x is not None and each.y is not None
+            ),
         )
 
     @property

@@ -16,15 +16,14 @@ from jaxrv.data.spectrum import Spectrum
 from jaxrv.errors import InputError, JaxrvWarning
 from jaxrv.inference.atmosphere import GridInterpolator, averaged
 from jaxrv.model.band import Band, Optics
-from jaxrv.model.coverage import check_template
 from jaxrv.model.model import Model
 from jaxrv.model.prepare import Exposure, prepare
 from jaxrv.model.psf import REACH
-from jaxrv.model.starlight import starlight_families
-from jaxrv.search.cutout import Cutout
+from jaxrv.model.sources import Templates
 from jaxrv.search.detect import detect
 from jaxrv.search.engine import Engine, narrow
-from jaxrv.search.search import rv_grid
+from jaxrv.search.rescale import probe
+from jaxrv.search.search import Search, checked_place, rv_grid
 from jaxrv_kernels.direct import Stamp
 from jaxrv_kernels.doppler import Spectrograph
 from jaxrv_kernels.linalg import Array
@@ -91,10 +90,10 @@ def _alike(one: Any, other: Any) -> bool:
     return jax.tree.flatten(shapes[0]) == jax.tree.flatten(shapes[1])
 
 
-def _checked_position(exposure: Exposure, position: Any, rv: np.ndarray) -> np.ndarray:
+def _position(exposure: Exposure, position: Any, rv: np.ndarray) -> tuple[float, float]:
+    name = exposure.observation.name
     if not exposure.is_cube:
-        return np.zeros(2)
-    name, live = exposure.observation.name, exposure.patches[0].live
+        return 0.0, 0.0
     if position is None:
         if callable(exposure.model.template):
             raise InputError(f"{name}: with a spectrum function, give the planet's position=(x, y)")
@@ -102,12 +101,15 @@ def _checked_position(exposure: Exposure, position: Any, rv: np.ndarray) -> np.n
         if not found.detected:
             raise InputError(f"{name}: no planet stands out (S/N {found.best.snr:.1f}); give its position")
         position = found.best.x, found.best.y
-    position = np.array(position, float)
-    half = exposure.model.stamp // 2
-    x, y = np.nonzero(live)
-    if position.shape != (2,) or not (np.abs(np.c_[x, y] - position.round()).max(axis=1) <= half).any():
-        raise InputError(f"{name}: has no live spaxel at position {position.tolist()}")
-    return position
+    return checked_place(exposure, position)
+
+
+def _templates(model: Model) -> list[Templates]:
+    """What to find the field's sources with: a grid's middle model, and nothing for any other function."""
+    if isinstance(model.template, GridInterpolator):
+        middle = {name: (low + high) / 2 for name, (low, high) in model.template.bounds.items()}
+        return [(model.template.spectrum(**middle),)]
+    return [] if callable(model.template) else [model.columns()]
 
 
 class Likelihood(eqx.Module):
@@ -125,7 +127,8 @@ class Likelihood(eqx.Module):
         position: The planet's (x, y), which fixes the stamp. By default it is searched for.
         rv_range: Barycentric km/s. The result is -inf beyond it, as it is over two spaxels from the
             stamp's centre and for a vsini over 300 km/s.
-        snr_scale: A ``Detection``'s, to widen the posterior for correlated noise.
+        snr_scale: What widens the posterior for noise that the model misses, such as a ``Detection``'s
+            ``rv_scale``. By default it is measured, but for the paper's model or a function of your own.
         precision: By default, float64 if JAX's x64 flag is on, and else float32 with a warning.
     """
 
@@ -141,33 +144,30 @@ class Likelihood(eqx.Module):
         position: tuple[float, float] | None = None,
         barycentric: Method = "astropy",
         rv_range: tuple[float, float] = (-200.0, 200.0),
-        snr_scale: float = 1.0,
+        snr_scale: float | None = None,
         precision: str | None = None,
     ) -> None:
         dtype = _dtype(precision)
         rv = rv_grid(np.linspace(*rv_range, 3))
         exposure = prepare(data, model, barycentric=barycentric)
-        place = _checked_position(exposure, position, rv)
+        place, templates, compute = _position(exposure, position, rv), _templates(model), Compute()
         centre = round(place[0]), round(place[1])
-        known: tuple[Spectrum, ...]
-        if isinstance(model.template, GridInterpolator):
-            known = (model.template.spectrum(**{k: low for k, (low, _) in model.template.bounds.items()}),)
-        else:
-            known = () if callable(model.template) else model.columns()
+        with compute.scope():
+            search = Search(exposure, templates, rv, Engine(compute), rescale=False, at=place)
+            cutouts = search.cutouts(centre)
+            if snr_scale is None and templates and not model.paper:
+                scatter = probe(search.exposure, templates[0], search.engine)
+                spaxel = np.clip(centre, 0, np.array(exposure.patches[0].live.shape) - 1)
+                snr_scale = scatter and float(scatter.rv[*spaxel])
 
-        groups, compute = [], Compute()
-        for patch in exposure.patches:
-            for template in known:
-                check_template(template, patch, rv, exposure.correction)
-            band = patch.band
-            optics = band.optics(1.1 * np.abs(rv).max() + abs(exposure.correction) + _FASTEST_SPIN)
-            with compute.scope():
-                engine = Engine(compute)
-                starlight = starlight_families(patch, exposure.correction, engine, centre)
-                stamp = Cutout(patch, starlight, centre, exposure.correction, engine).stamp(optics)
-            term = _Term(
-                stamp, np.int32(0), np.array(centre, float), place, exposure.flux_unit[0], float(snr_scale)
+        groups = []
+        for cutout in cutouts:
+            band = cutout.patch.band
+            optics = band.optics(
+                1.1 * np.abs(rv).max() + abs(exposure.correction) + _FASTEST_SPIN, product=True
             )
+            numbers = np.array(centre, float), np.array(place), exposure.flux_unit[0], float(snr_scale or 1)
+            term = _Term(cutout.stamp(optics), np.int32(0), *numbers)
             term = jax.tree.map(lambda leaf: jnp.asarray(narrow(leaf, dtype)[None]), term)
             groups.append((_shared_source(band, optics, dtype), term))
         self._groups, self._rv_range, self.exposures = tuple(groups), jnp.asarray(rv_range, dtype), 1

@@ -1,6 +1,7 @@
 """A detection as one FITS file (docs/file-formats.md)."""
 
 from dataclasses import asdict
+from typing import Any
 
 import numpy as np
 from astropy.io import fits
@@ -31,7 +32,16 @@ _META = (
     "criteria",
     "settings",
 )
-_CANDIDATE_UNITS = {"x": "pixel", "y": "pixel", "rv": "km/s", "snr": None, "flux": None, "flux_error": None}
+_SINCE_VERSION_2 = ("rv_scale", "reduced_chi2", "flags", "warnings", "fitted")
+_CANDIDATE_UNITS = {
+    "x": "pixel",
+    "y": "pixel",
+    "rv": "km/s",
+    "snr": None,
+    "flux": None,
+    "flux_error": None,
+    "rv_err": "km/s",
+}
 
 
 def write_detection(detection: Detection, path: PathLike) -> None:
@@ -42,8 +52,10 @@ def write_detection(detection: Detection, path: PathLike) -> None:
         "INSTRUME": (observation.instrument, ""),
         "BAND": (observation.band, ""),
         "MJD-OBS": (observation.mjd, "UTC"),
-        "DETECTED": (detection.detected, "a peak passes the threshold"),
-        "SNR": (best.snr, "of the highest peak"),
+        "DETECTED": (detection.detected, "the best peak passes the threshold"),
+        "SNR": (best.snr, "of the best peak"),
+        "REDCHI2": (detection.reduced_chi2, "of the fit there"),
+        "FLAGS": (" ".join(detection.flags), ""),
         "X": (best.x, "zero-based, along the last FITS axis"),
         "Y": (best.y, "zero-based, along the second FITS axis"),
         "RV": (posterior.mode, "[km/s] barycentric"),
@@ -67,7 +79,9 @@ def write_detection(detection: Detection, path: PathLike) -> None:
         table_hdu("FIT", fit),
     ]
     covered = fits.ImageHDU(detection.covered.astype(np.uint8), name="COVERED")
-    meta = {name: getattr(detection, name) for name in _META} | {"observation": asdict(observation)}
+    meta = {name: getattr(detection, name) for name in _META + _SINCE_VERSION_2} | {
+        "observation": asdict(observation)
+    }
     write_fits(path, "detection", cards, meta, [*maps, covered, *tables])
 
 
@@ -77,7 +91,11 @@ def read_detection(path: PathLike) -> Detection:
         site = meta["observation"]["site"]
         best, *candidates = map(_candidate, hdus["PEAKS"].data)
         parts = {name: meta[name] for name in _META}
-        parts["amplitudes"] = tuple(parts["amplitudes"])
+        if hdus[0].header["FMTVERS"] > 1:
+            parts |= {name: meta[name] for name in _SINCE_VERSION_2}
+        else:
+            parts["rv_scale"] = parts["snr_scale"]
+        parts = {name: tuple(value) if isinstance(value, list) else value for name, value in parts.items()}
         parts |= {field: frozen(hdus[name].data, np.float32) for name, field in _MAPS.items()}
         return Detection(
             observation=Observation(**meta["observation"] | {"site": site and Site(**site)}),
@@ -103,5 +121,5 @@ def _map(name: str, values: np.ndarray, rv: np.ndarray) -> fits.ImageHDU:
 
 
 def _candidate(row: fits.FITS_record) -> Candidate:
-    x, y = (float(row[name]) if np.isfinite(row[name]) else None for name in "xy")
-    return Candidate(x=x, y=y, **{name: float(row[name]) for name in ("rv", "snr", "flux", "flux_error")})
+    values: dict[str, Any] = {name: float(row[name]) for name in row.array.names}
+    return Candidate(**{name: value if np.isfinite(value) else None for name, value in values.items()})

@@ -18,14 +18,16 @@ from jaxrv.io.result_file import FORMAT_VERSION, check_version, versions
 from jaxrv.io.text import read_text
 
 _TYPES: dict[str, type] = {"index": int, "exposure": int, "n_used": int, "detected": bool}
-_TYPES |= dict.fromkeys(("file", "night", "band", "left_out", "flux_unit", "result"), str)
+_TYPES |= dict.fromkeys(
+    ("file", "night", "band", "left_out", "flux_unit", "result", "flags", "warnings"), str
+)
 _UNITS = {"x": "pix", "y": "pix", "mjd": "d"}
 _UNITS |= dict.fromkeys(
     ("rv", "rv_err", "rv_err_statistical", "wavelength_error", "barycentric_correction"), "km/s"
 )
 _UNITS |= dict.fromkeys(("true_rv", "rv_low", "rv_high", "unscaled_rv_low", "unscaled_rv_high"), "km/s")
 _UNITS |= {"true_x": "pix", "true_y": "pix", "separation": "pix", "separation_mas": "mas"}
-_CANDIDATE_COLUMNS = ("exposure", "file", "x", "y", "rv", "snr", "flux", "flux_error", "flux_unit")
+_CANDIDATE_COLUMNS = ("exposure", "file", "x", "y", "rv", "snr", "flux", "flux_error", "flux_unit", "rv_err")
 
 
 def exposure_row(exposure: ExposureRV) -> dict[str, Any]:
@@ -40,7 +42,14 @@ def exposure_row(exposure: ExposureRV) -> dict[str, Any]:
         "rv_err_statistical": exposure.statistical_error,
         **{
             name: getattr(exposure, name)
-            for name in ("wavelength_error", "barycentric_correction", "left_out")
+            for name in (
+                "wavelength_error",
+                "barycentric_correction",
+                "left_out",
+                "reduced_chi2",
+                "flags",
+                "warnings",
+            )
         },
     }
 
@@ -73,7 +82,9 @@ def write_exposure_table(
 ) -> None:
     """``results`` names each exposure's detection file."""
     rows = [
-        {"index": index} | exposure_row(exposure) | {"result": result}
+        {"index": index}
+        | exposure_row(exposure)
+        | {"flags": " ".join(exposure.flags), "warnings": " | ".join(exposure.warnings), "result": result}
         for index, (exposure, result) in enumerate(zip(exposures, results, strict=True))
     ]
     write_table(path, "exposures", list(rows[0]), rows, {"settings": settings})

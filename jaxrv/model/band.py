@@ -29,7 +29,7 @@ _ORDER_PADDING = 256
 _LEAST_REACH = 512.0
 _PRODUCT_STEP = 2.5  # km/s: resolves telluric lines
 _OPAQUE = 1e-3
-_PRECISION = 1e-7
+_PRECISION = 5e-7
 _FINEST_RECORDED = 3.0  # radians a σ: a recorded spectrum holds only noise beyond it
 
 
@@ -72,6 +72,11 @@ class _Samples:
         """(..., nodes)."""
         places = (values - self.centre) / (self.half or 1)
         return chebyshev.polynomials(places, self.count) @ chebyshev.analysis(self.count).T
+
+
+def _blur(grid: FineGrid, sigmas: np.ndarray) -> np.ndarray:
+    phase = 2 * np.pi * np.fft.rfftfreq(grid.size)
+    return gaussian_transfer(phase / grid.step, sigmas[:, None]) * splines.prefilter(phase)
 
 
 class Band:
@@ -216,6 +221,17 @@ class Band:
         reach, lines = 2 ** np.ceil(np.log2(max(reach, _LEAST_REACH))), self.resolved if product else None
         return self.cache.get(("optics", reach, lines), lambda: self._optics(reach, lines))
 
+    def rough(self, optics: Optics) -> Optics:
+        """The same with one offset and one line width, the mean spaxel's at mid-band."""
+
+        def make() -> Optics:
+            grid, whole = optics.grid, optics.spectrograph
+            blur = _blur(grid, np.median(self.states.mean[1, : self.length])[None])
+            fraction = grid.position(self.true)[None] - whole.index
+            return replace(optics, spectrograph=replace(whole, fraction=fraction, blur=blur))
+
+        return self.cache.get(("rough", optics), make)
+
     def _optics(self, reach: float, lines: Spectrum | None) -> Optics:
         sigma, spread = self.states.nodes[1], self.states.reach
         step = min(min(sigma.min(), self.sigma) / SAMPLES_A_SIGMA, _PRODUCT_STEP if lines else np.inf)
@@ -224,12 +240,11 @@ class Band:
             unit = 2 ** (grid.size.bit_length() - 2)
             grid = replace(grid, size=-(-grid.size // unit) * unit)
         transmission, position = self._fine_transmission(grid), grid.position(self.true)
-        phase, index = 2 * np.pi * np.fft.rfftfreq(grid.size), position.astype(np.int32)
-        widths = np.exp(self._widths.nodes)[:, None]
+        index = position.astype(np.int32)
         spectrograph = Spectrograph(
             index=index,
             fraction=grid.position(self.true - self._offsets.nodes[:, None]) - index,
-            blur=gaussian_transfer(phase / step, widths) * splines.prefilter(phase),
+            blur=_blur(grid, np.exp(self._widths.nodes)),
             step=np.float64(step),
             transmission=grid.average(*self.samples(lines)) if lines else None,
             size=grid.size,

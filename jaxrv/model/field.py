@@ -25,7 +25,7 @@ OUTLIER_SIGMAS = 5.0
 _COMPANION_TOLERANCE = 0.25  # of its light: neither its template nor its PSF is exact
 _SHARED_OUTLIERS, _FEWEST_TO_SHARE = 0.25, 9
 _SPAXELS_A_TERM = 12
-_STATE_TERMS = 3
+_STATE_TERMS, _ORDERS = 3, 24  # of the states' series
 _MOST_NODES, _CHANNELS_A_NODE = 200, 10
 _BRIGHTEST, _WIGGLE_POWER = 16, 4.0
 
@@ -60,12 +60,14 @@ class Shared:
     Attributes:
         nodes: The number of splines.
         depth: The amplitudes of the band's ``tellurics``.
+        absorbed: The star at the nodes, through air of that depth.
         scaled, added: (terms, channels) the u_j and v_j.
     """
 
     nodes: int
     noise: Noise
     depth: np.ndarray | None
+    absorbed: np.ndarray
     scaled: np.ndarray
     added: np.ndarray
 
@@ -76,16 +78,14 @@ class Shared:
         nothing = np.zeros((1, band.wavelength.size), np.float32)
         depth = None if cut.depth is None else 0 * cut.depth
         noise = model.noise or MeasuredNoise()
-        return cls(nodes=int(nodes), noise=noise, depth=depth, scaled=nothing, added=nothing)
+        return cls(
+            nodes=int(nodes), noise=noise, depth=depth, absorbed=cut.star, scaled=nothing, added=nothing
+        )
 
-    def absorbed(self, cut: Cut) -> np.ndarray:
-        """The star at the nodes, through the exposure's own air."""
-        tellurics = cut.band.tellurics
-        return cut.star * tellurics.factor(self.depth) if tellurics and self.depth is not None else cut.star
-
-    def star(self, cut: Cut) -> np.ndarray:
-        """The same with the lines that its model lacks."""
-        return self.absorbed(cut) * (1 + self.scaled[0])
+    @property
+    def star(self) -> np.ndarray:
+        """At the nodes, with the lines that its model lacks."""
+        return self.absorbed * (1 + self.scaled[0])
 
     def response(self, cut: Cut) -> np.ndarray:
         """What multiplies the planet at the nodes. It shares the star's air, and not its lines."""
@@ -110,12 +110,13 @@ class Sheet:
         self.flux = cut.flux[x, y].astype(np.float32, copy=False)
         self.error = None if cut.error is None else cut.error[x, y].astype(np.float32, copy=False)
         self.known, self.inlier = cut.known[x, y], cut.smooth[x, y]
-        self.series = cut.band.states.series[x, y].astype(np.float32)
+        self.series = cut.band.states.series[x, y, :_ORDERS].astype(np.float32)
         places = 2 * np.c_[x, y] / np.maximum(np.array(cut.known.shape[:2]) - 1, 1) - 1
         self.places = np.c_[self.series[:, : 1 + _STATE_TERMS], places].astype(np.float32)
         self.variance = np.ones_like(self.flux)
         self.companions: np.ndarray = np.zeros((1, 1), np.float32)
         self._continuum = self.starlight = self.correction = np.zeros_like(self.flux)
+        self._star = self._own_star()
         self._fit_splines()
         self._update_residual()
         self._weigh()
@@ -193,16 +194,16 @@ class Sheet:
             sheet = sheet.step()
         return sheet
 
-    def _own(self, at_nodes: np.ndarray) -> np.ndarray:
-        return self.series @ (self.cut.band.states.to_series @ at_nodes).astype(np.float32)
+    def _own_star(self) -> np.ndarray:
+        series = self.cut.band.states.to_series[:_ORDERS, :_ORDERS] @ self.shared.absorbed[:_ORDERS]
+        return self.series @ series.astype(np.float32)
 
     def _fit_splines(self) -> None:
         """The change is fitted, so that rounding does not build up."""
-        star = self._own(self.shared.absorbed(self.cut))
-        self.carrier = star * (1 + self.shared.scaled[0])
+        self.carrier = self._star * (1 + self.shared.scaled[0])
         left = self.flux - self.companions - self.correction - self._continuum * self.carrier
         self._continuum = self._continuum + self.splines(self.weight).continuum(left)
-        self.starlight = self._continuum * star
+        self.starlight = self._continuum * self._star
 
     def _update_residual(self) -> None:
         scaled, added = self.shared.scaled, self.shared.added
@@ -250,8 +251,11 @@ class Sheet:
             information = gram[:, 1, 1] - sky * gram[:, 0, 1]
             excess = (pull[:, 1] - sky * pull[:, 0]) / (information + 1e-30)
             depth = band.tellurics.fit(excess, information, self.shared.depth)
-            self.shared = replace(self.shared, depth=depth)
-            self.starlight = self._continuum * self._own(self.shared.absorbed(self.cut))
+            self.shared = replace(
+                self.shared, depth=depth, absorbed=self.cut.star * band.tellurics.factor(depth)
+            )
+            self._star = self._own_star()
+            self.starlight = self._continuum * self._star
         if not terms:
             return
         gram, pull = self._normal_equations(weight, terms)

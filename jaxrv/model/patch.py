@@ -237,7 +237,7 @@ def _measured(taught: Sheet, sources: Sequence[Source], spare_sources: bool) -> 
         bands=bands,
         noise_log_det=log_det,
         excess=excess,
-        star=shared.star(cut),
+        star=shared.star,
         response=shared.response(cut),
         psf=_seeing(cut.band, sources),
         starlight=_starlight(cut.band, shared.nodes),

@@ -13,8 +13,9 @@ from jaxrv_kernels.doppler import log_shift
 Templates = tuple[Spectrum, ...]
 """The planet columns of one fit."""
 
-_ORDERS = 16  # of the states' series
+_ORDERS = 12  # of the states' series
 _NUDGE = 1e-3
+_LINEAR_REACH = 0.05  # line widths
 # The widths of priors on the RV (line widths), x, y (spaxels) and the log of the PSF's width.
 _PRIORS = np.array([0.7, 0.7, 0.7, 0.2])
 _UNMODELLED_RADIUS = 3.0
@@ -82,17 +83,13 @@ def recorded_spectra(
     band: Band, templates: Templates, rv: float, correction: float, response: np.ndarray, orders: int | None
 ) -> tuple[np.ndarray, np.ndarray]:
     """(columns, orders, channels) series of the templates at this RV, and of their derivatives in it."""
-    shift = log_shift(np.array([rv]), correction)
-    optics = band.optics(abs(shift[0]) + band.model.vsini, product=True)
+    nudge = _NUDGE * band.sigma
+    shifts = log_shift(np.array([rv, rv + nudge]), correction)
+    optics = band.optics(abs(shifts[0]) + band.model.vsini, product=True)
     views = band.views.responding(response / optics.absorbed).first(orders or len(response))
-    spectrograph = optics.spectrograph
-    to_series = band.states.to_series[:orders, :orders]
-    transforms = band.planet(templates, optics)
-    spectra, slopes = (
-        np.array([to_series @ spectrograph.observe(each, shift, views)[:, 0] for each in some])
-        for some in (transforms, spectrograph.slope(transforms))
-    )
-    return spectra, slopes
+    at_nodes = [optics.spectrograph.observe(each, shifts, views) for each in band.planet(templates, optics)]
+    here, beside = band.states.to_series[:orders, :orders] @ np.transpose(at_nodes, (2, 0, 1, 3))
+    return here, (beside - here) / nudge
 
 
 def fit_source(
@@ -109,14 +106,17 @@ def fit_source(
     response, units = field.shared.response(cut), _PRIORS * [band.line_width, 1, 1, 1]
     start = np.array([source.rv, source.x, source.y, 0])
     point = np.r_[start[:3], np.log(source.stretch)]
-    count = len(source.templates)
+    count, exact_rv = len(source.templates), np.inf
     amplitudes = np.zeros(count) if source.amplitudes is None else source.amplitudes
 
     def moved(to: np.ndarray) -> Source:
         return replace(source, rv=float(to[0]), x=float(to[1]), y=float(to[2]), stretch=float(np.exp(to[3])))
 
     for step in range(steps + 1):
-        spectra, slopes = recorded_spectra(band, source.templates, point[0], correction, response, _ORDERS)
+        if abs(point[0] - exact_rv) > _LINEAR_REACH * band.line_width:
+            exact_rv = point[0]
+            exact, slopes = recorded_spectra(band, source.templates, exact_rv, correction, response, _ORDERS)
+        spectra = exact + (point[0] - exact_rv) * slopes
         source = replace(moved(point), amplitudes=amplitudes, spectrum=np.tensordot(amplitudes, spectra, 1))
         if step == steps:
             break
@@ -130,7 +130,11 @@ def fit_source(
         weight = sheet.kept(spare_sources=step < steps - 1) / sheet.variance
         splines, root = sheet.splines(weight), np.sqrt(weight)
         design = np.array(
-            [(root * (each - splines.continuum(each) * sheet.carrier)).ravel() for each in columns]
+            [
+                (root * (each - splines.continuum(each) * sheet.carrier)).ravel()
+                for each in np.array(columns, np.float32)
+            ],
+            float,
         )
         gram = design @ design.T
         prior = np.r_[1e-9 * gram.diagonal()[:count] + 1e-30, units**-2]

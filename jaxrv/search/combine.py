@@ -11,6 +11,7 @@ from jaxrv.data.detection import Detection
 from jaxrv.data.posterior import RVPosterior
 from jaxrv.errors import InputError, JaxrvWarning
 from jaxrv.search.agreement import extra_error, outliers, reduced_chi2, weighted_mean
+from jaxrv.search.identity import one_companion
 from jaxrv.search.posteriors import broaden, multiply, subtract
 
 
@@ -25,7 +26,8 @@ def combine(
     """Multiply the exposures' posteriors, each convolved with its wavelength error.
 
     Args:
-        exposures: Of one companion, on any RV grids. A generator keeps one set of maps in memory.
+        exposures: On any RV grids. A generator keeps one set of maps in memory. Where a field holds
+            several companions, those that measured another than most did are left out.
         clip: Leave out exposures this many σ from the others; 0 keeps all.
         scale_errors: Inflate all errors to a reduced χ² of 1 where it is larger.
         varying: The RV may change between nights, so outliers and χ² are judged within each night.
@@ -41,6 +43,7 @@ def combine(
     measured = [_measurement(exposure, index) for index, exposure in enumerate(exposures)]
     if all(each.left_out for each in measured):
         raise InputError(f"none of the {len(measured)} exposures holds a detection to combine")
+    measured = one_companion(measured)
     rv, error = np.array([(each.rv, each.error) for each in measured]).T
 
     def groups(by_night: bool) -> list[np.ndarray]:

@@ -11,17 +11,20 @@ from jaxrv.calibrate.barycentric import Method
 from jaxrv.compute import Compute
 from jaxrv.data.cube import Cube
 from jaxrv.data.detection import Candidate
+from jaxrv.data.posterior import RVPosterior
 from jaxrv.data.recovery import Limit, Recovery, Trial
 from jaxrv.data.spectrum import Spectrum
 from jaxrv.errors import InputError
 from jaxrv.model.model import Model
+from jaxrv.model.noise import MeasuredNoise
 from jaxrv.model.prepare import Exposure, prepare
 from jaxrv.model.psf import REACH
+from jaxrv.model.sources import recorded_spectra
 from jaxrv.search.engine import Engine
-from jaxrv.search.rescale import measure_scatter
+from jaxrv.search.evidence import Evidence
+from jaxrv.search.rescale import Scatter
 from jaxrv.search.search import Search, rv_grid
-from jaxrv_kernels import chebyshev
-from jaxrv_kernels.doppler import log_shift
+from jaxrv.search.survey import MOST_SOURCES
 
 _RING = 2.0  # spaxels
 
@@ -30,23 +33,15 @@ def planet_light(data: Cube | Spectrum, exposure: Exposure, planets: Sequence[Ca
     """The light that the model's planet puts on each pixel of ``data``, in the data's unit."""
     light = np.zeros((*exposure.patches[0].live.shape, data.wavelength.size))
     x, y = np.indices(light.shape[:2])
-    for patch in exposure.patches:
-        band, model = patch.band, exposure.model
-        nodes = band.offset_nodes()
+    for patch, share in zip(exposure.patches, exposure.throughput, strict=True):
+        band, columns = patch.band, exposure.model.columns()
         for planet in planets:
-            shift = log_shift(np.array([planet.rv]), exposure.correction)
-            optics = band.optics(abs(shift[0]) + model.vsini)
-            transform = band.planet(model.columns(), optics).mean(axis=0)
-            spectra = optics.spectrograph.observe(transform, shift, nodes)[:, 0]
-            images = band.psf.images(x - (planet.x or 0), y - (planet.y or 0))
+            series = recorded_spectra(band, columns, planet.rv, exposure.correction, patch.response, None)[0]
+            images = patch.psf.images(x - (planet.x or 0), y - (planet.y or 0))
             lit = images.any(axis=2)
-            own = (
-                chebyshev.interpolation(nodes.size, band.offset[lit]).T
-                @ spectra
-                * (images[lit] @ band.psf.basis)
-            )
+            own = band.states.series[lit] @ series.mean(axis=0) * (images[lit] @ band.psf.basis)
             light[lit, band.channels] += (
-                planet.flux / exposure.flux_unit[0] * exposure.scale * own[:, : band.length]
+                share * planet.flux / exposure.flux_unit[0] * exposure.scale * own[:, : band.length]
             )
     return light.reshape(data.flux.shape)
 
@@ -57,23 +52,34 @@ class _Site:
     def __init__(self, data: Cube | Spectrum, search: Search, threshold: float) -> None:
         self.data, self.search, self.threshold = data, search, threshold
         exposure, (self.columns,) = search.exposure, search.templates
-        self.name, self.stamp = exposure.observation.name, exposure.patches[0].band.psf.stamp
-        (maps,) = search.maps()
-        peaks = maps.peaks(self.stamp, threshold)
-        strongest = search.measure(self.columns, peaks[0][:2], subspaxel=True)
-        self.scatter = measure_scatter(search, self.columns, maps, strongest, peaks[:3], data.flux)
-        self.noise_variance = float(strongest.solutions[0].fit.noise_variance)
-        self.flux_error = np.median(maps.flux_error, axis=2) * exposure.flux_unit[0]
+        patch, (evidence,) = exposure.patches[0], search.evidence()
+        self.name, self.stamp = exposure.observation.name, patch.psf.stamp
+        self.scale = self._scatter(search, evidence).of_map
+        self.flux_error = np.median(evidence.flux_error, axis=2) * exposure.flux_unit[0]
+        noise = patch.sheet.shared.noise if patch.sheet else None
+        self.variance_a_photon = noise.terms[0] if isinstance(noise, MeasuredNoise) else 0.0
+        if noise is None and data.error is None:
+            self.variance_a_photon = float(np.median(evidence.fit.noise_variance[evidence.covered]))
 
-        self.free = binary_erosion(exposure.patches[0].live, np.ones((min(self.stamp, 3),) * 2))
-        x, y = np.indices(self.free.shape)
-        for peak in peaks:
-            if maps.snr[peak] >= threshold * self.scatter.of_flux(search.rv[peak[2]]):
+        self.free = binary_erosion(patch.live, np.ones((min(self.stamp, 3),) * 2))
+        (x, y), snr = np.indices(self.free.shape), evidence.snr / self.scale
+        for peak in search.peaks(evidence, snr, threshold):
+            if snr[peak] >= threshold:
                 self.free &= np.maximum(np.abs(x - peak[0]), np.abs(y - peak[1])) > self.stamp
         if not self.free.any():
             raise InputError(
                 f"{self.name}: has no room to inject a planet away from its edges and its own sources"
             )
+
+    def _scatter(self, search: Search, evidence: Evidence) -> Scatter:
+        scatter = search.scatter(self.columns, evidence, self.data.flux)
+        if scatter is None:
+            raise InputError(f"{self.name}: the lines are too wide to measure the S/N's scatter")
+        return scatter
+
+    def error(self, place: tuple[Any, Any], rv: float) -> Any:
+        """Of a planet's flux there, rescaled."""
+        return self.flux_error[place] * self.scale[*place, np.abs(self.search.rv - rv).argmin()]
 
     def places(self, rng: np.random.Generator) -> Iterator[tuple[int, int]]:
         """Random spaxels, far enough apart that their planets do not touch each other's stamps."""
@@ -87,30 +93,31 @@ class _Site:
         """Add the planets to the raw data, and run the whole search again, cleaning included."""
         data, exposure = self.data, self.search.exposure
         light = planet_light(data, exposure, planets)
-        if data.error is None:
-            light += rng.normal(size=light.shape) * np.sqrt(
-                self.noise_variance * exposure.scale * np.abs(light)
-            )
-        same: dict[str, Any] = {"error": data.error, "good": data.good, "observation": data.observation}
-        same |= {"order": data.order} if isinstance(data, Spectrum) else {}
-        injected = type(data)(data.wavelength, np.where(data.flux != 0, data.flux + light, 0), **same)
-        exposure = prepare(injected, exposure.model, barycentric=exposure.barycentric)
-        search = Search(exposure, self.search.templates, self.search.rv, self.search.engine)
-        best = search.maps()[0].snr.max(axis=2)
-        x, y = np.indices(best.shape)
+        light += rng.normal(size=light.shape) * np.sqrt(
+            self.variance_a_photon * exposure.scale * np.abs(light)
+        )
+        same = {name: value for name, value in vars(data).items() if name != "flux"}
+        injected = type(data)(flux=np.where(data.flux != 0, data.flux + light, 0), **same)
+        band = exposure.patches[0].band if exposure.is_cube else None
+        exposure = prepare(injected, exposure.model, barycentric=exposure.barycentric, band=band)
+        search = Search(exposure, self.search.templates, self.search.rv, self.search.engine, rescale=True)
+        (evidence,) = search.evidence()
+        scatter, (x, y) = self._scatter(search, evidence), np.indices(evidence.covered.shape)
         for planet in planets:
             near = np.hypot(x - (planet.x or 0), y - (planet.y or 0)) <= 1.5
-            peak = divmod(int(np.where(near, best, -np.inf).argmax()), best.shape[1])
-            unscaled = search.measure(self.columns, peak, subspaxel=True)
-            found, scale = self.scatter.applied(search, self.columns, unscaled, True)
+            column, row, n = np.unravel_index(
+                np.where(near[..., None], evidence.snr, -np.inf).argmax(), evidence.snr.shape
+            )
+            found = search.measure(self.columns, (int(column), int(row), int(n)), scatter, subspaxel=True)
+            unscaled = RVPosterior(found.posterior.rv, found.posterior.log_density * found.scales[1] ** 2)
             yield Trial(
                 file=self.name,
                 injected=planet,
                 found=found.candidate,
                 detected=found.candidate.snr >= self.threshold,
-                snr_scale=scale,
+                snr_scale=found.scales[0],
                 interval=found.posterior.interval(),
-                unscaled_interval=unscaled.posterior.interval(),
+                unscaled_interval=unscaled.interval(),
             )
 
     def trials(self, count: int, snr: float, flux: float | None, rng: np.random.Generator) -> list[Trial]:
@@ -118,10 +125,10 @@ class _Site:
         done: list[Trial] = []
         while len(done) < count:
             planets = []
-            for place in list(self.places(rng))[: count - len(done)]:
+            for place in list(self.places(rng))[: min(count - len(done), MOST_SOURCES // 2)]:
                 x, y = (place + rng.uniform(-0.5, 0.5, 2)).tolist() if is_cube else (None, None)
                 velocity = float(rv[0] + np.ptp(rv) * rng.uniform(0.25, 0.75))
-                error = float(self.flux_error[place]) * self.scatter.of_flux(velocity)
+                error = float(self.error(place, velocity))
                 own = flux or snr * error
                 planets.append(Candidate(x=x, y=y, rv=velocity, snr=own / error, flux=own, flux_error=error))
             done += self.recover(planets, rng)
@@ -129,12 +136,14 @@ class _Site:
 
     def limits(self, star: tuple[float, float] | None) -> Iterator[Limit]:
         exposure, middle = self.search.exposure, self.search.rv[[0, -1]].mean()
-        limit = self.threshold * self.flux_error * self.scatter.of_flux(middle)
+        limit = self.threshold * self.error((slice(None), slice(None)), middle)
         if not exposure.is_cube:
             yield Limit(file=self.name, separation=None, separation_mas=None, flux=float(limit[0, 0]))
             return
         x, y = np.nonzero(self.free)
-        if star is None:
+        if star is None and exposure.star:
+            star = exposure.star.x, exposure.star.y
+        elif star is None:
             image = exposure.patches[0].flux.sum(axis=2)
             star = divmod(int(image.argmax()), image.shape[1])
         distance, plate_scale = np.hypot(x - star[0], y - star[1]), exposure.observation.plate_scale
@@ -173,7 +182,7 @@ def inject(
         trials: Planets for each exposure. In one spectrum they all meet the same noise.
         snr, flux: The expected S/N of each; or instead one flux for all, in the unit of ``Detection.flux``.
         star_spaxel: The (x, y) from which separations count, which may lie outside the field.
-            The default is each exposure's brightest spaxel.
+            The default is the star in the field, or else each exposure's brightest spaxel.
     """
     if trials < 1 or not (snr > 0 and threshold > 0 and (flux is None or flux > 0)):
         raise InputError("trials, snr, flux and threshold must be positive")
@@ -183,7 +192,9 @@ def inject(
     with compute.scope():
         for one in [data] if isinstance(data, Cube | Spectrum) else data:
             exposure = prepare(one, model, barycentric=barycentric)
-            site = _Site(one, Search(exposure, [model.columns()], rv, Engine(compute)), threshold)
+            site = _Site(
+                one, Search(exposure, [model.columns()], rv, Engine(compute), rescale=True), threshold
+            )
             done += site.trials(trials, snr, flux, rng)
             limits += site.limits(star_spaxel)
     if not done:

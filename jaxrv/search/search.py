@@ -30,7 +30,7 @@ from jaxrv.search.survey import survey, with_sources
 _SAME_PLACE = 2.0  # spaxels
 _SAME_RV = 2.0  # line widths
 _LEAST_DIP = 2.0  # in S/N, between a peak and a brighter one of its RV
-_BRIGHTEST_PEAKS = 3
+_BRIGHTEST_PEAKS = 4
 _FASTEST = 0.2 * SPEED_OF_LIGHT
 
 

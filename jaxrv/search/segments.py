@@ -15,6 +15,7 @@ from jaxrv.search.terms import choose_terms, leading_terms
 from jaxrv_kernels import chebyshev
 from jaxrv_kernels.grid import Terms
 
+_ROUGH_TOGETHER = 4  # times as many RVs at once, since they have so few terms
 _CLOSE = 0.5  # line widths
 _WIDEST_PANEL = 8.0  # line widths on each side of its centre
 _LARGEST_CORRECTION = 50.0  # km/s
@@ -126,8 +127,8 @@ def plan_rough(
 ) -> Plan:
     """As ``plan_grid``, but with the leading terms alone: enough to find sources and to probe the noise."""
     terms = leading_terms(2 if slopes else len(templates[0]))
-    segments = _direct(terms, rv, np.arange(rv.size), most)
-    return Plan(optics_for(band, rv, correction, False), tuple(segments), rv.size, slopes)
+    segments = _direct(terms, rv, np.arange(rv.size), _ROUGH_TOGETHER * most)
+    return Plan(band.rough(optics_for(band, rv, correction, False)), tuple(segments), rv.size, slopes)
 
 
 def plan_grid(

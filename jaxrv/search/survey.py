@@ -16,7 +16,7 @@ _STEP = 1.5  # line widths
 _RVS_OF_A_CUBE, _RVS_OF_A_SPECTRUM = 128, 512
 _FARTHEST_RV = 15000.0
 _LEAST_SNR = 4.5
-_MOST_SOURCES = 8
+MOST_SOURCES = 8
 
 
 def wide_grid(exposure: Exposure, rv: np.ndarray | None = None) -> np.ndarray:
@@ -45,7 +45,7 @@ def survey(
         snr = evidence.snr * (evidence.a[0] > 1e-3 * evidence.a[0].max(axis=2, keepdims=True))
         scatter = MAD_TO_SIGMA * np.median(np.abs(snr[evidence.covered]))
         snr /= max(scatter, 1) if evidence.covered.sum() > 4 * stamp**2 else 1
-        for x, y, n in evidence.peaks(np.abs(snr), stamp, _LEAST_SNR)[:_MOST_SOURCES]:
+        for x, y, n in evidence.peaks(np.abs(snr), stamp, _LEAST_SNR)[:MOST_SOURCES]:
             left, top, right = np.pad(snr[x, y], 1, mode="reflect")[n : n + 3]
             if abs(top) >= _LEAST_SNR:
                 velocity = grid[n] + (grid[1] - grid[0]) * (right - left) / (2 * (2 * top - left - right))
@@ -57,7 +57,7 @@ def survey(
     for source in sorted(found, key=lambda source: -abs(source.snr)):
         if all(other.distance(source.x, source.y) > 2 for other in sources):
             sources.append(source)
-    return sources[:_MOST_SOURCES]
+    return sources[:MOST_SOURCES]
 
 
 def with_sources(exposure: Exposure, sources: Sequence[Source]) -> Exposure:

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxrv_kernels import splines
 from jaxrv_kernels.broadening import spin_transfer
-from jaxrv_kernels.linalg import Array, matmul
+from jaxrv_kernels.linalg import Array, in_runs, matmul
 
 SPEED_OF_LIGHT = 299792.458
 """km/s."""
@@ -76,23 +76,28 @@ class Spectrograph(eqx.Module):
     def observe(self, transform: Array, shifts: Array, views: Views) -> Array:
         """The recorded spectrum, (spaxels, shifts, channels). ``shifts`` come from ``log_shift``."""
         xp = transform.__array_namespace__()
-        index, fraction = self.index[:, None], self.fraction.T
         if self.transmission is None:
             coefficients = xp.fft.irfft(transform * self.blur, n=self.size).T
-            places = fraction[:, None] - (shifts / self.step)[:, None]
-            sampled = splines.sample(coefficients, index[..., None], places)
         else:
             angle = self._phase(transform) * (shifts / self.step)[:, None]
             moved = xp.fft.irfft(transform * (xp.cos(angle) - 1j * xp.sin(angle)), n=self.size)
             absorbed = xp.fft.rfft(moved * self.transmission)[:, None] * self.blur
             coefficients = xp.fft.irfft(absorbed, n=self.size).transpose(2, 0, 1)
-            sampled = splines.sample(coefficients, index, fraction).swapaxes(1, 2)
-        channels, count, offsets, widths = sampled.shape
-        if offsets * widths == 1:
-            return sampled[..., 0, 0].T * views.response[:, None]
-        weights = (views.offset * views.response[..., None])[..., None] * views.width[..., None, :]
-        product = np.matmul if xp is np else matmul
-        return product(
-            weights.reshape(-1, channels, offsets * widths).swapaxes(0, 1),
-            sampled.reshape(channels, count, -1).swapaxes(1, 2),
-        ).transpose(1, 2, 0)
+
+        def sample(index: Array, fraction: Array) -> Array:
+            """(channels, shifts, offsets, widths)."""
+            if self.transmission is not None:
+                return splines.sample(coefficients, index[:, None], fraction).swapaxes(1, 2)
+            places = fraction[:, None] - (shifts / self.step)[:, None]
+            return splines.sample(coefficients, index[:, None, None], places)
+
+        def blend(index: Array, fraction: Array, offset: Array, width: Array) -> Array:
+            """(channels, spaxels, shifts)."""
+            weights = (offset[..., None] * width[..., None, :]).reshape(*offset.shape[:2], -1)
+            sampled = sample(index, fraction).reshape(len(index), len(shifts), -1)
+            return (np.matmul if xp is np else matmul)(weights, sampled.swapaxes(1, 2))
+
+        if len(self.fraction) * len(self.blur) == 1:
+            return sample(self.index, self.fraction.T)[..., 0, 0].T * views.response[:, None]
+        by_channel = self.index, self.fraction.T, views.offset.swapaxes(0, 1), views.width.swapaxes(0, 1)
+        return in_runs(blend, *map(xp.asarray, by_channel)).transpose(1, 2, 0) * views.response[:, None]

@@ -19,8 +19,8 @@ import numpy as np
 
 from jaxrv_kernels import chebyshev
 from jaxrv_kernels.filters import lowpass
-from jaxrv_kernels.linalg import Array, einsum, matmul
-from jaxrv_kernels.noise import ahead, weigh
+from jaxrv_kernels.linalg import RUN, Array, einsum, matmul
+from jaxrv_kernels.noise import weigh
 from jaxrv_kernels.starlight import Columns, Spaxels, Support
 
 Component = tuple[int, int]
@@ -97,8 +97,8 @@ def _mix(matrix: Array, series: Array) -> Array:
     return matmul(matrix, series.reshape(len(series), -1)).reshape(-1, *series.shape[1:])
 
 
-def _products(linear: Array, at_nodes: Array, to_series: Array, terms: Terms, bands: int) -> Array:
-    """The square terms, at each lag. Each pair is multiplied in as many states as it keeps orders."""
+def _products(at_nodes: Array, to_series: Array, terms: Terms, bands: int, linear: Array) -> Array:
+    """A run's square terms at each lag. Each pair is multiplied in as many states as it keeps orders."""
     counts = {pair: rows.stop - rows.start for pair, rows in _runs(terms.square)}
     values = {}
     for component, rows in _runs(terms.linear):
@@ -107,8 +107,11 @@ def _products(linear: Array, at_nodes: Array, to_series: Array, terms: Terms, ba
     series = []
     for pair, count in counts.items():
         left, right = (values[component][:count] for component in pair)
-        lagged = [left * ahead(right, lag) + ahead(left, lag) * right for lag in range(1, bands)]
-        series.append(_mix(to_series[:count, :count], jnp.concatenate([left * right, *lagged], axis=-1)))
+        lagged = [left[..., :RUN] * right[..., :RUN]]
+        for lag in range(1, bands):
+            later = slice(lag, lag + RUN)
+            lagged.append(left[..., :RUN] * right[..., later] + left[..., later] * right[..., :RUN])
+        series.append(_mix(to_series[:count, :count], jnp.concatenate(lagged, axis=-1)))
     return jnp.concatenate(series)
 
 
@@ -143,7 +146,7 @@ def expand(
         psf_basis: (PSF terms, channels), the φ_k.
         modes: (cutoff, channels) to filter out, or None.
     """
-    _, states, rvs, _ = spectra.shape
+    _, states, rvs, channels = spectra.shape
     series = jnp.concatenate([_mix(to_series, column) for column in spectra])
     linear = series[np.array([column * states + order for (column, _), order, _ in terms.linear], np.int32)]
     linear = linear * psf_basis[np.array([k for (_, k), _, _ in terms.linear], np.int32), None]
@@ -152,7 +155,16 @@ def expand(
 
     def part(linear: Array, terms: Terms) -> Basis:
         nodes = (values.astype(linear.dtype) for values in (at_nodes, to_series))
-        square = _matrix(_products(linear, *nodes, terms, bands), terms.square, terms.interpolated)
+        products = partial(_products, *nodes, terms, bands)
+        padded = jnp.pad(linear, [(0, 0), (0, 0), (0, -channels % RUN + bands - 1)])
+
+        def run(start: Array) -> Array:
+            own = products(jax.lax.dynamic_slice_in_dim(padded, start, RUN + bands - 1, axis=2))
+            return _matrix(own, terms.square, terms.interpolated).reshape(-1, bands, RUN)
+
+        runs = jax.lax.map(run, np.arange(0, channels, RUN, dtype=np.int32))
+        square = runs.transpose(1, 2, 0, 3).reshape(-1, bands, len(runs) * RUN)[..., :channels]
+        square = square.reshape(-1, bands * channels)
         return Basis(_matrix(linear, terms.linear, terms.interpolated), square, terms, rvs)
 
     if terms.orders <= _LONG_SERIES:
@@ -185,16 +197,22 @@ def _evaluate(products: Array, listed: Listed, series: Array, basis: Basis) -> l
     return [matmul(products[..., span], synthesis[span]) for span in spans]
 
 
-def _starlight_products(family: Columns, bands: Array, linear: Array) -> Array:
-    """⟨c, g⟩ as (columns, spaxels, terms), each over a window that just holds the weighted column."""
+def _starlight_products(family: Columns, bands: Array, linears: Sequence[Array]) -> list[Array]:
+    """⟨c, g⟩ as (columns, spaxels, terms) for each basis, over windows that just hold the weighted columns."""
+
+    def products(weighted: Array, bases: Iterable[Array]) -> list[Array]:
+        return [matmul(weighted.astype(linear.dtype), linear.T) for linear in bases]
+
     if len(family.support) == 1:
-        return matmul(weigh(bands, family.carrier * family.shapes), linear.T)[None]
-    lags, channels = bands.shape[1] - 1, linear.shape[1]
+        return [each[None] for each in products(weigh(bands, family.carrier * family.shapes), linears)]
+    lags, channels = bands.shape[1] - 1, bands.shape[2]
     width = min(_window(family.support) + 2 * lags, channels)
 
-    def one(column: tuple[Array, Array]) -> Array:
+    def one(column: tuple[Array, Array]) -> list[Array]:
         window = partial(jax.lax.dynamic_slice_in_dim, start_index=column[1], slice_size=width, axis=-1)
-        return matmul(weigh(window(bands), window(family.carrier) * window(column[0])), window(linear).T)
+        return products(
+            weigh(window(bands), window(family.carrier) * window(column[0])), map(window, linears)
+        )
 
     starts = np.clip([start - lags for start, _ in family.support], 0, channels - width).astype(np.int32)
     return jax.lax.map(one, (family.shapes, starts))
@@ -204,29 +222,32 @@ def _window(support: Support) -> int:
     return max(stop - start for start, stop in support)
 
 
-def _sums(spaxels: Spaxels, series: Array, basis: Basis) -> list[Array]:
-    """⟨g, r⟩, ⟨g, g⟩ and any ⟨c, g⟩, in the basis's precision."""
-    spaxels, series = jax.tree.map(lambda values: values.astype(basis.linear.dtype), (spaxels, series))
-    terms, bands = basis.terms, spaxels.bands
-    linear = _evaluate(matmul(weigh(bands, spaxels.residual), basis.linear.T), terms.linear, series, basis)
-    square = _evaluate(matmul(bands.reshape(len(bands), -1), basis.square.T), terms.square, series, basis)
-    if not spaxels.columns:
-        return [jnp.stack(linear), jnp.stack(square)]
-    cross = jnp.concatenate([_starlight_products(each, bands, basis.linear) for each in spaxels.columns])
-    return [jnp.stack(linear), jnp.stack(square), jnp.stack(_evaluate(cross, terms.linear, series, basis), 2)]
-
-
 def project(spaxels: Spaxels, series: Array, bases: tuple[Basis, ...]) -> Moments:
     """The sums over wavelength, for spaxels in whose states the series' orders have these values."""
-    sums, terms = _sums(spaxels, series, bases[0]), bases[0].terms
-    for rest in bases[1:]:
-        sums = list(map(jnp.add, sums, _sums(spaxels, series.at[:, 0].set(0), rest)))
-    linear, square, *cross = sums
+    terms, bands = bases[0].terms, spaxels.bands
+    orders = [
+        own.astype(basis.linear.dtype)
+        for own, basis in zip((series, series.at[:, 0].set(0)), bases, strict=False)
+    ]
+
+    def total(products: Iterable[Array], kind: str, axis: int = 0) -> Array:
+        return sum(
+            jnp.stack(_evaluate(each, getattr(basis.terms, kind), own, basis), axis)
+            for each, own, basis in zip(products, orders, bases, strict=True)
+        )
+
+    pull, weights = weigh(bands, spaxels.residual), bands.reshape(len(bands), -1)
+    linear = total((matmul(pull.astype(each.linear.dtype), each.linear.T) for each in bases), "linear")
+    square = total((matmul(weights.astype(each.square.dtype), each.square.T) for each in bases), "square")
     if spaxels.whitener is not None:
-        if len(cross[0]) == 1:
-            components = spaxels.whitener[..., None] * cross[0][0, :, None]
+        families = [
+            _starlight_products(each, bands, [basis.linear for basis in bases]) for each in spaxels.columns
+        ]
+        cross = total(map(jnp.concatenate, zip(*families, strict=True)), "linear", 2)
+        if len(cross) == 1:
+            components = spaxels.whitener[..., None] * cross[0, :, None]
         else:
-            components = einsum("smn,nskv->smkv", spaxels.whitener, cross[0])
+            components = einsum("smn,nskv->smkv", spaxels.whitener, cross)
         shared = {key: components[:, :, k] for k, key in enumerate(terms.components)}
         square = square - jnp.stack(
             [(shared[left] * shared[right]).sum(axis=1) for left, right in terms.pairs]

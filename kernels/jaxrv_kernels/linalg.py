@@ -1,17 +1,35 @@
 """Products at full precision, and batches of small factorisations."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 Array = Any
 """A JAX array. Functions that take their namespace from their input also accept NumPy arrays."""
 
+RUN = 128
+"""Channels that are worked on at once, where all of them would overflow the cache."""
+
 # NVIDIA cards would otherwise round float32 factors to TF32's ten bits.
 matmul = partial(jnp.matmul, precision=jax.lax.Precision.HIGHEST)
 einsum = partial(jnp.einsum, precision=jax.lax.Precision.HIGHEST)
+
+
+def in_runs(function: Callable[..., Array], *arrays: Array) -> Array:
+    """``function`` of arrays whose first axis is the channels, a run of them at a time. NumPy or JAX."""
+    size = len(arrays[0])
+    if isinstance(arrays[0], np.ndarray):
+        starts = range(0, size, RUN)
+        return np.concatenate([function(*(each[at : at + RUN] for each in arrays)) for at in starts])
+    padded = (jnp.pad(each, [(0, -size % RUN)] + [(0, 0)] * (each.ndim - 1)) for each in arrays)
+    runs = jax.lax.map(
+        lambda own: function(*own), [each.reshape(-1, RUN, *each.shape[1:]) for each in padded]
+    )
+    return runs.reshape(-1, *runs.shape[2:])[:size]
 
 
 def whiten(gram: Array) -> tuple[Array, Array, Array]:

@@ -1,0 +1,50 @@
+"""What a sequence of exposures teaches about the detector."""
+
+from collections.abc import Iterable, Sequence
+from functools import partial
+from operator import getitem
+from typing import Any
+
+import numpy as np
+
+from jaxrv.calibrate.barycentric import Method
+from jaxrv.compute import Compute
+from jaxrv.data.cube import Cube
+from jaxrv.model.model import Model
+from jaxrv.model.pattern import Imprint, fixed_patterns, without_pattern
+from jaxrv.model.prepare import Exposure, prepare
+from jaxrv.model.sources import Templates
+from jaxrv.search.engine import Engine
+from jaxrv.search.search import Search, rv_grid
+
+
+def imprint(
+    exposure: Exposure, templates: Sequence[Templates], rv: np.ndarray, compute: Compute
+) -> Imprint | None:
+    with compute.scope():
+        return Imprint.of(Search(exposure, templates, rv, Engine(compute), rescale=False).exposure)
+
+
+def remove_pattern(
+    cubes: Iterable[Cube],
+    model: Model,
+    rv: Any = None,
+    *,
+    barycentric: Method = "astropy",
+    compute: Compute | None = None,
+) -> list[Cube]:
+    """The cubes of one night, less each pixel's fixed error of gain and level. The commands do this themselves.
+
+    Each cube is corrected from the others in which the sky lies elsewhere, as the star, a bright companion or
+    the headers show. With fewer than five cubes, no dithers or no pattern, they come back as they were.
+
+        found = [detect(cube, model) for cube in remove_pattern(cubes, model)]
+    """
+    cubes, grid, compute = list(cubes), rv_grid(rv), compute or Compute()
+    imprints = [
+        imprint(prepare(cube, model, barycentric=barycentric), [model.columns()], grid, compute)
+        for cube in cubes
+    ]
+    for index, pattern in fixed_patterns([partial(getitem, imprints, index) for index in range(len(cubes))]):
+        cubes[index] = without_pattern(cubes[index], pattern)
+    return cubes
