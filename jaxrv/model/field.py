@@ -24,7 +24,7 @@ from jaxrv.processing.shrink import significance
 OUTLIER_SIGMAS = 5.0
 _COMPANION_TOLERANCE = 0.25  # of its light: neither its template nor its PSF is exact
 _SHARED_OUTLIERS, _FEWEST_TO_SHARE = 0.25, 9
-_SPAXELS_A_TERM = 12
+_FEWEST_TEACHERS, _SPAXELS_A_TERM = 24, 150
 _STATE_TERMS, _ORDERS = 3, 24  # of the states' series
 _MOST_NODES, _CHANNELS_A_NODE = 200, 10
 _BRIGHTEST, _WIGGLE_POWER = 16, 4.0
@@ -243,7 +243,11 @@ class Sheet:
         band, weight = self.cut.band, self.weight * teachers[:, None].astype(np.float32)
         if not teachers.any():
             return
-        terms = min(np.count_nonzero(teachers) // (2 * _SPAXELS_A_TERM), self.places.shape[1])
+        # What stands out is judged against the residuals themselves, where they lie under the noise's floor.
+        weight /= np.clip(np.mean((self.residual**2 * self.weight)[::4]), 1e-4, 1)
+        # Each term's own noise is the same across a stamp, so a small field can afford few.
+        enough = np.count_nonzero(teachers) >= _FEWEST_TEACHERS
+        terms = enough * int(np.clip(teachers.size // _SPAXELS_A_TERM, 1, self.places.shape[1]))
         if band.tellurics and self.shared.depth is not None and band.star is None:
             gram, pull = self._normal_equations(weight, 1)
             # With a field, whatever is the same in every spaxel is the sky's or a background.

@@ -138,6 +138,10 @@ class MeasuredNoise(Noise):
         scale = self._scale(pixels, law)
         root = pixels.good / (law * (scale if self.sky is None else np.maximum(scale, 1)))
         sky, terms = _fit_law([part * root for part in parts], pixels.squares * root)
+        # The law is the usual spaxel's, whatever those at the field's edge do.
+        law = replace(self, sky=sky.astype(np.float32), terms=tuple(terms))._law(parts)
+        usual = np.median((pixels.squares / law).sum(axis=1) / np.maximum(pixels.good.sum(axis=1), 1))
+        sky, terms = usual * sky, usual * terms
         fitted = replace(
             self, sky=sky.astype(np.float32), terms=tuple(np.maximum(terms, [0, _FLOOR**2, 0]).tolist())
         )
@@ -146,7 +150,8 @@ class MeasuredNoise(Noise):
         if len(own) > 1:
             errors = np.median(errors) / np.sqrt(len(own))
         partial = np.median(own, axis=0)
-        matters = np.abs(partial) > np.maximum(3 * errors, _LEAST_CORRELATION).ravel()
+        # Interpolation correlates neighbours. Little anticorrelates them, so that needs more evidence.
+        matters = np.abs(partial) > np.maximum(np.where(partial > 0, 3, 5) * errors, _LEAST_CORRELATION)
         return replace(fitted, partial=partial if matters.any() else partial[:0])
 
     def variance(self, pixels: Residuals) -> np.ndarray:

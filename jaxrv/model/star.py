@@ -20,7 +20,7 @@ _SLICES = 6
 _OVERSAMPLING, _WAVELENGTH_NODES = 8, 6
 _GAUSS = np.sqrt(0.15) * np.array([-1, 0, 1]), np.array([5, 8, 5]) / 18
 _PLATEAU_PIXELS, _PLATEAU_WIDTH = 20, 1e-4
-_WEAKEST_LINES = 0.85
+_MOST_LOST, _LEAST_LINES = 0.3, 0.03  # of the lines' depth; and the rms depth that shows it
 _LEAST_CONTRAST = 8.0
 
 
@@ -131,14 +131,15 @@ def _saturated(flux: np.ndarray, good: np.ndarray, brightness: np.ndarray) -> np
         return np.where(known & (smooth > 0), spectra / np.where(smooth > 0, smooth, 1) - 1, 0).clip(-1, 1)
 
     # The ring's noise dilutes its lines, so one half of it measures them and the other finds them.
-    ring = np.argsort(-np.where(bright, -np.inf, brightness), kind="stable")[: min((~bright).sum(), 16)]
+    ring = np.argsort(-np.where(bright, -np.inf, brightness), kind="stable")[: min((~bright).sum(), 12)]
     one, other = (
         masked_median(lines(flux[half], good[half]), good[half], 0) for half in (ring[::2], ring[1::2])
     )
     missing = one * good - lines(flux, good)
     error = np.sqrt(missing**2 @ other**2)
     lost = missing @ other
-    return flat | (bright & (lost > (1 - _WEAKEST_LINES) * abs(one @ other)) & (lost > 6 * error))
+    deep = one @ other > _LEAST_LINES**2 * one.size
+    return flat | (bright & deep & (lost > _MOST_LOST * (one @ other)) & (lost > 6 * error))
 
 
 def _moffat(shape: np.ndarray, place: np.ndarray, x: np.ndarray, y: np.ndarray) -> np.ndarray:

@@ -79,7 +79,7 @@ def _detection(
     peaks = search.peaks(evidence, snr, threshold)[:_MOST_CANDIDATES]
     chosen = _chosen([peak for peak in peaks if snr[peak] >= threshold], snr, at)
     measured = {
-        peak: search.measure(columns, peak, scatter, subspaxel=subspaxel)
+        peak: search.measure(columns, evidence, peak, scatter, subspaxel=subspaxel)
         for peak in dict.fromkeys([*peaks, *filter(None, [chosen])])
     }
     ranked = sorted(measured.values(), key=lambda each: -each.candidate.snr)

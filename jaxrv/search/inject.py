@@ -108,7 +108,9 @@ class _Site:
             column, row, n = np.unravel_index(
                 np.where(near[..., None], evidence.snr, -np.inf).argmax(), evidence.snr.shape
             )
-            found = search.measure(self.columns, (int(column), int(row), int(n)), scatter, subspaxel=True)
+            found = search.measure(
+                self.columns, evidence, (int(column), int(row), int(n)), scatter, subspaxel=True
+            )
             unscaled = RVPosterior(found.posterior.rv, found.posterior.log_density * found.scales[1] ** 2)
             yield Trial(
                 file=self.name,

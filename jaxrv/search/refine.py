@@ -24,6 +24,7 @@ _FIRST_SPAN = 1.25  # spaxels on each side
 _POINTS_AT_ONCE = 2**19
 _ZOOM_POINTS = 32
 _MOST_ZOOMS = 4
+_NEGLIGIBLE = 40.0  # in log density
 # km/s: the error beyond which resolved tellurics tell nothing, and how far they may move a sharp peak.
 _WIDEST_FOR_PRODUCT, _PRODUCT_SHIFT = 8.0, 0.5
 
@@ -69,6 +70,7 @@ def locate(
     columns: Templates,
     plans: Sequence[Plan],
     rv: np.ndarray,
+    outline: np.ndarray,
     throughput: np.ndarray,
     *,
     subspaxel: bool,
@@ -76,15 +78,22 @@ def locate(
 ) -> tuple[float, float, RVPosterior, bool]:
     """The mean position, and the RV posterior marginalised over position, with errors × ``scale``.
 
+    ``outline`` is the map's log posterior at that spaxel, which serves where it is negligible.
     Where the tellurics are resolved, the peak is also fitted with the product broadening. That holds only if
     the template's narrowest lines are right, so the two models are weighed by their likelihoods. The last
     result says whether the product fits better.
     """
-    grids = [c.grid(columns, plan.optics, rv, plan.segments) for c, plan in zip(cutouts, plans, strict=True)]
-    log_density, offsets = _log_density(grids, rv.size, throughput, scale), np.zeros((2, 1))
+    wanted = outline > min(outline.max() - _NEGLIGIBLE, (outline.max() + np.median(outline)) / 2)
+    grids = [
+        c.grid(columns, plan.optics, rv[wanted], plan.within(wanted))
+        for c, plan in zip(cutouts, plans, strict=True)
+    ]
+    log_density, offsets = _log_density(grids, int(wanted.sum()), throughput, scale), np.zeros((2, 1))
     offsets, density = _positions(log_density) if subspaxel else (offsets, log_density(offsets))
     shift = np.average(offsets, axis=1, weights=np.exp(density - density.max()).sum(axis=1))
-    marginal, band = logsumexp(density, axis=0), cutouts[0].patch.band
+    marginal, band, exact = outline.copy(), cutouts[0].patch.band, logsumexp(density, axis=0)
+    marginal += np.interp(rv, rv[wanted], np.minimum(exact - outline[wanted], exact.max() - outline.max()))
+    marginal[wanted] = exact
     posterior, product = RVPosterior(rv, marginal), band.product
 
     def at(near: np.ndarray, product: bool) -> np.ndarray:

@@ -115,8 +115,10 @@ def _scale(scores: np.ndarray, counts: np.ndarray, known: np.ndarray, spacing: f
     chance = alike.size / unit.shape[1] / max(len(unit) / spacing**2, 1)
     error = np.sqrt(2 * max(1 + 2 * (np.sum(alike**2) - chance), 1) / counts)
     typical = float(np.median(np.log(variance[known]) + error[known] ** 2 / 3))
-    typical *= float(
-        significance(typical / np.median(error[known]) * np.sqrt(max(known.sum() / spacing**2, 1)) * 2)
-    )
+    if known.size == 1:
+        # One position's probes are few, and noise is seldom smaller than it seems.
+        return np.exp(np.maximum(typical * significance(2 * typical / error), 0) / 2)
     apart = known * (np.log(variance) + error**2 / 3 - typical)
-    return np.exp((typical + apart * significance(apart / error, (2.0, 4.0), spacing)) / 2)
+    own = typical + apart * significance(apart / error, (2.0, 4.0), spacing)
+    # Where the field's fit has taken up the noise, it would take up a planet too.
+    return np.exp(np.maximum(own, min(typical, 0)) / 2)

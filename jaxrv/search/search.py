@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy.special import log_ndtr
 
 from jaxrv.data.detection import Candidate
 from jaxrv.data.limits import check_map, check_rv_grid
@@ -31,6 +32,7 @@ _SAME_PLACE = 2.0  # spaxels
 _SAME_RV = 2.0  # line widths
 _LEAST_DIP = 2.0  # in S/N, between a peak and a brighter one of its RV
 _BRIGHTEST_PEAKS = 4
+_WINGS = 0.03  # of a source's flux, as a fit one stamp away from it sees it
 _FASTEST = 0.2 * SPEED_OF_LIGHT
 
 
@@ -129,17 +131,30 @@ class Search:
             others = [own is None or not np.array_equal(each.flux, own) for each in exposure.model.speckles]
             snr, clear = self._speckle_snr(columns)[others], np.ones((1, 1), bool)
         else:
-            clear, (x, y) = evidence.covered.copy(), np.indices(evidence.covered.shape)
-            size = np.abs(evidence.snr) / scatter.flux[..., None]
-            places = [(source.x, source.y) for source in patch.sources if abs(source.snr) > 6]
-            for place in [*places[:_BRIGHTEST_PEAKS], evidence.peaks(size, patch.psf.stamp, np.inf)[0][:2]]:
-                clear &= np.hypot(x - place[0], y - place[1]) > patch.psf.stamp
-            snr = evidence.snr[clear]
+            clear, wings = self._elsewhere(evidence, scatter)
+            snr = evidence.snr[clear] / np.hypot(1, wings[clear])
         if not len(snr):
             return replace(scatter, flux_by_rv=np.ones(rv.size), rv_by_rv=np.ones(rv.size))
         slopes = np.gradient(snr, rv, axis=1) / (scatter.slope * scatter.rv)[clear, None]
         independent = len(snr) / spaxels_a_position(exposure)
         return scatter.by_rv(snr / scatter.flux[clear, None], slopes, independent, rv, patch.band.line_width)
+
+    def _elsewhere(self, evidence: Evidence, scatter: Scatter) -> tuple[np.ndarray, np.ndarray]:
+        """The positions away from the brightest sources, and the S/N that their wings may have anywhere."""
+        patch, (x, y) = self.exposure.patches[0], np.indices(evidence.covered.shape)
+        clear, wings = evidence.covered.copy(), np.zeros((*x.shape, 1))
+        size = np.abs(evidence.snr) / scatter.flux[..., None]
+        places = [evidence.peaks(size, patch.psf.stamp, np.inf)[0][:2]]
+        places += [(source.x, source.y) for source in patch.sources[:_BRIGHTEST_PEAKS] if abs(source.snr) > 6]
+        for place in places:
+            distance = np.hypot(x - place[0], y - place[1])
+            clear &= distance > patch.psf.stamp
+            flux = np.abs(evidence.flux[distance <= distance.min() + 1]).max()
+            wings = np.maximum(
+                wings, _WINGS * flux * (patch.psf.stamp / np.maximum(distance, 1))[..., None] ** 2
+            )
+        error = evidence.flux_error.mean(axis=2, keepdims=True) * scatter.flux[..., None]
+        return clear, wings / np.where(error > 0, error, 1)
 
     def _speckle_snr(self, columns: Templates) -> np.ndarray:
         """(speckle spectra, RVs)."""
@@ -157,7 +172,7 @@ class Search:
     def peaks(self, evidence: Evidence, snr: np.ndarray, least: float) -> list[Peak]:
         """The highest in the rescaled ``snr``, and the others above ``least``.
 
-        They lie where the plain S/N peaks, and are more than bumps on the wing of a brighter one.
+        Bumps on the wing of a brighter peak are left out.
         """
         band, plain, kept = self.exposure.patches[0].band, evidence.snr, list[Peak]()
 
@@ -168,12 +183,20 @@ class Search:
                 alike and plain[x, y, peak[2]].min() > plain[peak] * (1 - _LEAST_DIP / max(snr[peak], 1))
             )
 
-        peaks = [(x, y, int(snr[x, y].argmax())) for x, y, _ in evidence.peaks(plain, band.psf.stamp, 0)]
-        highest = max(snr[peak] for peak in peaks)
+        def high(peaks: list[Peak]) -> list[Peak]:
+            return [(x, y, int(snr[x, y].argmax())) for x, y, _ in peaks if snr[x, y].max() >= least]
+
+        # Where the scatter changes from place to place, the plain S/N says better where a source is.
+        peaks, rescaled = (
+            high(evidence.peaks(plain, band.psf.stamp, 0)),
+            evidence.peaks(snr, band.psf.stamp, least),
+        )
+        reach = band.psf.stamp / 2 + 1
+        peaks += [
+            own for own in rescaled if all(np.hypot(own[0] - x, own[1] - y) > reach for x, y, _ in peaks)
+        ]
         for peak in peaks:
-            if snr[peak] >= min(least, highest) and not any(
-                on_wing(peak, each) for each in kept[:_BRIGHTEST_PEAKS]
-            ):
+            if not any(on_wing(peak, each) for each in kept[:_BRIGHTEST_PEAKS]):
                 kept.append(peak)
         return sorted(kept, key=lambda peak: -snr[peak])
 
@@ -194,7 +217,7 @@ class Search:
         return cutouts
 
     def measure(
-        self, columns: Templates, peak: Peak, scatter: Scatter | None, *, subspaxel: bool
+        self, columns: Templates, maps: Evidence, peak: Peak, scatter: Scatter | None, *, subspaxel: bool
     ) -> Measurement:
         """Refine this peak, with errors that follow the scatter there."""
         exposure, cutouts = self.exposure, self.cutouts(peak[:2])
@@ -204,8 +227,17 @@ class Search:
             for patch in exposure.patches
         ]
         subspaxel = subspaxel and exposure.patches[0].psf.stamp > 1
+        height = maps.snr[peak[:2]] / scales[1]
+        outline = height**2 / 2 + log_ndtr(height)
         x, y, posterior, product = locate(
-            cutouts, columns, plans, self.rv, exposure.throughput, subspaxel=subspaxel, scale=scales[1]
+            cutouts,
+            columns,
+            plans,
+            self.rv,
+            outline,
+            exposure.throughput,
+            subspaxel=subspaxel,
+            scale=scales[1],
         )
         optics = (optics_for(each.patch.band, self.rv, exposure.correction, product) for each in cutouts)
         solutions = [

@@ -50,6 +50,16 @@ class Plan:
     size: int
     slopes: bool = False
 
+    def within(self, wanted: np.ndarray) -> list[Segment]:
+        """The segments for the grid that holds the ``wanted`` RVs alone."""
+        index, segments = np.cumsum(wanted) - 1, []
+        for segment in self.segments:
+            own, (nodes, matrix) = wanted[segment.where], (segment.nodes, segment.interpolation)
+            nodes, matrix = (nodes[: own.size][own], None) if matrix is None else (nodes, matrix[:, own])
+            if own.any():
+                segments.append(Segment(segment.terms, nodes, index[segment.where[own]], matrix))
+        return segments
+
 
 def _equal_parts(indices: np.ndarray, most: int) -> list[np.ndarray]:
     size = -(-indices.size // -(-indices.size // most))

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxrv_kernels import splines
 from jaxrv_kernels.doppler import Spectrograph, Views, log_shift
 from jaxrv_kernels.filters import lowpass
-from jaxrv_kernels.linalg import Array, einsum, matmul
+from jaxrv_kernels.linalg import Array, matmul
 from jaxrv_kernels.noise import weigh
 from jaxrv_kernels.planet import NullFit, PlanetFit, column_pairs, fit_planet
 from jaxrv_kernels.starlight import Spaxels
@@ -60,7 +60,11 @@ class Stamp(eqx.Module):
         parts = self.filter(spectra.swapaxes(1, 2)[:, None] * self.psf_basis[:terms, None, None])
         weighted = weigh(spaxels.bands, parts)
         shared = spaxels.overlaps(weighted)
-        a = einsum("ckvsn,dlvsn->sckdlv", weighted, parts) - einsum("ckvsm,dlvsm->sckdlv", shared, shared)
+        # Sums of products fuse into one pass, where so many small matrix products would not.
+        a = (weighted[:, :, None, None] * parts).sum(axis=-1) - (shared[:, :, None, None] * shared).sum(
+            axis=-1
+        )
+        a = jnp.moveaxis(a, -1, 0)
         return a, jnp.moveaxis((weighted * spaxels.residual).sum(axis=-1), -1, 0)
 
     def overlaps(self, planet: Array) -> tuple[Array, Array, NullFit]:

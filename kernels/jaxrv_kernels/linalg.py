@@ -32,25 +32,26 @@ def in_runs(function: Callable[..., Array], *arrays: Array) -> Array:
     return runs.reshape(-1, *runs.shape[2:])[:size]
 
 
-def whiten(gram: Array) -> tuple[Array, Array, Array]:
+def whiten(gram: Array, reach: int) -> tuple[Array, Array, Array]:
     """Invert the Cholesky factors of (batch, m, m) Gram matrices, dropping dependent columns.
 
-    Returns W with W gram Wᵀ = I on the kept columns and zero rows for the others, the
-    log-determinant over the kept columns, and their number.
+    Columns more than ``reach`` apart must be orthogonal. Returns W with W gram Wᵀ = I on the kept columns and
+    zero rows for the others, the log-determinant over the kept columns, and their number.
     """
-    size = gram.shape[-1]
-    negligible = jnp.finfo(gram.dtype).eps ** 0.7 * jnp.diagonal(gram, axis1=1, axis2=2)
-    rows = jnp.arange(size, dtype=jnp.int32)
+    batch, size, _ = gram.shape
 
-    def step(state: tuple[Array, Array], row: Array) -> tuple[tuple[Array, Array], tuple[Array, ...]]:
-        schur, inverse = state
-        keep = schur[:, row, row] > negligible[:, row]
-        pivot = jnp.where(keep, schur[:, row, row], 1)
-        scale = jnp.where(keep, jax.lax.rsqrt(pivot), 0)[:, None]
-        factor, done = schur[:, row] * scale, inverse[:, row] * scale
-        state = schur - factor[:, :, None] * factor[:, None], inverse - factor[:, :, None] * done[:, None]
-        return state, (done, jnp.log(pivot), keep)
+    def step(latest: Array, column: tuple[Array, Array]) -> tuple[Array, tuple[Array, ...]]:
+        """Gram-Schmidt, against the ``latest`` rows of W."""
+        overlaps, unit = column
+        factors, norm = (latest * overlaps).sum(axis=-1), (overlaps * unit).sum(axis=-1)
+        pivot = norm - (factors**2).sum(axis=0)
+        keep = pivot > jnp.finfo(gram.dtype).eps ** 0.7 * norm
+        pivot = jnp.where(keep, pivot, 1)
+        row = (unit - (factors[..., None] * latest).sum(axis=0)) * (keep * jax.lax.rsqrt(pivot))[:, None]
+        return jnp.concatenate([latest[1:], row[None]]), (row, jnp.log(pivot), keep)
 
-    identity = jnp.broadcast_to(jnp.eye(size, dtype=gram.dtype), gram.shape)
-    _, (inverse, logs, kept) = jax.lax.scan(step, (gram, identity), rows)
+    start = jnp.zeros((max(reach, 1), batch, size), gram.dtype)
+    _, (inverse, logs, kept) = jax.lax.scan(
+        step, start, (gram.swapaxes(0, 1), jnp.eye(size, dtype=gram.dtype))
+    )
     return inverse.swapaxes(0, 1), logs.sum(axis=0), kept.sum(axis=0, dtype=gram.dtype)

@@ -108,8 +108,8 @@ def _overlaps(bands: Array, left: Columns, right: Columns, m: np.ndarray, n: np.
     return total
 
 
-def _gram(bands: Array, columns: tuple[Columns, ...]) -> Array:
-    """⟨c_m, c_n⟩ in each spaxel, computed only for the pairs whose supports are within the lags' reach."""
+def _gram(bands: Array, columns: tuple[Columns, ...]) -> tuple[Array, int]:
+    """⟨c_m, c_n⟩ in each spaxel, for the pairs whose supports meet; and how far apart such columns are."""
     first, lags = np.cumsum([0] + [len(family.support) for family in columns]), bands.shape[1] - 1
     source = np.zeros((first[-1], first[-1]), np.int32)
     products, used = [jnp.zeros_like(bands[:, 0, :1])], 1
@@ -124,7 +124,7 @@ def _gram(bands: Array, columns: tuple[Columns, ...]) -> Array:
             products.append(_overlaps(bands, left, right, m, n))
             source[first[i] + m, first[j] + n] = source[first[j] + n, first[i] + m] = used + np.arange(m.size)
             used += m.size
-    return jnp.concatenate(products, axis=1)[:, source]
+    return jnp.concatenate(products, axis=1)[:, source], int(np.subtract(*np.nonzero(source)).max())
 
 
 def eliminate(data: Array, bands: Array, columns: tuple[Columns, ...], filtered: Array = 0.0) -> Spaxels:
@@ -142,9 +142,8 @@ def eliminate(data: Array, bands: Array, columns: tuple[Columns, ...], filtered:
     precision = jnp.concatenate([jnp.full(len(c.support), c.precision, data.dtype) for c in columns])
     precision = precision * (pixels > 0)[:, None]
     size = precision.shape[1]
-    whitener, log_det, parameters = whiten(
-        _gram(bands, columns) + precision[:, None] * jnp.eye(size, dtype=data.dtype)
-    )
+    gram, reach = _gram(bands, columns)
+    whitener, log_det, parameters = whiten(gram + precision[:, None] * jnp.eye(size, dtype=data.dtype), reach)
     residual, amplitudes = data, jnp.zeros_like(precision)
     # In float32 the normal equations leave starlight behind; a second pass removes it.
     for _ in range(2 if data.dtype == jnp.float32 else 1):
