@@ -11,11 +11,12 @@ from scipy.ndimage import binary_dilation, gaussian_filter1d, maximum_filter1d
 
 from jaxrv.data.observation import Observation
 from jaxrv.data.spectrum import Spectrum
+from jaxrv.data.units import planck
 from jaxrv.processing.broaden import FineGrid, known_samples
 from jaxrv_kernels import splines
 
 _STEP_KMS, _MARGIN_KMS = 2.5, 300.0
-_SECOND_RADIATION, _AIR_KELVIN = 14387.77, 273.0  # µm K
+_AIR_KELVIN = 273.0
 _BRIGHTNESSES = np.geomspace(1e-3, 1e3, 61)  # of the air at the band's red end, over the background
 _BEYOND, _LEAST_CONTRAST, _DARKEST = 0.15, 0.3, 0.01
 _LINE_CHANNELS, _STRETCH_CHANNELS = 20.0, 40.0
@@ -42,9 +43,10 @@ def fine_transmission(sky: Spectrum, measured: Spectrum, sigma: float) -> Spectr
         return depth, float(1 - np.sum((seen - depth * model) ** 2) / np.sum(seen**2))
 
     seen, background = lines(measured.flux), _background(wavelength, glow, measured, channels)
-    planck = wavelength**-4 / np.expm1(_SECOND_RADIATION / (wavelength * _AIR_KELVIN))
+    photons = wavelength * planck(wavelength, _AIR_KELVIN)
     trials = (
-        _transmission(glow, background, each * planck * background[-1] / planck[-1]) for each in _BRIGHTNESSES
+        _transmission(glow, background, each * photons * background[-1] / photons[-1])
+        for each in _BRIGHTNESSES
     )
     fine = max(trials, key=lambda trial: depth_and_match(trial)[1])
     for _ in range(2):

@@ -20,7 +20,7 @@ from jaxrv.simulate.night import Truth, simulate_night
 _HR8799 = {"mass": (1.52, 0.15), "parallax": (24.2175, 0.0881), "systemic_rv": (-12.6, 1.4), "coplanar": True}
 
 _CAMPAIGN = """\
-# A SIMULATED night, written by `jaxrv demo`. Run it again with `jaxrv run campaign.toml`.
+# A SIMULATED night with the flaws of real cubes, written by `jaxrv demo`. Run it again with `jaxrv run campaign.toml`.
 format_version = 1
 out = "results"
 
@@ -72,7 +72,7 @@ def run_demo(
 
 
 def _simulate(folder: Path) -> tuple[Truth, Path]:
-    night = simulate_night(shape=(19, 32))
+    night = simulate_night(shape=(19, 32), flaws=True)
     files = write_night(night, folder)
 
     def quoted(paths: Path | tuple[Path, ...]) -> str:

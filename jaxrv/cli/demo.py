@@ -37,7 +37,7 @@ def _run(args: Namespace) -> Report:
         "orbit": orbit_json(demo.orbit),
     }
     lines = [
-        "1. A SIMULATED night, calibrated from its own skies and standard stars",
+        "1. A SIMULATED night with the flaws of real cubes, calibrated from its own skies and standard stars",
         *_comparison(demo),
         "",
         "2. HR 8799 b (1) and c (2): a coplanar fit to REAL, published astrometry and RVs",

@@ -9,6 +9,8 @@ from jaxrv.errors import InputError
 SPEED_OF_LIGHT = 299792.458
 """km/s."""
 
+_SECOND_RADIATION = 14387.77  # µm K
+
 
 def frozen(values: Any, dtype: Any = float) -> np.ndarray:
     """A read-only, C-ordered copy."""
@@ -32,3 +34,8 @@ def in_unit(values: Any, unit: Any, name: str) -> Any:
 def across_band(wavelength: np.ndarray) -> np.ndarray:
     """Each channel's place, from -1 at the first wavelength to 1 at the last."""
     return (2 * wavelength - wavelength[0] - wavelength[-1]) / (wavelength[-1] - wavelength[0])
+
+
+def planck(wavelength: np.ndarray, kelvin: float) -> np.ndarray:
+    """A black body's flux per unit wavelength, in no particular unit."""
+    return wavelength**-5 / np.expm1(_SECOND_RADIATION / (wavelength * kelvin))

@@ -8,7 +8,7 @@ import numpy as np
 from jaxrv.data.cube import Cube
 from jaxrv.data.psf import PSF
 from jaxrv.data.spectrum import Spectrum
-from jaxrv.data.units import SPEED_OF_LIGHT
+from jaxrv.data.units import SPEED_OF_LIGHT, planck
 from jaxrv.errors import InputError
 from jaxrv.model.cache import Cache
 from jaxrv.model.instrument import Calibrated, Instrument, States
@@ -29,6 +29,7 @@ _ORDER_PADDING = 256
 _LEAST_REACH = 512.0
 _PRODUCT_STEP = 2.5  # km/s: resolves telluric lines
 _OPAQUE = 1e-3
+_HOST_KELVIN = 5800.0
 _PRECISION = 5e-7
 _FINEST_RECORDED = 3.0  # radians a σ: a recorded spectrum holds only noise beyond it
 
@@ -175,12 +176,18 @@ class Band:
             return measured
         return replace(measured, sigma=self.states.nominal * calibration.transmission_width[self._index])
 
-    @property
+    @cached_property
     def _recorded_transmission(self) -> Recorded | None:
-        """Failing any other, the host stands for the air; a star in a field seen from space does not."""
-        if self.model.transmission:
-            return None
-        return self._measured_transmission or (None if self.star and self._airless else self._host)
+        """Failing any other, the host stands for the air.
+
+        A star in the field is first divided by a black body like the Sun. Seen from space, it is not used.
+        """
+        if self.model.transmission or self._measured_transmission:
+            return self._measured_transmission
+        if not (self.star and self._host):
+            return self._host
+        flux = self._host.flux / planck(self._host.wavelength, _HOST_KELVIN)
+        return None if self._airless else replace(self._host, flux=flux / flux.max())
 
     @property
     def has_transmission(self) -> bool:

@@ -5,12 +5,12 @@ In spaxel s the data are taken as
     c_s(λ) star_s(λ) [1 + Σ_j z_sj u_j(λ)] + Σ_j z_sj v_j(λ) + companions,
 
 with splines c_s. The spectra u_j and v_j are free in every channel: u holds the lines that the star's
-model lacks, and v leftover sky and any background. The first z is one; the others follow the spaxel's state
-and place. A spectrum has no field, so only its tellurics and its noise are fitted.
+model lacks, and v leftover sky and any background. The first z is one; the others are the spaxel's traits. A spectrum has no field, so only its tellurics and its noise are fitted.
 """
 
 from copy import copy
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy.fft import dct
@@ -20,11 +20,12 @@ from jaxrv.model.noise import MeasuredNoise, Noise, Residuals
 from jaxrv.model.splines import SplineFit, spline_shapes
 from jaxrv.processing.clean import grow
 from jaxrv.processing.shrink import significance
+from jaxrv_kernels.noise import ahead
 
 OUTLIER_SIGMAS = 5.0
 _COMPANION_TOLERANCE = 0.25  # of its light: neither its template nor its PSF is exact
 _SHARED_OUTLIERS, _FEWEST_TO_SHARE = 0.25, 9
-_FEWEST_TEACHERS, _SPAXELS_A_TERM = 24, 150
+_FEWEST_TEACHERS, _SPAXELS_A_TERM = 24, 125
 _STATE_TERMS, _ORDERS = 3, 24  # of the states' series
 _MOST_NODES, _CHANNELS_A_NODE = 200, 10
 _BRIGHTEST, _WIGGLE_POWER = 16, 4.0
@@ -51,6 +52,26 @@ class Cut:
     smooth: np.ndarray
     star: np.ndarray
     depth: np.ndarray | None
+
+    @cached_property
+    def traits(self) -> np.ndarray:
+        """(x, y, terms) the z_j: one, the image's slopes, the spaxel's state, and its place.
+
+        The slopes catch light that belongs to a neighbour, and lines that shift across a star's image.
+        """
+        live, image = self.known.any(axis=2), np.abs(self.filled.mean(axis=2))
+        slopes = []
+        for axis in range(2):
+            values, known = (np.moveaxis(each, axis, -1) for each in (image, live))
+            after, before = (np.where(ahead(known, step), ahead(values, step), values) for step in (1, -1))
+            slopes.append(
+                np.moveaxis((after - before) / (2 * values + (after + before) / 4 + 1e-30), -1, axis)
+            )
+        places = 2 * np.indices(live.shape).transpose(1, 2, 0) / np.maximum(np.array(live.shape) - 1, 1) - 1
+        series = self.band.states.series
+        return np.dstack(
+            [series[..., 0], *slopes, series[..., 1 : 1 + _STATE_TERMS], places[..., ::-1]]
+        ).astype(np.float32)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -111,8 +132,7 @@ class Sheet:
         self.error = None if cut.error is None else cut.error[x, y].astype(np.float32, copy=False)
         self.known, self.inlier = cut.known[x, y], cut.smooth[x, y]
         self.series = cut.band.states.series[x, y, :_ORDERS].astype(np.float32)
-        places = 2 * np.c_[x, y] / np.maximum(np.array(cut.known.shape[:2]) - 1, 1) - 1
-        self.places = np.c_[self.series[:, : 1 + _STATE_TERMS], places].astype(np.float32)
+        self.traits = cut.traits[x, y]
         self.variance = np.ones_like(self.flux)
         self.companions: np.ndarray = np.zeros((1, 1), np.float32)
         self._continuum = self.starlight = self.correction = np.zeros_like(self.flux)
@@ -207,9 +227,9 @@ class Sheet:
 
     def _update_residual(self) -> None:
         scaled, added = self.shared.scaled, self.shared.added
-        self.correction = self.places[:, : len(added)] @ added
+        self.correction = self.traits[:, : len(added)] @ added
         if scaled[1:].any():
-            self.correction += self.starlight * (self.places[:, 1 : len(scaled)] @ scaled[1:])
+            self.correction += self.starlight * (self.traits[:, 1 : len(scaled)] @ scaled[1:])
         self.residual = self.flux - self.companions - self.correction - self.starlight * (1 + scaled[0])
 
     def _weigh(self) -> None:
@@ -247,7 +267,7 @@ class Sheet:
         weight /= np.clip(np.mean((self.residual**2 * self.weight)[::4]), 1e-4, 1)
         # Each term's own noise is the same across a stamp, so a small field can afford few.
         enough = np.count_nonzero(teachers) >= _FEWEST_TEACHERS
-        terms = enough * int(np.clip(teachers.size // _SPAXELS_A_TERM, 1, self.places.shape[1]))
+        terms = enough * int(np.clip(teachers.size // _SPAXELS_A_TERM, 1, self.traits.shape[1]))
         if band.tellurics and self.shared.depth is not None and band.star is None:
             gram, pull = self._normal_equations(weight, 1)
             # With a field, whatever is the same in every spaxel is the sky's or a background.
@@ -271,12 +291,12 @@ class Sheet:
 
     def _normal_equations(self, weight: np.ndarray, terms: int) -> tuple[np.ndarray, np.ndarray]:
         """In each channel, for the unknowns v_0, u_0, v_1, u_1 and so on."""
-        places, channels = self.places[:, :terms], weight.shape[1]
-        pairs = (places[:, :, None] * places[:, None]).reshape(len(places), -1)
+        traits, channels = self.traits[:, :terms], weight.shape[1]
+        pairs = (traits[:, :, None] * traits[:, None]).reshape(len(traits), -1)
         lit, left = weight * self.starlight, self.flux - self.companions - self.starlight
         sums = [(each.T @ pairs).reshape(-1, terms, terms) for each in (weight, lit, lit * self.starlight)]
         gram = np.array([sums[:2], sums[1:]], float).transpose(2, 3, 0, 4, 1).reshape(channels, 2 * terms, -1)
-        pull = np.stack([(each * left).T @ places for each in (weight, lit)], axis=-1)
+        pull = np.stack([(each * left).T @ traits for each in (weight, lit)], axis=-1)
         return gram, pull.reshape(channels, -1).astype(float)
 
 

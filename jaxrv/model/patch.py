@@ -212,7 +212,7 @@ def _seeing(band: Band, sources: Sequence[Source]) -> StampPSF:
     model = band.model
     if not (brightest and band.is_cube and model.fit_seeing) or model.paper or band.star:
         return band.psf
-    if brightest.snr < _SEEING_SNR or abs(np.log(brightest.stretch)) < 2.5 * brightest.stretch_error:
+    if brightest.snr < _SEEING_SNR or abs(np.log(brightest.stretch)) < 2 * brightest.stretch_error:
         return band.psf
     return band.psf.stretched(float(np.clip(brightest.stretch, *_STRETCHES)))
 

@@ -43,16 +43,26 @@ class Exposure:
         return self.patches[0].band.is_cube
 
     @cached_property
+    def _levels(self) -> np.ndarray:
+        """Each patch's mean flux, its scatter, and its number of pixels."""
+        values = [patch.cut.flux[patch.cut.smooth] for patch in self.patches]
+        return np.array([(each.mean(), each.std(), each.size) for each in values]).T
+
+    @property
+    def has_continuum(self) -> bool:
+        """It may have been taken out of the data."""
+        return bool(np.any(self._levels[0] > self._levels[1] / 2))
+
+    @cached_property
     def throughput(self) -> np.ndarray:
         """The share of a companion's light that each patch records, with a mean of one.
 
-        It follows the orders' own mean flux. If the continuum has been taken out, all count alike.
+        It follows the orders' own mean flux; with no continuum, all count alike.
         """
-        if len(self.patches) == 1:
-            return np.ones(1)
-        values = [patch.cut.flux[patch.cut.smooth] for patch in self.patches]
-        level, spread, count = np.array([(each.mean(), each.std(), each.size) for each in values]).T
-        shares = np.maximum(level, spread / np.sqrt(count)) if np.any(level > spread / 2) else 0 * level + 1
+        if len(self.patches) == 1 or not self.has_continuum:
+            return np.ones(len(self.patches))
+        level, spread, count = self._levels
+        shares = np.maximum(level, spread / np.sqrt(count))
         return shares / shares.mean()
 
     @property

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
-from dataclasses import asdict, fields, is_dataclass
+from dataclasses import asdict, fields, is_dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -25,6 +25,7 @@ from jaxrv.search.refine import best_fit
 from jaxrv.search.search import Search, checked_place, rv_grid
 
 _MOST_CANDIDATES = 100
+_ABOVE_CHANCE = 4.0  # times the scatter
 _SNAP = 2.0  # spaxels from the place asked for
 
 
@@ -65,6 +66,15 @@ def _chosen(peaks: list[Peak], snr: np.ndarray, at: tuple[float, float] | None) 
     return next(near, (x, y, int(snr[x, y].argmax())))
 
 
+def _scatters_by_itself(exposure: Exposure) -> bool:
+    """Whether the data are one source's own light, so that the probes see its lines that the template lacks.
+
+    Those move its RV, but are no reason to doubt that it is there.
+    """
+    model = exposure.model
+    return model.isolated and not (exposure.is_cube or model.speckles) and exposure.has_continuum
+
+
 def _detection(
     search: Search,
     columns: Templates,
@@ -72,8 +82,17 @@ def _detection(
     threshold: float,
     subspaxel: bool,
     at: tuple[float, float] | None,
+    by_default: bool,
 ) -> Detection:
     exposure, scatter = search.exposure, search.scatter(columns, evidence)
+    chance = float(scatter.flux.max()) if scatter else 1.0
+    if (
+        scatter
+        and by_default
+        and _scatters_by_itself(exposure)
+        and evidence.snr.max() > _ABOVE_CHANCE * chance
+    ):
+        scatter = replace(scatter, flux=np.minimum(scatter.flux, 1))
     scale = scatter.of_map if scatter else 1.0
     snr = evidence.snr / scale
     peaks = search.peaks(evidence, snr, threshold)[:_MOST_CANDIDATES]
@@ -150,7 +169,9 @@ def detect_each(
         search = Search(exposure, sets, rv, Engine(compute), rescale=rescale, at=at)
         sums = search.evidence()[::-1]
         return [
-            _detection(search, columns, _as(evidence, sums.pop()), threshold, subspaxel, at)
+            _detection(
+                search, columns, _as(evidence, sums.pop()), threshold, subspaxel, at, rescale_snr is None
+            )
             for columns in sets
         ]
 

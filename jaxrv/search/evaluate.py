@@ -70,7 +70,11 @@ def evaluate_patch(
         del tile  # before the next one is made
     shared = dict(zip(("chi2", "pixels", "parameters", "log_det"), nulls, strict=True))
     shared["noise_log_det"] = correlate(patch.noise_log_det, np.ones((psf.stamp,) * 2), mode="constant")
-    return [Evidence(rv=rv, a=a, b=b, covered=cover(patch) > _LEAST_COVER, **shared) for a, b in sums]
+    covered = cover(patch) > _LEAST_COVER
+    if star := patch.band.star:
+        # A companion this close is part of the star's own spectrum.
+        covered &= np.hypot(*(np.indices(field) - np.reshape([star.x, star.y], (2, 1, 1)))) > star.fwhm
+    return [Evidence(rv=rv, a=a, b=b, covered=covered, **shared) for a, b in sums]
 
 
 def evaluate_exposure(

@@ -61,7 +61,7 @@ class _Site:
         if noise is None and data.error is None:
             self.variance_a_photon = float(np.median(evidence.fit.noise_variance[evidence.covered]))
 
-        self.free = binary_erosion(patch.live, np.ones((min(self.stamp, 3),) * 2))
+        self.free = binary_erosion(patch.live & evidence.covered, np.ones((min(self.stamp, 3),) * 2))
         (x, y), snr = np.indices(self.free.shape), evidence.snr / self.scale
         for peak in search.peaks(evidence, snr, threshold):
             if snr[peak] >= threshold:

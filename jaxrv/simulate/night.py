@@ -1,5 +1,6 @@
 """A simulated night on a planet like HR 8799 c: science cubes, skies and standard stars."""
 
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -13,6 +14,7 @@ from jaxrv.data.spectrum import Spectrum
 from jaxrv.data.units import SPEED_OF_LIGHT, frozen
 from jaxrv.errors import InputError
 from jaxrv.simulate import spectra
+from jaxrv.simulate.flaws import AIRMASS, PEDESTAL, SEEING, chosen_flaws, host_lines, leftover_sky
 from jaxrv.simulate.optics import Optics
 from jaxrv.simulate.spectrograph import RESOLUTION, Spectrograph, channel_wavelengths, offset_pattern
 
@@ -45,6 +47,7 @@ class Truth:
     standard_rv: float = 8.0
     host_magnitude: float = 5.24
     standard_magnitude: float = 6.0
+    flaws: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -89,6 +92,7 @@ def simulate_night(
     offset: float = 5.0,
     offset_spread: float = 2.0,
     noise: float = 1.0,
+    flaws: bool | Collection[str] = False,
     seed: int = 0,
 ) -> SimulatedNight:
     """Simulate a night of Keck/OSIRIS data at R = 4000.
@@ -105,6 +109,7 @@ def simulate_night(
         psf_fwhm, drift: The core's width at mid-band and its travel across the band, in spaxels.
         offset, offset_spread: Mean and spatial rms of the wavelength error, km/s at mid-band.
         noise: Scales the noise and the number of defects; 0 gives perfect cubes.
+        flaws: True for all the flaws of real cubes, or some of their names (docs/calibration.md).
     """
     wavelength = channel_wavelengths(band, channels)
     counts = (exposures, skies, standards, open_loop)
@@ -115,7 +120,9 @@ def simulate_night(
     check_cube((sum(counts) + 4, *shape, wavelength.size), "simulation")
     template = template or spectra.simulate_planet()
     offsets = (offset + offset_spread * offset_pattern(shape)) * wavelength.mean() / SPEED_OF_LIGHT
-    instrument, optics = Spectrograph(wavelength, offsets, noise), Optics(shape, wavelength, psf_fwhm, drift)
+    chosen = chosen_flaws(flaws)
+    instrument = Spectrograph(wavelength, offsets, noise, chosen)
+    optics = Optics(shape, wavelength, psf_fwhm, drift)
     # A stream for each kind of cube, so that asking for more of one leaves the others as they were.
     pointing, science_noise, sky_noise, standard_noise = np.random.default_rng(seed).spawn(4)
 
@@ -138,23 +145,35 @@ def simulate_night(
         mean_offset_kms=offset,
         psf_fwhm=psf_fwhm,
         star_rv=star_rv,
+        flaws=tuple(sorted(chosen)),
     )
-    science = []
+    science, airmass = [], AIRMASS if "airmass" in chosen else 1.0
+    host = host_lines(spectra.a_star()) if "host" in chosen else spectra.a_star()
+    seeing = replace(optics, fwhm=SEEING * psf_fwhm) if "seeing" in chosen else optics
+    glow = (
+        _SKY_RATE * instrument.disperse(spectra.sky(), airmass=0)
+        if any(counts[1:]) or "sky" in chosen
+        else 0.0
+    )
     for observation, place, motion in zip(headers, places, truth.barycentric_correction, strict=True):
         starlight = optics.speckles(science_noise) * instrument.disperse(
-            spectra.a_star(), _seen(star_rv, motion)
+            host, _seen(star_rv, motion), airmass=airmass
         )
-        planet = optics.image(*place) * instrument.disperse(template, _seen(rv, motion), vsini=vsini)
-        rate = _HOST_RATE * (halo * starlight + flux_ratio * planet)
-        science.append(instrument.expose(rate, observation, science_noise))
+        planet = seeing.image(*place) * instrument.disperse(
+            template, _seen(rv, motion), vsini=vsini, airmass=airmass
+        )
+        rate = _HOST_RATE * (halo * (starlight + PEDESTAL * ("background" in chosen)) + flux_ratio * planet)
+        if "sky" in chosen:
+            rate = rate + glow * leftover_sky(wavelength, science_noise)
+        # A subtracted sky leaves its own photon noise and the exposure's.
+        science.append(instrument.expose(rate, observation, science_noise, 2 * glow * ("sky" in chosen)))
 
     sky_cubes, standard_cubes = [], []
     if any(counts[1:]):
-        glow = _SKY_RATE * instrument.disperse(spectra.sky(), above_atmosphere=False)
         sky_cubes = [
             instrument.expose(glow, header("sky", k, -(k + 1) / 130), sky_noise) for k in range(skies)
         ]
-        background = glow + noise * standard_noise.exponential(0.3, glow.shape)
+        background = glow + noise * standard_noise.exponential(0.3, np.shape(glow))
         brightness = _HOST_RATE * 10 ** (0.4 * (truth.host_magnitude - truth.standard_magnitude))
     for k in range(standards + open_loop):
         closed = k < standards

@@ -11,7 +11,7 @@ from scipy.fft import irfft, next_fast_len, rfft, rfftfreq
 
 from jaxrv.data.observation import Observation
 from jaxrv.data.spectrum import Spectrum
-from jaxrv.data.units import SPEED_OF_LIGHT
+from jaxrv.data.units import SPEED_OF_LIGHT, planck
 from jaxrv.errors import InputError
 from jaxrv.simulate import lines
 
@@ -89,7 +89,7 @@ def _profile(listed: lines.Lines, sigma: float, lorentz: float) -> np.ndarray:
 
 
 def _planck(temperature: float) -> np.ndarray:
-    return WAVELENGTH**-5 / np.expm1(1e4 * lines.SECOND_RADIATION / (WAVELENGTH * temperature))
+    return planck(WAVELENGTH, temperature)
 
 
 def _spectrum(flux: np.ndarray, name: str) -> Spectrum:

@@ -10,6 +10,7 @@ from jaxrv.data.observation import Observation
 from jaxrv.data.spectrum import Spectrum
 from jaxrv.data.units import SPEED_OF_LIGHT
 from jaxrv.errors import InputError
+from jaxrv.simulate import flaws
 from jaxrv.simulate.spectra import WAVELENGTH, atmosphere, smoothed
 
 RESOLUTION = 4000.0
@@ -45,17 +46,21 @@ class Spectrograph:
     Attributes:
         offset: (x, y) microns; a channel truly sees ``wavelength - offset``.
         noise: Scales photon and read noise and the number of defects.
+        flaws: Those of ``flaws.FLAWS`` that it has.
     """
 
     wavelength: np.ndarray
     offset: np.ndarray
     noise: float
+    flaws: frozenset[str] = frozenset()
 
     def disperse(
-        self, source: Spectrum, velocity: float = 0.0, *, vsini: float = 0.0, above_atmosphere: bool = True
+        self, source: Spectrum, velocity: float = 0.0, *, vsini: float = 0.0, airmass: float = 1.0
     ) -> np.ndarray:
         """(x, y, channels) spectra of unit mean. Tellurics act before the line-spread function does."""
-        seen = self.wavelength - self.offset[..., None]
+        seen, shape = self.wavelength - self.offset[..., None], self.offset.shape
+        if "dispersion" in self.flaws:
+            seen = seen - flaws.tilts(shape, self.wavelength)
         reach = 1 + (400 + vsini) / SPEED_OF_LIGHT
         near = slice(*np.searchsorted(WAVELENGTH, [seen.min() / reach, seen.max() * reach]))
         fine = WAVELENGTH[near]
@@ -66,25 +71,39 @@ class Spectrograph:
         flux = CubicSpline(known, source.flux[source.good])(emitted)
         if vsini:
             flux = smoothed(flux, 0.0, vsini=vsini)
-        if above_atmosphere:
-            flux = flux * atmosphere().flux[near]
-        flux = smoothed(flux, SPEED_OF_LIGHT / RESOLUTION / np.sqrt(8 * np.log(2)))
-        spectra = CubicSpline(fine, flux)(seen)
+        flux = flux * atmosphere().flux[near] ** airmass
+        sigma, spectra = SPEED_OF_LIGHT / RESOLUTION / np.sqrt(8 * np.log(2)), np.zeros(seen.shape)
+        for width, share in (
+            flaws.line_widths(shape, self.wavelength) if "lsf" in self.flaws else [(1.0, 1.0)]
+        ):
+            spectra += share * CubicSpline(fine, smoothed(flux, width * sigma))(seen)
         return spectra / spectra.mean()
 
-    def expose(self, rate: np.ndarray, observation: Observation, generator: np.random.Generator) -> Cube:
-        """Record counts a second, with noise, flagged pixels, and cosmic rays that are not flagged."""
+    def expose(
+        self,
+        rate: np.ndarray,
+        observation: Observation,
+        generator: np.random.Generator,
+        unseen: np.ndarray | float = 0.0,
+    ) -> Cube:
+        """Record counts a second, with noise, flagged pixels, and cosmic rays that are not flagged.
+
+        ``unseen`` is a rate that adds its photon noise alone.
+        """
         seconds = observation.exposure_time or 1.0
-        counts = (rate * seconds).ravel()
+        rate = flaws.with_ghost(rate) if "ghost" in self.flaws else rate
+        counts, variance = (rate * seconds).ravel(), (np.maximum(rate, 0) + unseen) * seconds + _READ_NOISE**2
         good = np.ones(counts.size, bool)
         if self.noise:
-            sigma = np.sqrt(np.maximum(counts, 0) + _READ_NOISE**2)
-            counts += self.noise * sigma * generator.standard_normal(counts.size, np.float32)
+            counts += (
+                self.noise * np.sqrt(variance).ravel() * generator.standard_normal(counts.size, np.float32)
+            )
             defects = min(self.noise, 10) * counts.size
             struck = generator.integers(counts.size, size=round(1e-4 * defects))
             counts[struck] += generator.lognormal(7.5, 0.7, struck.size)
             good[generator.integers(counts.size, size=round(2e-3 * defects))] = False
-        flux = (counts / seconds).reshape(rate.shape).astype(np.float32)
+        counts = flaws.as_detected(counts.reshape(rate.shape), self.flaws)
+        flux = (counts / seconds).astype(np.float32)
         good = good.reshape(rate.shape)
         good[0, 0] = good[-1, -1] = min(rate.shape[:2]) < 3  # two dead lenslets
         return Cube(self.wavelength, flux, good=good, observation=observation)
