@@ -17,6 +17,7 @@ from pathlib import Path
 
 import jax
 import numpy as np
+from jaxrv.search.scan import scan
 from scipy.ndimage import binary_erosion
 
 import jaxrv
@@ -24,7 +25,6 @@ from jaxrv.model.prepare import Exposure, prepare
 from jaxrv.model.starlight import starlight_families
 from jaxrv.search.engine import Engine
 from jaxrv.search.layout import choose_layout
-from jaxrv.search.scan import scan
 from jaxrv_kernels.grid import operations
 from jaxrv_kernels.planet import PlanetFit
 from reference import DenseStamp

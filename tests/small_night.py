@@ -29,10 +29,9 @@ def model_of():
             star=night.star,
             star_rv=night.truth.star_rv,
             psf_fwhm=night.truth.psf_fwhm,
-            cutoff=10,
             spline_nodes=6,
         )
-        return replace(model, **changes)
+        return replace(model, **({"cutoff": 10} if changes.get("paper") else {}) | changes)
 
     return make
 
@@ -40,6 +39,11 @@ def model_of():
 @pytest.fixture(scope="session")
 def model(night, model_of):
     return model_of(night)
+
+
+@pytest.fixture(scope="session")
+def paper(night, model_of):
+    return model_of(night, paper=True)
 
 
 @pytest.fixture(scope="session")

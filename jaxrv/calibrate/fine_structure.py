@@ -36,7 +36,7 @@ def fine_transmission(sky: Spectrum, measured: Spectrum, sigma: float) -> Spectr
         return good * (logs - gaussian_filter1d(logs, _LINE_CHANNELS))
 
     def depth_and_match(fine: np.ndarray) -> tuple[np.ndarray, float]:
-        """How much deeper the measured lines are in each stretch, and the share of them that this explains."""
+        """How much deeper the measured lines are in each stretch, and the share of them explained."""
         model = lines(splines.sample(grid.coefficients(fine, sigma), 0, channels))
         overlap, power = (gaussian_filter1d(model * each, _STRETCH_CHANNELS) for each in (seen, model))
         depth = np.clip(overlap / (power + 1e-6), 0, 3)

@@ -113,7 +113,7 @@ def smooth_profiles(
     values = fits.values[..., 1:]
     weight = good[..., None] / np.diagonal(fits.covariance, axis1=-2, axis2=-1)[..., 1:]
     levels = np.array([np.median(own[kept], axis=0) for own, kept in zip(values, good, strict=True)])
-    total, known = weight.sum(axis=0), good.any(axis=0)
+    total, known = weight.sum(axis=0), good.sum(axis=0) > 0
     mean = (weight * (values - levels[:, None, None])).sum(axis=0) / np.where(total > 0, total, 1)
     # Fixed errors of the pixels do not average down, so the error is one sky's.
     errors = np.median(weight[good], axis=0) ** -0.5

@@ -20,7 +20,8 @@ from jaxrv.simulate.night import Truth, simulate_night
 _HR8799 = {"mass": (1.52, 0.15), "parallax": (24.2175, 0.0881), "systemic_rv": (-12.6, 1.4), "coplanar": True}
 
 _CAMPAIGN = """\
-# A SIMULATED night with the flaws of real cubes, written by `jaxrv demo`. Run it again with `jaxrv run campaign.toml`.
+# A SIMULATED night with the flaws of real cubes, written by `jaxrv demo`.
+# Run it again with `jaxrv run campaign.toml`.
 format_version = 1
 out = "results"
 

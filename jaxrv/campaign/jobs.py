@@ -68,7 +68,7 @@ class Target:
 
 @dataclass(frozen=True)
 class Job:
-    """With ``imprint``, a first pass that only writes that file. ``pattern`` is a file of what to subtract."""
+    """With ``imprint``, a first pass that only writes that file. ``pattern`` holds what to subtract."""
 
     file: str
     recipe: Recipe
@@ -108,7 +108,7 @@ Outcomes = dict[Target, Outcome]
 
 
 def load(job: Job) -> Exposure | None:
-    """Read, clean and fit the field; safe on any thread. A spectrum needs no first pass, and gives None there."""
+    """Read, and fit the field; safe on any thread. A spectrum gives None in a first pass."""
     data = read_exposure(job.file, **job.recipe.reading)
     if job.imprint and not isinstance(data, Cube):
         return None
@@ -150,11 +150,10 @@ def read_imprint(path: Path) -> Imprint | None:
 def store(job: Job, detections: list[Detection] | Imprint | None) -> Outcomes:
     if not isinstance(detections, list):
         if detections and job.imprint:
-            arrays: dict[str, Any] = {
-                name: getattr(detections, name) for name in ("setup", "values", "light")
-            }
+            arrays: dict[str, Any] = vars(detections) | detections.places
+            del arrays["places"]
             with atomic_path(job.imprint) as scratch, scratch.open("wb") as stream:
-                np.savez(stream, **arrays, **detections.places)
+                np.savez(stream, **arrays)
         return {}
     outcomes = {}
     for target, detection in zip(job.targets, detections, strict=True):

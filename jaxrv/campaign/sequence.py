@@ -3,7 +3,6 @@
 from collections.abc import Callable, Generator, Sequence
 from contextlib import closing
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -28,7 +27,7 @@ def learns_pattern(recipe: Recipe) -> bool:
 def run_sequences(
     jobs: Sequence[Job], run: Runner, out: Path, progress: bool
 ) -> Generator[Outcomes, None, None]:
-    """Yield each job's outcomes. Those of a sequence run after its first pass, which uses ``out`` as scratch."""
+    """Yield each job's outcomes. A sequence's follow its first pass, which uses ``out`` as scratch."""
     if single := [job for job in jobs if not learns_pattern(job.recipe)]:
         yield from run(single)
     for recipe in filter(learns_pattern, dict.fromkeys(job.recipe for job in jobs)):
@@ -55,7 +54,7 @@ def _patterns(
         for _ in done:
             bar.update()
     patterns = {}
-    for index, pattern in fixed_patterns([partial(read_imprint, path) for path in paths]):
+    for index, pattern in fixed_patterns(lambda index: read_imprint(paths[index]), len(paths)):
         patterns[files[index]] = paths[index].with_suffix(".npy")
         with atomic_path(patterns[files[index]]) as path, path.open("wb") as stream:
             np.save(stream, pattern)

@@ -74,6 +74,7 @@ def _report(calibration: "Calibration") -> Report:
         "mean_offset_kms": calibration.mean_offset_kms,
         "offset_error_kms": sky and calibration.offset_error_kms,
         "nightly_offsets_kms": sky and sky.nightly_mean_kms,
+        "resolved_tellurics": calibration.fine_transmission is not None,
         "n_skies": len(sky.names) if sky else 0,
         "n_standards": len(star.names) if star else 0,
         "n_open_loop": int((~star.closed_loop).sum()) if star else 0,

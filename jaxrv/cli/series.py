@@ -36,10 +36,9 @@ def series_text(found: Sequence[Series], combined: bool) -> str:
         for exposure, peaks in zip(series.exposures, series.candidates, strict=True):
             lines.append(_exposure(exposure))
             further = [each for each in peaks if (each.x, each.y) != (exposure.x, exposure.y)]
-            lines += [
-                f"{_peak(each)}{each.rv:11.2f}{hypot(each.rv_err or 0, exposure.wavelength_error):8.2f}    further candidate"
-                for each in further[: _MOST_PEAKS - 1]
-            ]
+            for each in further[: _MOST_PEAKS - 1]:
+                error = hypot(each.rv_err or 0, exposure.wavelength_error)
+                lines.append(f"{_peak(each)}{each.rv:11.2f}{error:8.2f}    further candidate")
             if len(peaks) > _MOST_PEAKS:
                 lines.append(f"{'':45}and {len(peaks) - _MOST_PEAKS} more in candidates.ecsv")
         if combined:

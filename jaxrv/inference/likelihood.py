@@ -158,7 +158,7 @@ class Likelihood(eqx.Module):
             if snr_scale is None and templates and not model.paper:
                 scatter = probe(search.exposure, templates[0], search.engine)
                 spaxel = np.clip(centre, 0, np.array(exposure.patches[0].live.shape) - 1)
-                snr_scale = scatter and float(scatter.rv[*spaxel])
+                snr_scale = float(scatter.rv[*spaxel]) if scatter else None
 
         groups = []
         for cutout in cutouts:

@@ -121,5 +121,7 @@ def _map(name: str, values: np.ndarray, rv: np.ndarray) -> fits.ImageHDU:
 
 
 def _candidate(row: fits.FITS_record) -> Candidate:
-    values: dict[str, Any] = {name: float(row[name]) for name in row.array.names}
-    return Candidate(**{name: value if np.isfinite(value) else None for name, value in values.items()})
+    values: dict[str, Any] = {
+        name: float(row[name]) if np.isfinite(row[name]) else None for name in row.array.names
+    }
+    return Candidate(**values)

@@ -76,8 +76,9 @@ class _Samples:
 
 
 def _blur(grid: FineGrid, sigmas: np.ndarray) -> np.ndarray:
-    phase = 2 * np.pi * np.fft.rfftfreq(grid.size)
-    return gaussian_transfer(phase / grid.step, sigmas[:, None]) * splines.prefilter(phase)
+    """Averaging a spectrum over the grid's cells has already blurred it a little."""
+    phase, rest = 2 * np.pi * np.fft.rfftfreq(grid.size), np.sqrt(sigmas**2 - grid.step**2 / 12)
+    return gaussian_transfer(phase / grid.step, rest[:, None]) * splines.prefilter(phase)
 
 
 class Band:

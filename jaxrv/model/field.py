@@ -5,7 +5,8 @@ In spaxel s the data are taken as
     c_s(λ) star_s(λ) [1 + Σ_j z_sj u_j(λ)] + Σ_j z_sj v_j(λ) + companions,
 
 with splines c_s. The spectra u_j and v_j are free in every channel: u holds the lines that the star's
-model lacks, and v leftover sky and any background. The first z is one; the others are the spaxel's traits. A spectrum has no field, so only its tellurics and its noise are fitted.
+model lacks, and v leftover sky and any background. The first z is one; the others are the spaxel's traits.
+A spectrum has no field, so only its tellurics and its noise are fitted.
 """
 
 from copy import copy
@@ -59,7 +60,7 @@ class Cut:
 
         The slopes catch light that belongs to a neighbour, and lines that shift across a star's image.
         """
-        live, image = self.known.any(axis=2), np.abs(self.filled.mean(axis=2))
+        live, image = self.known.sum(axis=2) > 0, np.abs(self.filled.mean(axis=2))
         slopes = []
         for axis in range(2):
             values, known = (np.moveaxis(each, axis, -1) for each in (image, live))
@@ -267,7 +268,7 @@ class Sheet:
         weight /= np.clip(np.mean((self.residual**2 * self.weight)[::4]), 1e-4, 1)
         # Each term's own noise is the same across a stamp, so a small field can afford few.
         enough = np.count_nonzero(teachers) >= _FEWEST_TEACHERS
-        terms = enough * int(np.clip(teachers.size // _SPAXELS_A_TERM, 1, self.traits.shape[1]))
+        terms = int(enough * np.clip(teachers.size // _SPAXELS_A_TERM, 1, self.traits.shape[1]))
         if band.tellurics and self.shared.depth is not None and band.star is None:
             gram, pull = self._normal_equations(weight, 1)
             # With a field, whatever is the same in every spaxel is the sky's or a background.

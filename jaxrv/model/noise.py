@@ -88,7 +88,7 @@ class Noise(ABC):
         )
 
     def excess(self, pixels: Residuals) -> np.ndarray:
-        """(spaxels,) the factor by which ``variance`` has been raised to match each spaxel's own residuals."""
+        """(spaxels,) the factor by which ``variance`` was raised to match each spaxel's own residuals."""
         return np.ones(len(pixels.x))
 
 
@@ -176,8 +176,8 @@ def _fit_law(parts: list[np.ndarray], squares: np.ndarray) -> tuple[np.ndarray, 
     The other parts get one amplitude each. It is zero unless it is positive and clearly needed.
     """
     spaxels, channels = squares.shape
-    starts = np.linspace(0, channels, min(max(channels * spaxels // _PIXELS_A_BIN, 1), channels) + 1)
-    starts = starts.round().astype(int)
+    bins = min(max(channels * spaxels // _PIXELS_A_BIN, 1), channels)
+    starts = np.arange(bins + 1) * channels // bins
     arrays = [*parts, squares]
     sums = np.zeros((len(arrays), len(arrays), starts.size - 1))
     for i, left in enumerate(parts):
@@ -195,7 +195,7 @@ def _fit_law(parts: list[np.ndarray], squares: np.ndarray) -> tuple[np.ndarray, 
         amplitudes = np.linalg.solve(gram + 1e-6 * np.diag(gram.diagonal()), pull)
         gain = amplitudes @ pull / 2 - _WORTH_A_TERM * len(chosen)
         if amplitudes.min() > 0 and gain > most:
-            terms, most = np.bincount(np.array(chosen) - 1, amplitudes, len(terms)), gain
+            terms, most = amplitudes @ np.eye(len(parts))[chosen, 1:], gain
 
     sky, error = ratios[-1] - terms @ ratios[1:-1], np.sqrt(2 / sums[0, 0])
     level = median_filter(sky, min(61, sky.size), mode="reflect")

@@ -4,7 +4,7 @@ A planet that stays on the same pixels would be learnt too, and subtracted. So a
 from those in which the sky is known to lie elsewhere on the detector.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from itertools import product
 
@@ -106,7 +106,7 @@ def _estimates(sums: np.ndarray, gain: float, level: float) -> tuple[np.ndarray,
 
 
 def _priors(samples: np.ndarray, apart: np.ndarray) -> tuple[float, float]:
-    """The variances with which each exposure of (3, exposures, pixels) samples is best foreseen by the others."""
+    """The variances with which the others best foresee each exposure of (3, exposures, pixels) samples."""
     others, (residual, light, unit) = apart @ _sums(samples), samples
     used = (unit > 0) & (others[-1] > 0)
     if not used.any():
@@ -123,21 +123,21 @@ def _priors(samples: np.ndarray, apart: np.ndarray) -> tuple[float, float]:
     )
 
 
-def fixed_patterns(imprints: Sequence[Callable[[], Imprint | None]]) -> Iterator[tuple[int, np.ndarray]]:
+def fixed_patterns(load: Callable[[int], Imprint | None], count: int) -> Iterator[tuple[int, np.ndarray]]:
     """The index of each exposure that can be corrected, and what to subtract from its cube.
 
     Args:
-        imprints: Functions that load them, so that few are in memory at once.
+        load: Gives the imprint of each of the ``count`` exposures, so that few are in memory at once.
     """
     groups: dict[str, dict[int, tuple[dict[str, np.ndarray], np.ndarray]]] = {}
-    for index, load in enumerate(imprints):
-        if imprint := load():
+    for index in range(count):
+        if imprint := load(index):
             pixels = imprint.values.reshape(3, -1)
             some = np.linspace(0, pixels.shape[1] - 1, min(_SAMPLE_PIXELS, pixels.shape[1])).astype(int)
             groups.setdefault(imprint.setup, {})[index] = imprint.places, pixels[:, some].astype(float)
 
     def loaded(index: int) -> Imprint:
-        imprint = imprints[index]()
+        imprint = load(index)
         assert imprint is not None
         return imprint
 

@@ -7,7 +7,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from jaxrv.calibrate.barycentric import Method, applied_correction, barycentric_correction
-from jaxrv.data.calibration import Calibration
+from jaxrv.data.calibration import MAPS, Calibration
 from jaxrv.data.cube import Cube
 from jaxrv.data.observation import Observation
 from jaxrv.data.spectrum import Spectrum
@@ -80,7 +80,7 @@ class Exposure:
         return self.scale, self.observation.flux_unit or "data units"
 
 
-def _check_calibration(calibration: Calibration, data: Cube | Spectrum) -> None:
+def _check_calibration(calibration: Calibration, data: Cube | Spectrum, notes: list[str]) -> None:
     name, own, other = data.observation.name, calibration.wavelength, data.wavelength
     if own.shape != other.shape or not np.allclose(own, other, rtol=1e-7, atol=0):
         theirs, ours = (f"{w.size} channels, {w[0]:.4f} to {w[-1]:.4f} µm" for w in (own, other))
@@ -89,6 +89,11 @@ def _check_calibration(calibration: Calibration, data: Cube | Spectrum) -> None:
     if field and offset is not None and offset.shape != field:
         raise InputError(
             f"{calibration.name}: has offsets for {offset.shape} spaxels, but {name} has {field}"
+        )
+    others = [key for key in MAPS if field and np.shape(getattr(calibration, key)) not in ((), field)]
+    if others:
+        notes.append(
+            f"{calibration.name}: its {' and '.join(others)} are for another field, so their means are used"
         )
 
 
@@ -193,7 +198,7 @@ def prepare(
     """
     observation, notes = data.observation, list[str]()
     if model.calibration:
-        _check_calibration(model.calibration, data)
+        _check_calibration(model.calibration, data, notes)
     correction = barycentric_correction(observation, barycentric) + _applied_correction(observation, model)
     scale = float(np.abs(data.flux).sum(dtype=float) / np.count_nonzero(data.good))
     if scale == 0:

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxrv.data.spectrum import Spectrum
 from jaxrv.model.band import Band
@@ -45,7 +46,7 @@ class Source:
     spectrum: np.ndarray | None = None
     contrast: float = 0.0
 
-    def distance(self, x: np.ndarray | float, y: np.ndarray | float) -> np.ndarray:
+    def distance(self, x: ArrayLike, y: ArrayLike) -> np.ndarray:
         return np.hypot(np.subtract(x, self.x), np.subtract(y, self.y))
 
     def image(self, band: Band, x: np.ndarray, y: np.ndarray) -> np.ndarray:
@@ -121,7 +122,7 @@ def fit_source(
         if step == steps:
             break
         series, image = sheet.series[:, : spectra.shape[1]], source.image(band, x, y)
-        own = series @ source.spectrum
+        own = series @ np.tensordot(amplitudes, spectra, 1)
         sheet = sheet.step(beside + image * own)
         columns = [*(image * (series @ spectra)), image * (series @ np.tensordot(amplitudes, slopes, 1))]
         columns += [

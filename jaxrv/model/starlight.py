@@ -80,7 +80,9 @@ class Scene:
     def star_slope(self) -> Array:
         """The change in ``star`` for a shift to the red of one σ of the line-spread function."""
         star = jnp.pad(self._spectra.star, [(0, 0), (len(_STENCIL),) * 2], mode="edge")
-        slope = sum(weight * (ahead(star, -lag) - ahead(star, lag)) for lag, weight in enumerate(_STENCIL, 1))
+        slope: Array = sum(
+            weight * (ahead(star, -lag) - ahead(star, lag)) for lag, weight in enumerate(_STENCIL, 1)
+        )
         return self._own(slope[:, len(_STENCIL) : -len(_STENCIL)] * self._spectra.line_width)
 
     @property
@@ -100,7 +102,7 @@ class Scene:
 
 
 class Starlight(eqx.Module):
-    """Gives each spaxel the columns with which its starlight is fitted. Subclass it, and pass it to ``Model``.
+    """Gives each spaxel the columns that fit its starlight. Subclass it, and pass it to ``Model``.
 
     ``columns`` runs inside ``jax.jit``. If the model has a high-pass filter, it has been applied to the data
     and the planet, and the columns must match.

@@ -11,6 +11,7 @@ from jaxrv.data.calibration import Calibration, SkyFit, StandardFit
 from jaxrv.data.names import printable
 from jaxrv.data.psf import PSF
 from jaxrv.data.spectrum import Spectrum
+from jaxrv.data.units import SPEED_OF_LIGHT
 
 _WAVELENGTH = "Wavelength (µm)"
 _OFFSET = "Offset (km/s)"
@@ -18,12 +19,14 @@ _MOST_IMAGES = 12
 
 
 def calibration_figures(calibration: Calibration) -> dict[str, Figure]:
-    """Those of "sky", "offsets", "standards", "centroids", "psf" and "transmission" that it has."""
+    """Its steps among "sky", "offsets", "lines", "standards", "centroids", "psf" and "transmission"."""
     wavelength, sky, star = calibration.wavelength, calibration.sky_fit, calibration.standard_fit
     figures = {}
     if sky is not None:
         figures["sky"] = _sky(wavelength, sky)
         figures["offsets"] = _offsets(calibration, sky)
+    if calibration.tilt is not None or calibration.line_width is not None:
+        figures["lines"] = _lines(calibration)
     if star is not None:
         figures["standards"] = _standards(star, calibration.settings.get("aperture", 0))
         if star.closed_loop.any():
@@ -77,6 +80,21 @@ def _offsets(calibration: Calibration, sky: SkyFit) -> Figure:
     skies.set_xticks(centres, list(nights), rotation=90 if len(nights) > 8 else 0)
     skies.set(xlabel="Night (UTC)", ylabel=_OFFSET)
     skies.legend(frameon=False)
+    return figure
+
+
+def _lines(calibration: Calibration) -> Figure:
+    to_kms = SPEED_OF_LIGHT / calibration.wavelength.mean()
+    maps = [
+        (calibration.tilt, to_kms, "Tilt, mid-band to red end (km/s)"),
+        (calibration.line_width, 1, "Line width over the nominal"),
+    ]
+    shown = [(values * factor, label) for values, factor, label in maps if values is not None]
+    figure, panels = _panels("The sky's lines across the field", (10, 0.5 + 3.2 * len(shown)), len(shown), 1)
+    dead = calibration.sky_fit is not None and ~calibration.sky_fit.measured
+    for axes, (values, label) in zip(panels, shown, strict=True):
+        figure.colorbar(axes.imshow(np.ma.masked_array(values, dead), origin="lower"), ax=axes, label=label)
+        axes.set(xlabel="y (spaxels)", ylabel="x (spaxels)", facecolor="0.8")
     return figure
 
 

@@ -106,5 +106,6 @@ def _compare(
 def _figure(detection: Detection, size: tuple[float, float]) -> Figure:
     figure = Figure(figsize=size, layout="constrained")
     verdict = f"S/N {detection.best.snr:.1f}" + ("" if detection.detected else ", no detection")
+    verdict += f" [{', '.join(detection.flags)}]" if detection.flags else ""
     figure.suptitle(f"{printable(PurePath(detection.observation.name).name)}: {verdict}", parse_math=False)
     return figure

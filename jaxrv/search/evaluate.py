@@ -66,7 +66,7 @@ def evaluate_patch(
                     rvs = slice(where[0], where[-1] + 1) if where[-1] - where[0] + 1 == where.size else where
                     for whole, part in zip(own, parts, strict=True):
                         whole[:, *target, rvs] = np.asarray(part)[:, *source, : where.size]
-        nulls[:, *target] = np.array(jax.tree.leaves(null))[:, *source, 0]
+        nulls[:, *target] = np.array(jax.tree.leaves(null))[..., 0][:, source[0], source[1]]
         del tile  # before the next one is made
     shared = dict(zip(("chi2", "pixels", "parameters", "log_det"), nulls, strict=True))
     shared["noise_log_det"] = correlate(patch.noise_log_det, np.ones((psf.stamp,) * 2), mode="constant")

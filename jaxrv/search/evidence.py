@@ -22,7 +22,7 @@ class Evidence:
     """The sums of the fit in the stamp around each spaxel, neither clipped nor rescaled.
 
     A planet of flux f lowers χ² by 2 f b - f² a. So ``one + other`` is the evidence for one flux in both
-    exposures, on the same spaxels, provided that they share a flux unit and a noise scale, as measured noise does.
+    exposures, on the same spaxels, if they share a flux unit and a noise scale, as those of ``evaluate`` do.
 
     To change how peaks are scored or picked, subclass it and pass the class to ``detect``.
 

@@ -94,7 +94,7 @@ class Search:
         check_map((*exposure.patches[0].live.shape, rv.size, len(templates)), exposure.observation.name)
         for patch in exposure.patches:
             for template in {template for columns in templates for template in columns}:
-                check_template(template, patch.band, patch.good.any(axis=(0, 1)), rv, exposure.correction)
+                check_template(template, patch.band, patch.good.sum(axis=(0, 1)) > 0, rv, exposure.correction)
         if exposure.patches[0].sheet or rescale or exposure.model.components:
             sources = survey(exposure, templates, rv, engine) if templates else []
             if at and all(source.distance(*at) > _SAME_PLACE for source in sources):
@@ -121,7 +121,7 @@ class Search:
     def scatter(
         self, columns: Templates, evidence: Evidence, own: np.ndarray | None = None
     ) -> Scatter | None:
-        """None if it was asked for and cannot be measured. A speckle spectrum whose flux is ``own`` is left out."""
+        """None if it cannot be measured. A speckle spectrum whose flux is ``own`` is left out."""
         exposure, patch, rv = self.exposure, self.exposure.patches[0], self.rv
         if not self.rescale:
             return Scatter.none(patch.live.shape, rv.size)
@@ -144,7 +144,7 @@ class Search:
         patch, (x, y) = self.exposure.patches[0], np.indices(evidence.covered.shape)
         clear, wings = evidence.covered.copy(), np.zeros((*x.shape, 1))
         size = np.abs(evidence.snr) / scatter.flux[..., None]
-        places = [evidence.peaks(size, patch.psf.stamp, np.inf)[0][:2]]
+        places: list[tuple[float, float]] = [evidence.peaks(size, patch.psf.stamp, np.inf)[0][:2]]
         places += [(source.x, source.y) for source in patch.sources[:_BRIGHTEST_PEAKS] if abs(source.snr) > 6]
         for place in places:
             distance = np.hypot(x - place[0], y - place[1])

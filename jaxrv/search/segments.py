@@ -43,7 +43,7 @@ class Segment:
 
 @dataclass(frozen=True, eq=False)
 class Plan:
-    """How to evaluate one RV grid. With ``slopes``, the planet's columns are its spectrum and that's derivative."""
+    """How to evaluate one RV grid. With ``slopes``, the columns are the spectrum and its derivative."""
 
     optics: Optics
     segments: tuple[Segment, ...]

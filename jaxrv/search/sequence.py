@@ -1,8 +1,6 @@
 """What a sequence of exposures teaches about the detector."""
 
 from collections.abc import Iterable, Sequence
-from functools import partial
-from operator import getitem
 from typing import Any
 
 import numpy as np
@@ -33,7 +31,7 @@ def remove_pattern(
     barycentric: Method = "astropy",
     compute: Compute | None = None,
 ) -> list[Cube]:
-    """The cubes of one night, less each pixel's fixed error of gain and level. The commands do this themselves.
+    """A night's cubes, less each pixel's fixed error of gain and level. The commands do this themselves.
 
     Each cube is corrected from the others in which the sky lies elsewhere, as the star, a bright companion or
     the headers show. With fewer than five cubes, no dithers or no pattern, they come back as they were.
@@ -45,6 +43,6 @@ def remove_pattern(
         imprint(prepare(cube, model, barycentric=barycentric), [model.columns()], grid, compute)
         for cube in cubes
     ]
-    for index, pattern in fixed_patterns([partial(getitem, imprints, index) for index in range(len(cubes))]):
+    for index, pattern in fixed_patterns(imprints.__getitem__, len(imprints)):
         cubes[index] = without_pattern(cubes[index], pattern)
     return cubes

@@ -72,7 +72,7 @@ def _counts(sizes: np.ndarray, threshold: float) -> list[tuple[int, int]]:
 
 
 def leading_terms(columns: int) -> Terms:
-    """The PSF's first term in the mean state: an exact fit of a planet that is a little off, at little cost."""
+    """The PSF's first term in the mean state: a cheap, exact fit of a planet that is a little off."""
     return Terms(
         linear=tuple(((column, 0), 0, 1) for column in range(columns)),
         square=tuple((((left, 0), (right, 0)), 0, 1) for left, right in column_pairs(columns)),

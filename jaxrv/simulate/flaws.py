@@ -56,7 +56,7 @@ def tilts(shape: tuple[int, ...], wavelength: np.ndarray) -> np.ndarray:
 
 
 def line_widths(shape: tuple[int, ...], wavelength: np.ndarray) -> list[tuple[float, np.ndarray]]:
-    """Relative widths, each with its (y, channels) weight. They interpolate one that is constant in microns."""
+    """Relative widths, each with its (y, channels) weight. They interpolate one constant in microns."""
     own = (1 + _WIDTH_SPREAD * np.linspace(-1, 1, shape[1]))[:, None] * wavelength.mean() / wavelength
     weights = np.linalg.solve(np.vander(_WIDTHS).T, np.vander(own.ravel(), _WIDTHS.size).T)
     return list(zip(_WIDTHS.tolist(), weights.reshape(-1, *own.shape), strict=True))
@@ -95,8 +95,8 @@ def as_detected(counts: np.ndarray, flaws: frozenset[str]) -> np.ndarray:
             _SPIKE_COUNTS, counts.shape
         )
     if "resample" in flaws:
-        # Linear interpolation mixes two pixels, in shares that beat against the channels. Here it is done about
-        # each channel's own centre, so that it blurs and correlates but moves no line.
+        # Linear interpolation mixes two pixels, in shares that beat against the channels. Here it is done
+        # about each channel's own centre, so that it blurs and correlates but moves no line.
         phase = (phases.random((*counts.shape[:2], 1)) + _PIXELS_A_CHANNEL * np.arange(counts.shape[2])) % 1
         padded = np.pad(counts, [(0, 0), (0, 0), (1, 1)], mode="edge")
         counts = counts + 0.75 * phase * (1 - phase) * np.diff(padded, 2, axis=2)

@@ -150,11 +150,9 @@ def simulate_night(
     science, airmass = [], AIRMASS if "airmass" in chosen else 1.0
     host = host_lines(spectra.a_star()) if "host" in chosen else spectra.a_star()
     seeing = replace(optics, fwhm=SEEING * psf_fwhm) if "seeing" in chosen else optics
-    glow = (
-        _SKY_RATE * instrument.disperse(spectra.sky(), airmass=0)
-        if any(counts[1:]) or "sky" in chosen
-        else 0.0
-    )
+    glow = np.zeros(1)
+    if any(counts[1:]) or "sky" in chosen:
+        glow = _SKY_RATE * instrument.disperse(spectra.sky(), airmass=0)
     for observation, place, motion in zip(headers, places, truth.barycentric_correction, strict=True):
         starlight = optics.speckles(science_noise) * instrument.disperse(
             host, _seen(star_rv, motion), airmass=airmass
@@ -173,7 +171,7 @@ def simulate_night(
         sky_cubes = [
             instrument.expose(glow, header("sky", k, -(k + 1) / 130), sky_noise) for k in range(skies)
         ]
-        background = glow + noise * standard_noise.exponential(0.3, np.shape(glow))
+        background = glow + noise * standard_noise.exponential(0.3, glow.shape)
         brightness = _HOST_RATE * 10 ** (0.4 * (truth.host_magnitude - truth.standard_magnitude))
     for k in range(standards + open_loop):
         closed = k < standards

@@ -62,10 +62,8 @@ class Terms:
     @property
     def leading(self) -> "Terms":
         """Those of order zero in the state."""
-        linear, square = (
-            tuple(term for term in terms if not term[1]) for terms in (self.linear, self.square)
-        )
-        return Terms(linear, square, self.interpolated)
+        linear = tuple(term for term in self.linear if not term[1])
+        return Terms(linear, tuple(term for term in self.square if not term[1]), self.interpolated)
 
     def widths(self, rvs: int) -> tuple[int, int]:
         """How many columns the linear and the square matrix have."""
@@ -154,8 +152,9 @@ def expand(
         linear = linear - lowpass(linear, modes)
 
     def part(linear: Array, terms: Terms) -> Basis:
-        nodes = (values.astype(linear.dtype) for values in (at_nodes, to_series))
-        products = partial(_products, *nodes, terms, bands)
+        products = partial(
+            _products, at_nodes.astype(linear.dtype), to_series.astype(linear.dtype), terms, bands
+        )
         padded = jnp.pad(linear, [(0, 0), (0, 0), (0, -channels % RUN + bands - 1)])
 
         def run(start: Array) -> Array:
@@ -198,7 +197,7 @@ def _evaluate(products: Array, listed: Listed, series: Array, basis: Basis) -> l
 
 
 def _starlight_products(family: Columns, bands: Array, linears: Sequence[Array]) -> list[Array]:
-    """⟨c, g⟩ as (columns, spaxels, terms) for each basis, over windows that just hold the weighted columns."""
+    """⟨c, g⟩ as (columns, spaxels, terms) for each basis, over windows that just hold the columns."""
 
     def products(weighted: Array, bases: Iterable[Array]) -> list[Array]:
         return [matmul(weighted.astype(linear.dtype), linear.T) for linear in bases]

@@ -96,7 +96,7 @@ def _combine(columns: tuple[Columns, ...], amplitudes: Array) -> Array:
 
 def _overlaps(bands: Array, left: Columns, right: Columns, m: np.ndarray, n: np.ndarray) -> Array:
     """(spaxels, pairs) ⟨c_m, c_n⟩ for these columns of two families."""
-    first, second, total = left.shapes[m], right.shapes[n], 0
+    first, second, total = left.shapes[m], right.shapes[n], jnp.zeros((), bands.dtype)
     for lag in range(bands.shape[1]):
         forward = bands[:, lag] * left.carrier * ahead(right.carrier, lag), first * ahead(second, lag)
         backward = bands[:, lag] * ahead(left.carrier, lag) * right.carrier, ahead(first, lag) * second

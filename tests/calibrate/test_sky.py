@@ -2,8 +2,13 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from scipy.ndimage import gaussian_filter1d
 
+from closed_form import Lines
 from jaxrv import Cube, InputError, JaxrvWarning, Spectrum
+from jaxrv.calibrate.fine_structure import fine_transmission
+from jaxrv.data.units import planck
+from jaxrv.simulate.flaws import line_widths, tilts
 
 C = 299792.458
 pytestmark = pytest.mark.filterwarnings("error")
@@ -116,3 +121,33 @@ def test_what_is_not_a_sky_is_refused(small_night, calibrated):
         calibrated(night, sky_model=night.transmission)
     with pytest.raises(InputError, match="covers"):
         calibrated(night, sky_model=Spectrum(np.linspace(1.4, 1.8, 9000), np.ones(9000)))
+
+
+def test_tilts_and_line_widths_come_back(small_night, calibrated):
+    night = small_night(band="Hbb", channels=None, shape=(8, 20), standards=0, flaws=["lsf", "dispersion"])
+    calibration, wavelength = calibrated(night), night.skies[0].wavelength
+    x, y = np.nonzero(calibration.sky_fit.measured)
+    true = night.truth.offset[..., None] + tilts((8, 20), wavelength)
+    assert np.std(true[x, y, -1] - true[x, y, 0]) * C / wavelength.mean() > 1
+    assert np.sqrt(np.mean((calibration.offset_at(x, y) - true[x, y]) ** 2)) * C / wavelength.mean() < 0.15
+    width = sum(each * share for each, share in line_widths((8, 20), wavelength))
+    np.testing.assert_allclose(calibration.width_at(x, y), width[y], rtol=0.03)
+
+
+def test_a_faultless_instrument_gets_none(small_night, calibrated):
+    calibration = calibrated(small_night(band="Hbb", channels=None, shape=(8, 20), standards=0))
+    assert calibration.tilt is calibration.line_width is calibration.line_width_slope is None
+
+
+def test_the_sky_model_resolves_the_tellurics_only_if_it_matches_the_standard():
+    """Air of 273 K that glows where it absorbs, before a faint background, under bright airglow."""
+    fine = np.exp(np.arange(np.log(2.19), np.log(2.26), 1 / C))
+    air, channels = Lines(3, 120, 0.4), np.linspace(2.2, 2.25, 200)
+    glow = 0.3 * air(fine) + 5 * planck(fine, 273) * fine / (planck(2.2, 273) * 2.2) * (1 - air(fine))
+    sky = Spectrum(fine, glow + 3000 * (1 - Lines(5, 12, 1)(fine)))
+    found = fine_transmission(sky, Spectrum(channels, air(channels, 32.0)), 32.0)
+    inside = (found.wavelength > 2.2) & (found.wavelength < 2.25)
+    unresolved = air(found.wavelength) - air(found.wavelength, 32.0)
+    mine = found.flux - gaussian_filter1d(found.flux, 32 / 2.5)
+    assert np.std((mine - unresolved)[inside]) < 0.5 * np.std(unresolved[inside])
+    assert fine_transmission(sky, Spectrum(channels, Lines(4, 120, 0.4)(channels, 32.0)), 32.0) is None

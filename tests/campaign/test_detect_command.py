@@ -30,10 +30,12 @@ def test_every_option_has_a_flag_with_the_librarys_default():
         return {each.name: each.default for each in parameters if each.kind is each.KEYWORD_ONLY}
 
     model = {field.name: () if field.default is MISSING else field.default for field in fields(jaxrv.Model)}
-    assert defaults(MODEL) == model | {"joint": False}
+    model = {name: value for name, value in model.items() if name not in ("starlight", "noise", "instrument")}
+    # The model must see whether the last two were set.
+    assert defaults(MODEL) == model | {"joint": False, "cutoff": None, "spline_nodes": None}
     assert defaults(COMBINE) == keywords(jaxrv.combine)
-    others = {"barycentric": "astropy", "compute": None}
-    assert defaults(SEARCH) | others == keywords(jaxrv.detect) | {"rv": (-100, 100, 0.5)}
+    others = {"barycentric": "astropy", "compute": None, "evidence": jaxrv.Evidence}
+    assert defaults(SEARCH) | others == keywords(jaxrv.detect) | {"rv": (-100, 100, 0.5), "fit_pattern": True}
 
 
 def test_help_loads_no_jax():

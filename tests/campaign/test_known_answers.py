@@ -5,6 +5,8 @@ import json
 import numpy as np
 import pytest
 
+import jaxrv
+
 UNCALIBRATED = "--offset 0 --offset-spread 0 --no-calibrations"
 
 
@@ -30,7 +32,7 @@ def models(shared):
 
 def test_twelve_exposures_give_the_injected_planet(make_night, rv, models):
     folder, truth = make_night(f"{UNCALIBRATED} --exposures 12")
-    result = rv(*sorted(folder.glob("science/*.fits")), *models, "--rv", "-100:100:0.5")
+    result = rv(*sorted(folder.glob("science/*.fits")), *models, "--rv", "-100:100:0.5", "--paper")
     for found, true in zip(result["exposures"], truth["exposures"], strict=True):
         assert found["detected"]
         assert np.hypot(found["x"] - true["x"], found["y"] - true["y"]) < 1
@@ -47,14 +49,15 @@ def test_no_planet_gives_no_detection(make_night, rv, models):
     assert result["combined"] is None
 
 
-def test_hr_7672_b(shared, rv):
+@pytest.mark.parametrize("flags", [(), ("--cutoff", 40)])
+def test_hr_7672_b(shared, rv, flags):
     """Kasagi et al. 2025: -14.62 km/s, topocentric."""
     data = shared / "data"
     result = rv(
         data / "spectra/nwHR7672B_20210624_h_m2_photnoise.dat",
         *("--star-observed", data / "spectra/nwHR7672A_20210606_h_m2_photnoise.dat"),
         *("--columns", "wavelength,order,flux,error", "--wavelength-range", "1.53:1.745"),
-        *("--template", data / "models/cloudy_1500K_H.txt", "--vsini", 40, "--cutoff", 40),
+        *("--template", data / "models/cloudy_1500K_H.txt", "--vsini", 40, *flags),
         *("--resolution", 100000, "--barycentric", "none"),
     )
     assert result["combined"]["rv"] == pytest.approx(-14.62, abs=2)
@@ -70,3 +73,27 @@ def test_luhman_16_a(shared, rv):
         *("--resolution", 100000, "--barycentric", "none"),
     )
     assert result["combined"]["rv"] == pytest.approx(28.1, abs=1.5)
+
+
+@pytest.mark.parametrize(
+    ("cube", "template", "star"),
+    [
+        ("kmos_gum43.fits.gz", "elfowl_1200K.txt", (5, 8)),
+        ("miri_16cygb_ch4-short_s3d.fits.gz", "SAND_z-0.15_a-0.05_t1000_g4.0_silver.fits", (14, 12)),
+    ],
+)
+def test_real_cubes_hold_no_false_planet(shared, rv, cube, template, star):
+    data = shared / "data"
+    result = rv(
+        data / "cubes" / cube,
+        "--template",
+        data / "models" / template,
+        "--star-in-field",
+        "--rv",
+        "-600:600:2",
+    )
+    (exposure,) = result["exposures"]
+    assert exposure["candidates"] == [] and exposure["flags"] == [] and result["combined"] is None
+    found = jaxrv.read_detection(exposure["result"])
+    assert (found.fitted["star"]["x"], found.fitted["star"]["y"]) == pytest.approx(star, abs=0.6)
+    assert found.snr[found.covered].std() == pytest.approx(1, abs=0.15)

@@ -1,6 +1,6 @@
 import errno
 import os
-from dataclasses import fields, is_dataclass
+from dataclasses import fields, is_dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -20,6 +20,18 @@ ODD_NAME = "# β Pic $\\frac$ 'b' 星\n" + "long " * 20 + "\udcff&"
 
 def detection(name="simulated.fits", spectrum=False):
     """Made-up values, each different, so that a swap shows."""
+    old = version_1_detection(name, spectrum)
+    best = replace(old.best, rv_err=2.25)
+    new = {
+        "rv_scale": 1.125,
+        "reduced_chi2": 2.5,
+        "flags": ("poor_fit", "outliers"),
+        "warnings": (name, "second"),
+    }
+    return replace(old, best=best, candidates=(best,) * len(old.candidates), fitted={"masked": 0.25}, **new)
+
+
+def version_1_detection(name="simulated.fits", spectrum=False):
     shape, rv = (1, 1, 5) if spectrum else (3, 2, 5), np.linspace(-20, 0, 5)
     maps = np.arange(3 * np.prod(shape), dtype=np.float32).reshape(3, *shape)
     place = {"x": None, "y": None} if spectrum else {"x": 1.25, "y": 0.5}
@@ -34,6 +46,7 @@ def detection(name="simulated.fits", spectrum=False):
         flux_unit="erg/s/cm²/Å",
         covered=maps[0, ..., 0] != 5,
         snr_scale=1.25,
+        rv_scale=1.25,
         threshold=6.0,
         best=best,
         amplitudes=(1e-18, 2e-18),
@@ -100,6 +113,7 @@ def test_tables_keep_units_settings_gaps_and_odd_names(tmp_path):
     assert table["file"][0].startswith("# β Pic $\\frac$ 'b' 星\\nlong")
     assert list(table["rv"].mask) == [False, True, False] and table["rv"].unit == "km/s"
     assert table["rv_err"][0] == pytest.approx(2.5, abs=0.01)
+    assert table["flags"][0] == "poor_fit outliers" and table["warnings"][0].endswith(" | second")
     assert table.meta["settings"] == {"star": ODD_NAME} and "jax" in table.meta["versions"]
     write_candidate_table([("empty.fits", "DN/s", ())], tmp_path / "c.ecsv", {})
     assert len(jaxrv.read_result_table(tmp_path / "c.ecsv")) == 0
@@ -108,7 +122,7 @@ def test_tables_keep_units_settings_gaps_and_odd_names(tmp_path):
 
 
 def test_version_1_files_still_open():
-    assert_same(detection(), jaxrv.read_detection(SAMPLES / "detection.fits"))
+    assert_same(version_1_detection(), jaxrv.read_detection(SAMPLES / "detection.fits"))
     stored = jaxrv.read_combination(SAMPLES / "combination.fits")
     assert (stored.rv, stored.error, stored.n_used) == pytest.approx((-10.25, 2.5 / 2**0.5, 2), abs=0.01)
     assert stored.left_out[0].left_out == "simulated.fits: is truncated"
@@ -126,11 +140,11 @@ def test_newer_foreign_and_truncated_files_are_refused(tmp_path):
         with pytest.raises(InputError, match=r"d\.fits"):
             jaxrv.read_detection(path)
     path.write_bytes(whole)
-    fits.setval(path, "FMTVERS", value=2)
-    with pytest.raises(InputError, match="format version 2"):
+    fits.setval(path, "FMTVERS", value=3)
+    with pytest.raises(InputError, match="format version 3"):
         jaxrv.read_detection(path)
-    path.write_text((SAMPLES / "nights.ecsv").read_text().replace("format_version: 1", "format_version: 2"))
-    with pytest.raises(InputError, match="format version 2"):
+    path.write_text((SAMPLES / "nights.ecsv").read_text().replace("format_version: 1", "format_version: 3"))
+    with pytest.raises(InputError, match="format version 3"):
         jaxrv.read_result_table(path)
 
 

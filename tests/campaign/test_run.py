@@ -157,7 +157,7 @@ def test_only_what_changed_is_redone(campaign, run, tmp_path_factory):
     first, cubes = run(campaign), sorted(campaign.parent.glob("science/*"))
     assert counts(first) == (4, 0)
     cubes[0].touch()
-    edit("[model]", "[combine]\nclip = 4\n[model]\ncutoff = 40")
+    edit("[model]", "[combine]\nclip = 4\n[model]\nstamp = 5")
     assert counts(run(campaign)) == (0, 4)
     moved = shutil.copytree(campaign.parent, tmp_path_factory.mktemp("moved") / "copy")
     assert counts(run(moved / campaign.name)) == (0, 4)

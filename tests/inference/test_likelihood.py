@@ -32,7 +32,7 @@ def test_derivatives_match_finite_differences(ragged, model, atmospheres, place,
         return atmospheres(wavelength, teff=teff) ** power
 
     likelihood = jaxrv.Likelihood(
-        ragged, replace(model, template=spectrum, continuum=continuum), position=place
+        ragged, replace(model, template=spectrum, continuum=continuum, cutoff=10), position=place
     )
 
     def posterior(point):
@@ -49,8 +49,11 @@ def test_derivatives_match_finite_differences(ragged, model, atmospheres, place,
 
 
 def test_it_is_the_grids_posterior_and_a_pytree(night, model):
+    model = replace(model, broadening="separate")
     found = jaxrv.detect(night.science[0], model, subspaxel=False)
-    likelihood = jaxrv.Likelihood(night.science[0], model, position=(found.best.x, found.best.y))
+    likelihood = jaxrv.Likelihood(
+        night.science[0], model, position=(found.best.x, found.best.y), snr_scale=found.rv_scale
+    )
     rv = found.posterior.rv[160:200]
     values = jax.jit(lambda own: jax.vmap(own)(rv))(likelihood)
     np.testing.assert_allclose(values - values.max(), found.posterior.log_density[160:200], atol=5e-3)

@@ -1,5 +1,7 @@
 """Doppler shifts and broadening, against closed forms, plain convolution and PyAstronomy."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy.ndimage import gaussian_filter1d
@@ -67,10 +69,13 @@ def test_the_recorded_spectrum_is_shifted_absorbed_and_broadened(broadening):
         cutoff=3,
         broadening=broadening,
     )
+    offset = 4e-5
+    model = replace(model, calibration=jaxrv.Calibration(wavelength=channels, offset=[[offset]]))
     band = prepare(jaxrv.Spectrum(channels, 1 + rng.random(100)), model, barycentric="none").patches[0].band
-    optics, offset = band.optics(), np.array([4e-5])
+    optics = band.optics(product=True)
+    views = band.views.responding(band.transmission / optics.absorbed)
     transform = band.transform(model.template, optics, 0)
-    found = optics.spectrograph.observe(transform, log_shift(np.array([-31.0]), 20.0), offset)[0, 0, :100]
+    found = optics.spectrograph.observe(transform, log_shift(np.array([-31.0]), 20.0), views)[0, 0, :100]
 
     def blur(flux):
         return gaussian_filter1d(flux, C / 4000 / 2.354820 / 0.5, truncate=6)

@@ -4,43 +4,48 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.linalg import block_diag
 
-from jaxrv_kernels import chebyshev, dense
+from closed_form import covariance_of
+from jaxrv_kernels import chebyshev, dense, splines
+from jaxrv_kernels.broadening import gaussian_transfer
 from jaxrv_kernels.correlation import cross_correlate
-from jaxrv_kernels.doppler import Spectrograph, log_shift
+from jaxrv_kernels.doppler import Spectrograph, Views, log_shift
 from jaxrv_kernels.filters import cosine_modes, lowpass
 from jaxrv_kernels.grid import Terms, expand, project
+from jaxrv_kernels.noise import autoregressive
 from jaxrv_kernels.planet import fit_planet
 from jaxrv_kernels.stamps import stamp_weights, sum_null, sum_stamps
-from jaxrv_kernels.starlight import Pixels, Starlight, solve_starlight
+from jaxrv_kernels.starlight import Columns, eliminate
 from lowering import assert_lowers_for_cuda
 from reference import lowpass as fourier_lowpass
 
-CHANNELS, FINE, FIELD = 48, 256, (3, 4)
-KEYS = (0, 0), (0, 1)
+CHANNELS, FINE, FIELD, SPAXELS = 48, 256, (3, 4), 12
+KEYS, SUPPORT, CORRELATION = ((0, 0), (0, 1)), ((0, 30), (20, 48)), 0.4
+SHAPES = np.stack([np.arange(CHANNELS) < 30, np.arange(CHANNELS) >= 20]) * 1.0
 
 
 def inputs(dtype, product=False):
     rng = np.random.default_rng(0)
-    spaxels = np.prod(FIELD)
-    good = rng.random((spaxels, CHANNELS)) > 0.1
+    good = rng.random((SPAXELS, CHANNELS)) > 0.1
     good[5] = False
-    shapes = np.stack([np.arange(CHANNELS) < 30, np.arange(CHANNELS) >= 20]) * 1.0
+    variance, phase = rng.uniform(1, 3, good.shape), 2 * np.pi * np.fft.rfftfreq(FINE)
     tree = {
         "flux": 1 + 0.3 * rng.normal(size=FINE),
-        "pixels": Pixels(5 + rng.normal(size=good.shape), good, None, np.ones(spaxels), np.zeros(spaxels)),
-        "starlight": Starlight(
-            rng.normal(size=(1, CHANNELS)), shapes, np.float64(0), ((0, 30), (20, 48)), True
-        ),
+        "data": rng.normal(size=good.shape),
+        "good": good,
+        "variance": variance,
+        "bands": autoregressive(variance, good, np.full((SPAXELS, 1), CORRELATION))[0],
+        "carrier": rng.normal(size=good.shape),
         "spectrograph": Spectrograph(
             np.arange(30, 30 + 4 * CHANNELS, 4, dtype=np.int32),
-            rng.random(CHANNELS),
-            np.full(CHANNELS, 2.0),
+            rng.random((2, CHANNELS)),
+            gaussian_transfer(phase / 5, np.array([[18], [22]])) * splines.prefilter(phase),
             np.float64(5),
-            np.float64(20),
-            rng.uniform(0.5, 1, FINE),
-            product,
+            rng.uniform(0.5, 1, FINE) if product else None,
+            FINE,
         ),
+        "views": Views(*rng.random((2, 1, CHANNELS, 2)), rng.uniform(0.5, 1, (1, CHANNELS))),
         "modes": cosine_modes(CHANNELS, 3),
         "psf": rng.random((3, 3, 2)),
         "basis": np.stack([np.ones(CHANNELS), np.linspace(-1, 1, CHANNELS)]),
@@ -50,16 +55,18 @@ def inputs(dtype, product=False):
 
 
 def spectra(given):
-    spectrograph, rv = given["spectrograph"], given["rv"]
-    return spectrograph.observe(spectrograph.transform(given["flux"], 10.0), log_shift(rv, 3.0), 0 * rv[:1])
+    spectrograph = given["spectrograph"]
+    transform = spectrograph.transform(given["flux"], 10.0)
+    return spectrograph.observe(transform, log_shift(given["rv"], 3.0), given["views"])
 
 
 def grid_fit(given, interpolated=False):
-    pairs = [(a, b) for a in KEYS for b in KEYS if a <= b]
+    pairs, one = [(a, b) for a in KEYS for b in KEYS if a <= b], jnp.ones((1, 1), given["rv"].dtype)
     terms = Terms(tuple((key, 0, 4) for key in KEYS), tuple((pair, 0, 4) for pair in pairs), interpolated)
-    spaxels = solve_starlight(given["pixels"], (given["starlight"],), given["modes"], True)
-    basis = expand(spectra(given)[None], given["basis"], given["modes"], terms)
-    moments = project(spaxels, given["pixels"].offset, basis)
+    columns = Columns(given["carrier"], SHAPES.astype(one.dtype), support=SUPPORT)
+    spaxels = eliminate(given["data"], given["bands"], (columns,))
+    bases = expand(spectra(given)[None], one, one, given["basis"], given["modes"], terms, 2)
+    moments = project(spaxels, one.repeat(SPAXELS, 0), bases)
     moments = jax.tree.map(lambda each: each.reshape(-1, *FIELD, 4), moments)
     null = sum_null(jax.tree.map(lambda each: each.reshape(FIELD), spaxels.null), 3)
     return fit_planet(*sum_stamps(moments, stamp_weights(given["psf"], terms)), null)
@@ -67,16 +74,31 @@ def grid_fit(given, interpolated=False):
 
 def dense_fit(given, x, y, n):
     """The whole field as one problem, with only the stamp's pixels good."""
-    pixels, starlight = given["pixels"], given["starlight"]
-    continuum = lowpass(pixels.flux, given["modes"])
     inside = jnp.zeros((5, 6)).at[x : x + 3, y : y + 3].set(1)[1:-1, 1:-1].reshape(-1, 1) > 0
     psf = jnp.zeros((5, 6, 2)).at[x : x + 3, y : y + 3].set(given["psf"])[1:-1, 1:-1].reshape(-1, 2)
     planet = psf @ given["basis"] * spectra(given)[0, n]
     planet = planet - lowpass(planet, given["modes"])
-    star = jnp.einsum("sc,kc,st->sctk", continuum * starlight.pattern, starlight.shapes, jnp.eye(12))
+    star = jnp.einsum("sc,kc,st->sctk", given["carrier"], SHAPES, jnp.eye(SPAXELS))
     design = jnp.column_stack([planet.ravel(), star.reshape(planet.size, -1)])
-    good = (pixels.good & inside).ravel()
-    return dense.solve((pixels.flux - continuum).ravel(), design, jnp.abs(continuum).ravel(), good=good)
+    with jax.ensure_compile_time_eval():
+        known = inputs(float)
+        rows = zip(np.asarray(known["variance"]), np.asarray(known["good"]), strict=True)
+    covariance = block_diag(*(covariance_of(*row, [CORRELATION]) for row in rows))
+    return dense.solve(given["data"].ravel(), design, covariance, good=(given["good"] & inside).ravel())
+
+
+@pytest.mark.parametrize("partial", [[], [0.5], [0.6, -0.3], [0.3, 0.2, -0.4]])
+def test_the_bands_invert_the_autoregressive_covariance(partial):
+    rng = np.random.default_rng(0)
+    variance, good = rng.uniform(1, 9, 40), rng.random(40) > 0.15
+    (bands,), (log_det,) = autoregressive(variance[None], good[None], np.array([partial]))
+    upper = sum(np.diag(band[: 40 - lag], lag) for lag, band in enumerate(bands))
+    precision, covariance = (
+        upper + np.triu(upper, 1).T,
+        covariance_of(variance, good, partial)[np.ix_(good, good)],
+    )
+    np.testing.assert_allclose(precision[np.ix_(good, good)], np.linalg.inv(covariance), atol=1e-12)
+    assert not precision[~good].any() and log_det == pytest.approx(np.linalg.slogdet(covariance)[1])
 
 
 def test_the_projection_is_the_mirrored_fourier_filter():
@@ -103,9 +125,10 @@ def test_values_and_gradients_match_the_dense_solver(interpolated):
     )
     assert value == pytest.approx(float(expected), abs=1e-9)
     np.testing.assert_allclose(gradient, expected_gradient, atol=1e-9)
+    unbiased = full.pixels / (full.pixels - full.parameters)
     np.testing.assert_allclose(
         [each[0, 1, 3] for each in (fit.flux, fit.snr, fit.log_det, fit.noise_variance)],
-        [full.amplitudes[0], full.snr[0], full.log_det, full.noise_variance],
+        [full.amplitudes[0], full.snr[0] * unbiased**-0.5, full.log_det, full.noise_variance * unbiased],
     )
     assert (fit.null.pixels[0, 1, 0], fit.null.parameters[0, 1, 0] + 1) == (full.pixels, full.parameters)
 

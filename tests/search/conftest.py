@@ -1,1 +1,1 @@
-from small_night import changed, model, model_of, night, ragged  # noqa: F401
+from small_night import changed, model, model_of, night, paper, ragged  # noqa: F401

@@ -1,100 +1,274 @@
-"""Every model, on the structured grid and in the direct kernel, against the whole matrix in LAPACK."""
+"""Each part, on the structured grid and in the direct kernel, against the whole matrix in the dense solver.
 
+The test writes out every column and covariance itself. From jaxrv it takes only the mask and, where a part is
+measured from the data, the measured numbers.
+"""
+
+from dataclasses import dataclass, replace
+
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.linalg import block_diag
 
 import jaxrv
+from closed_form import (
+    AIR,
+    FIELD,
+    FWHM,
+    OTHER,
+    PLACE,
+    PLANET,
+    RESOLUTION,
+    STAR,
+    STAR_RV,
+    WAVELENGTH,
+    C,
+    Crooked,
+    Sky,
+    X,
+    Y,
+    covariance_of,
+    lowpass,
+    splines,
+)  # fmt: skip
 from jaxrv.model.prepare import prepare
 from jaxrv.search.engine import Engine
-from jaxrv.search.scan import scan
 from jaxrv.search.search import Search
-from jaxrv_kernels.starlight import Pixels
+from jaxrv_kernels import dense
 from reference import DenseStamp
 
-FINE = np.linspace(-76, 76, 153)
+RVS = np.linspace(-60, 60, 121)
+AT = (3, 3)
+ERROR = 8 * (1.2 + np.sin(7 * PLACE + X) * np.cos(Y) / 2)
+solve = jax.jit(dense.solve)
 
 
-def statistics(fit):
-    return (
-        fit.delta_chi2,
-        fit.log_det,
-        fit.snr,
-        fit.null.pixels + 0 * fit.snr,
-        fit.null.parameters + 0 * fit.snr,
+@dataclass(frozen=True)
+class Correlated(jaxrv.Noise):
+    """Stated errors, and a correlation that changes along x."""
+
+    partial: tuple
+
+    def variance(self, pixels):
+        return pixels.error**2
+
+    def correlation(self, pixels):
+        return np.outer(1 - pixels.x / 10, self.partial)
+
+
+class Fringe(jaxrv.Starlight):
+    def columns(self, scene):
+        phase = 2 * jnp.pi * scene.wavelength / 0.004
+        return [
+            jaxrv.Columns(scene.star * (1 + scene.y[:, None]), jnp.stack([jnp.sin(phase), jnp.cos(phase)]))
+        ]
+
+
+@pytest.fixture(scope="module")
+def plain():
+    spectra = {"template": PLANET.spectrum(), "star": STAR.spectrum(), "transmission": AIR.spectrum()}
+    settings = {
+        "stamp": 3,
+        "spline_nodes": 6,
+        "broadening": "separate",
+        "fit_field": False,
+        "fit_seeing": False,
+    }
+    return jaxrv.Model(
+        **spectra, **settings, star_rv=STAR_RV, psf_fwhm=FWHM, clean=False, noise=Correlated(())
     )
 
 
-def extra_columns(patch, families):
-    """The columns beyond the paper's, written out for the dense matrix."""
-    rows = [each.reshape(patch.live.size, -1) for each in (patch.flux, patch.good)]
-    continuum = Pixels(*rows, None, patch.floor.ravel(), None).weigh(patch.band.modes)[1]
-    columns = [family.columns(patch.band.offset.ravel(), continuum) for family in families]
-    whole = np.concatenate([each.carrier[:, None] * each.shapes for each in columns], axis=1)
-    return whole.reshape(*patch.live.shape, *whole.shape[1:])
+def observed(sky, resolution=None, extra=0.0, masked=True):
+    rng = np.random.default_rng(0)
+    flux = (
+        sky.halo() * sky.star
+        + 2500 * sky.planet(3.2, 2.9, 12.0)
+        + extra
+        + ERROR * rng.normal(size=ERROR.shape)
+    )
+    good = rng.random(flux.shape) > 0.04
+    good[0, :2] = good[4, 3] = good[2, 2, :130] = good[..., 150:156] = False
+    seen = jaxrv.Observation(resolution=RESOLUTION)
+    return jaxrv.Cube(
+        WAVELENGTH, flux, error=ERROR, good=good | (not masked), resolution=resolution, observation=seen
+    )
 
 
-def compare(cube, model, rv, spaxels):
-    exposure, engine = prepare(cube, model), Engine(jaxrv.Compute())
-    search = Search(exposure, [model.columns()], rv, engine)
-    (patch,), (families,) = exposure.patches, search.starlight
-    (maps,) = scan(patch, families, search.templates, rv, exposure.correction, engine, statistics)
-    delta_chi2, log_det, snr, pixels, parameters = maps
-    extras = (extra_columns(patch, families[1:]), float(families[-1].precision)) if len(families) > 1 else ()
+def searched(cube, model, rv=RVS):
+    exposure = prepare(cube, model, barycentric="none")
+    return Search(exposure, [model.columns()], rv, Engine(jaxrv.Compute()), rescale=False, at=AT)
+
+
+def compare(search, data, planets, starlight, variance=ERROR**2, partial=(), prior=np.inf):
+    """``planets`` gives the planet columns at (x, y, RV); ``starlight`` is (columns, x, y, channels)."""
+    (patch,), (evidence,), rv = search.exposure.patches, search.evidence(), search.rv
+    partial = np.broadcast_to(partial, (*FIELD, np.shape(partial)[-1]))
+    starlight = np.broadcast_to(starlight, (len(starlight), *data.shape))
+
+    def expected(x, y, velocity, spaxel):
+        members = [
+            (np.clip(spaxel[0] + i, 0, 7), np.clip(spaxel[1] + j, 0, 14), i, j)
+            for i in (-1, 0, 1)
+            for j in (-1, 0, 1)
+        ]
+        at = tuple(np.transpose(members)[:2])
+        good = patch.good[at] & np.array([(u - i, v - j) == spaxel for u, v, i, j in members])[:, None]
+        covariance = block_diag(*map(covariance_of, variance[at], good, partial[at]))
+        star = block_diag(*np.moveaxis(starlight[:, *at], 0, -1))
+        planet = np.array([each[at].ravel() for each in planets(x, y, velocity)]).T
+        widths = np.where(good.any(axis=1)[:, None], np.broadcast_to(prior, len(starlight)), np.inf).ravel()
+        whole, null = (
+            solve(
+                data[at].ravel(),
+                np.c_[on * planet, star],
+                covariance,
+                good=good.ravel(),
+                prior_sigma=np.r_[[np.inf] * planet.shape[1], widths],
+            )
+            for on in (1, 0)
+        )
+        return float(null.chi2 - whole.chi2), float(whole.log_det - null.log_det), whole
+
+    fit, middle = evidence.fit, int(np.abs(rv - 12).argmin())
+    peak, log_det, _ = expected(*AT, rv[middle], AT)
+    assert peak > 300
     rng = np.random.default_rng(1)
-    points = [
-        np.unravel_index(snr.argmax(), snr.shape),
-        *[(*each, rng.integers(rv.size)) for each in spaxels],
-    ]
-    for point in points:
-        stamp = DenseStamp(exposure, *point[:2], *extras)
-        expected = stamp.fit(stamp.planet(rv[point[2]]))
-        assert delta_chi2[point] == pytest.approx(expected.delta_chi2, abs=1e-5 * delta_chi2.max())
-        assert log_det[point] == pytest.approx(expected.log_det, abs=1e-5)
-        assert pixels[point] == expected.pixels
-        assert parameters[point] + len(model.columns()) == expected.parameters
-    return exposure, points[0], extras
+    for x, y in [AT, (1, 1), (7, 14), (2, 2), (4, 3), (6, 0), (5, 9)]:
+        n = middle if (x, y) == AT else rng.integers(rv.size)
+        delta_chi2, own, whole = expected(x, y, rv[n], (x, y))
+        assert fit.delta_chi2[x, y, n] == pytest.approx(delta_chi2, abs=1e-5 * peak)
+        assert fit.planet_log_det[x, y, n] - fit.planet_log_det[*AT, middle] == pytest.approx(
+            own - log_det, abs=1e-5
+        )
+        assert evidence.pixels[x, y] == whole.pixels
+
+    model, point = search.exposure.model, (12.3, AT[0] + 0.27, AT[1] - 0.44)
+    (cutout,), optics = search.cutouts(AT), patch.band.optics()
+    delta_chi2 = expected(*point[1:], point[0], AT)[0]
+    between = cutout.grid(model.columns(), optics, np.array(point[:1]))(np.array([0.27]), np.array([-0.44]))
+    stamp = jax.tree.map(jnp.asarray, cutout.stamp(optics))
+    direct = jax.jit(lambda own, spectra: own.fit(own.planet(spectra, *point)))(
+        stamp, patch.band.planet(model.columns(), optics)
+    )
+    np.testing.assert_allclose([between.fit.delta_chi2.item(), direct.delta_chi2], delta_chi2, rtol=1e-5)
 
 
-def test_a_whole_osiris_cube_on_the_papers_grid(model_of, changed):
+def one_planet(sky, cutoff=0):
+    return lambda *point: [(light := sky.planet(*point)) - lowpass(light, cutoff)]
+
+
+def spline_columns(star):
+    return splines(6)[:, None, None] * star
+
+
+@pytest.mark.parametrize("partial", [(), (0.6, -0.25)])
+def test_the_spline_with_each_order_of_noise(plain, partial):
+    sky = Sky()
+    cube, own = observed(sky), (1 - X / 10) * np.array(partial)
+    search = searched(cube, replace(plain, noise=Correlated(partial)))
+    compare(search, cube.flux, one_planet(sky), spline_columns(sky.star), partial=own)
+
+
+def test_offsets_tilts_and_line_widths_with_a_resolution_that_varies(plain):
+    resolution = RESOLUTION * (1 + 0.1 * PLACE)
+    sky = Sky(Crooked(), resolution)
+    cube, model = observed(sky, resolution), replace(plain, instrument=Crooked(), noise=Correlated((0.35,)))
+    compare(
+        searched(cube, model),
+        cube.flux,
+        one_planet(sky),
+        spline_columns(sky.star),
+        partial=(1 - X / 10) * 0.35,
+    )
+
+
+def test_two_templates_and_a_users_starlight_on_a_wide_grid(plain):
+    sky, phase = Sky(), 2 * np.pi * WAVELENGTH / 0.004
+    parts = [jaxrv.SplineStarlight(6), Fringe()]
+    cube, model = observed(sky), replace(plain, template=[plain.template, OTHER.spectrum()], starlight=parts)
+    starlight = [*spline_columns(sky.star), sky.star * np.sin(phase), sky.star * np.cos(phase)]
+    search = searched(cube, model, np.union1d(np.linspace(-500, 500, 251), [-800, 800]))
+    compare(
+        search, cube.flux, lambda *point: [sky.planet(*point), sky.planet(*point, OTHER)], np.array(starlight)
+    )
+
+
+def test_the_high_pass_with_the_telluric_shift_and_principal_columns(plain):
+    sky = Sky()
+    ripple = sky.halo() * (
+        0.02 * np.sin(90 * PLACE) * np.cos(X + 2 * Y) + 0.01 * np.cos(57 * PLACE) * np.sin(Y)
+    )
+    cube = observed(sky, extra=ripple, masked=False)
+    extras = {"components": 2, "telluric_term": True, "shift_term": True, "amplitude_prior": 0.003}
+    search = searched(cube, replace(plain, cutoff=8, **extras))
+
+    continuum, smooth = lowpass(cube.flux, 8), lowpass(sky.star, 8)
+    padded = np.pad(sky.star, [(0, 0), (0, 0), (4, 4)], mode="edge")
+    stencil = np.linalg.solve(np.vander(np.arange(-4, 5), increasing=True).T, np.eye(9)[1])
+    per_channel = np.lib.stride_tricks.sliding_window_view(padded, 9, axis=2) @ stencil
+    slope = -per_channel * sky.sigma / (C * np.gradient(np.log(WAVELENGTH)))
+    depth = sky.star * np.log(np.hypot(sky.air / sky.air.max(), 1e-3))
+    columns = np.array([continuum * (each - lowpass(each, 8)) / smooth for each in (sky.star, depth, slope)])
+
+    # The components are those of the residuals over the continuum, more than five spaxels from the planet.
+    data, (patch,), rows, chi2 = cube.flux - continuum, search.exposure.patches, [], 0
+    for at in np.argwhere(Y[..., 0] > AT[1] + 5):
+        weight = patch.good[*at] / ERROR[*at] ** 2
+        design = (columns[:, *at] * weight**0.5).T
+        residual = data[*at] - np.linalg.lstsq(design, data[*at] * weight**0.5)[0] @ columns[:, *at]
+        rows.append(weight * residual * continuum[*at] / np.sqrt(np.mean(weight * continuum[*at] ** 2)))
+        chi2 += weight @ residual**2
+    shapes = np.linalg.svd(rows)[2][:2] * np.sqrt(WAVELENGTH.size)
+    width = 0.003 / np.sqrt(chi2 / patch.good[:, AT[1] + 6 :].sum())
+    starlight = np.array([*columns, *(shape * continuum for shape in shapes)])
+    compare(search, data, one_planet(sky, 8), starlight, prior=[np.inf, *[width] * 4])
+
+
+def test_measured_noise_and_the_fields_corrections(plain):
+    """The field's spectra and the noise's law are measured; how they enter the fit is written out here."""
+    sky, rng = Sky(), np.random.default_rng(2)
+    extra = 30 * OTHER(WAVELENGTH, 30) + 0.1 * sky.halo() * sky.star * (OTHER(WAVELENGTH[::-1], 30) - 1)
+    noise = 9 * rng.normal(size=(*FIELD, WAVELENGTH.size + 1))
+    cube = observed(sky, extra=extra + noise[..., 1:] + noise[..., :-1])
+    search = searched(cube, replace(plain, noise=None, fit_field=True, clean=True))
+    (patch,), unit = search.exposure.patches, search.exposure.scale
+    sheet, shared = patch.sheet, patch.sheet.shared
+    assert shared.noise.partial[0] > 0.2 and shared.added.any() and shared.scaled.any()
+
+    variance, partial, pixels = (
+        np.ones(cube.flux.shape),
+        np.zeros((*FIELD, 1)),
+        sheet.residuals(sheet.kept(False)),
+    )
+    variance[sheet.x, sheet.y], partial[sheet.x, sheet.y] = (
+        shared.noise.variance(pixels),
+        shared.noise.correlation(pixels),
+    )
+    air = np.exp(shared.depth @ patch.band.tellurics.changes[:, 0])
+    starlight = spline_columns(sky.star * air * (1 + shared.scaled[0]))
+    data = cube.flux - unit * shared.added[0]
+    compare(search, data, lambda *point: [sky.planet(*point) * air], starlight, unit**2 * variance, partial)
+
+
+def test_the_papers_model_on_a_whole_osiris_cube_and_its_grid(model_of, changed):
     night = jaxrv.simulate_night(exposures=1, skies=0, standards=0)
     rng = np.random.default_rng(0)
     cube = changed(night.science[0], good=rng.random((19, 64, 1)) > 0.1)
-    rv = 38.168 * np.union1d(np.arange(-200, 200) / 100, np.arange(-100, 100))
-    edges = [(0, 0), (18, 63), (0, 30), (9, 63), *np.argwhere(~cube.good.any(axis=2))[::25]]
-    compare(cube, model_of(night, cutoff=40), rv, edges + list(rng.integers((19, 64), size=(12, 2))))
-
-
-@pytest.mark.parametrize(
-    "changes",
-    [
-        {},
-        {"stamp": 3, "shift_starlight": False, "vsini": 30, "wavelength_range": (1.9, 2.37)},
-        {"continuum": "spline"},
-        {"continuum": "spline", "broadening": "separate", "isolated": True, "star": None},
-        {"isolated": True, "star": None},
-        {"components": 2, "telluric_term": True, "shift_term": True, "amplitude_prior": 0.01},
-        {"template": [jaxrv.simulate_planet(800), jaxrv.simulate_planet(2000)]},
-    ],
-    ids=lambda changes: "-".join(changes) or "paper",
-)
-def test_each_model(night, ragged, model_of, changes):
-    model = model_of(night, **changes)
-    spaxels = [(0, 3), (8, 13), (6, 9), (3, 6), (4, 0), (5, 11)]
-    exposure, (x, y, n), extras = compare(ragged, model, FINE, spaxels)
-
-    stamp = DenseStamp(exposure, x, y, *extras)
-    expected = stamp.fit(stamp.planet(FINE[n] + 0.3, (x + 0.27, y - 0.44)))
-    fit = jaxrv.Likelihood(ragged, model, position=(x, y)).fit(FINE[n] + 0.3, x + 0.27, y - 0.44)
-    columns, gain = len(model.columns()), expected.pixels * np.log1p(expected.delta_chi2 / expected.chi2)
-    np.testing.assert_allclose(fit.amplitudes[:, 0], expected.amplitudes * exposure.scale, rtol=1e-4)
-    np.testing.assert_allclose(fit.log_det, expected.log_det, atol=1e-5)
-    np.testing.assert_allclose(
-        [fit.delta_chi2, fit.delta_aic, fit.delta_bic],
-        [[expected.delta_chi2], [gain - 2 * columns], [gain - np.log(expected.pixels) * columns]],
-        rtol=1e-5,
+    rv, model = (
+        38.168 * np.union1d(np.arange(-200, 200) / 100, np.arange(-100, 100)),
+        model_of(night, paper=True, cutoff=40),
     )
-
-
-def test_stated_errors_and_a_wide_grid_in_several_panels(night, ragged, model, changed):
-    error = np.random.default_rng(2).uniform(0.02, 0.06, ragged.flux.shape)
-    compare(changed(ragged, error=error), model, np.linspace(-600, 600, 601), [(1, 3), (4, 4), (8, 7)] * 3)
+    exposure = prepare(cube, model)
+    fit = Search(exposure, [model.columns()], rv, Engine(jaxrv.Compute()), rescale=False).evidence()[0].fit
+    spaxels = [(0, 0), (18, 63), (0, 30), (9, 63), *np.argwhere(~cube.good.any(axis=2))[::25]]
+    points = [(*each, rng.integers(rv.size)) for each in [*spaxels, *rng.integers((19, 64), size=(12, 2))]]
+    for point in [np.unravel_index(fit.snr.argmax(), fit.snr.shape), *points]:
+        stamp = DenseStamp(exposure, *point[:2])
+        expected = stamp.fit(stamp.planet(rv[point[2]]))
+        assert fit.delta_chi2[point] == pytest.approx(expected.delta_chi2, abs=1e-5 * fit.delta_chi2.max())
+        assert fit.log_det[point] == pytest.approx(expected.log_det, abs=1e-5)
+        assert fit.null.pixels[point[:2]] == expected.pixels
+    assert expected.parameters == 1 + stamp.x.size

@@ -58,14 +58,14 @@ def test_noise_without_a_continuum_has_unit_snr(night, model_of, changed, contin
     assert detection.snr_scale == pytest.approx(1, abs=0.1)
 
 
-def test_rescaling_measures_correlated_noise(night, model, changed):
+def test_rescaling_measures_the_correlated_noise_that_the_papers_model_lacks(night, paper, changed):
     cube = night.science[0]
     noise = gaussian_filter1d(np.random.default_rng(0).normal(size=cube.flux.shape), 1.5)
     cube = changed(cube, flux=cube.flux + 0.1 * noise)
-    plain, rescaled = (jaxrv.detect(cube, model, rescale_snr=choice) for choice in (False, True))
-    assert rescaled.snr_scale > 1.2
+    plain, rescaled = (jaxrv.detect(cube, paper, rescale_snr=choice) for choice in (None, True))
+    assert plain.snr_scale == 1 and rescaled.snr_scale > 1.2
     assert rescaled.best.snr == pytest.approx(plain.best.snr / rescaled.snr_scale, rel=0.01)
-    assert rescaled.posterior.error == pytest.approx(plain.posterior.error * rescaled.snr_scale, rel=0.03)
+    assert rescaled.posterior.error == pytest.approx(plain.posterior.error * rescaled.rv_scale, rel=0.03)
 
 
 def test_a_coarse_grid_gives_the_same_rv(night, model, found):
@@ -74,7 +74,8 @@ def test_a_coarse_grid_gives_the_same_rv(night, model, found):
     assert coarse.posterior.error == pytest.approx(found.posterior.error, rel=0.02)
 
 
-def test_many_templates_in_one_call(night, model, found):
+def test_many_templates_in_one_call(night, paper):
+    model, found = paper, jaxrv.detect(night.science[0], paper)
     cold = jaxrv.simulate_planet(600)
     both = jaxrv.detect_each(night.science[0], model, [cold, night.template])
     np.testing.assert_allclose(both[1].snr, found.snr, atol=1e-3)
@@ -86,8 +87,8 @@ def test_many_templates_in_one_call(night, model, found):
 
 @settings(max_examples=4)
 @given(st.floats(-25, 25), st.floats(-20, 20))
-def test_flux_scale_and_doppler_shift_of_the_input(night, model, found, exponent, velocity):
-    cube = night.science[0]
+def test_flux_scale_and_doppler_shift_of_the_input(night, paper, exponent, velocity):
+    cube, model, found = night.science[0], paper, jaxrv.detect(night.science[0], paper)
     scaled = jaxrv.Cube(
         cube.wavelength, cube.flux.astype(float) * 10**exponent, good=cube.good, observation=cube.observation
     )
@@ -99,6 +100,25 @@ def test_flux_scale_and_doppler_shift_of_the_input(night, model, found, exponent
     assert moved.best.snr == pytest.approx(found.best.snr, rel=1e-4)
     # Flux is the rest-frame template's band mean, so it is compared without the shift.
     assert jaxrv.detect(scaled, model).best.flux / 10**exponent == pytest.approx(found.best.flux, rel=1e-4)
+
+
+@pytest.mark.parametrize("unit", [1e-22, 1e17])
+def test_the_default_model_does_not_depend_on_the_flux_unit(night, model, found, changed, unit):
+    scaled = jaxrv.detect(
+        changed(night.science[0], flux=night.science[0].flux.astype(float) * unit), model
+    ).best
+    np.testing.assert_allclose(
+        [scaled.rv, scaled.snr, scaled.flux / unit],
+        [found.best.rv, found.best.snr, found.best.flux],
+        rtol=1e-3,
+    )
+
+
+def test_setting_the_cutoff_gives_the_high_pass(night, model):
+    assert model.settings()["continuum"] == "spline" and model.cutoff == 40
+    for changes in {"cutoff": 40}, {"paper": True}, {"continuum": "highpass"}:
+        assert replace(model, **changes).settings()["continuum"] == "highpass"
+    assert replace(model, continuum="spline", cutoff=10).settings()["continuum"] == "spline"
 
 
 def test_a_spectrum_in_orders_with_gaps(night):
@@ -121,7 +141,10 @@ def test_a_spectrum_in_orders_with_gaps(night):
 
 def test_a_posterior_at_the_edge_warns(night, model):
     with pytest.warns(jaxrv.JaxrvWarning, match="edge of the grid"):
-        jaxrv.detect(night.science[0], model, night.truth.rv + np.linspace(0, 200, 401))
+        assert (
+            "grid_edge"
+            in jaxrv.detect(night.science[0], model, night.truth.rv + np.linspace(0, 200, 401)).flags
+        )
 
 
 def test_bad_models_are_refused(night, model):
@@ -138,6 +161,8 @@ def test_bad_models_are_refused(night, model):
         ({"psf_fwhm": None}, "needs a PSF"),
         ({"wavelength_range": (1.0, 1.1)}, "0 usable channels"),
         ({"stamp": 4}, "odd"),
+        ({"noise": 0.3}, "noise must be a jaxrv.Noise"),
+        ({"star": None, "star_in_field": True}, "no star stands out"),
         ({"isolated": True}, "exactly one"),
         ({"star_rv": None}, "needs star_rv"),
     ]:
@@ -166,7 +191,7 @@ def test_the_running_median_follows_a_slope_across_a_gap():
 
 
 @pytest.mark.parametrize("halo", [300, 3000])
-def test_the_spline_model_is_unbiased(shared, make_night, halo):
+def test_the_default_model_is_unbiased(shared, make_night, halo):
     folder, truth = make_night(
         f"--noise 0 --offset 0 --offset-spread 0 --halo {halo} --exposures 1 --no-calibrations"
     )
@@ -178,6 +203,6 @@ def test_the_spline_model_is_unbiased(shared, make_night, halo):
     spectra = {
         name: jaxrv.read_spectrum(shared / "data" / file, medium="vacuum") for name, file in files.items()
     }
-    model = jaxrv.Model(**spectra, star_rv=truth["host_rv"], psf_fwhm=2.4, continuum="spline")
+    model = jaxrv.Model(**spectra, star_rv=truth["host_rv"], psf_fwhm=2.4)
     for path in sorted((folder / "science").iterdir()):
         assert jaxrv.detect(jaxrv.read_cube(path), model).best.rv == pytest.approx(truth["rv"], abs=0.1)

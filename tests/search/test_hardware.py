@@ -37,7 +37,7 @@ def test_a_small_budget_gives_the_same_maps(model_of):
     night = jaxrv.simulate_night(shape=(21, 23), channels=400, exposures=1, skies=0, standards=0)
     model, rv = model_of(night, stamp=3), np.linspace(-100, 100, 601)
     whole, tiled = (
-        jaxrv.detect(night.science[0], model, rv, compute=jaxrv.Compute(memory_gb=gb)) for gb in (1, 0.02)
+        jaxrv.detect(night.science[0], model, rv, compute=jaxrv.Compute(memory_gb=gb)) for gb in (1, 0.03)
     )
     np.testing.assert_allclose(tiled.snr, whole.snr, atol=1e-4)
     with pytest.raises(jaxrv.InputError, match="too small"):
@@ -70,7 +70,7 @@ night = jaxrv.simulate_night(
 model = jaxrv.Model(
     template=night.template, transmission=night.transmission, star=night.star, star_rv=night.truth.star_rv,
     calibration=jaxrv.Calibration(wavelength=night.science[0].wavelength, offset=night.truth.offset),
-    psf_fwhm=night.truth.psf_fwhm, cutoff=10,
+    psf_fwhm=night.truth.psf_fwhm, spline_nodes=6,
 )
 from jaxrv.search import tile
 project, spread = tile._project, []

@@ -1,0 +1,63 @@
+"""The pixels' fixed pattern, learnt across a night's exposures."""
+
+import json
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import jaxrv
+
+NIGHT = {"shape": (15, 26), "channels": 500, "skies": 0, "standards": 0, "offset": 0.0, "offset_spread": 0.0}
+PLACES = [(4, 5), (10, 5), (4, 13), (10, 13), (4, 21), (10, 21)]
+
+
+def bright_night(places, flaws=("flat",)):
+    """A halo of 15,000 counts, in which a gain error of 1.5% is twice the photon noise."""
+    nights = [
+        jaxrv.simulate_night(
+            **NIGHT, exposures=1, halo=1e-3, flux_ratio=1.5e-3, position=place, flaws=flaws, seed=n
+        )
+        for n, place in enumerate(places)
+    ]
+    return replace(nights[0], science=tuple(each.science[0] for each in nights))
+
+
+def model_of(night):
+    spectra = {name: getattr(night, name) for name in ("template", "star", "transmission")}
+    return jaxrv.Model(**spectra, star_rv=night.truth.star_rv, psf_fwhm=2.4)
+
+
+def test_dithered_cubes_lose_their_pattern(small_night):
+    night, perfect = bright_night(PLACES), bright_night(PLACES[:1], ()).science[0].flux
+    first = jaxrv.remove_pattern(night.science, model_of(night))[0]
+    before, after = (np.median(np.abs(cube.flux - perfect)) for cube in (night.science[0], first))
+    assert after < 0.4 * before
+
+
+@pytest.mark.parametrize(("places", "flaws"), [([(7, 13)] * 5, ["flat"]), (PLACES[:5], [])])
+def test_without_dithers_or_a_pattern_nothing_changes(small_night, places, flaws):
+    night = bright_night(places, flaws)
+    assert jaxrv.remove_pattern(night.science, model_of(night)) == list(night.science)
+
+
+def test_the_commands_learn_it_and_a_campaign_redoes_the_sequence(small_night, cli, tmp_path):
+    files = jaxrv.write_night(bright_night(PLACES), tmp_path)
+    (tmp_path / "c.toml").write_text(
+        '[model]\ntemplate = "models/planet.fits"\ntransmission = "models/transmission.fits"\n'
+        'star = "models/star.fits"\nstar_rv = -12.6\npsf_fwhm = 2.4\n[[nights]]\nname = "n"\nscience.b = "science/*"\n'
+    )
+    flags = ["--template", files.template, "--star", files.star, "--transmission", files.transmission]
+    flags += ["--star-rv", -12.6, "--psf-fwhm", 2.4, "--out", tmp_path / "out", "--json", "--no-plots"]
+
+    def run():
+        return json.loads(cli("run", tmp_path / "c.toml", "--json", "--no-plots")[1])
+
+    (plain,) = json.loads(cli("detect", files.science[0], *flags, "--at", 4, 5)[1])["exposures"]
+    learnt = run()["planets"]["b"]
+    assert learnt["exposures"][0]["snr"] > 1.3 * plain["snr"]
+    assert abs(learnt["combined"]["rv"] + 11.6) < 3 * learnt["combined"]["rv_err"]
+    assert not list(tmp_path.glob("c-results/.pattern*")) and run()["reused"] == 6
+    files.science[5].write_bytes(b"broken")
+    result = run()
+    assert (result["computed"], result["reused"], len(result["failures"])) == (5, 0, 1)

@@ -1,0 +1,158 @@
+"""Signals that must survive, several sources in one field, and results that must say to distrust them."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import jaxrv
+from closed_form import AIR, FWHM, OTHER, PLANET, RESOLUTION, STAR, STAR_RV, WAVELENGTH, C, Sky, X
+from jaxrv.processing.broaden import broaden
+
+SKY, SEEN = Sky(), jaxrv.Observation(resolution=RESOLUTION)
+STARLIGHT = SKY.halo() * SKY.star
+pytestmark = pytest.mark.filterwarnings("ignore::jaxrv.JaxrvWarning")
+
+
+@pytest.fixture(scope="module")
+def model():
+    spectra = {"template": PLANET.spectrum(), "star": STAR.spectrum(), "transmission": AIR.spectrum()}
+    return jaxrv.Model(
+        **spectra, star_rv=STAR_RV, psf_fwhm=FWHM, spline_nodes=6, broadening="separate", tolerance=1e-3
+    )
+
+
+def noisy(flux, sigma=5.0, seed=0):
+    return flux + sigma * np.random.default_rng(seed).normal(size=flux.shape)
+
+
+def detect(light, model, seed=0, **options):
+    cube = jaxrv.Cube(WAVELENGTH, noisy(STARLIGHT + light, seed=seed), observation=SEEN)
+    return jaxrv.detect(cube, model, barycentric="none", **options)
+
+
+def one_line(wavelength, sigma=0.0, rv=0.0):
+    width = np.hypot(25, sigma)
+    return 25 / width * np.exp(-0.5 * (C * np.log(wavelength / 2.2311 / (1 + rv / C)) / width) ** 2)
+
+
+def test_a_bright_emission_line_is_not_cleaned_away(model):
+    fine = model.template.wavelength
+    light = 6000 * SKY.planet(4.3, 6.8, 30.0, one_line)
+    found = detect(light, replace(model, template=jaxrv.Spectrum(fine, 1e-4 + one_line(fine))))
+    assert light.max() > 80 * 5 and found.fitted["masked"] == 0
+    assert found.best.snr == pytest.approx(np.linalg.norm(light) / 5, rel=0.15)
+    assert abs(found.best.rv - 30) < 3 * found.best.rv_err
+
+
+def test_nor_is_a_spectrums_one_deep_line(model):
+    fine, light = model.template.wavelength, 60 * (1 - one_line(WAVELENGTH, SKY.sigma[0, 0], -20.0))
+    isolated = jaxrv.Model(template=jaxrv.Spectrum(fine, 1 - one_line(fine)), isolated=True, cutoff=3)
+    found = jaxrv.detect(
+        jaxrv.Spectrum(WAVELENGTH, noisy(light, 1), observation=SEEN), isolated, barycentric="none"
+    )
+    assert found.best.snr == pytest.approx(np.linalg.norm(light - light.mean()), rel=0.15)
+    assert abs(found.best.rv + 20) < 3 * found.best.rv_err
+
+
+def test_a_faint_order_does_not_spoil_a_bright_one(model):
+    light = PLANET(WAVELENGTH, SKY.sigma[0, 0]) * np.repeat([1, 0.003], 100)
+    error, order = np.repeat([0.04, 0.003], 100), np.arange(200) // 100
+    flux, isolated = noisy(light, error), jaxrv.Model(template=model.template, isolated=True, cutoff=3)
+    one, both = (
+        jaxrv.detect(
+            jaxrv.Spectrum(WAVELENGTH[:n], flux[:n], error=error[:n], order=order[:n], observation=SEEN),
+            isolated,
+            barycentric="none",
+        )
+        for n in (100, 200)
+    )
+    assert one.best.snr > 10 and both.best.snr == pytest.approx(one.best.snr, rel=0.1)
+
+
+def test_filtered_modes_do_not_count_as_data(model):
+    cube = jaxrv.Cube(WAVELENGTH, noisy(np.full((*X.shape[:2], 200), 100.0)), observation=SEEN)
+    short = jaxrv.Model(template=model.template, isolated=True, psf_fwhm=FWHM, paper=True, cutoff=90, stamp=3)
+    snr = jaxrv.detect(cube, short, np.arange(-1000, 1001, 40), barycentric="none").snr
+    assert snr.std() == pytest.approx(1, abs=0.08)
+
+
+def test_the_transmission_follows_a_pipelines_barycentric_correction(night, model_of):
+    cube, correction = night.science[0], night.truth.barycentric_correction[0]
+    moved = jaxrv.Cube(
+        cube.wavelength * (1 + correction / C),
+        cube.flux,
+        good=cube.good,
+        observation=replace(cube.observation, frame="barycentric"),
+    )
+    fine = np.linspace(cube.wavelength[0] - 0.002, cube.wavelength[-1] + 0.002, 1000)
+    air = jaxrv.Spectrum(fine, broaden(night.transmission, 4000, span=(fine[0], fine[-1]))(fine))
+    found = []
+    for data in cube, moved:
+        calibration = jaxrv.Calibration(
+            wavelength=data.wavelength, offset=night.truth.offset, transmission=air
+        )
+        found.append(
+            jaxrv.detect(data, model_of(night, transmission=None, calibration=calibration, paper=True)).best
+        )
+    assert found[1].rv == pytest.approx(found[0].rv, abs=0.05) and found[1].snr == pytest.approx(
+        found[0].snr, rel=0.01
+    )
+
+
+def test_a_negative_twin_is_neither_noise_nor_a_candidate(model):
+    light = 2000 * SKY.planet(3.2, 3.1, 12.0)
+    alone, paired = (detect(light - share * 2000 * SKY.planet(4.4, 11.2, 12.0), model) for share in (0, 1))
+    assert len(paired.candidates) == 1 and paired.best.snr == pytest.approx(alone.best.snr, rel=0.15)
+
+
+def pair(first, second, shift=0.0):
+    return first * SKY.planet(3.2 + shift, 3.1 + shift, 12.0) + second * SKY.planet(
+        3.9 + shift, 10.2 + shift, -25.0
+    )
+
+
+def test_each_candidate_is_measured_and_one_can_be_chosen(model):
+    with pytest.warns(jaxrv.JaxrvWarning, match="choose one with --at"):
+        found = detect(pair(1200, 900), model)
+    assert found.flags == ("ambiguous",) and "--at" in found.warnings[0]
+    for each, truth in zip(found.candidates, [(3.2, 3.1, 12), (3.9, 10.2, -25)], strict=True):
+        assert (each.x, each.y) == pytest.approx(truth[:2], abs=0.1) and abs(
+            each.rv - truth[2]
+        ) < 3 * each.rv_err < 4
+    chosen = detect(pair(1200, 900), model, at=(5, 9))
+    assert chosen.best == found.candidates[1] and chosen.detected and chosen.flags == ()
+    assert chosen.posterior.mode == chosen.best.rv
+    assert not detect(pair(1200, 0), model, at=(4, 11)).detected
+    with pytest.raises(jaxrv.InputError, match="no live spaxel"):
+        detect(pair(1200, 900), model, at=(30, 2))
+
+
+def test_two_companions_are_never_averaged(model):
+    fluxes = [(1200, 1000), (1200, 1000), (1000, 1250), (1200, 1000), (0, 1200)]
+    found = [detect(pair(*own, shift=n / 3), model, seed=n) for n, own in enumerate(fluxes)]
+    assert [each.best.y < 7 for each in found] == [True, True, False, True, False]
+    with pytest.warns(jaxrv.JaxrvWarning, match="more than one companion"):
+        combined = jaxrv.combine(found, clip=0)
+    assert [bool(each.left_out) for each in combined.exposures] == [False, False, True, False, True]
+    assert abs(combined.rv - 12) < 3 * combined.error
+
+
+def test_a_planet_beyond_the_grid_is_flagged_and_not_combined(model):
+    for rv in 130.0, 450.0:
+        found = detect(3000 * SKY.planet(3.2, 6.1, rv), model)
+        assert {"off_grid", "grid_edge"} & set(found.flags)
+        assert jaxrv.ExposureRV.from_detection(found).left_out.startswith("off the grid")
+    assert float(found.warnings[0].split("near ")[1].split()[0]) == pytest.approx(450, abs=10)
+
+
+def test_a_wrong_template_is_a_poor_fit_and_a_right_one_is_not(model):
+    light = 4000 * SKY.planet(3.2, 6.1, 12.0)
+    right, wrong = (detect(light + other * SKY.planet(3.2, 6.1, 12.0, OTHER), model) for other in (0, 3000))
+    assert right.flags == () and right.reduced_chi2 == pytest.approx(1, abs=0.15)
+    assert "poor_fit" in wrong.flags and wrong.reduced_chi2 > 2
+    assert abs(wrong.best.rv - 12) < 3 * wrong.best.rv_err
+
+
+def test_a_companion_at_the_fields_edge_is_flagged(model):
+    assert "field_edge" in detect(3000 * SKY.planet(-0.2, 0.1, 12.0), model).flags
