@@ -121,7 +121,7 @@ class MeasuredNoise(Noise):
         law = self.sky * parts[0] + np.float32(self.terms[0]) * parts[1]
         for term, part in zip(self.terms[1:], parts[2:], strict=True):
             law += np.float32(term) * part if term else 0
-        return np.maximum(law, _LEAST_VARIANCE, out=law)
+        return np.maximum(law, np.float32(_FLOOR**2) * parts[2] + np.float32(_LEAST_VARIANCE), out=law)
 
     def _scale(self, pixels: Residuals, law: np.ndarray) -> np.ndarray:
         """(spaxels, 1) each spaxel's variance over the law's."""
@@ -142,9 +142,7 @@ class MeasuredNoise(Noise):
         law = replace(self, sky=sky.astype(np.float32), terms=tuple(terms))._law(parts)
         usual = np.median((pixels.squares / law).sum(axis=1) / np.maximum(pixels.good.sum(axis=1), 1))
         sky, terms = usual * sky, usual * terms
-        fitted = replace(
-            self, sky=sky.astype(np.float32), terms=tuple(np.maximum(terms, [0, _FLOOR**2, 0]).tolist())
-        )
+        fitted = replace(self, sky=sky.astype(np.float32), terms=tuple(terms.tolist()))
         law = fitted._law(parts)
         own, errors = _partial_correlations(pixels, law, self.lags)
         if len(own) > 1:

@@ -21,6 +21,7 @@ _OVERSAMPLING, _WAVELENGTH_NODES = 8, 6
 _GAUSS = np.sqrt(0.15) * np.array([-1, 0, 1]), np.array([5, 8, 5]) / 18
 _PLATEAU_PIXELS, _PLATEAU_WIDTH = 20, 1e-4
 _MOST_LOST, _LEAST_LINES = 0.3, 0.03  # of the lines' depth; and the rms depth that shows it
+_SOFTNESS_PRIOR = 0.02
 _LEAST_CONTRAST = 8.0
 
 
@@ -65,7 +66,7 @@ def measure_star(cube: Cube, channels: slice, stamp: int) -> FieldStar:
     x, y = np.nonzero(live & (distance <= radius + 1))
     core, known = flux[x, y] - sky, good[x, y]
     usable = ~_saturated(flux[x, y], known, white[x, y])
-    saturated = np.zeros_like(live)
+    saturated = ~live & (distance <= 1)
     saturated[x[~usable], y[~usable]] = True
     if usable.sum() < 9:
         raise InputError(f"{cube.observation.name}: has too few unsaturated spaxels around its star")
@@ -163,18 +164,21 @@ def _moffat(shape: np.ndarray, place: np.ndarray, x: np.ndarray, y: np.ndarray) 
 def _fit_moffat(
     images: np.ndarray, places: np.ndarray, x: np.ndarray, y: np.ndarray, fwhm: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The shape that fits (slices, spaxels) images, and each slice's amplitude."""
+    """The shape that fits (slices, spaxels) images on a pedestal, and each slice's amplitude."""
     error = 0.02 * images.max() + 0.05 * np.abs(images)
 
     def amplitudes(shape: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        model = _moffat(shape, places[:, None], x, y) / error
-        return model, (model * images / error).sum(axis=1) / (model**2).sum(axis=1)
+        design = np.stack([_moffat(shape, places[:, None], x, y) / error, 1 / error], axis=-1)
+        solution = np.linalg.solve(design.mT @ design, design.mT @ (images / error)[..., None])
+        return (design @ solution)[..., 0], solution[:, 0, 0]
 
     def misfit(shape: np.ndarray) -> np.ndarray:
-        model, amplitude = amplitudes(shape)
-        return (images / error - amplitude[:, None] * model).ravel()
+        # A prior on β, since the wings of a star without its core would allow a cusp.
+        return np.r_[
+            (images / error - amplitudes(shape)[0]).ravel(), (shape[-1] - start[-1]) / _SOFTNESS_PRIOR
+        ]
 
-    start = np.array([0, 0, 0, 0, np.log(fwhm), 0, 0, 0, 0.3])
-    room = np.array([fwhm + 1, fwhm + 1, 3, 3, 1.5, 0.7, 1, 1, 0.28])
-    shape = least_squares(misfit, start, bounds=(start - room, start + room), loss="soft_l1").x
+    start = np.array([0, 0, 0, 0, np.log(fwhm), 0, 0, 0, 0.2])
+    room = np.array([fwhm + 1, fwhm + 1, 3, 3, 1.5, 0.7, 1, 1, 0.19])
+    shape = least_squares(misfit, start, bounds=(start - room, start + room * np.r_[[1] * 8, 2])).x
     return shape, amplitudes(shape)[1]

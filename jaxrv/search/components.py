@@ -12,14 +12,18 @@ from jaxrv.model.starlight import Components, Extra, solve_starlight
 from jaxrv.search.engine import Engine
 
 _SAMPLE_SPAXELS = 1024
+_FAINT = 0.1  # of its rms: a fainter continuum is not divided by
+_SURE_SNR = 8.0
 _SOURCE_RADIUS = 5  # spaxels left out of the principal components
 
 
 def _field_residuals(patch: Patch, engine: Engine) -> tuple[np.ndarray, float]:
-    """Residual over continuum away from the brightest source, each spaxel scaled by its S/N; and ŝ² there."""
+    """Residual over continuum away from the sources, each spaxel scaled by its S/N; and ŝ² there."""
     x, y = np.nonzero(patch.live)
     count = patch.band.model.components
-    for source in patch.sources[: bool(count)]:
+    for source in (
+        each for n, each in enumerate(patch.sources) if count and (not n or abs(each.snr) > _SURE_SNR)
+    ):
         far = np.maximum(np.abs(x - round(source.x)), np.abs(y - round(source.y))) > _SOURCE_RADIUS
         x, y = x[far], y[far]
     if x.size <= count:
@@ -29,14 +33,12 @@ def _field_residuals(patch: Patch, engine: Engine) -> tuple[np.ndarray, float]:
         )
     size = min(_SAMPLE_SPAXELS, patch.live.size)
     some = np.unique(np.linspace(0, x.size - 1, size).round().astype(int))
-    pixels, modes = replace(patch, hidden=patch.sources).pixels(x[some], y[some], size), patch.band.modes
+    pixels, modes = patch.pixels(x[some], y[some], size), patch.band.modes
     fit = solve_starlight(*engine.single().put((pixels, patch.spectra, patch.starlight)))
     continuum, weight = pixels.flux @ modes.T @ modes, pixels.bands[:, 0]
-    # The weighted residual is about residual / continuum already, and stays finite where that is zero.
-    information = (weight * continuum**2).mean(axis=1, keepdims=True)
-    relative = (
-        weight * np.asarray(fit.residual) * continuum / np.sqrt(np.where(information > 0, information, 1))
-    )
+    inverse = continuum / (continuum**2 + _FAINT**2 * (continuum**2).mean(axis=1, keepdims=True) + 1e-30)
+    signal = np.sqrt((weight * continuum**2).mean(axis=1, keepdims=True))
+    relative = (weight > 0) * np.asarray(fit.residual) * inverse * signal
     return relative, float(fit.null.chi2.sum() / fit.null.pixels.sum())
 
 

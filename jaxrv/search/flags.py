@@ -22,9 +22,7 @@ def goodness(exposure: Exposure, found: Measurement, evidence: Evidence) -> floa
     """The reduced χ² of the stamp: against the rest of the field, or against a spectrum's stated errors."""
     if exposure.is_cube:
         patch, cutout = exposure.patches[0], found.solutions[0].cutout
-        usual = np.median(
-            (evidence.chi2 / np.maximum(evidence.pixels - evidence.parameters, 1))[evidence.covered]
-        )
+        usual = np.median(evidence.fit.noise_variance.min(axis=2)[evidence.covered])
         excess = np.mean(patch.excess[cutout.x, cutout.y]) if cutout.x.size else 1.0
         return float(found.evidence.fit.noise_variance.item() * excess / usual) if usual > 0 else None
     chi2 = 0.0

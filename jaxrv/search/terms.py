@@ -21,7 +21,7 @@ from jaxrv_kernels.planet import column_pairs
 # series in RV.
 _SHARE, _SHARE_IN_RV = 0.25, 0.08
 # A coefficient that oscillates in wavelength mostly cancels against the smooth weights.
-_INCOHERENT, _OF_A_DERIVATIVE = 0.05, 0.15
+_INCOHERENT, _OF_A_DERIVATIVE = 0.05, 0.3
 _MEASURED_TEMPLATES = 6
 _FIRST_STATES = 12
 

@@ -66,7 +66,7 @@ FLAWS = {
     "a background": STARLIGHT + LIGHT + 300,
     "deeper tellurics": with_air(1.4),
     "lines that the star's model lacks": STARLIGHT * (1 + 0.3 * LINES) + LIGHT,
-    "the planet's own lines in the star": STARLIGHT * (0.9 + 0.1 * PLANET(SKY.true, SKY.sigma, STAR_RV))
+    "the planet's own lines in the star": STARLIGHT * (0.6 + 0.4 * PLANET(SKY.true, SKY.sigma, STAR_RV))
     + LIGHT,
 }
 
@@ -76,7 +76,7 @@ def test_the_fields_fit_removes(model, flaw):
     assert leftover(FLAWS[flaw], replace(model, fit_field=False)) > 4
     assert leftover(FLAWS[flaw], model) < 1.4
     found = detect(FLAWS[flaw], model)
-    assert len(found.candidates) == 1 and abs(found.best.rv - RV) < 3 * found.best.rv_err < 3
+    assert len(found.candidates) == 1 and abs(found.best.rv - RV) < 3 * found.best.rv_err < 4
 
 
 def test_the_planet_sees_the_same_deeper_tellurics(model):
@@ -100,7 +100,7 @@ def shifted(kms):
     ids=["telluric", "shift", "components"],
 )
 def test_each_extra_column_removes_what_differs_between_spaxels(model, setting, starlight):
-    model = replace(model, fit_field=False, clean=False)
+    model = replace(model, fit_field=False, clean=False, continuum="spline", cutoff=3)
     assert leftover(starlight + LIGHT, model) > 4
     assert leftover(starlight + LIGHT, replace(model, **setting)) < 1.4
 
@@ -131,7 +131,7 @@ def test_a_resolution_that_varies_with_wavelength_is_used(model):
 
 def test_the_noise_law_and_its_correlation_are_measured(model):
     halo = 30 * np.geomspace(1, 100, FIELD[1])[:, None] * (1 + 0 * X) * SKY.star
-    lines = 3000 * np.clip(-LINES - 0.2, 0, None)
+    lines = 2e4 * np.clip(-LINES - 0.08, 0, None)
     variance, white = (
         25 + lines + 0.5 * halo + (0.03 * halo) ** 2,
         np.random.default_rng(1).normal(size=(*FIELD, 201)),

@@ -70,10 +70,9 @@ def test_nothing_but_the_template_is_needed(model):
     ids=["clipped", "rolled off", "masked"],
 )
 def test_a_saturated_core(model, saturate):
-    cube = observed(saturate)
-    found = jaxrv.detect(cube, model, barycentric="none")
+    found = jaxrv.detect(observed(saturate), model, barycentric="none")
     check(found, flux=0.4)
-    assert ("saturated" in found.flags) == cube.good.all()
+    assert "saturated" in found.flags
 
 
 def test_wiggles_get_more_splines(model):

@@ -34,6 +34,7 @@ from closed_form import (
     splines,
 )  # fmt: skip
 from jaxrv.model.prepare import prepare
+from jaxrv.search.cutout import Cutout
 from jaxrv.search.engine import Engine
 from jaxrv.search.search import Search
 from jaxrv_kernels import dense
@@ -81,7 +82,7 @@ def plain():
     )
 
 
-def observed(sky, resolution=None, extra=0.0, masked=True):
+def observed(sky, resolution=None, extra=0.0):
     rng = np.random.default_rng(0)
     flux = (
         sky.halo() * sky.star
@@ -92,9 +93,7 @@ def observed(sky, resolution=None, extra=0.0, masked=True):
     good = rng.random(flux.shape) > 0.04
     good[0, :2] = good[4, 3] = good[2, 2, :130] = good[..., 150:156] = False
     seen = jaxrv.Observation(resolution=RESOLUTION)
-    return jaxrv.Cube(
-        WAVELENGTH, flux, error=ERROR, good=good | (not masked), resolution=resolution, observation=seen
-    )
+    return jaxrv.Cube(WAVELENGTH, flux, error=ERROR, good=good, resolution=resolution, observation=seen)
 
 
 def searched(cube, model, rv=RVS):
@@ -146,7 +145,7 @@ def compare(search, data, planets, starlight, variance=ERROR**2, partial=(), pri
         assert evidence.pixels[x, y] == whole.pixels
 
     model, point = search.exposure.model, (12.3, AT[0] + 0.27, AT[1] - 0.44)
-    (cutout,), optics = search.cutouts(AT), patch.band.optics()
+    cutout, optics = Cutout(patch, AT, 0.0, search.engine), patch.band.optics()
     delta_chi2 = expected(*point[1:], point[0], AT)[0]
     between = cutout.grid(model.columns(), optics, np.array(point[:1]))(np.array([0.27]), np.array([-0.44]))
     stamp = jax.tree.map(jnp.asarray, cutout.stamp(optics))
@@ -201,11 +200,15 @@ def test_the_high_pass_with_the_telluric_shift_and_principal_columns(plain):
     ripple = sky.halo() * (
         0.02 * np.sin(90 * PLACE) * np.cos(X + 2 * Y) + 0.01 * np.cos(57 * PLACE) * np.sin(Y)
     )
-    cube = observed(sky, extra=ripple, masked=False)
+    cube = observed(sky, extra=ripple)
     extras = {"components": 2, "telluric_term": True, "shift_term": True, "amplitude_prior": 0.003}
     search = searched(cube, replace(plain, cutoff=8, **extras))
 
-    continuum, smooth = lowpass(cube.flux, 8), lowpass(sky.star, 8)
+    (patch,) = search.exposure.patches
+    flux = np.where(
+        patch.good, cube.flux, patch.flux * search.exposure.scale
+    )  # the filter needs masked pixels filled
+    continuum, smooth = lowpass(flux, 8), lowpass(sky.star, 8)
     padded = np.pad(sky.star, [(0, 0), (0, 0), (4, 4)], mode="edge")
     stencil = np.linalg.solve(np.vander(np.arange(-4, 5), increasing=True).T, np.eye(9)[1])
     per_channel = np.lib.stride_tricks.sliding_window_view(padded, 9, axis=2) @ stencil
@@ -214,12 +217,19 @@ def test_the_high_pass_with_the_telluric_shift_and_principal_columns(plain):
     columns = np.array([continuum * (each - lowpass(each, 8)) / smooth for each in (sky.star, depth, slope)])
 
     # The components are those of the residuals over the continuum, more than five spaxels from the planet.
-    data, (patch,), rows, chi2 = cube.flux - continuum, search.exposure.patches, [], 0
+    data, rows, chi2 = flux - continuum, [], 0
     for at in np.argwhere(Y[..., 0] > AT[1] + 5):
         weight = patch.good[*at] / ERROR[*at] ** 2
         design = (columns[:, *at] * weight**0.5).T
         residual = data[*at] - np.linalg.lstsq(design, data[*at] * weight**0.5)[0] @ columns[:, *at]
-        rows.append(weight * residual * continuum[*at] / np.sqrt(np.mean(weight * continuum[*at] ** 2)))
+        own = continuum[*at]
+        rows.append(
+            patch.good[*at]
+            * residual
+            * own
+            / (own**2 + 0.01 * np.mean(own**2))
+            * np.mean(weight * own**2) ** 0.5
+        )
         chi2 += weight @ residual**2
     shapes = np.linalg.svd(rows)[2][:2] * np.sqrt(WAVELENGTH.size)
     width = 0.003 / np.sqrt(chi2 / patch.good[:, AT[1] + 6 :].sum())
