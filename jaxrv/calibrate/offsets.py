@@ -105,7 +105,8 @@ def _map_variance(residual: np.ndarray, error: np.ndarray, good: np.ndarray, cou
         share, seen = _weights(error[:count], good[:count]), good[:count].any(axis=0)
         departure = (share * residual[:count]).sum(axis=0)
         expected = (share**2 * error[:count] ** 2).sum(axis=0) - of_master
-        variance += max(0.0, (departure**2 - expected)[seen].mean())
+        excess = (departure**2 - expected)[seen]
+        variance += max(0.0, excess.mean() - excess.std() / np.sqrt(excess.size))
     return float(variance)
 
 

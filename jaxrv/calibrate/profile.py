@@ -97,8 +97,11 @@ def fit_lines(
         step = (inverse @ pull[..., None])[..., 0]
         values += np.clip(step[:, :4], -0.4, 0.4)
         level = (level + step[:, 4:5] + step[:, 5:] * place).astype(np.float32)
-    # Each pixel's own residual gives its noise, which is far larger on the lines than between them.
-    weighted *= (residual - (step[:, None].astype(np.float32) @ slopes)[:, 0])[:, None]
+    # The noise is far larger on the lines than between them, which the weights must ignore and the errors not.
+    residual -= good * (step[:, None].astype(np.float32) @ slopes)[:, 0]
+    noise = np.sqrt((residual**2).sum(axis=0) / np.maximum(good.sum(axis=0), 1))
+    own = np.sqrt((weight * residual**2).sum(axis=1) / np.maximum(weight @ noise**2, 1e-30))
+    weighted *= (np.maximum(own, 1)[:, None] * noise)[:, None]
     covariance = inverse @ (weighted @ weighted.mT + np.diag(prior)) @ inverse
     return LineFit(values * units, covariance[:, :4, :4] * units * units[:, None])
 

@@ -59,7 +59,7 @@ class Plan:
 
 def read_plan(path: PathLike) -> Plan:
     document = read_toml(path)
-    check_version(document.get("format_version", 1), path)
+    check_version(document.get("format_version", 1), path, newest=1)
     try:
         return _Reader(document, os.path.dirname(os.path.abspath(path))).plan(Path(path).stem)
     except InputError as error:

@@ -28,13 +28,12 @@ def versions() -> dict[str, str]:
     }
 
 
-def check_version(found: Any, path: PathLike) -> None:
+def check_version(found: Any, path: PathLike, newest: int = FORMAT_VERSION) -> None:
     if not isinstance(found, int):
         raise InputError(f"{path}: its format version is {found!r}, where a whole number is expected")
-    if found > FORMAT_VERSION:
+    if found > newest:
         raise InputError(
-            f"{path}: has format version {found}, and jaxrv {__version__} reads up to {FORMAT_VERSION}; "
-            "upgrade jaxrv"
+            f"{path}: has format version {found}, and jaxrv {__version__} reads up to {newest}; upgrade jaxrv"
         )
 
 

@@ -92,24 +92,32 @@ class Moments(eqx.Module):
 
 def _mix(matrix: Array, series: Array) -> Array:
     """Linear combinations of (series, RVs, channels) arrays."""
-    return matmul(matrix, series.reshape(len(series), -1)).reshape(-1, *series.shape[1:])
+    _, rvs, channels = series.shape
+    return matmul(matrix, series.reshape(-1, rvs * channels)).reshape(-1, rvs, channels)
 
 
 def _products(at_nodes: Array, to_series: Array, terms: Terms, bands: int, linear: Array) -> Array:
     """A run's square terms at each lag. Each pair is multiplied in as many states as it keeps orders."""
     counts = {pair: rows.stop - rows.start for pair, rows in _runs(terms.square)}
-    values = {}
+    first, changes = {}, {}
     for component, rows in _runs(terms.linear):
         most = max((count for pair, count in counts.items() if component in pair), default=1)
-        values[component] = _mix(at_nodes[:most, : rows.stop - rows.start], linear[rows])
-    series = []
-    for pair, count in counts.items():
-        left, right = (values[component][:count] for component in pair)
-        lagged = [left[..., :RUN] * right[..., :RUN]]
+        first[component], later = linear[rows][:1], at_nodes[1:most, 1 : rows.stop - rows.start]
+        changes[component] = _mix(later, linear[rows][1:])
+
+    def lagged(left: Array, right: Array) -> Array:
+        products = [left[..., :RUN] * right[..., :RUN]]
         for lag in range(1, bands):
             later = slice(lag, lag + RUN)
-            lagged.append(left[..., :RUN] * right[..., later] + left[..., later] * right[..., :RUN])
-        series.append(_mix(to_series[:count, :count], jnp.concatenate(lagged, axis=-1)))
+            products.append(left[..., :RUN] * right[..., later] + left[..., later] * right[..., :RUN])
+        return jnp.concatenate(products, axis=-1)
+
+    series = []
+    for (one, other), count in counts.items():
+        # Only the changes from the first state are multiplied out, or rounding would swamp the high orders.
+        left, right = changes[one][: count - 1], changes[other][: count - 1]
+        change = lagged(first[one], right) + lagged(left, first[other] + right)
+        series += [lagged(first[one], first[other]), _mix(to_series[1:count, 1:count], change)]
     return jnp.concatenate(series)
 
 

@@ -289,6 +289,7 @@ def test_inspect(cli, edited, small_cube, tmp_path):
     summary = json.loads(out)
     assert (summary["mjd"], summary["frame"], summary["resolution"]) == (55392.5, "topocentric", 4000)
     assert summary["masked_share"] == pytest.approx(1 - small_cube.good.mean())
+    assert summary.pop("warnings") == []
     assert json.loads((tmp_path / "out" / "inspect.json").read_text()) == summary | {"format_version": 1}
     status, out, err = cli("inspect", tmp_path / "absent.fits")
     assert (status, out, err.count("\n")) == (2, "", 1)

@@ -95,7 +95,7 @@ def shifted(kms):
     [
         ({"telluric_term": True}, STARLIGHT * SKY.air ** (0.3 + 0.2 * np.sin(X + Y))),
         ({"shift_term": True}, shifted(6 + 3 * np.sin(X + Y))),
-        ({"components": 1}, STARLIGHT + SKY.halo() * LINES * (0.2 + 0.2 * np.sin(X + Y))),
+        ({"components": 1}, STARLIGHT * (1 + LINES * (0.15 + 0.15 * np.sin(X + Y)))),
     ],
     ids=["telluric", "shift", "components"],
 )

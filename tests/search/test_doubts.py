@@ -41,7 +41,7 @@ def test_a_bright_emission_line_is_not_cleaned_away(model):
     light = 6000 * SKY.planet(4.3, 6.8, 30.0, one_line)
     found = detect(light, replace(model, template=jaxrv.Spectrum(fine, 1e-4 + one_line(fine))))
     assert light.max() > 80 * 5 and found.fitted["masked"] == 0
-    assert found.best.snr == pytest.approx(np.linalg.norm(light) / 5, rel=0.15)
+    assert found.best.snr * found.snr_scale == pytest.approx(np.linalg.norm(light) / 5, rel=0.15)
     assert abs(found.best.rv - 30) < 3 * found.best.rv_err
 
 
