@@ -63,12 +63,12 @@ def flux(band: str, exposures: int) -> Rows:
         host_magnitude=truth.host_magnitude,
     )
     known = {"template": night.template, "star": night.star, "star_rv": truth.star_rv}
-    for continuum in ("highpass", "spline"):
-        model = jaxrv.Model(**known, calibration=calibration, continuum=continuum)
+    for name in ("paper", "default"):
+        model = jaxrv.Model(**known, calibration=calibration, paper=name == "paper")
         found = [jaxrv.detect(cube, model).best for cube in night.science]
         ratio = np.mean([each.flux for each in found]) / truth.flux_ratio
         error = np.linalg.norm([each.flux_error for each in found]) / exposures / truth.flux_ratio
-        yield f"{continuum:8}: recovered over true {ratio:.3f} ± {error:.3f}", abs(ratio - 1) < 0.1
+        yield f"{name:8}: recovered over true {ratio:.3f} ± {error:.3f}", abs(ratio - 1) < 0.1
 
 
 def main() -> int:

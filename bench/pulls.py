@@ -1,4 +1,4 @@
-"""Are the RV errors honest? The distribution of (RV - truth) / σ over many simulated exposures.
+"""Are the RV errors honest? The distribution of (RV - truth) / σ over many clean, simulated exposures.
 
     python bench/pulls.py [--nights 6] [--exposures 20] [--bands Kbb Hbb] [--csv FILE]
 
@@ -20,7 +20,7 @@ from tqdm import tqdm
 import jaxrv
 from reference_night import reference_night
 
-CONTINUA = ("highpass", "spline")
+MODELS = {"paper": {"paper": True}, "default": {}}
 
 
 def measure(band: str, seed: int, exposures: int) -> Iterator[dict[str, Any]]:
@@ -28,14 +28,14 @@ def measure(band: str, seed: int, exposures: int) -> Iterator[dict[str, Any]]:
     mjd = (55392.5, 55504.29)[seed % 2]
     with reference_night(band=band, seed=seed, exposures=exposures, mjd=mjd, rv=rv, offset=offset) as night:
         calibration = night.calibrate()
-        models = {continuum: night.model(calibration, continuum=continuum) for continuum in CONTINUA}
+        models = {name: night.model(calibration, **settings) for name, settings in MODELS.items()}
         for cube in night.cubes("science"):
-            for continuum, model in models.items():
+            for name, model in models.items():
                 found = jaxrv.detect(cube, model)
                 yield {
                     "band": band,
                     "seed": seed,
-                    "continuum": continuum,
+                    "model": name,
                     "detected": found.detected,
                     "snr": found.best.snr,
                     "miss": found.posterior.mode - rv,
@@ -67,11 +67,11 @@ def main() -> int:
     if args.csv:
         rows.write(args.csv, format="csv", overwrite=True)
     spreads = []
-    for continuum in CONTINUA:
-        own = rows[rows["continuum"] == continuum]
+    for name in MODELS:
+        own = rows[rows["model"] == name]
         for band in args.bands:
-            summarise(f"{continuum} {band}", own[own["band"] == band])
-        spreads.append(summarise(f"{continuum} all", own))
+            summarise(f"{name} {band}", own[own["band"] == band])
+        spreads.append(summarise(f"{name} all", own))
     return int(not all(0.9 <= spread <= 1.1 for spread in spreads))
 
 

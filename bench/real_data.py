@@ -1,6 +1,6 @@
-"""Real spectra: how HR 7672 B's RV moves with the model, and RV coverage in JWST speckle noise.
+"""Real data: false planets and RV coverage in two cubes, HR 7672 B's RV, and coverage in JWST speckle spectra.
 
-Usage: JAXRV_SHARED=... python bench/real_data.py [hr7672] [hd19467]
+Usage: JAXRV_SHARED=... python bench/real_data.py [kmos] [miri] [hr7672] [hd19467]
 """
 
 import sys
@@ -16,6 +16,27 @@ from reference_night import shared
 DATA = shared("data")
 
 
+def cube(file: str, template: str, trials: int = 200) -> None:
+    data, rv = jaxrv.read_cube(DATA / "cubes" / file), np.arange(-600, 601, 2)
+    model = jaxrv.Model(template=jaxrv.read_spectrum(DATA / "models" / template), star_in_field=True)
+    found, injected = jaxrv.detect(data, model, rv), jaxrv.inject(data, model, rv, trials=trials)
+    print(
+        f"{file}: {len(found.candidates)} candidates, highest S/N {found.snr.max():.1f}, rms "
+        f"{found.snr[found.covered].std():.2f}. Of {trials} planets of S/N 15, {injected.completeness:.0%} come back, "
+        f"with a throughput of {injected.throughput:.2f} and a bias of {injected.rv_bias:+.2f} ± "
+        f"{injected.rv_bias_error:.2f} km/s. Coverage {injected.coverage:.0%}; {injected.unscaled_coverage:.0%} unscaled.",
+        flush=True,
+    )
+
+
+def kmos() -> None:
+    cube("kmos_gum43.fits.gz", "elfowl_1200K.txt")
+
+
+def miri() -> None:
+    cube("miri_16cygb_ch4-short_s3d.fits.gz", "SAND_z-0.15_a-0.05_t1000_g4.0_silver.fits")
+
+
 def hr7672() -> None:
     companion, host = (
         jaxrv.read_spectrum(
@@ -29,17 +50,12 @@ def hr7672() -> None:
         "resolution": 100_000,
         "vsini": 40,
     }
-    sky = jaxrv.read_spectrum(DATA / "sky/mktrans_zm_16_15.dat.fits")
-    extras = {"transmission": sky, "telluric_term": True, "shift_term": True}
-    models = {f"highpass, cutoff {n}": {"cutoff": n} for n in (10, 20, 40, 80)}
-    models |= {f"spline, {n} nodes": {"continuum": "spline", "spline_nodes": n} for n in (10, 20, 40, 80)}
-    models |= {
-        f"spline, {n} nodes, extra terms": {"continuum": "spline", "spline_nodes": n} | extras
-        for n in (20, 40, 80)
-    }
-    ranges = (1.53, 1.745), (1.53, 1.65), (1.60, 1.745), (1.53, 1.80)
+    models = {"default": {}, "no fit of the tellurics": {"fit_field": False}}
+    models |= {f"{n} splines": {"spline_nodes": n} for n in (10, 40, 80)}
+    models |= {"high-pass, cutoff 40": {"cutoff": 40}, "the paper's": {"paper": True}}
+    ranges = (1.53, 1.745), (1.53, 1.65), (1.60, 1.745)
     print("HR 7672 B: topocentric RV, km/s (published: -14.62)\n")
-    print("| Model | " + " | ".join(f"{low} to {high} µm" for low, high in ranges) + " |\n|---|" + "---|" * 4)
+    print("| Model | " + " | ".join(f"{low} to {high} µm" for low, high in ranges) + " |\n|---|" + "---|" * 3)
     for name, settings in models.items():
         found = [
             jaxrv.detect(
@@ -51,7 +67,7 @@ def hr7672() -> None:
         print(f"| {name} | " + " | ".join(cells) + " |", flush=True)
 
 
-def hd19467(seeds: int = 3) -> None:
+def hd19467() -> None:
     template = jaxrv.read_spectrum(DATA / "spectra/HD19467b_RDI_1dspectrum_Flambda_modified.fits")
     path = DATA / "spectra/HD19467b_RDI_1dspectrum_speckles_Flambda_modified.fits"
     speckles = [jaxrv.read_spectrum(path, trace=k) for k in range(120)]
@@ -60,21 +76,17 @@ def hd19467(seeds: int = 3) -> None:
     print(
         f"\nHD 19467: S/N at zero RV with nothing injected, {np.mean(at_rest):.1f} ± {np.std(at_rest):.1f}\n"
     )
-    print("| Injected RVs | Rescaled from | Scale | Coverage before | after | by seed | Bias, km/s |")
-    print("|---|" + "---|" * 6)
+    print("| Injected RVs | Rescaled from | Scale | Coverage before | after | Bias, km/s |")
+    print("|---|" + "---|" * 5)
     for reach, others in product((100, 1000), (speckles, ())):
         rv, own = np.linspace(-2 * reach, 2 * reach, 201), replace(model, speckles=others)
-        runs = [
-            jaxrv.inject(speckles, own, rv, trials=1, barycentric="none", seed=seed) for seed in range(seeds)
-        ]
-        found = replace(runs[0], trials=sum((run.trials for run in runs), ()))
+        found = jaxrv.inject(speckles, own, rv, trials=1, barycentric="none")
         cells = [
             f"±{reach} km/s",
-            "far RVs and the other spectra" if others else "far RVs alone",
+            "probes and the other spectra" if others else "probes alone",
             f"{np.median([trial.snr_scale for trial in found.trials]):.2f}",
             f"{found.unscaled_coverage:.0%}",
             f"{found.coverage:.0%}",
-            ", ".join(f"{run.coverage:.0%}" for run in runs),
             f"{found.rv_bias:+.1f}",
         ]
         print("| " + " | ".join(cells) + " |", flush=True)
@@ -82,5 +94,6 @@ def hd19467(seeds: int = 3) -> None:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", jaxrv.JaxrvWarning)
-    for name in sys.argv[1:] or ["hr7672", "hd19467"]:
-        {"hr7672": hr7672, "hd19467": hd19467}[name]()
+    runs = {run.__name__: run for run in (kmos, miri, hr7672, hd19467)}
+    for name in sys.argv[1:] or runs:
+        runs[name]()

@@ -13,7 +13,7 @@ from scipy.special import erf
 from jaxrv import Spectrum
 from jaxrv.model.prepare import Exposure
 from jaxrv.processing.noise import variance_floor
-from jaxrv_kernels.doppler import Views, log_shift
+from jaxrv_kernels.doppler import log_shift
 
 
 def lowpass(spectra: np.ndarray, cutoff: int) -> np.ndarray:
@@ -44,9 +44,9 @@ class DenseStamp:
         xs, ys = np.indices(patch.live.shape)
         self.x, self.y = members = np.nonzero((abs(xs - x) <= half) & (abs(ys - y) <= half) & patch.live)
         self.centre, self.views = (x, y), self.band.views_at(*members)
-        transmission = self._recorded(self.model.transmission, 0.0, 0.0)
-        mean = self._recorded(self.model.transmission, 0.0, 0.0, self.band.views.first(1))
-        self.transmission = transmission * self.band.transmission[0].mean() / mean.mean()
+        self.transmission = (
+            self.band.states.series[members] @ self.band.states.to_series @ self.band.transmission
+        )
         flux, self.good = patch.flux[members].astype(float), patch.good[members]
         continuum, floor = (
             lowpass(flux, cutoff),
@@ -55,19 +55,20 @@ class DenseStamp:
         self.sigma = np.sqrt(np.maximum(abs(continuum), floor[members][:, None]))
         self.data = ((flux - continuum) / self.sigma)[self.good]
 
-        star = self.transmission * self._recorded(self.model.star, self.model.star_rv, self.correction)
+        star = self.transmission * self._recorded(self.model.star, self.model.star_rv)
         smooth, (spaxels, channels) = lowpass(star, cutoff), flux.shape
         matrix = np.zeros((spaxels, channels, spaxels))
         matrix[np.arange(spaxels), :, np.arange(spaxels)] = continuum * (star - smooth) / smooth / self.sigma
         self.starlight = np.asfortranarray(matrix[self.good])
 
-    def _recorded(
-        self, spectrum: Spectrum, rv: float, correction: float, views: Views | None = None
-    ) -> np.ndarray:
+    def _recorded(self, spectrum: Spectrum, rv: float) -> np.ndarray:
         """(spaxels, channels)."""
         optics = self.band.optics(1.2 * abs(rv) + 100)
-        transform, shift = self.band.transform(spectrum, optics, 0.0), log_shift(np.array([rv]), correction)
-        return optics.spectrograph.observe(transform, shift, views or self.views)[:, 0]
+        transform, shift = (
+            self.band.transform(spectrum, optics, 0.0),
+            log_shift(np.array([rv]), self.correction),
+        )
+        return optics.spectrograph.observe(transform, shift, self.views)[:, 0]
 
     def psf(self, x: float, y: float) -> np.ndarray:
         """(spaxels, channels) for a planet at (x, y)."""
@@ -83,7 +84,7 @@ class DenseStamp:
 
     def planet(self, rv: float, position: tuple[float, float] | None = None) -> np.ndarray:
         """The unfiltered (columns, spaxels, channels) planet."""
-        spectra = [self._recorded(column, rv, self.correction) for column in self.model.columns()]
+        spectra = [self._recorded(column, rv) for column in self.model.columns()]
         return np.array(spectra) * self.transmission * self.psf(*(position or self.centre))
 
     def fit(self, planet: np.ndarray) -> Point:

@@ -1,7 +1,8 @@
 """Time and working memory against spaxels, channels, RVs, templates and exposures.
 
 Usage: python bench/scaling.py [FIGURE]. Linux only, as it reads the process's memory from /proc.
-The cubes are noise. More channels sample the same band more finely; more RVs widen the range.
+The model is the paper's, and the cubes are noise.
+More channels sample the same band more finely; more RVs widen the range.
 """
 
 import ctypes
@@ -42,7 +43,7 @@ def working_memory(work: Callable[[], list]) -> float:
     maps = work()
     done.set()
     watcher.join()
-    return max(samples) - samples[0] - sum(each.nbytes for own in maps for each in own) / 1e9
+    return max(samples) - samples[0] - sum(own.a.nbytes + own.b.nbytes for own in maps) / 1e9
 
 
 def case(night: object, model: jaxrv.Model, axis: str, factor: int) -> tuple[Callable, Callable]:
@@ -72,14 +73,15 @@ def case(night: object, model: jaxrv.Model, axis: str, factor: int) -> tuple[Cal
 def costs(base: tuple[Callable, ...], larger: tuple[Callable, ...]) -> list[float]:
     """Both time ratios, and the working GB. Timing in turns cancels drifts in the machine's speed."""
     ratios = [
-        np.median([median_time(large, 1) / median_time(small, 3) for _ in range(5)])
+        np.median([median_time(large, 1) / median_time(small, 3) for _ in range(3)])
         for small, large in zip(base, larger, strict=True)
     ]
     return [*ratios, working_memory(larger[0])]
 
 
 def main() -> None:
-    night, model = osiris_night(1)
+    night, model = osiris_night(1, flaws=False)
+    model = replace(model, paper=True, transmission=night.transmission, psf_fwhm=night.truth.psf_fwhm)
     figure = Figure(figsize=(12, 3.8), layout="constrained")
     panels = figure.subplots(1, 3)
     print("| Ten times the | Kernel time | `detect` time | Working memory, GB |\n|---|---|---|---|")

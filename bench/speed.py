@@ -17,23 +17,22 @@ from pathlib import Path
 
 import jax
 import numpy as np
-from jaxrv.search.scan import scan
 from scipy.ndimage import binary_erosion
 
 import jaxrv
 from jaxrv.model.prepare import Exposure, prepare
-from jaxrv.model.starlight import starlight_families
 from jaxrv.search.engine import Engine
+from jaxrv.search.evaluate import evaluate_exposure
 from jaxrv.search.layout import choose_layout
+from jaxrv.search.search import Search
 from jaxrv_kernels.grid import operations
-from jaxrv_kernels.planet import PlanetFit
 from reference import DenseStamp
 
 UNIT = 38.168  # km/s: one channel at the blue end of Kbb
 FINE = UNIT * np.arange(-200, 200) / 100
 # The paper's 200 coarse RVs, moved by half a fine step so that none repeats a fine one.
 ALL = np.union1d(FINE, UNIT * (np.arange(-100, 100) + 0.005))
-CUBES, POINTS, ROUNDS = 21, 60, 9
+CUBES, POINTS, ROUNDS = 6, 60, 7
 # NVIDIA's data sheet for the A100 40 GB: float64 without tensor cores, memory, and PCIe 4.0 one way.
 A100_FLOPS, A100_BYTES, A100_LINK = 9.7e12, 1555e9, 32e9
 
@@ -47,37 +46,35 @@ def median_time(work: Callable[[], object], repeats: int = 9) -> float:
     return float(np.median(times))
 
 
-def statistics(fit: PlanetFit) -> tuple[jax.Array, ...]:
-    return fit.delta_chi2, fit.log_det, fit.flux, fit.flux_error
+def fitted(cube: jaxrv.Cube, model: jaxrv.Model, compute: jaxrv.Compute) -> Exposure:
+    """With its field fitted and its sources found."""
+    with compute.scope():
+        return Search(prepare(cube, model), [model.columns()], FINE, Engine(compute), rescale=False).exposure
 
 
 def kernel(exposure: Exposure, rv: np.ndarray, compute: jaxrv.Compute, templates: list | None = None) -> list:
-    """From cleaned pixels on the host to maps on the host: noise model, starlight, planet and statistics."""
+    """From cleaned pixels and their noise on the host, to the evidence on the host."""
     with compute.scope():
-        engine, (patch,) = Engine(compute), exposure.patches
-        starlight = starlight_families(patch, exposure.correction, engine, None)
-        templates = templates or [exposure.model.columns()]
-        return scan(patch, starlight, templates, rv, exposure.correction, engine, statistics)
+        return evaluate_exposure(exposure, templates or [exposure.model.columns()], rv, Engine(compute))
 
 
 def counts(exposure: Exposure, rv: np.ndarray, compute: jaxrv.Compute) -> tuple[float, float, float]:
     """Operations in the sums over wavelength; bytes moved on the device; bytes to and from the host."""
     engine, (patch,) = Engine(compute), exposure.patches
-    starlight = starlight_families(patch, exposure.correction, engine, None)
-    plan = choose_layout(patch, starlight, [exposure.model.columns()], rv, exposure.correction, engine).plan
-    live, channels, supports = int(patch.live.sum()), patch.band.length, [each.support for each in starlight]
+    plan = choose_layout(patch, [exposure.model.columns()], rv, exposure.correction, engine).plan
+    live, channels = int(patch.live.sum()), patch.band.length
     flops = numbers = 0
     for segment in plan.segments:
         linear, square = segment.terms.widths(segment.nodes.size)
-        flops += operations(segment.terms, segment.nodes.size, live, channels, supports)
+        flops += operations(segment.terms, segment.nodes.size, (live, *patch.bands.shape[2:]), patch.supports)
         numbers += 3 * live * channels + (2 * linear + square) * 2 * (channels + live)
-    maps = 4 * 8 * patch.live.size * rv.size
-    return flops, 8 * numbers + maps, 5 * live * channels + maps
+    maps = 2 * 8 * patch.live.size * rv.size
+    return flops, 8 * numbers + maps, 8 * live * channels + maps
 
 
-def worst_errors(exposure: Exposure, rv: np.ndarray, maps: list) -> np.ndarray:
+def worst_errors(exposure: Exposure, rv: np.ndarray, evidence: jaxrv.Evidence) -> np.ndarray:
     """In Δχ² over the map's peak and in the log-determinant, at the peak and at random live points."""
-    rng, (delta_chi2, log_det) = np.random.default_rng(0), maps[:2]
+    rng, delta_chi2, log_det = np.random.default_rng(0), evidence.fit.delta_chi2, evidence.fit.log_det
     spaxels = rng.permutation(np.argwhere(exposure.patches[0].live))[:POINTS]
     errors = []
     for point in (
@@ -124,22 +121,24 @@ def command(words: list, cache: Path) -> tuple[float, float]:
     return time.perf_counter() - start, int(peak) * (1 if sys.platform == "darwin" else 1024) / 1e9
 
 
-def osiris_night(exposures: int) -> tuple[object, jaxrv.Model]:
-    """Full Kbb cubes with wavelength offsets, and OSIRIS's staircase of 192 dead spaxels."""
-    night = jaxrv.simulate_night(exposures=exposures, skies=0, standards=0)
+def osiris_night(exposures: int, flaws: bool = True) -> tuple[object, jaxrv.Model]:
+    """Full Kbb cubes with OSIRIS's staircase of 192 dead spaxels, and the default model with their calibration."""
+    night = jaxrv.simulate_night(exposures=exposures, flaws=flaws)
     x, y = np.indices((19, 64))
     live = ((y < 16 * (x + 1)) & (y >= 16 * (x - 15)))[..., None]
     cubes = [
         jaxrv.Cube(cube.wavelength, cube.flux, good=cube.good & live, observation=cube.observation)
         for cube in night.science
     ]
+    calibration = jaxrv.calibrate_night(
+        skies=night.skies,
+        sky_model=night.sky_model,
+        standards=night.standards,
+        standard_model=night.star,
+        standard_rv=night.truth.standard_rv,
+    )
     model = jaxrv.Model(
-        template=night.template,
-        calibration=jaxrv.Calibration(wavelength=cubes[0].wavelength, offset=night.truth.offset),
-        transmission=night.transmission,
-        star=night.star,
-        star_rv=night.truth.star_rv,
-        psf_fwhm=night.truth.psf_fwhm,
+        template=night.template, calibration=calibration, star=night.star, star_rv=night.truth.star_rv
     )
     return replace(night, science=tuple(cubes)), model
 
@@ -148,15 +147,22 @@ def row(name: str, value: str) -> None:
     print(f"| {name} | {value} |", flush=True)
 
 
-def kernels(cube: jaxrv.Cube, model: jaxrv.Model, compute: jaxrv.Compute) -> np.ndarray:
-    """Print the kernel's rows, and return both dense methods' seconds for one RV at all live spaxels."""
-    exposure, spline = prepare(cube, model), replace(model, continuum="spline")
+def kernels(cube: jaxrv.Cube, model: jaxrv.Model, compute: jaxrv.Compute) -> None:
+    exposure, default = fitted(cube, replace(model, paper=True), compute), fitted(cube, model, compute)
+    plain = replace(
+        model.calibration, tilt=None, line_width=None, line_width_slope=None, transmission_width=None
+    )
     cases = {
         "fine": (exposure, FINE, compute),
         "all": (exposure, ALL, compute),
-        "float32": (exposure, FINE, replace(compute, precision="float32")),
-        "spline, separate broadening": (prepare(cube, replace(spline, broadening="separate")), FINE, compute),
-        "spline, product broadening": (prepare(cube, spline), FINE, compute),
+        "the paper's model in float32": (exposure, FINE, replace(compute, precision="float32")),
+        "**the default model**": (default, FINE, compute),
+        "the default model in float32": (default, FINE, replace(compute, precision="float32")),
+        "the default model without tilts and widths": (
+            fitted(cube, replace(model, calibration=plain), compute),
+            FINE,
+            compute,
+        ),
     }
     first = {name: median_time(partial(kernel, *case), 1) for name, case in cases.items()}
     square, rng = jax.device_put(np.ones((2048, 2048)), compute.devices()[0]), np.random.default_rng(0)
@@ -181,7 +187,10 @@ def kernels(cube: jaxrv.Cube, model: jaxrv.Model, compute: jaxrv.Compute) -> np.
         f"{1e3 * reference:.1f} ms (solver alone: {1e3 * solver:.1f})",
     )
     for case, rv in ("fine", FINE), ("all", ALL):
-        name, errors = f"{rv.size} RVs:", worst_errors(exposure, rv, kernel(*cases[case])[0])
+        name, errors = (
+            f"The paper's model, {rv.size} RVs:",
+            worst_errors(exposure, rv, kernel(*cases[case])[0]),
+        )
         flops, moved, linked = counts(exposure, rv, compute)
         estimate = max(flops / A100_FLOPS, moved / A100_BYTES)
         row(f"{name} dense reference, scaled to {live} live spaxels", f"{dense[0] * rv.size:,.0f} s")
@@ -199,9 +208,8 @@ def kernels(cube: jaxrv.Cube, model: jaxrv.Model, compute: jaxrv.Compute) -> np.
     for name in list(cases)[2:]:
         row(
             f"400 RVs: {name}",
-            f"{seconds[name]:.3f} s, {seconds[name] / seconds['fine']:.1f} × the float64 high-pass",
+            f"{seconds[name]:.3f} s, {seconds[name] / seconds['fine']:.1f} × the paper's in float64",
         )
-    return dense
 
 
 def speedup(seconds: float, dense: np.ndarray) -> str:
@@ -218,36 +226,41 @@ def gradients(night: object, model: jaxrv.Model) -> None:
     def posterior(at: jax.Array, likelihood: jaxrv.Likelihood) -> jax.Array:
         return likelihood(*at[:4], teff=at[4])
 
-    for continuum in "highpass", "spline":
-        own = replace(model, template=grid, continuum=continuum)
+    for name, paper in ("the paper's model", True), ("the default model", False):
+        own = replace(model, template=grid, paper=paper)
         likelihood = jaxrv.Likelihood(night.science[0], own, position=point[1:3])
         compiled = [
             jax.jit(each).lower(point, likelihood).compile()
             for each in (posterior, jax.value_and_grad(posterior))
         ]
-        value, both = (median_time(lambda: each(point, likelihood), 300) for each in compiled)  # noqa: B023
+        value, both = (median_time(lambda: each(point, likelihood), 100) for each in compiled)  # noqa: B023
         row(
-            f"Likelihood, {continuum}, 5 parameters: value; with gradient",
+            f"Likelihood, {name}, 5 parameters: value; with gradient",
             f"{1e3 * value:.2f} ms; {1e3 * both:.2f} ms, {both / value:.1f} values",
         )
 
 
-def commands(night: object, model: jaxrv.Model, device: str, dense: np.ndarray) -> None:
+def commands(night: object, model: jaxrv.Model, device: str) -> None:
     with tempfile.TemporaryDirectory() as scratch:
         folder = Path(scratch)
         files = jaxrv.write_night(night, folder)
-        jaxrv.write_calibration(model.calibration, folder / "offsets.fits")
+        jaxrv.write_calibration(model.calibration, folder / "night.fits")
         flags = ["--template", files.template, "--star", files.star, "--star-rv", model.star_rv]
-        flags += ["--transmission", files.transmission, "--calibration", folder / "offsets.fits"]
-        flags += ["--psf-fwhm", model.psf_fwhm, "--rv", f"{FINE[0]}:{FINE[-1]}:{UNIT / 100}", "--no-plots"]
-        flags += ["--device", device, "--out", folder / "results"]
-        cold, cold_peak = command(["detect", files.science[0], *flags], folder)
-        one = np.median([command(["detect", files.science[0], *flags], folder)[0] for _ in range(3)])
-        many, peak = command(["detect", *files.science, *flags], folder)
-        further = (many - one) / (CUBES - 1)
-        row("Whole command, one cube: first run; with the compilation cache", f"{cold:.1f} s; {one:.1f} s")
-        row(f"**Whole command, each further cube** of {CUBES}", speedup(further, dense * FINE.size))
-        row(f"Peak memory: first run; {CUBES} cubes", f"{cold_peak:.2f} GB; {peak:.2f} GB")
+        flags += ["--calibration", folder / "night.fits", "--rv", f"{FINE[0]}:{FINE[-1]}:{UNIT / 100}"]
+        flags += ["--no-plots", "--device", device, "--out", folder / "results"]
+        for name, own in ("The paper's model", ["--paper"]), ("The default model", ["--no-fit-pattern"]):
+            cold, one = (command(["detect", files.science[0], *flags, *own], folder)[0] for _ in range(2))
+            many, peak = command(["detect", *files.science, *flags, *own], folder)
+            row(f"{name}, one cube: first run; with the compilation cache", f"{cold:.1f} s; {one:.1f} s")
+            row(
+                f"{name}, **each further cube** of {CUBES}; peak memory",
+                f"{(many - one) / (CUBES - 1):.2f} s; {peak:.2f} GB",
+            )
+        whole, peak = command(["detect", *files.science, *flags], folder)
+        row(
+            "Learning the pixels' pattern, a cube; peak memory",
+            f"{(whole - many) / CUBES:.2f} s; {peak:.2f} GB",
+        )
         row("`jaxrv --help`", f"{command(['--help'], folder)[0]:.2f} s")
 
 
@@ -261,11 +274,11 @@ def main() -> None:
     compute = jaxrv.Compute(device=device)
     night, model = osiris_night(CUBES)
     print(f"{compute.describe()}; {os.cpu_count()} {platform.machine()} cores; JAX {jax.__version__}\n")
-    print("| Simulated 19 × 64 × 1665 cube | Measured |\n|---|---|")
-    dense = kernels(night.science[0], model, compute)
+    print("| Simulated 19 × 64 × 1665 cube, with all flaws | Measured |\n|---|---|")
+    kernels(night.science[0], model, compute)
     with jax.default_device(compute.devices()[0]):
         gradients(night, model)
-    commands(night, model, device, dense)
+    commands(night, model, device)
 
 
 if __name__ == "__main__":
