@@ -91,7 +91,8 @@ def main() -> int:
     args, passed = parser.parse_args(), True
     warnings.simplefilter("ignore", jaxrv.JaxrvWarning)
     print(
-        "| Case | Exposures | Mean error, km/s | rms / limit | σ / limit | Pulls | S/N / limit | rms S/N away | False |"
+        "| Case | Exposures | Mean error, km/s | rms / limit | σ / limit | Pulls | S/N / limit "
+        "| rms S/N away | False |"
     )
     print("|---" * 9 + "|")
     for case in args.cases:

@@ -1,4 +1,4 @@
-"""Real data: false planets and RV coverage in two cubes, HR 7672 B's RV, and coverage in JWST speckle spectra.
+"""Real data: false planets and RV coverage in two cubes, HR 7672 B's RV, and coverage in speckle spectra.
 
 Usage: JAXRV_SHARED=... python bench/real_data.py [kmos] [miri] [hr7672] [hd19467]
 """
@@ -22,9 +22,11 @@ def cube(file: str, template: str, trials: int = 200) -> None:
     found, injected = jaxrv.detect(data, model, rv), jaxrv.inject(data, model, rv, trials=trials)
     print(
         f"{file}: {len(found.candidates)} candidates, highest S/N {found.snr.max():.1f}, rms "
-        f"{found.snr[found.covered].std():.2f}. Of {trials} planets of S/N 15, {injected.completeness:.0%} come back, "
+        f"{found.snr[found.covered].std():.2f}. Of {trials} planets of S/N 15, "
+        f"{injected.completeness:.0%} come back, "
         f"with a throughput of {injected.throughput:.2f} and a bias of {injected.rv_bias:+.2f} ± "
-        f"{injected.rv_bias_error:.2f} km/s. Coverage {injected.coverage:.0%}; {injected.unscaled_coverage:.0%} unscaled.",
+        f"{injected.rv_bias_error:.2f} km/s. "
+        f"Coverage {injected.coverage:.0%}; {injected.unscaled_coverage:.0%} unscaled.",
         flush=True,
     )
 

@@ -65,7 +65,7 @@ def counts(exposure: Exposure, rv: np.ndarray, compute: jaxrv.Compute) -> tuple[
     live, channels = int(patch.live.sum()), patch.band.length
     flops = numbers = 0
     for segment in plan.segments:
-        linear, square = segment.terms.widths(segment.nodes.size)
+        linear, square, _ = segment.terms.widths(segment.nodes.size)
         flops += operations(segment.terms, segment.nodes.size, (live, *patch.bands.shape[2:]), patch.supports)
         numbers += 3 * live * channels + (2 * linear + square) * 2 * (channels + live)
     maps = 2 * 8 * patch.live.size * rv.size
@@ -122,7 +122,7 @@ def command(words: list, cache: Path) -> tuple[float, float]:
 
 
 def osiris_night(exposures: int, flaws: bool = True) -> tuple[object, jaxrv.Model]:
-    """Full Kbb cubes with OSIRIS's staircase of 192 dead spaxels, and the default model with their calibration."""
+    """Full Kbb cubes with OSIRIS's staircase of 192 dead spaxels, and their default model."""
     night = jaxrv.simulate_night(exposures=exposures, flaws=flaws)
     x, y = np.indices((19, 64))
     live = ((y < 16 * (x + 1)) & (y >= 16 * (x - 15)))[..., None]

@@ -97,8 +97,10 @@ def fit_lines(
         step = (inverse @ pull[..., None])[..., 0]
         values += np.clip(step[:, :4], -0.4, 0.4)
         level = (level + step[:, 4:5] + step[:, 5:] * place).astype(np.float32)
-    # The noise is far larger on the lines than between them, which the weights must ignore and the errors not.
+    # The noise is far larger on the lines than between them, which the errors must follow.
     residual -= good * (step[:, None].astype(np.float32) @ slopes)[:, 0]
+    # With few lines, the fit takes up much of their noise.
+    residual /= np.maximum(1 - ((inverse.astype(np.float32) @ weighted) * slopes).sum(axis=1), 0.2)
     noise = np.sqrt((residual**2).sum(axis=0) / np.maximum(good.sum(axis=0), 1))
     own = np.sqrt((weight * residual**2).sum(axis=1) / np.maximum(weight @ noise**2, 1e-30))
     weighted *= (np.maximum(own, 1)[:, None] * noise)[:, None]

@@ -15,6 +15,7 @@ from jaxrv.model.instrument import Calibrated, Instrument, States
 from jaxrv.model.model import Model
 from jaxrv.model.psf import StampPSF, gaussian_psf
 from jaxrv.model.recorded import Recorded
+from jaxrv.model.splines import ORDER_PADDING
 from jaxrv.model.star import FieldStar
 from jaxrv.model.tellurics import Tellurics
 from jaxrv.processing.broaden import SAMPLES_A_SIGMA, FineGrid, known_samples, line_sigma, require_coverage
@@ -24,8 +25,6 @@ from jaxrv_kernels.doppler import Spectrograph, Views
 from jaxrv_kernels.filters import cosine_modes
 
 _EDGE_CHANNELS, _FILTERED_EDGE_CHANNELS = 4, 20
-# Orders of about one length share their compiled kernels, as channels and fine grids are rounded up.
-_ORDER_PADDING = 256
 _LEAST_REACH = 512.0
 _PRODUCT_STEP = 2.5  # km/s: resolves telluric lines
 _OPAQUE = 1e-3
@@ -100,7 +99,7 @@ class Band:
         # Only a telescope in space has barycentric wavelengths and no site.
         self._airless = data.observation.frame == "barycentric" and data.observation.site is None
         self.channels, self.length = channels, channels.stop - channels.start
-        self.padding = 0 if self.is_cube else -self.length % _ORDER_PADDING
+        self.padding = 0 if self.is_cube else -self.length % ORDER_PADDING
         self._index = np.pad(np.arange(channels.start, channels.stop), (0, self.padding), mode="edge")
         self.wavelength = data.wavelength[self._index]
         self.modes = np.pad(cosine_modes(self.length, model.cutoff), [(0, 0), (0, self.padding)])
@@ -244,7 +243,7 @@ class Band:
         sigma, spread = self.states.nodes[1], self.states.reach
         step = min(min(sigma.min(), self.sigma) / SAMPLES_A_SIGMA, _PRODUCT_STEP if lines else np.inf)
         grid = FineGrid.around(self.true[0] - spread, self.true[-1] + spread, step, reach + 8 * sigma.max())
-        if not self.is_cube:
+        if not self.is_cube:  # rounded up, as the channels are
             unit = 2 ** (grid.size.bit_length() - 2)
             grid = replace(grid, size=-(-grid.size // unit) * unit)
         transmission, position = self._fine_transmission(grid), grid.position(self.true)

@@ -16,7 +16,7 @@ _PIXELS_A_BIN = 64
 _WORTH_A_TERM = 12.0  # in χ²
 _PRIOR_PIXELS = 20
 _LEAST_EXCESS = 0.5
-_LEAST_VARIANCE = 1e-13  # for data of about one, which float32 rounds by that much
+_LEAST_VARIANCE, _LEAST_FIRST_SCALE = 1e-13, 1e-8  # for data of about one, in float32
 _FLOOR = 2e-3  # of the light: no pixel's gain is known better, and what a model misses is not noise
 _LEAST_CORRELATION, _MOST_CORRELATION = 0.03, 0.9
 
@@ -127,7 +127,7 @@ class MeasuredNoise(Noise):
         """(spaxels, 1) each spaxel's variance over the law's."""
         total, count = (pixels.squares / law).sum(axis=1), pixels.good.sum(axis=1)
         if self.sky is None:
-            return np.maximum(total / np.maximum(count, 1), _LEAST_VARIANCE).astype(np.float32)[:, None]
+            return np.maximum(total / np.maximum(count, 1), _LEAST_FIRST_SCALE).astype(np.float32)[:, None]
         scale = (total + _PRIOR_PIXELS) / (count + _PRIOR_PIXELS)
         # A bright spaxel shapes the field's fit, which flatters it; more weight would flatter it further.
         return np.maximum(scale, _LEAST_EXCESS).astype(np.float32)[:, None]

@@ -86,6 +86,12 @@ class Patch:
         )
         return [family.support for family in shapes.columns]
 
+    @property
+    def splines(self) -> int:
+        """How many splines times the star a cube's starlight has."""
+        counts = [part.nodes for part in self.starlight if type(part) is SplineStarlight]
+        return counts[0] if counts and self.band.is_cube and not self.band.highpass else 0
+
     def pixels(self, x: np.ndarray, y: np.ndarray, size: int) -> Pixels:
         """These spaxels, followed by dead ones up to ``size`` in all."""
         count = len(x)

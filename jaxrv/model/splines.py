@@ -6,7 +6,11 @@ import numpy as np
 from scipy.interpolate import BSpline
 from scipy.linalg import cho_solve_banded, cholesky_banded
 
+from jaxrv_kernels.grid import Continuum
 from jaxrv_kernels.starlight import Support
+
+ORDER_PADDING = 256
+"""A spectrum's orders are padded to a multiple of this, so that they share their compiled kernels."""
 
 _BANDS = 4
 _RIDGE = 1e-5
@@ -39,3 +43,13 @@ class SplineFit:
         pull = (self._weighted * spectra) @ self._shapes.T
         amplitudes = cho_solve_banded((self._factor, True), pull.ravel().astype(float), check_finite=False)
         return amplitudes.reshape(pull.shape).astype(self._shapes.dtype) @ self._shapes
+
+
+def star_times_splines(star: np.ndarray, usable: np.ndarray, count: int) -> Continuum:
+    """For a cube whose star has this (orders, channels) series."""
+    shapes = spline_shapes(usable.size, usable.size, count)[0]
+    design = shapes * star[0] * usable
+    gram = design @ design.T
+    return Continuum(
+        star, shapes, np.linalg.solve(gram + _RIDGE * gram.diagonal().mean() * np.eye(count), design)
+    )

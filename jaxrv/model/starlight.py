@@ -7,7 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
-from jaxrv.model.splines import spline_shapes
+from jaxrv.model.splines import ORDER_PADDING, spline_shapes
 from jaxrv_kernels.filters import lowpass
 from jaxrv_kernels.linalg import Array, matmul
 from jaxrv_kernels.noise import ahead
@@ -133,8 +133,14 @@ class SplineStarlight(Starlight):
 
     def for_band(self, length: int, channels: int) -> Starlight:
         shapes, support = spline_shapes(length, channels, self.nodes)
-        # Padded orders share their compiled kernels only if they state no support.
-        return SplineStarlight(int(self.nodes), shapes, support if length == channels else None)
+        if length < channels:
+            # Orders of one padded size share their compiled kernels, so their supports must be alike.
+            shortest, longest = (
+                spline_shapes(n, channels, self.nodes)[1]
+                for n in (max(channels - ORDER_PADDING, 2), channels)
+            )
+            support = tuple((first[0], last[1]) for first, last in zip(shortest, longest, strict=True))
+        return SplineStarlight(int(self.nodes), shapes, support)
 
     def columns(self, scene: Scene) -> Sequence[Columns]:
         return [Columns(scene.star, self.shapes, support=self.support)]

@@ -57,7 +57,7 @@ def _numbers(patch: Patch, plan: Plan, segment: Segment) -> tuple[int, int, int]
     terms, nodes, channels = segment.terms, segment.nodes.size, patch.band.wavelength.size
     planets = 1 + max(column for column, _ in terms.components)
     stars, bands, views = sum(map(len, patch.supports)), patch.bands.shape[2], patch.band.views
-    linear, square = terms.widths(nodes)
+    linear, square, cross = terms.widths(nodes)
     moments = (len(terms.components) + len(terms.pairs)) * nodes
     sums = planets * (planets + 3) // 2
 
@@ -74,7 +74,7 @@ def _numbers(patch: Patch, plan: Plan, segment: Segment) -> tuple[int, int, int]
     )
     tile = 3 * moments + sums * (2 * patch.band.psf.stamp**2 * nodes + 4 * min(segment.where.size, PIECE))
     block = (7 + 2 * bands + 3 * len(patch.supports)) * channels + 4 * stars**2
-    block += (1 + 3 * stars) * linear + square + stars * len(terms.components) * nodes
+    block += linear + 3 * stars * cross + square + stars * len(terms.components) * nodes
     return shared, tile, block
 
 
@@ -94,7 +94,7 @@ def choose_layout(
     ) ** 2
     most, most_nodes = _CPU_RVS if engine.on_cpu and patch.band.is_cube else _MOST_RVS, _MOST_NODES
     while True:
-        plan = planner(patch.band, templates, rv, correction, most=most, most_nodes=most_nodes)
+        plan = planner(patch, templates, rv, correction, most=most, most_nodes=most_nodes)
         shared, per_tile, per_block = np.max([_numbers(patch, plan, s) for s in plan.segments], axis=0)
         keep = len(plan.segments) * len(templates) > 1
         per_tile += keep * solved

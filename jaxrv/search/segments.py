@@ -10,8 +10,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from jaxrv.model.band import Band, Optics
+from jaxrv.model.patch import Patch
 from jaxrv.model.sources import Templates
-from jaxrv.search.terms import choose_terms, leading_terms
+from jaxrv.search.terms import Beside, choose_terms, leading_terms
 from jaxrv_kernels import chebyshev
 from jaxrv_kernels.grid import Terms
 
@@ -43,12 +44,18 @@ class Segment:
 
 @dataclass(frozen=True, eq=False)
 class Plan:
-    """How to evaluate one RV grid. With ``slopes``, the columns are the spectrum and its derivative."""
+    """How to evaluate one RV grid.
+
+    Attributes:
+        slopes: The planet's columns are its spectrum and that spectrum's derivative.
+        splines: How many take the continuum out of the planet; see ``Continuum``.
+    """
 
     optics: Optics
     segments: tuple[Segment, ...]
     size: int
     slopes: bool = False
+    splines: int = 0
 
     def within(self, wanted: np.ndarray) -> list[Segment]:
         """The segments for the grid that holds the ``wanted`` RVs alone."""
@@ -68,6 +75,7 @@ def _equal_parts(indices: np.ndarray, most: int) -> list[np.ndarray]:
 
 def _panels(
     band: Band,
+    beside: Beside,
     optics: Optics,
     templates: Sequence[Templates],
     rv: np.ndarray,
@@ -79,7 +87,7 @@ def _panels(
     count = int(np.ceil(span / (2 * _WIDEST_PANEL * band.sigma)))
     while True:
         half_width = span / count / 2
-        choice = choose_terms(band, optics, templates, low + span / 2, half_width, run.size // count)
+        choice = choose_terms(band, beside, optics, templates, low + span / 2, half_width, run.size // count)
         if choice is None:
             return []
         if choice[1] <= most_nodes:
@@ -96,20 +104,26 @@ def _panels(
 
 
 def _plan(
-    band: Band, optics: Optics, templates: Sequence[Templates], rv: np.ndarray, most: int, most_nodes: int
+    band: Band,
+    beside: Beside,
+    optics: Optics,
+    templates: Sequence[Templates],
+    rv: np.ndarray,
+    most: int,
+    most_nodes: int,
 ) -> Plan:
     segments: list[Segment] = []
     if band.is_cube and most_nodes:
         for run in np.split(np.arange(rv.size), np.flatnonzero(np.diff(rv) > _CLOSE * band.sigma) + 1):
-            segments += _panels(band, optics, templates, rv, run, most_nodes) if run.size > 1 else []
+            segments += _panels(band, beside, optics, templates, rv, run, most_nodes) if run.size > 1 else []
     rest = np.setdiff1d(np.arange(rv.size), [index for segment in segments for index in segment.where])
     if rest.size:
         choice = band.cache.get(
-            ("direct", *templates), lambda: choose_terms(band, optics, templates, 0, 0, 0)
+            ("direct", beside, *templates), lambda: choose_terms(band, beside, optics, templates, 0, 0, 0)
         )
         assert choice is not None
         segments += _direct(choice[0], rv, rest, most)
-    return Plan(optics, tuple(segments), rv.size)
+    return Plan(optics, tuple(segments), rv.size, splines=beside.splines)
 
 
 def _direct(terms: Terms, rv: np.ndarray, indices: np.ndarray, most: int) -> list[Segment]:
@@ -126,7 +140,7 @@ def optics_for(band: Band, rv: np.ndarray, correction: float, product: bool) -> 
 
 
 def plan_rough(
-    band: Band,
+    patch: Patch,
     templates: Sequence[Templates],
     rv: np.ndarray,
     correction: float,
@@ -136,13 +150,13 @@ def plan_rough(
     slopes: bool = False,
 ) -> Plan:
     """As ``plan_grid``, but with the leading terms alone: enough to find sources and to probe the noise."""
-    terms = leading_terms(2 if slopes else len(templates[0]))
+    band, terms = patch.band, leading_terms(2 if slopes else len(templates[0]))
     segments = _direct(terms, rv, np.arange(rv.size), _ROUGH_TOGETHER * most)
     return Plan(band.rough(optics_for(band, rv, correction, False)), tuple(segments), rv.size, slopes)
 
 
 def plan_grid(
-    band: Band,
+    patch: Patch,
     templates: Sequence[Templates],
     rv: np.ndarray,
     correction: float,
@@ -151,6 +165,7 @@ def plan_grid(
     most_nodes: int,
 ) -> Plan:
     """Segments for ascending RVs: at most ``most`` direct RVs, or ``most_nodes`` nodes, in each."""
+    band, beside = patch.band, Beside(patch.splines, len(patch.starlight) == 1)
     optics = optics_for(band, rv, correction, band.product)
-    key = "plan", optics, rv.tobytes(), most, most_nodes, *templates
-    return band.cache.get(key, lambda: _plan(band, optics, templates, rv, most, most_nodes))
+    key = "plan", beside, optics, rv.tobytes(), most, most_nodes, *templates
+    return band.cache.get(key, lambda: _plan(band, beside, optics, templates, rv, most, most_nodes))

@@ -5,6 +5,7 @@ corrections, so the exposures of one model share their compiled kernels.
 """
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from itertools import product
 
 import numpy as np
@@ -12,22 +13,34 @@ import numpy as np
 from jaxrv.errors import InputError
 from jaxrv.model.band import Band, Optics
 from jaxrv.model.sources import Templates
+from jaxrv.model.splines import star_times_splines
 from jaxrv_kernels import chebyshev
 from jaxrv_kernels.doppler import log_shift
-from jaxrv_kernels.grid import Terms
+from jaxrv_kernels.grid import Component, Terms
 from jaxrv_kernels.planet import column_pairs
 
 # Each dropped coefficient stays below this share of the tolerance, as several add up; more so in a
 # series in RV.
 _SHARE, _SHARE_IN_RV = 0.25, 0.08
-# A coefficient that oscillates in wavelength mostly cancels against the smooth weights.
+# A coefficient that oscillates in wavelength mostly cancels against the smooth weights. So do the spectra's
+# own orders in the state, which are derivatives, against the residual and the starlight.
 _INCOHERENT, _OF_A_DERIVATIVE = 0.05, 0.3
+# With its continuum gone, the planet overlaps the splines by this much, and more for each spline a channel.
+_OVERLAP, _OVERLAP_A_SPLINE = 0.02, 2.5
 _MEASURED_TEMPLATES = 6
 _FIRST_STATES = 12
 
 
+@dataclass(frozen=True)
+class Beside:
+    """The starlight that the planet is fitted beside: its splines, if any, and whether they are all of it."""
+
+    splines: int
+    alone: bool
+
+
 def _sizes(
-    band: Band, optics: Optics, columns: Templates, rv: np.ndarray, states: int
+    band: Band, splines: int, optics: Optics, columns: Templates, rv: np.ndarray, states: int
 ) -> tuple[np.ndarray, ...]:
     """Sizes of the coefficients, relative to the lines, by (order in state, order in RV).
 
@@ -37,13 +50,17 @@ def _sizes(
         band.views.responding(band.transmission / optics.absorbed).first(states),
         log_shift(rv, 0.0),
     )
-    spectra = []
+    star, spectra = band.modelled_host(np.zeros(1)) if splines and band.model.star else band.host, []
     for column in columns:
         whole = optics.spectrograph.observe(band.transform(column, optics, band.model.vsini), shifts, views)
         lines = whole - whole @ band.modes.T @ band.modes
         strength = np.sqrt(np.mean(lines[..., band.usable] ** 2))
         if strength < 1e-9:
             raise InputError(f"{column.observation.name}: has no lines in the data's band")
+        if splines:
+            whole = whole - star[:states, None] * star_times_splines(star, band.usable, splines).fitted(
+                whole[0]
+            )
         spectra.append((lines if band.highpass else whole)[..., band.usable] / strength)
 
     def coefficients(values: np.ndarray) -> np.ndarray:
@@ -59,10 +76,8 @@ def _sizes(
 
     linear = [np.sqrt(np.mean(coefficients(spectrum) ** 2, axis=2)) for spectrum in spectra]
     square = [product_size(coefficients(a * b)) for n, a in enumerate(spectra) for b in spectra[n:]]
-    # The spectra's orders in the state are derivatives: they cancel against the noise and the starlight too.
-    return np.max(linear, axis=0) * np.r_[1, np.full(states - 1, _OF_A_DERIVATIVE)][:, None], np.max(
-        square, axis=0
-    )
+    shares = np.r_[1, np.full(states - 1, _OF_A_DERIVATIVE)][:, None]
+    return np.max(linear, axis=0) * shares, np.max(square, axis=0)
 
 
 def _counts(sizes: np.ndarray, threshold: float) -> list[tuple[int, int]]:
@@ -73,15 +88,18 @@ def _counts(sizes: np.ndarray, threshold: float) -> list[tuple[int, int]]:
 
 def leading_terms(columns: int) -> Terms:
     """The PSF's first term in the mean state: a cheap, exact fit of a planet that is a little off."""
+    linear = tuple(((column, 0), 0, 1) for column in range(columns))
     return Terms(
-        linear=tuple(((column, 0), 0, 1) for column in range(columns)),
+        linear=linear,
         square=tuple((((left, 0), (right, 0)), 0, 1) for left, right in column_pairs(columns)),
+        cross=linear,
         interpolated=False,
     )
 
 
 def choose_terms(
     band: Band,
+    beside: Beside,
     optics: Optics,
     templates: Sequence[Templates],
     centre: float,
@@ -101,7 +119,9 @@ def choose_terms(
         if half_width and rvs >= most_nodes:
             return None
         rv = centre + half_width * chebyshev.nodes(rvs)
-        linear, square = np.max([_sizes(band, optics, columns, rv, states) for columns in measured], axis=0)
+        linear, square = np.max(
+            [_sizes(band, beside.splines, optics, columns, rv, states) for columns in measured], axis=0
+        )
         largest = np.maximum(linear, square)
         if states < most_states and largest[-states // 5 :].max() > threshold:
             states = min(2 * states, most_states)
@@ -116,10 +136,19 @@ def choose_terms(
         for column, k in product(range(len(templates[0])), range(strengths.size))
         if strengths[k] * linear.max() > threshold
     ]
+    overlap = min(_OVERLAP + _OVERLAP_A_SPLINE * beside.splines / band.length, _OF_A_DERIVATIVE)
+    overlap = overlap / _OF_A_DERIVATIVE if beside.splines and beside.alone else 1
+
+    def listed(sizes: np.ndarray) -> tuple[tuple[Component, int, int], ...]:
+        return tuple(
+            (key, *kept)
+            for key in components
+            for kept in _counts(strengths[key[1]] * sizes, threshold) or [(0, 1)]
+        )
+
     terms = Terms(
-        linear=tuple(
-            (key, *kept) for key in components for kept in _counts(strengths[key[1]] * linear, threshold)
-        ),
+        linear=listed(linear),
+        cross=listed(linear * np.r_[1, np.full(states - 1, overlap)][:, None]),
         square=tuple(
             ((left, right), *kept)
             for n, left in enumerate(components)

@@ -9,11 +9,12 @@ import numpy as np
 
 from jaxrv.model.patch import Patch
 from jaxrv.model.sources import Templates
+from jaxrv.model.splines import star_times_splines
 from jaxrv.model.starlight import solve_starlight
 from jaxrv.search.engine import Engine
 from jaxrv.search.segments import Plan, Segment
 from jaxrv_kernels.doppler import Spectrograph, Views, log_shift
-from jaxrv_kernels.grid import Basis, Moments, Terms, expand, project
+from jaxrv_kernels.grid import Basis, Continuum, Moments, Terms, expand, project
 from jaxrv_kernels.linalg import Array
 from jaxrv_kernels.planet import NullFit
 from jaxrv_kernels.starlight import Spaxels
@@ -30,11 +31,12 @@ def _planet_basis(
     series: tuple[Array, Array],
     psf_basis: Array,
     modes: Array | None,
+    continuum: Continuum | None,
     terms: Terms,
     bands: int,
 ) -> tuple[Basis, ...]:
     spectra = jnp.stack([spectrograph.observe(transform, shifts, views) for transform in transforms])
-    return expand(spectra, *series, psf_basis, modes, terms, bands)
+    return expand(spectra, *series, psf_basis, modes, continuum, terms, bands)
 
 
 @jax.jit
@@ -100,8 +102,15 @@ class Tile:
             band.views.responding(patch.response / plan.optics.absorbed).first(count),
             series,
         )
-        modes = self._spectra.modes if band.highpass else None
-        basis = _planet_basis(*self.engine.put((*inputs, band.psf.basis)), modes, terms, patch.bands.shape[2])
+        modes = band.modes if band.highpass else None
+        smooth = (
+            star_times_splines(patch.spectra.star[:count], band.usable, plan.splines)
+            if plan.splines
+            else None
+        )
+        basis = _planet_basis(
+            *self.engine.put((*inputs, band.psf.basis, modes, smooth)), terms, patch.bands.shape[2]
+        )
         blocks: list[tuple[Moments, NullFit]] = []
         for spaxels, series in self.kept or self._solved():
             jax.block_until_ready(blocks[-1:])  # a queue of blocks would hold all their memory at once

@@ -38,12 +38,14 @@ class Terms:
     Attributes:
         linear: (component, order in state, orders in RV) for the series of each g.
         square: (pair of components, order in state, orders in RV) for their products.
+        cross: Those of ``linear`` whose products with the starlight matter.
         interpolated: Whether the RVs are Chebyshev nodes. If not, the orders in RV are ignored
             and each RV is evaluated directly.
     """
 
     linear: tuple[tuple[Component, int, int], ...]
     square: tuple[tuple[tuple[Component, Component], int, int], ...]
+    cross: tuple[tuple[Component, int, int], ...]
     interpolated: bool
 
     @property
@@ -62,25 +64,46 @@ class Terms:
     @property
     def leading(self) -> "Terms":
         """Those of order zero in the state."""
-        linear = tuple(term for term in self.linear if not term[1])
-        return Terms(linear, tuple(term for term in self.square if not term[1]), self.interpolated)
+        linear, cross = (tuple(term for term in terms if not term[1]) for terms in (self.linear, self.cross))
+        return Terms(linear, tuple(term for term in self.square if not term[1]), cross, self.interpolated)
 
-    def widths(self, rvs: int) -> tuple[int, int]:
-        """How many columns the linear and the square matrix have."""
-        linear, square = (
+    def widths(self, rvs: int) -> tuple[int, ...]:
+        """How many rows the linear, the square and the cross matrix have."""
+        return tuple(
             sum(count if self.interpolated else rvs for _, _, count in terms)
-            for terms in (self.linear, self.square)
+            for terms in (self.linear, self.square, self.cross)
         )
-        return linear, square
 
 
 class Basis(eqx.Module):
-    """The kept coefficients for a set of ``rvs`` RVs: (terms, channels) and (terms, bands × channels)."""
+    """The kept coefficients for ``rvs`` RVs, as (terms, channels); ``square`` has every band's channels."""
 
     linear: Array
     square: Array
+    cross: Array
     terms: Terms = eqx.field(static=True)
     rvs: int = eqx.field(static=True)
+
+
+class Continuum(eqx.Module):
+    """Splines times the star, for taking the planet's continuum out of its series. NumPy or JAX.
+
+    If the starlight has those columns, subtracting any sum of them from the planet changes neither a nor b.
+    What is left is only lines, so its products are smaller and it hardly overlaps the starlight.
+
+    Attributes:
+        star: (orders, channels) its series.
+        shapes, analysis: (splines, channels); the second gives the amplitudes that fit the first state.
+    """
+
+    star: Array
+    shapes: Array
+    analysis: Array
+
+    def fitted(self, spectra: Array) -> Array:
+        """The sums of splines that, times the star in the first state, fit (..., channels) spectra."""
+        product = np.matmul if isinstance(spectra, np.ndarray) else matmul
+        return product(product(spectra, self.analysis.T), self.shapes)
 
 
 class Moments(eqx.Module):
@@ -137,6 +160,7 @@ def expand(
     to_series: Array,
     psf_basis: Array,
     modes: Array | None,
+    continuum: Continuum | None,
     terms: Terms,
     bands: int,
 ) -> tuple[Basis, ...]:
@@ -158,6 +182,11 @@ def expand(
     linear = linear * psf_basis[np.array([k for (_, k), _, _ in terms.linear], np.int32), None]
     if modes is not None:
         linear = linear - lowpass(linear, modes)
+    orders = np.array([order for _, order, _ in terms.linear], np.int32)
+    first = np.flatnonzero(orders == 0).astype(np.int32)
+    if continuum is not None:
+        smooth = continuum.fitted(linear[first])[np.cumsum(orders == 0, dtype=np.int32) - 1]
+        linear = linear - smooth * continuum.star[orders, None]
 
     def part(linear: Array, terms: Terms) -> Basis:
         products = partial(
@@ -172,11 +201,17 @@ def expand(
         runs = jax.lax.map(run, np.arange(0, channels, RUN, dtype=np.int32))
         square = runs.transpose(1, 2, 0, 3).reshape(-1, bands, len(runs) * RUN)[..., :channels]
         square = square.reshape(-1, bands * channels)
-        return Basis(_matrix(linear, terms.linear, terms.interpolated), square, terms, rvs)
+        matrix = _matrix(linear, terms.linear, terms.interpolated)
+        counts = [count if terms.interpolated else rvs for _, _, count in terms.linear]
+        starts = dict(zip((term[:2] for term in terms.linear), np.cumsum([0, *counts]), strict=False))
+        rows = [
+            starts[key, order] + np.arange(count if terms.interpolated else rvs)
+            for key, order, count in terms.cross
+        ]
+        return Basis(matrix, square, matrix[np.concatenate(rows).astype(np.int32)], terms, rvs)
 
     if terms.orders <= _LONG_SERIES:
         return (part(linear, terms),)
-    first = np.array([n for n, (_, order, _) in enumerate(terms.linear) if not order], np.int32)
     return part(linear[first], terms.leading), part(linear.astype(jnp.float32), terms)
 
 
@@ -248,9 +283,9 @@ def project(spaxels: Spaxels, series: Array, bases: tuple[Basis, ...]) -> Moment
     square = total((matmul(weights.astype(each.square.dtype), each.square.T) for each in bases), "square")
     if spaxels.whitener is not None:
         families = [
-            _starlight_products(each, bands, [basis.linear for basis in bases]) for each in spaxels.columns
+            _starlight_products(each, bands, [basis.cross for basis in bases]) for each in spaxels.columns
         ]
-        cross = total(map(jnp.concatenate, zip(*families, strict=True)), "linear", 2)
+        cross = total(map(jnp.concatenate, zip(*families, strict=True)), "cross", 2)
         if len(cross) == 1:
             components = spaxels.whitener[..., None] * cross[0, :, None]
         else:
@@ -264,6 +299,6 @@ def project(spaxels: Spaxels, series: Array, bases: tuple[Basis, ...]) -> Moment
 
 def operations(terms: Terms, rvs: int, shape: tuple[int, ...], supports: Iterable[Support]) -> int:
     """Floating-point operations in ``project``'s sums over wavelength, for noise bands of this shape."""
-    (linear, square), (spaxels, bands, channels) = terms.widths(rvs), shape
+    (linear, square, cross), (spaxels, bands, channels) = terms.widths(rvs), shape
     starlight = sum(len(support) * _window(support) for support in supports)
-    return 2 * spaxels * ((channels + starlight) * linear + bands * channels * square)
+    return 2 * spaxels * (channels * (linear + bands * square) + starlight * cross)

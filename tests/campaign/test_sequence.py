@@ -45,7 +45,8 @@ def test_the_commands_learn_it_and_a_campaign_redoes_the_sequence(small_night, c
     files = jaxrv.write_night(bright_night(PLACES), tmp_path)
     (tmp_path / "c.toml").write_text(
         '[model]\ntemplate = "models/planet.fits"\ntransmission = "models/transmission.fits"\n'
-        'star = "models/star.fits"\nstar_rv = -12.6\npsf_fwhm = 2.4\n[[nights]]\nname = "n"\nscience.b = "science/*"\n'
+        'star = "models/star.fits"\nstar_rv = -12.6\npsf_fwhm = 2.4\n'
+        '[[nights]]\nname = "n"\nscience.b = "science/*"\n'
     )
     flags = ["--template", files.template, "--star", files.star, "--transmission", files.transmission]
     flags += ["--star-rv", -12.6, "--psf-fwhm", 2.4, "--out", tmp_path / "out", "--json", "--no-plots"]

@@ -31,7 +31,12 @@ def test_rescaled_intervals_cover_in_real_speckles(shared):
     path = spectra / "HD19467b_RDI_1dspectrum_speckles_Flambda_modified.fits"
     speckles = [jaxrv.read_spectrum(path, trace=k) for k in range(120)]
     model = jaxrv.Model(
-        template=template, isolated=True, speckles=speckles, resolution=2700, wavelength_range=(2.9, 5.23)
+        template=template,
+        isolated=True,
+        speckles=speckles,
+        resolution=2700,
+        wavelength_range=(2.9, 5.23),
+        paper=True,
     )
     found = jaxrv.inject(speckles, model, np.arange(-200, 201, 4), trials=1, barycentric="none")
     assert found.unscaled_coverage < found.coverage
