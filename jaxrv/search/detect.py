@@ -36,7 +36,7 @@ def _settings(search: Search, columns: Templates) -> dict[str, Any]:
     return exposure.model.settings() | {
         "template": names[0] if len(names) == 1 else names,
         "resolution": float(patch.band.resolution),
-        "broadening": "product" if patch.band.resolved else "separate",
+        "broadening": exposure.model.broadening if patch.band.resolved else "separate",
         "spline_nodes": nodes or int(exposure.model.spline_nodes),
         "barycentric": asdict(method) if is_dataclass(method) else method,
         "precision": search.engine.compute.precision,

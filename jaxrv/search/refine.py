@@ -83,7 +83,7 @@ def locate(
     the template's narrowest lines are right, so the two models are weighed by their likelihoods. The last
     result says whether the product fits better.
     """
-    wanted = outline > min(outline.max() - _NEGLIGIBLE, (outline.max() + np.median(outline)) / 2)
+    wanted = outline >= min(outline.max() - _NEGLIGIBLE, (outline.max() + np.median(outline)) / 2)
     grids = [
         c.grid(columns, plan.optics, rv[wanted], plan.within(wanted))
         for c, plan in zip(cutouts, plans, strict=True)
