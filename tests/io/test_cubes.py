@@ -293,3 +293,18 @@ def test_inspect(cli, edited, small_cube, tmp_path):
     assert json.loads((tmp_path / "out" / "inspect.json").read_text()) == summary | {"format_version": 1}
     status, out, err = cli("inspect", tmp_path / "absent.fits")
     assert (status, out, err.count("\n")) == (2, "", 1)
+
+
+def test_a_kmos_cube_takes_its_gratings_resolution_and_masks_its_padding(small_cube, tmp_path):
+    flux = np.nan_to_num(small_cube.flux).T.copy()
+    flux[:, 0] = 0
+    wavelength = small_cube.wavelength
+    axis = {"CTYPE3": "WAVE", "CUNIT3": "um", "CRPIX3": 1, "CRVAL3": wavelength[0]}
+    axis["CDELT3"] = wavelength[1] - wavelength[0]
+    primary = fits.Header({"INSTRUME": "KMOS", "HIERARCH ESO INS GRAT1 NAME": "K"})
+    hdus = [fits.PrimaryHDU(header=primary), fits.ImageHDU(flux, fits.Header(axis), "IFU.1.DATA")]
+    fits.HDUList(hdus).writeto(tmp_path / "cube.fits")
+    cube = read_cube(tmp_path / "cube.fits")
+    assert (cube.observation.resolution, cube.observation.frame) == (4200, "topocentric")
+    np.testing.assert_array_equal(cube.good, flux.T != 0)
+    np.testing.assert_allclose(cube.wavelength, wavelength)

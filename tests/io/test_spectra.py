@@ -296,3 +296,12 @@ def test_constructors_honour_quantities_and_masks():
     np.testing.assert_allclose(Cube(microns, flux[None, None]).flux[0, 0], [16, 4, 1])
     masked = np.ma.masked_array([1.0, 99.0, 3.0], [False, True, False])
     assert Spectrum(microns, masked).good.tolist() == [True, False, True]
+
+
+@pytest.mark.parametrize("step", [1, -1])
+def test_a_column_of_resolutions_is_kept_and_its_gaps_filled(tmp_path, step):
+    true = np.linspace(2000, 3600, WAVE.size)
+    stated = np.where(np.arange(WAVE.size) == 20, np.nan, true)
+    table = rows(WAVE[::step], FLUX[::step], stated[::step])
+    (tmp_path / "s.txt").write_text("wavelength_um flux resolution\n" + table)
+    np.testing.assert_allclose(read_spectrum(tmp_path / "s.txt").resolution, true)
