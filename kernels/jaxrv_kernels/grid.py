@@ -20,7 +20,7 @@ import numpy as np
 from jaxrv_kernels import chebyshev
 from jaxrv_kernels.filters import lowpass
 from jaxrv_kernels.linalg import RUN, Array, einsum, matmul
-from jaxrv_kernels.noise import weigh
+from jaxrv_kernels.noise import ahead, weigh
 from jaxrv_kernels.starlight import Columns, Spaxels, Support
 
 Component = tuple[int, int]
@@ -66,6 +66,15 @@ class Terms:
         """Those of order zero in the state."""
         linear, cross = (tuple(term for term in terms if not term[1]) for terms in (self.linear, self.cross))
         return Terms(linear, tuple(term for term in self.square if not term[1]), cross, self.interpolated)
+
+    @property
+    def later(self) -> "Terms":
+        """With no orders in RV for those of order zero in the state, which stay listed for the products."""
+        linear, square, cross = (
+            tuple((key, order, count if order else 0) for key, order, count in terms)
+            for terms in (self.linear, self.square, self.cross)
+        )
+        return Terms(linear, square, cross, self.interpolated)  # type: ignore[arg-type]
 
     def widths(self, rvs: int) -> tuple[int, ...]:
         """How many rows the linear, the square and the cross matrix have."""
@@ -212,7 +221,7 @@ def expand(
 
     if terms.orders <= _LONG_SERIES:
         return (part(linear, terms),)
-    return part(linear[first], terms.leading), part(linear.astype(jnp.float32), terms)
+    return part(linear[first], terms.leading), part(linear.astype(jnp.float32), terms.later)
 
 
 def _runs(listed: Listed) -> list[tuple[Any, slice]]:
@@ -250,14 +259,18 @@ def _starlight_products(family: Columns, bands: Array, linears: Sequence[Array])
     lags, channels = bands.shape[1] - 1, bands.shape[2]
     width = min(_window(family.support) + 2 * lags, channels)
 
-    def one(column: tuple[Array, Array]) -> list[Array]:
+    # Q's diagonals times the carrier, shifted once: a shift inside the loop would not be vectorised.
+    diagonals = [bands[:, lag] * ahead(family.carrier, lag) for lag in range(lags + 1)]
+    diagonals += [ahead(bands[:, lag] * family.carrier, -lag) for lag in range(1, lags + 1)]
+    shapes = [ahead(family.shapes, lag) for lag in (*range(lags + 1), *range(-1, -lags - 1, -1))]
+
+    def one(column: tuple[list[Array], Array]) -> list[Array]:
         window = partial(jax.lax.dynamic_slice_in_dim, start_index=column[1], slice_size=width, axis=-1)
-        return products(
-            weigh(window(bands), window(family.carrier) * window(column[0])), map(window, linears)
-        )
+        weighted = sum(window(each) * window(shape) for each, shape in zip(diagonals, column[0], strict=True))
+        return products(weighted, map(window, linears))
 
     starts = np.clip([start - lags for start, _ in family.support], 0, channels - width).astype(np.int32)
-    return jax.lax.map(one, (family.shapes, starts))
+    return jax.lax.map(one, (shapes, starts))
 
 
 def _window(support: Support) -> int:
