@@ -31,7 +31,10 @@ class Emission:
         self._grid = FineGrid.around(*span, sigma / 16, 20 * sigma)
         flux = self._grid.average(*known_samples(model))
         table = np.array([self._grid.coefficients(flux, sigma * width) for width in np.exp(_LOG_WIDTHS)])
-        self._table = (table / np.abs(table).max()).astype(np.float32)
+        table /= np.abs(table).max()
+        # The slopes are interpolated too, so that a fit does not jump between cells.
+        wider, redder = np.gradient(table, _LOG_WIDTHS[1] - _LOG_WIDTHS[0], self._grid.step / SPEED_OF_LIGHT)
+        self._tables = [each.astype(np.float32) for each in (table, redder, wider)]
 
     def __call__(self, wavelength: np.ndarray, log_width: np.ndarray | float = 0.0) -> np.ndarray:
         return self.with_slopes(wavelength, log_width)[0]
@@ -44,11 +47,15 @@ class Emission:
         column, row = across.astype(int), down.astype(int)
         across, down = (across - column).astype(np.float32), (down - row).astype(np.float32)
         first = row * grid.size + column
-        corner, redder, wider, both = (self._table.take(first + n) for n in (0, 1, grid.size, grid.size + 1))
-        narrow, wide = corner + across * (redder - corner), wider + across * (both - wider)
-        slope = redder - corner + down * (both - wider - redder + corner)
-        per_micron = (SPEED_OF_LIGHT / grid.step / wavelength).astype(np.float32)
-        return narrow + down * (wide - narrow), slope * per_micron, (wide - narrow) / np.float32(spacing)
+        corners = [first + n for n in (0, 1, grid.size, grid.size + 1)]
+
+        def read(table: np.ndarray) -> np.ndarray:
+            corner, redder, wider, both = map(table.take, corners)
+            narrow, wide = corner + across * (redder - corner), wider + across * (both - wider)
+            return narrow + down * (wide - narrow)
+
+        emission, redward, wider = map(read, self._tables)
+        return emission, redward / wavelength.astype(np.float32), wider
 
 
 @dataclass(frozen=True, eq=False)

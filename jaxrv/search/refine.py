@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import jax
 import numpy as np
-from scipy.interpolate import CubicSpline
+from scipy.interpolate import CubicSpline, UnivariateSpline
 from scipy.special import log_ndtr, logsumexp
 
 from jaxrv.data.detection import BestFit
@@ -25,6 +25,7 @@ _POINTS_AT_ONCE = 2**19
 _ZOOM_POINTS = 32
 _MOST_ZOOMS = 4
 _NEGLIGIBLE = 40.0  # in log density
+_ROUNDING = 4e-6  # of a log density, from sums in float32
 # km/s: the error beyond which resolved tellurics tell nothing, and how far they may move a sharp peak.
 _WIDEST_FOR_PRODUCT, _PRODUCT_SHIFT = 8.0, 0.5
 
@@ -75,13 +76,12 @@ def locate(
     *,
     subspaxel: bool,
     scale: float,
-) -> tuple[float, float, RVPosterior, bool]:
+) -> tuple[float, float, RVPosterior]:
     """The mean position, and the RV posterior marginalised over position, with errors × ``scale``.
 
     ``outline`` is the map's log posterior at that spaxel, which serves where it is negligible.
     Where the tellurics are resolved, the peak is also fitted with the product broadening. That holds only if
-    the template's narrowest lines are right, so the two models are weighed by their likelihoods. The last
-    result says whether the product fits better.
+    the template's narrowest lines are right, so the two models are weighed by their likelihoods.
     """
     wanted = outline >= min(outline.max() - _NEGLIGIBLE, (outline.max() + np.median(outline)) / 2)
     grids = [
@@ -100,7 +100,13 @@ def locate(
         grids = [
             c.grid(columns, optics_for(c.patch.band, near, c.correction, product), near) for c in cutouts
         ]
-        return logsumexp(_log_density(grids, near.size, throughput, scale)(offsets), axis=0)
+        values = logsumexp(_log_density(grids, near.size, throughput, scale)(offsets), axis=0)
+        if cutouts[0].engine.dtype != np.float32:
+            return values
+        # Each RV is rounded in its own way, which would roughen a tall peak and move its mode.
+        return UnivariateSpline(near, values, k=5, s=near.size * (_ROUNDING * np.abs(values).max()) ** 2)(
+            near
+        )
 
     def around(centre: float, reach: float) -> np.ndarray:
         return np.linspace(max(centre - reach, rv[0]), min(centre + reach, rv[-1]), _ZOOM_POINTS)
@@ -123,13 +129,13 @@ def locate(
     if band.resolved and not product and posterior.error < _WIDEST_FOR_PRODUCT:
         near = around(posterior.mode, 6 * posterior.error + _PRODUCT_SHIFT)
         separate, together = CubicSpline(rv, marginal)(near), at(near, True)
-        gain, product = CubicSpline(near, together - separate), together.max() > separate.max()
+        gain = CubicSpline(near, together - separate)
         if np.interp(posterior.mode, rv[1:], np.diff(rv)) > posterior.error:
             rv = np.union1d(rv[(rv < near[0] - 1e-3) | (rv > near[-1] + 1e-3)], near)
         marginal = CubicSpline(posterior.rv, marginal)(rv)
         posterior = RVPosterior(rv, marginal + np.logaddexp(0, gain(np.clip(rv, near[0], near[-1]))))
     x, y = np.add(cutouts[0].centre, shift).tolist()
-    return x, y, posterior, bool(product)
+    return x, y, posterior
 
 
 @jax.jit
@@ -160,6 +166,19 @@ class Solution:
         a, b, planet, residual = (np.asarray(values, float) for values in result)
         evidence = cutout.evidence(np.array([rv]), a[:, None, None], b[:, None, None])
         return cls(cutout, evidence, planet[:live], residual[:live])
+
+
+def solve(cutouts: Sequence[Cutout], columns: Templates, rv: np.ndarray, *point: float) -> list[Solution]:
+    """Each patch's fit at the point (RV, x, y) of this grid, with the broadening that fits better."""
+    band = cutouts[0].patch.band
+    fits = [
+        [
+            Solution.at(c, columns, optics_for(c.patch.band, rv, c.correction, product), *point)
+            for c in cutouts
+        ]
+        for product in dict.fromkeys([band.product, band.resolved is not None])
+    ]
+    return max(fits, key=lambda own: sum(each.evidence.fit.log_posterior().item() for each in own))
 
 
 def best_fit(solutions: Sequence[Solution], scale: float) -> BestFit:

@@ -23,9 +23,8 @@ from jaxrv.search.engine import Engine
 from jaxrv.search.evaluate import evaluate_exposure
 from jaxrv.search.evidence import Evidence, Peak, join_orders
 from jaxrv.search.layout import choose_layout
-from jaxrv.search.refine import Solution, locate
+from jaxrv.search.refine import Solution, locate, solve
 from jaxrv.search.rescale import Scatter, probe, spaxels_a_position
-from jaxrv.search.segments import optics_for
 from jaxrv.search.survey import survey, with_sources
 
 _SAME_PLACE = 2.0  # spaxels
@@ -229,7 +228,7 @@ class Search:
         subspaxel = subspaxel and exposure.patches[0].psf.stamp > 1
         height = maps.snr[peak[:2]] / scales[1]
         outline = height**2 / 2 + log_ndtr(height)
-        x, y, posterior, product = locate(
+        x, y, posterior = locate(
             cutouts,
             columns,
             plans,
@@ -239,11 +238,7 @@ class Search:
             subspaxel=subspaxel,
             scale=scales[1],
         )
-        optics = (optics_for(each.patch.band, self.rv, exposure.correction, product) for each in cutouts)
-        solutions = [
-            Solution.at(cutout, columns, own, posterior.mode, x, y)
-            for cutout, own in zip(cutouts, optics, strict=True)
-        ]
+        solutions = solve(cutouts, columns, self.rv, posterior.mode, x, y)
         evidence = join_orders([solution.evidence for solution in solutions], exposure.throughput)
         flux, error, unit = (
             evidence.flux.item(),
