@@ -13,6 +13,16 @@ settings.register_profile("seeded", derandomize=True, max_examples=20, deadline=
 settings.load_profile("seeded")
 
 
+def pytest_configure(config):
+    """Compiling takes most of the tests' time, and XLA's older code generator needs a third less of it."""
+    quick = {"XLA_FLAGS": "--xla_cpu_use_fusion_emitters=false"}
+    if "XLA_FLAGS" not in os.environ:
+        # An XLA that does not know a flag ends the process.
+        trial = [sys.executable, "-c", "import jax; jax.devices('cpu')"]
+        if subprocess.run(trial, env=os.environ | quick, capture_output=True).returncode == 0:
+            os.environ.update(quick)
+
+
 @pytest.fixture(scope="session", autouse=True)
 def private_cache(tmp_path_factory):
     """Keep compiled kernels out of the user's own cache."""

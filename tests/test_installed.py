@@ -27,7 +27,8 @@ def test_the_demo_runs_from_a_wheel(tmp_path):
         tmp_path / "site",
         *tmp_path.glob("*.whl"),
     )
-    elsewhere = {"cwd": tmp_path, "env": os.environ | {"PYTHONPATH": str(tmp_path / "site")}}
+    as_a_user = {"PYTHONPATH": str(tmp_path / "site"), "XLA_FLAGS": ""}
+    elsewhere = {"cwd": tmp_path, "env": os.environ | as_a_user}
     places = python("-c", "import jaxrv, jaxrv_kernels as k; print(jaxrv.__file__, k.__file__)", **elsewhere)
     assert places.count(str(tmp_path / "site")) == 2
     report = json.loads(python("-m", "jaxrv", "demo", "--json", **elsewhere))

@@ -21,6 +21,7 @@ from jaxrv.model.prepare import Exposure, prepare
 from jaxrv.model.psf import REACH
 from jaxrv.model.sources import recorded_spectra
 from jaxrv.search.engine import Engine
+from jaxrv.search.evaluate import evaluate_patch
 from jaxrv.search.evidence import Evidence
 from jaxrv.search.rescale import Scatter
 from jaxrv.search.search import Search, rv_grid
@@ -59,7 +60,9 @@ class _Site:
         noise = patch.sheet.shared.noise if patch.sheet else None
         self.variance_a_photon = noise.terms[0] if isinstance(noise, MeasuredNoise) else 0.0
         if noise is None and data.error is None:
-            self.variance_a_photon = float(np.median(evidence.fit.noise_variance[evidence.covered]))
+            # From one order alone, since joining orders divides each by its noise.
+            (own,) = evaluate_patch(patch, search.templates, search.rv, exposure.correction, search.engine)
+            self.variance_a_photon = float(np.median(own.fit.noise_variance[own.covered]))
 
         self.free = binary_erosion(patch.live & evidence.covered, np.ones((min(self.stamp, 3),) * 2))
         (x, y), snr = np.indices(self.free.shape), evidence.snr / self.scale

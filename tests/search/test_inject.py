@@ -31,16 +31,22 @@ def test_rescaled_intervals_cover_in_real_speckles(shared):
     path = spectra / "HD19467b_RDI_1dspectrum_speckles_Flambda_modified.fits"
     speckles = [jaxrv.read_spectrum(path, trace=k) for k in range(120)]
     model = jaxrv.Model(
-        template=template,
-        isolated=True,
-        speckles=speckles,
-        resolution=2700,
-        wavelength_range=(2.9, 5.23),
-        paper=True,
+        template=template, isolated=True, speckles=speckles, resolution=2700, wavelength_range=(2.9, 5.23)
     )
     found = jaxrv.inject(speckles, model, np.arange(-200, 201, 4), trials=1, barycentric="none")
     assert found.unscaled_coverage < found.coverage
     assert 0.60 <= found.coverage <= 0.76
+
+
+def test_a_planet_in_several_orders_brings_only_its_own_photon_noise(night):
+    wavelength, rng = (
+        np.r_[np.linspace(2.2, 2.27, 300), np.linspace(2.29, 2.36, 300)],
+        np.random.default_rng(0),
+    )
+    spectrum = jaxrv.Spectrum(wavelength, rng.poisson(1e4, 600), order=np.arange(600) // 300)
+    model = jaxrv.Model(template=night.template, isolated=True, resolution=4000, paper=True, cutoff=10)
+    found = jaxrv.inject(spectrum, model, trials=4, snr=15, barycentric="none")
+    assert np.mean([trial.found.snr for trial in found.trials]) == pytest.approx(15, rel=0.25)
 
 
 def test_the_command(cli, night, tmp_path):
