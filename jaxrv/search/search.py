@@ -160,10 +160,9 @@ class Search:
         model, method = self.exposure.model, self.exposure.barycentric
 
         def one(speckle: Spectrum) -> np.ndarray:
-            own = Search(
-                prepare(speckle, model, barycentric=method), [columns], self.rv, self.engine, rescale=False
-            )
-            return own.evidence()[0].snr[0, 0]
+            # It holds no planet, so there is no source to survey for.
+            own = Search(prepare(speckle, model, barycentric=method), [], self.rv, self.engine, rescale=False)
+            return evaluate_exposure(own.exposure, [columns], self.rv, self.engine)[0].snr[0, 0]
 
         key = columns, self.rv.tobytes(), method
         return model._speckle_snr.get(key, lambda: np.array([one(each) for each in model.speckles]))
