@@ -14,7 +14,7 @@ SAMPLES = Path(__file__).parent / "version_1"
 def test_the_manual_lists_exactly_the_public_names():
     page = (Path(__file__).parents[1] / "docs" / "api.md").read_text()
     listed = re.findall(r"`(\w+)`", page.split("## Names in `jaxrv`")[1].split("##")[0])
-    assert sorted([*listed, "InputError", "JaxrvWarning", "__version__"]) == sorted(jaxrv.__all__)
+    assert sorted([*listed, "__version__"]) == sorted(jaxrv.__all__)
 
 
 def test_a_version_1_calibration_opens():

@@ -1,6 +1,5 @@
 """Finding the standard star in each frame, and removing the sky from under it (paper, appendix C)."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -10,7 +9,7 @@ from scipy.ndimage import median_filter, uniform_filter
 
 from jaxrv.calibrate.robust import bridged
 from jaxrv.data.cube import Cube
-from jaxrv.errors import InputError, JaxrvWarning
+from jaxrv.errors import FileError, warn
 from jaxrv.processing.clean import masked_median
 
 # Distances from the star, in aperture radii, at which its light is negligible and at which it is small.
@@ -43,7 +42,7 @@ def find_star(cube: Cube, aperture: float, open_loop: bool) -> Sighting:
     """A frame is open-loop if the caller or its header says so, or if the star overflows the aperture."""
     live = cube.good.mean(axis=-1) > 0.25
     if live.sum() < 9:
-        raise InputError(f"{cube.observation.name}: has too few live spaxels to hold a star")
+        raise FileError(cube.observation.name, "has too few live spaxels to hold a star")
     white = masked_median(cube.flux, cube.good, -1)
     rank = np.where(live, white, np.inf).argsort(axis=None).argsort().reshape(live.shape)
     level = np.median(white[live])
@@ -57,11 +56,9 @@ def find_star(cube: Cube, aperture: float, open_loop: bool) -> Sighting:
     closed_loop = not open_loop and cube.observation.closed_loop is not False
     if closed_loop and fwhm > 1.2 * aperture:
         closed_loop = False
-        warnings.warn(
+        warn(
             f"{cube.observation.name}: the star is {fwhm:.0f} spaxels wide, too wide for an aperture of "
-            f"radius {aperture:g}, so the frame is taken as open-loop",
-            JaxrvWarning,
-            stacklevel=3,
+            f"radius {aperture:g}, so the frame is taken as open-loop"
         )
     return Sighting(
         cube=cube,

@@ -8,7 +8,6 @@ import math
 import os
 import sys
 import threading
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, redirect_stdout
 from dataclasses import dataclass, replace
@@ -20,7 +19,7 @@ from tempfile import TemporaryDirectory
 from typing import Any
 
 from jaxrv.data.observation import Observation, Site
-from jaxrv.errors import InputError, JaxrvWarning
+from jaxrv.errors import FileError, InputError, warn
 
 _LOCK = threading.Lock()
 _FIRST_MJD, _LAST_MJD = 36934.0, 88069.0  # 1960, when UTC begins, to 2100, when ERFA's ephemeris ends
@@ -89,14 +88,14 @@ def barycentric_correction(observation: Observation, method: Method = "astropy")
     if method == "none" or observation.frame == "barycentric":
         return 0.0
     if observation.frame != "topocentric":
-        raise InputError(f"{name}: the rest frame of its wavelengths is unknown; {_WAY_OUT}")
+        raise FileError(name, f"the rest frame of its wavelengths is unknown; {_WAY_OUT}")
     options = Barycorrpy() if method == "barycorrpy" else method
     mjd, site = observation.mjd, observation.site
     if mjd is None or not _FIRST_MJD <= mjd <= _LAST_MJD:
         fault = "has no date" if mjd is None else f"has the date MJD {mjd}, which is not in 1960 to 2100"
-        raise InputError(f"{name}: {fault}; {_WAY_OUT}")
+        raise FileError(name, f"{fault}; {_WAY_OUT}")
     if site is None:
-        raise InputError(f"{name}: names no observatory; {_WAY_OUT}")
+        raise FileError(name, f"names no observatory; {_WAY_OUT}")
     if isinstance(options, Barycorrpy):
         return _by_barycorrpy(observation, mjd, site, options)
     return _by_astropy(mjd, site, *_position(observation.ra, observation.dec, name))
@@ -114,23 +113,24 @@ def applied_correction(observation: Observation) -> float:
 
 def _given(observation: Observation, velocity: float) -> float:
     if not math.isfinite(velocity):
-        raise InputError(f"{observation.name}: the barycentric correction {velocity} is not a velocity")
+        raise FileError(observation.name, f"the barycentric correction {velocity} is not a velocity")
     if velocity and observation.frame == "barycentric":
-        raise InputError(
-            f"{observation.name}: is already in the barycentric frame, so {velocity:g} km/s would "
-            "correct it twice; give --barycentric none"
+        raise FileError(
+            observation.name,
+            f"is already in the barycentric frame, so {velocity:g} km/s would "
+            "correct it twice; give --barycentric none",
         )
     if abs(velocity) > _LARGEST_KMS:
         message = f"a barycentric correction of {velocity:g} km/s exceeds any observatory's; is it in m/s?"
-        warnings.warn(message, JaxrvWarning, stacklevel=3)
+        warn(message)
     return velocity
 
 
 def _position(ra: float | None, dec: float | None, name: str) -> tuple[float, float]:
     if ra is None or dec is None:
-        raise InputError(f"{name}: has no sky position; {_WAY_OUT}")
+        raise FileError(name, f"has no sky position; {_WAY_OUT}")
     if not (abs(ra) <= 360 and abs(dec) <= 90):
-        raise InputError(f"{name}: RA {ra}, Dec {dec} is not a position in degrees; {_WAY_OUT}")
+        raise FileError(name, f"RA {ra}, Dec {dec} is not a position in degrees; {_WAY_OUT}")
     return ra, dec
 
 
@@ -183,7 +183,7 @@ def _by_barycorrpy(observation: Observation, mjd: float, site: Site, options: Ba
         try:
             velocity = _barycorrpy().get_BC_vel(Time(mjd, format="mjd"), ephemeris=kernel, **star, **place)[0]
         except (ValueError, KeyError, TypeError, OSError) as error:
-            raise InputError(f"{kernel}: is not a JPL kernel that covers MJD {mjd}: {error}") from error
+            raise FileError(kernel, f"is not a JPL kernel that covers MJD {mjd}: {error}") from error
     return float(velocity[0]) / 1e3
 
 
@@ -216,7 +216,7 @@ def _star(observation: Observation, options: Barycorrpy) -> dict[str, float]:
         angles = map(math.radians, (observation.ra, observation.dec, star["ra"], star["dec"]))
         if (apart := math.degrees(angular_separation(*angles))) > 0.1:
             message = f"{observation.name}: points {apart:.1f}° from the star given to barycorrpy"
-            warnings.warn(message, JaxrvWarning, stacklevel=4)
+            warn(message)
     return star
 
 

@@ -12,7 +12,7 @@ from jaxrv.calibrate.robust import bridged, fit_rows, polynomials, robust_sigma
 from jaxrv.data.calibration import Calibration
 from jaxrv.data.observation import Observation
 from jaxrv.data.units import SPEED_OF_LIGHT
-from jaxrv.errors import InputError
+from jaxrv.errors import FileError
 from jaxrv.processing.clean import grow, masked_median
 
 MARGIN = 2
@@ -20,7 +20,7 @@ MARGIN = 2
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Frame:
+class StandardExposure:
     """An extracted standard. Attributes that are not listed are as in ``StandardFit``.
 
     Attributes:
@@ -51,7 +51,9 @@ class Frame:
     width: np.ndarray
 
 
-def extract(frame: Sighting, frames: Sequence[Sighting], aperture: float, skies: Calibration) -> Frame:
+def extract(
+    frame: Sighting, frames: Sequence[Sighting], aperture: float, skies: Calibration
+) -> StandardExposure:
     """Sum an aperture around the star, or for an open-loop frame the field less its faintest quarter."""
     offset = np.zeros(frame.faintest.shape) if skies.offset is None else skies.offset
     flux, flags, background = subtract_background(frame, frames, aperture, offset)
@@ -61,7 +63,7 @@ def extract(frame: Sighting, frames: Sequence[Sighting], aperture: float, skies:
         steps = np.abs(np.indices(used.shape) - frame.peak[:, None, None]).max(axis=0)
         used &= steps <= np.ceil(aperture) + MARGIN
     if used.sum() < 9 or not image[used].max() > 0:
-        raise InputError(f"{frame.cube.observation.name}: holds no star")
+        raise FileError(frame.cube.observation.name, "holds no star")
     stamp, profile, sigma, good = repaired(flux[used].astype(float), flags[used], image[used])
     spaxels = np.argwhere(used)
     position, drift, centred = _centre(frame, spaxels, stamp, good)
@@ -77,13 +79,13 @@ def extract(frame: Sighting, frames: Sequence[Sighting], aperture: float, skies:
         np.abs(summed) @ (good * np.abs(profile)) > 0.25 * np.abs(summed) @ np.abs(profile)
     )
     if known.mean() < 0.1 or np.median(total[known]) < 5 * np.median(error[known]):
-        raise InputError(f"{frame.cube.observation.name}: holds no star with an S/N of 5 in a channel")
+        raise FileError(frame.cube.observation.name, "holds no star with an S/N of 5 in a channel")
 
     def lit(values: np.ndarray) -> np.ndarray:
         return bridged(summed @ (values * profile) / np.where(known, share, 1), known)
 
     wavelength, moved = frame.cube.wavelength, applied_correction(frame.cube.observation)
-    return Frame(
+    return StandardExposure(
         observation=frame.cube.observation,
         closed_loop=frame.closed_loop,
         background=background,
@@ -115,7 +117,7 @@ def _centre(
     centres, centred = centroids(stamp[core], spaxels[core] - frame.peak, frame.fwhm)
     centred &= good.any(axis=0)
     if centred.mean() < 0.1:
-        raise InputError(f"{frame.cube.observation.name}: holds no star sharp and bright enough to centre")
+        raise FileError(frame.cube.observation.name, "holds no star sharp and bright enough to centre")
     median = np.median(centres[centred], axis=0)
     return frame.peak + median, centred[:, None] * (centres - median), centred
 

@@ -1,7 +1,6 @@
 """A night's calibration from its skies and standard stars."""
 
 import math
-import warnings
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 
@@ -15,7 +14,7 @@ from jaxrv.calibrate.standards import reduce_standards
 from jaxrv.data.calibration import Calibration
 from jaxrv.data.cube import Cube
 from jaxrv.data.spectrum import Spectrum
-from jaxrv.errors import InputError, JaxrvWarning
+from jaxrv.errors import FileError, InputError, warn
 from jaxrv.processing.broaden import line_sigma
 
 _MIN_CHANNELS = 64
@@ -74,7 +73,7 @@ def calibrate_night(
     others = _like(first, master_skies)
     resolution = resolution or first.observation.resolution
     if resolution is None:
-        raise InputError(f"{first.observation.name}: its spectral resolution is unknown; give --resolution")
+        raise FileError(first.observation.name, "its spectral resolution is unknown; give --resolution")
     if (closed or opened) and standard_model is None:
         raise InputError("standards need the star's model spectrum (--standard-model)")
 
@@ -107,7 +106,7 @@ def calibrate_night(
     if standard_model is not None and (closed or opened):
         if standard_rv is None:
             message = "the standard's RV (--standard-rv) was not given, and is taken as 0 km/s"
-            warnings.warn(message, JaxrvWarning, stacklevel=2)
+            warn(message)
         sightings = [find_star(cube, aperture, k >= len(closed)) for k, cube in enumerate(closed + opened)]
         star = reduce_standards(
             sightings,
@@ -133,9 +132,7 @@ def calibrate_night(
     if standard_magnitude is None or host_magnitude is None:
         return result
     if result.reference_flux is None:
-        warnings.warn(
-            "without a closed-loop standard there is no flux calibration", JaxrvWarning, stacklevel=2
-        )
+        warn("without a closed-loop standard there is no flux calibration")
         return result
     host = result.reference_flux * 10 ** (0.4 * (standard_magnitude - host_magnitude))
     return replace(result, reference_flux=host, reference="host")
@@ -146,21 +143,21 @@ def _like(first: Cube, cubes: Iterable[Cube]) -> Iterator[Cube]:
     for cube in cubes:
         own, other = cube.observation, first.observation
         if cube.wavelength.size < _MIN_CHANNELS:
-            raise InputError(f"{own.name}: has under {_MIN_CHANNELS} channels, too few to calibrate")
+            raise FileError(own.name, f"has under {_MIN_CHANNELS} channels, too few to calibrate")
         if cube.wavelength.shape != first.wavelength.shape or not np.allclose(
             cube.wavelength, first.wavelength, rtol=1e-7, atol=0
         ):
-            raise InputError(f"{own.name}: covers {_band(cube)}, but {other.name} covers {_band(first)}")
+            raise FileError(own.name, f"covers {_band(cube)}, but {other.name} covers {_band(first)}")
         if cube.flux.shape != first.flux.shape:
             fields = (each.flux.shape[:2] for each in (cube, first))
-            raise InputError(f"{own.name}: has {next(fields)} spaxels, but {other.name} has {next(fields)}")
+            raise FileError(own.name, f"has {next(fields)} spaxels, but {other.name} has {next(fields)}")
         if (
             own.plate_scale
             and other.plate_scale
             and not math.isclose(own.plate_scale, other.plate_scale, rel_tol=0.02)
         ):
-            raise InputError(
-                f"{own.name}: has {own.plate_scale:g} mas spaxels, but {other.name} has {other.plate_scale:g}"
+            raise FileError(
+                own.name, f"has {own.plate_scale:g} mas spaxels, but {other.name} has {other.plate_scale:g}"
             )
         yield cube
 

@@ -1,6 +1,5 @@
 """A night's offsets: its own mean, plus the master map of a year's skies (paper, appendix B)."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import date, timedelta
@@ -13,7 +12,7 @@ from jaxrv.calibrate.sky import SkyMap
 from jaxrv.data.calibration import SkyFit
 from jaxrv.data.observation import Observation
 from jaxrv.data.units import SPEED_OF_LIGHT
-from jaxrv.errors import InputError, JaxrvWarning
+from jaxrv.errors import FileError, warn
 from jaxrv.processing.clean import masked_median
 
 
@@ -38,7 +37,7 @@ def combine_skies(tonight: Sequence[SkyMap], others: Sequence[SkyMap], wavelengt
     master, level, good = _master_map(offset, error, good)
     for sky, kept in zip(skies, good, strict=True):
         if not kept.any():
-            raise InputError(f"{sky.observation.name}: its offsets disagree with the other skies' everywhere")
+            raise FileError(sky.observation.name, "its offsets disagree with the other skies' everywhere")
     residual = np.where(good, offset - level[:, None, None] - master, 0)
     nights = tuple(_night(sky.observation) for sky in skies)
     variance = _map_variance(residual, error * _error_scale(residual, error, good, nights), good, count)
@@ -47,7 +46,7 @@ def combine_skies(tonight: Sequence[SkyMap], others: Sequence[SkyMap], wavelengt
     mean = level[:count].mean()
     if abs(mean) > (step := np.diff(wavelength).mean()):
         message = f"{skies[0].observation.name}: sky lines lie {mean / step:+.1f} channels from their place"
-        warnings.warn(f"{message}; the calibration corrects this", JaxrvWarning, stacklevel=3)
+        warn(f"{message}; the calibration corrects this")
     to_kms = SPEED_OF_LIGHT / wavelength.mean()
     fit = SkyFit(
         names=tuple(sky.observation.name for sky in skies),
@@ -127,5 +126,5 @@ def _check_dates(tonight: Sequence[SkyMap], others: Sequence[SkyMap]) -> None:
         for other in (sky.observation for sky in skies):
             if first.mjd and other.mjd and (apart := abs(other.mjd - first.mjd)) > days:
                 message = f"{other.name}: was taken {apart:.0f} days from {first.name}, so {advice}"
-                warnings.warn(message, JaxrvWarning, stacklevel=4)
+                warn(message)
                 break

@@ -5,16 +5,15 @@ smooth image, sampled wherever a spaxel of any frame fell relative to that frame
 drift with wavelength stays in the PSF.
 """
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from jaxrv.calibrate.extract import MARGIN, Frame
+from jaxrv.calibrate.extract import MARGIN, StandardExposure
 from jaxrv.calibrate.robust import fit_rows, polynomials
 from jaxrv.data.psf import PSF
-from jaxrv.errors import JaxrvWarning
+from jaxrv.errors import warn
 
 _OVERSAMPLING = 5
 _MOST_LOST = 0.05
@@ -35,7 +34,7 @@ class PSFFit:
     residual: float
 
 
-def fit_psf(frames: Sequence[Frame], aperture: float) -> PSFFit:
+def fit_psf(frames: Sequence[StandardExposure], aperture: float) -> PSFFit:
     travel = max(np.hypot(*np.percentile(np.abs(frame.drift[frame.centred]), 90, axis=0)) for frame in frames)
     basis = polynomials(frames[0].flux.size, 4 if travel < 0.5 else 5)
     shares = [
@@ -66,7 +65,7 @@ def fit_psf(frames: Sequence[Frame], aperture: float) -> PSFFit:
             f"the fitted PSF holds {held_share:.0%} of the standard's light in the aperture, so flux ratios "
             "will be off; check the PSF figure, and add frames whose star is well inside the field"
         )
-        warnings.warn(message, JaxrvWarning, stacklevel=4)
+        warn(message)
     residual = (samples - fitted)[summed > 0, 0].std() / images[:, 0].max()
     return PSFFit(
         PSF(images.T.reshape(-1, axis.size, axis.size), basis, _OVERSAMPLING), captured, float(residual)

@@ -1,6 +1,5 @@
 """One sky's wavelength offsets, by matched filter against a model of its emission (paper, appendix B)."""
 
-import warnings
 from dataclasses import dataclass
 
 import numpy as np
@@ -20,7 +19,7 @@ from jaxrv.data.cube import Cube
 from jaxrv.data.observation import Observation
 from jaxrv.data.spectrum import Spectrum
 from jaxrv.data.units import SPEED_OF_LIGHT
-from jaxrv.errors import InputError, JaxrvWarning
+from jaxrv.errors import FileError, warn
 from jaxrv.processing.broaden import require_coverage
 from jaxrv.processing.clean import grow, masked_median
 
@@ -63,7 +62,7 @@ def measure_sky(cube: Cube, emission: Emission) -> SkyMap:
     usable[:_EDGE] = usable[-_EDGE:] = False
     data, field = highpass(flux), highpass(field)
     if usable.sum() < FILTER_WIDTH or not field[usable].any():
-        raise InputError(f"{name}: has too few usable channels to find sky lines in")
+        raise FileError(name, "has too few usable channels to find sky lines in")
 
     def lines(offsets: np.ndarray) -> np.ndarray:
         return highpass(emission(wavelength - offsets[..., None]))
@@ -88,11 +87,11 @@ def measure_sky(cube: Cube, emission: Emission) -> SkyMap:
         error = np.sqrt(weight**2 @ (slope * noise) ** 2) / (amplitude * (weight @ slope**2))
     found &= error < 0.5 * step
     if not found.any():
-        raise InputError(f"{name}: the sky lines are too faint to measure in single spaxels")
+        raise FileError(name, "the sky lines are too faint to measure in single spaxels")
     found &= _typical(offset, error, found, step)
     if found.mean() < 0.5:
         message = f"{name}: the sky lines give an offset in only {found.mean():.0%} of the spaxels"
-        warnings.warn(message, JaxrvWarning, stacklevel=2)
+        warn(message)
 
     fit = fit_lines(data[found], (good & usable)[found], wavelength, offset[found], emission)
     measured = np.zeros(live.shape, bool)
@@ -151,10 +150,11 @@ def _check_match(correlation: np.ndarray, name: str) -> None:
     best = correlation.argmax()
     rival = correlation[np.abs(_WIDE_SEARCH - _WIDE_SEARCH[best]) > 4].max()
     if not correlation[best] > max(0.35, 1.25 * rival) or best in (0, correlation.size - 1):
-        raise InputError(
-            f"{name}: no shift within {_WIDE_SEARCH[-1]:.0f} channels matches the sky model clearly (best "
+        raise FileError(
+            name,
+            f"no shift within {_WIDE_SEARCH[-1]:.0f} channels matches the sky model clearly (best "
             f"correlation {correlation[best]:.2f}, next {rival:.2f}); it must be a sky that was not "
-            "sky-subtracted, and the model must be of emission"
+            "sky-subtracted, and the model must be of emission",
         )
 
 

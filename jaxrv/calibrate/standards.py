@@ -1,6 +1,5 @@
 """From a night's frames of a standard star to its PSF, transmission and flux (paper, appendix C)."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -16,7 +15,7 @@ from jaxrv.data.calibration import Calibration, StandardFit
 from jaxrv.data.psf import PSF
 from jaxrv.data.spectrum import Spectrum
 from jaxrv.data.units import SPEED_OF_LIGHT
-from jaxrv.errors import InputError, JaxrvWarning
+from jaxrv.errors import FileError, warn
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,11 +54,9 @@ def reduce_standards(
     spectra = np.array([frame.flux for frame in frames]) / captured
     flux = spectra.mean(axis=1)
     if image and np.ptp(flux[closed]) > 0.5 * np.median(flux[closed]):
-        warnings.warn(
+        warn(
             f"{frames[0].observation.name}: the standard's flux varies by over 50% between frames, "
-            "so flux ratios are uncertain",
-            JaxrvWarning,
-            stacklevel=3,
+            "so flux ratios are uncertain"
         )
 
     redshift = (SPEED_OF_LIGHT + rv) / (SPEED_OF_LIGHT + motion)
@@ -67,7 +64,7 @@ def reduce_standards(
     star = stellar_model(model, resolution, vsini, (emitted.min(), emitted.max()))
     expected = star(emitted)
     if not expected.min() > 0:
-        raise InputError(f"{model.observation.name}: a stellar model must be positive across the band")
+        raise FileError(model.observation.name, "a stellar model must be positive across the band")
     transmission, width = combine_transmission(
         frames, captured * expected / expected.mean(), wavelength, resolution
     )
@@ -96,17 +93,13 @@ def _check_one_star(sightings: Sequence[Sighting]) -> None:
     first, *rest = (seen.cube.observation for seen in sightings)
     for other in rest:
         if other.flux_unit != first.flux_unit:
-            raise InputError(
-                f"{other.name}: is in {other.flux_unit}, but {first.name} is in {first.flux_unit}"
-            )
+            raise FileError(other.name, f"is in {other.flux_unit}, but {first.name} is in {first.flux_unit}")
         if first.ra is None or first.dec is None or other.ra is None or other.dec is None:
             continue
         east = ((other.ra - first.ra + 180) % 360 - 180) * np.cos(np.radians(first.dec))
         if np.hypot(east, other.dec - first.dec) > 0.1:
-            warnings.warn(
+            warn(
                 f"{other.name}: points at another star than {first.name}, "
-                "but one model, RV and magnitude are applied to both",
-                JaxrvWarning,
-                stacklevel=4,
+                "but one model, RV and magnitude are applied to both"
             )
             return

@@ -1,20 +1,19 @@
 """The transmission of atmosphere and instrument: the standard over its model (paper, appendix C)."""
 
-import warnings
 from collections.abc import Sequence
 
 import numpy as np
 from scipy.interpolate import make_interp_spline
 
-from jaxrv.calibrate.extract import Frame
+from jaxrv.calibrate.extract import StandardExposure
 from jaxrv.calibrate.robust import bridged, fit_rows, polynomials
 from jaxrv.data.observation import Observation
 from jaxrv.data.spectrum import Spectrum
-from jaxrv.errors import InputError, JaxrvWarning
+from jaxrv.errors import FileError, warn
 
 
 def combine_transmission(
-    frames: Sequence[Frame], expected: np.ndarray, wavelength: np.ndarray, resolution: float
+    frames: Sequence[StandardExposure], expected: np.ndarray, wavelength: np.ndarray, resolution: float
 ) -> tuple[Spectrum, np.ndarray]:
     """The weighted mean of the frames' ratios, on evenly spaced true wavelengths, with a median of one.
 
@@ -47,7 +46,7 @@ def combine_transmission(
     for frame, own, noise, kept in zip(frames, ratio, error, good, strict=True):
         if np.median((np.abs(own - reference) - 2 * noise)[kept]) > 0.05:
             message = f"{frame.observation.name}: its spectrum differs from the other standards' by over 5%"
-            warnings.warn(message, JaxrvWarning, stacklevel=3)
+            warn(message)
 
     weight = good / error**2
     known = good.any(axis=0)
@@ -55,14 +54,14 @@ def combine_transmission(
     mean = (weight * ratio).sum(axis=0) / total
     scale = np.median(mean[known])
     if not scale > 0:
-        raise InputError(f"{frames[0].observation.name}: the standards give no positive transmission")
+        raise FileError(frames[0].observation.name, "the standards give no positive transmission")
     observation = Observation(name="transmission", frame="topocentric", resolution=resolution)
     width = np.sqrt(np.average([frame.width**2 for frame in frames], axis=0, weights=weight.mean(axis=1)))
     return Spectrum(grid, mean / scale, error=total**-0.5 / scale, good=known, observation=observation), width
 
 
 def _regridded(
-    frame: Frame, expected: np.ndarray, wavelength: np.ndarray, grid: np.ndarray
+    frame: StandardExposure, expected: np.ndarray, wavelength: np.ndarray, grid: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     true = wavelength - frame.offset
     ratio = bridged(frame.flux / expected, frame.good)

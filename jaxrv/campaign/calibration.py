@@ -9,9 +9,8 @@ from jaxrv.calibrate.night import calibrate_night
 from jaxrv.data.calibration import Calibration
 from jaxrv.data.spectrum import Spectrum
 from jaxrv.errors import InputError
-from jaxrv.io.calibration import write_calibration
-from jaxrv.io.cube import read_cube
-from jaxrv.io.spectrum import read_spectrum
+from jaxrv.io.read import read_cube, read_spectrum
+from jaxrv.io.results.calibration import write_calibration
 
 File = str | os.PathLike[str]
 

@@ -13,7 +13,7 @@ from typing import Any
 from jaxrv.campaign.compilation import keep_compiled_kernels
 from jaxrv.campaign.jobs import Job, Outcomes, failed, load, search, store
 from jaxrv.compute import Compute
-from jaxrv.errors import InputError, JaxrvWarning
+from jaxrv.errors import InputError, JaxrvWarning, warn
 from jaxrv.version import __version__
 
 _LOOPBACK = "127.0.0.1"
@@ -62,7 +62,7 @@ def run_on_cluster(jobs: Sequence[Job], compute: Compute, client: Any) -> Genera
             advice = "what finished is stored, so run again to resume"
             raise InputError(f"the cluster failed ({type(error).__name__}: {error}); {advice}") from error
         for note in notes:
-            warnings.warn(note, JaxrvWarning, stacklevel=2)
+            warn(note)
         yield outcomes
 
 
@@ -98,7 +98,7 @@ def connect(scheduler: str | None, workers: int | str | None) -> Iterator[Any]:
         raise InputError(f"{scheduler}: no Dask scheduler answers there ({error})") from None
     with client:
         if not client.nthreads():
-            warnings.warn(f"{scheduler}: has no worker yet; waiting for one", JaxrvWarning, stacklevel=2)
+            warn(f"{scheduler}: has no worker yet; waiting for one")
         yield client
 
 

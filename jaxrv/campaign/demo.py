@@ -10,10 +10,10 @@ from jaxrv.campaign.run import CampaignResult, run_campaign
 from jaxrv.compute import Compute
 from jaxrv.data.orbit_fit import OrbitFit
 from jaxrv.io.atomic import atomic_path
-from jaxrv.io.calibration import read_calibration
 from jaxrv.io.files import PathLike
-from jaxrv.io.night import write_night
 from jaxrv.io.orbit_table import hr8799_table
+from jaxrv.io.results.calibration import read_calibration
+from jaxrv.io.results.simulated_night import write_night
 from jaxrv.simulate.night import Truth, simulate_night
 
 # The paper's priors (section 6).

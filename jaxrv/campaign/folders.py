@@ -7,7 +7,7 @@ import tempfile
 from collections.abc import Sequence
 from pathlib import Path
 
-from jaxrv.errors import InputError
+from jaxrv.errors import InputError, OutputError
 from jaxrv.io.options import split_options
 
 _LONGEST = 48  # characters, of up to four bytes each; file systems allow 255 bytes
@@ -56,4 +56,4 @@ def remove(path: Path) -> None:
 
 def is_write_failure(error: BaseException) -> bool:
     """Whether the output is at fault and not an input, so that going on is pointless."""
-    return isinstance(error.__cause__, OSError) and ": cannot be written: " in str(error)
+    return isinstance(error, OutputError)

@@ -10,8 +10,8 @@ from jaxrv.campaign.progress import progress_bar
 from jaxrv.data.cube import Cube
 from jaxrv.data.recovery import Recovery
 from jaxrv.data.spectrum import Spectrum
-from jaxrv.io.exposure import read_exposure
-from jaxrv.io.recovery import write_recovery
+from jaxrv.io.read import read_exposure
+from jaxrv.io.results.recovery import write_recovery
 from jaxrv.search.inject import inject
 
 

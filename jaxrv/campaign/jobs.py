@@ -22,8 +22,8 @@ from jaxrv.data.detection import Candidate, Detection
 from jaxrv.data.limits import check_map
 from jaxrv.errors import InputError
 from jaxrv.io.atomic import atomic_path
-from jaxrv.io.detection import write_detection
-from jaxrv.io.exposure import read_exposure
+from jaxrv.io.read import read_exposure
+from jaxrv.io.results.detection import write_detection
 from jaxrv.model.model import Model
 from jaxrv.model.pattern import Imprint, without_pattern
 from jaxrv.model.prepare import Exposure, prepare

@@ -7,7 +7,7 @@ from typing import Any
 from jaxrv.calibrate.barycentric import Barycorrpy
 from jaxrv.campaign import values
 from jaxrv.campaign.options import MODEL, SEARCH, Option, Options, converted
-from jaxrv.io.options import Options as ReadingOptions
+from jaxrv.io.options import ReadSettings as ReadingOptions
 
 
 def _key(convert: values.Converter, default: Any = None) -> Option:

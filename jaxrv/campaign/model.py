@@ -9,8 +9,8 @@ from jaxrv.data.cube import Cube
 from jaxrv.data.observation import Observation
 from jaxrv.data.spectrum import Spectrum
 from jaxrv.errors import InputError
-from jaxrv.io.calibration import read_calibration
-from jaxrv.io.spectrum import read_spectrum
+from jaxrv.io.read import read_spectrum
+from jaxrv.io.results.calibration import read_calibration
 from jaxrv.model.model import Model
 
 

@@ -12,8 +12,8 @@ from jaxrv.campaign.progress import progress_bar
 from jaxrv.campaign.resume import Fingerprints, read_receipt, write_receipt
 from jaxrv.data.combination import night_of
 from jaxrv.errors import InputError
-from jaxrv.io.cube import read_cube
 from jaxrv.io.options import split_options
+from jaxrv.io.read import read_cube
 
 _INSTRUMENT_OPTIONS = ("instrument", "wavelength_unit", "medium", "frame", "site")
 

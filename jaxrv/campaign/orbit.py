@@ -9,7 +9,7 @@ from typing import Any, Literal
 from jaxrv.compute import Compute
 from jaxrv.data.orbit_fit import OrbitFit
 from jaxrv.data.orbit_table import OrbitTable
-from jaxrv.io.orbit_fit import write_orbit_fit, write_orbit_summary
+from jaxrv.io.results.orbit_fit import write_orbit_fit, write_orbit_summary
 from jaxrv.orbit.fit import DEFAULT_ESS, DEFAULT_MAX_STEPS, fit_orbit
 from jaxrv.orbit.model import TAU_EPOCH, OrbitModel
 from jaxrv.orbit.priors import Prior

@@ -1,7 +1,6 @@
 """From a campaign's nightly RVs to an orbit table and its fit."""
 
 import sys
-import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
@@ -11,7 +10,7 @@ from jaxrv.campaign.resume import Fingerprints, read_receipt, write_receipt
 from jaxrv.compute import Compute
 from jaxrv.data.combination import Combination
 from jaxrv.data.orbit_table import OrbitTable, RadialVelocity
-from jaxrv.errors import JaxrvWarning
+from jaxrv.errors import warn
 from jaxrv.io.orbit_table import as_row
 
 if TYPE_CHECKING:
@@ -28,9 +27,7 @@ def orbit_table(
     for number, combination in combinations.items():
         for night in combination.nights:
             if night.mjd is None:
-                warnings.warn(
-                    f"night {night.night} has no date, so it is not in the orbit table", JaxrvWarning, 2
-                )
+                warn(f"night {night.night} has no date, so it is not in the orbit table")
                 continue
             if astrometry and any(
                 row.planet == number and abs(row.epoch - night.mjd) < _SAME_NIGHT
@@ -39,7 +36,7 @@ def orbit_table(
                 message = (
                     f"{astrometry.name}: already has an RV of object {number} on {night.night}; both are used"
                 )
-                warnings.warn(message, JaxrvWarning, 2)
+                warn(message)
             if posteriors:
                 rows.append(
                     RadialVelocity.from_posterior(night.mjd, number, night.posterior, instrument="jaxrv")
@@ -53,7 +50,7 @@ def fit_unless_stored(
     table: OrbitTable, out: Path, options: Mapping[str, Any], *, compute: Compute, plots: bool, progress: bool
 ) -> "OrbitFit":
     from jaxrv.campaign.orbit import run_orbit
-    from jaxrv.io.orbit_fit import read_orbit_fit
+    from jaxrv.io.results.orbit_fit import read_orbit_fit
 
     shapes = [(row.posterior.rv, row.posterior.log_density) for row in table.velocities if row.posterior]
     fingerprint = Fingerprints().of(

@@ -14,8 +14,8 @@ from jaxrv.campaign.model import check_model
 from jaxrv.campaign.options import COMBINE, Options, check_keys, converted, defaults
 from jaxrv.errors import InputError
 from jaxrv.io.files import PathLike
-from jaxrv.io.result_file import check_version
-from jaxrv.io.toml import read_toml
+from jaxrv.io.results.container import check_version
+from jaxrv.io.text.toml import read_toml
 
 _SECTIONS = ("model", "calibrate", "combine", "bands", "planets", "nights", "orbit")
 _STARLIGHT = {"star": None, "star_observed": None, "star_in_field": False, "isolated": False}

@@ -14,10 +14,10 @@ from jaxrv.campaign import keys, values
 from jaxrv.campaign.jobs import Outcome, Target, draw
 from jaxrv.errors import InputError
 from jaxrv.io.atomic import atomic_path
-from jaxrv.io.detection import read_detection
-from jaxrv.io.json import plain
 from jaxrv.io.options import split_options
-from jaxrv.io.result_file import FORMAT_VERSION
+from jaxrv.io.results.container import FORMAT_VERSION
+from jaxrv.io.results.detection import read_detection
+from jaxrv.io.results.json import plain
 from jaxrv.version import __version__
 
 _FILE_KEYS = {"file", "sequence", "ephemeris", "master_skies"} | {

@@ -1,6 +1,5 @@
 """One companion's exposures against one template: planning their jobs, and writing their summary."""
 
-import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -10,9 +9,9 @@ from jaxrv.campaign.folders import remove, result_name
 from jaxrv.campaign.jobs import TEMPLATES_A_JOB, Job, Outcome, Recipe, Target
 from jaxrv.data.combination import Combination, ExposureRV
 from jaxrv.data.detection import Candidate
-from jaxrv.errors import JaxrvWarning
-from jaxrv.io.combination import write_combination
-from jaxrv.io.result_tables import write_candidate_table, write_exposure_table, write_night_table
+from jaxrv.errors import warn
+from jaxrv.io.results.combination import write_combination
+from jaxrv.io.results.tables import write_candidate_table, write_exposure_table, write_night_table
 from jaxrv.search.combine import combine
 
 _FIGURES = ("rv_exposures.png", "rv_nights.png", "rv_combined.png")
@@ -72,7 +71,7 @@ def summarise(
     """Combine, unless ``combining`` is None, and write the tables and figures."""
     exposures, combination = tuple(_once_each(outcomes)), None
     for message in (each for outcome in outcomes if outcome.reused for each in outcome.exposure.warnings):
-        warnings.warn(message, JaxrvWarning, stacklevel=2)
+        warn(message)
     if combining is not None and not all(exposure.left_out for exposure in exposures):
         combination = combine(exposures, **combining)
         exposures = combination.exposures
@@ -105,7 +104,7 @@ def _once_each(outcomes: Sequence[Outcome]) -> Iterator[ExposureRV]:
     seen = set()
     for outcome in outcomes:
         if outcome.path and outcome.path in seen:
-            warnings.warn(f"{outcome.exposure.name}: is listed twice, and counts once", JaxrvWarning, 2)
+            warn(f"{outcome.exposure.name}: is listed twice, and counts once")
             yield replace(outcome.exposure, left_out="repeat: the file is listed twice")
         else:
             yield outcome.exposure

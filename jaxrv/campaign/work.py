@@ -1,7 +1,6 @@
 """A campaign's exposures × templates: which are stored already, which remain, and what they give."""
 
 import os
-import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
@@ -16,7 +15,7 @@ from jaxrv.campaign.resume import Fingerprints, reuse
 from jaxrv.campaign.sequence import learns_pattern
 from jaxrv.campaign.series import Series, plan_jobs, result_path, summarise, template_folders
 from jaxrv.compute import Compute
-from jaxrv.errors import InputError, JaxrvWarning
+from jaxrv.errors import InputError, warn
 
 
 class Work:
@@ -48,7 +47,7 @@ class Work:
                 other = owners.setdefault(os.path.realpath(file), planet)
                 if other != planet and night.settings[planet]["at"] is None:
                     message = f"{file}: is listed for {other} and {planet}, and each takes its highest peak"
-                    warnings.warn(message, JaxrvWarning, stacklevel=3)
+                    warn(message)
 
     def series(self, planet: str) -> tuple[Series, ...]:
         """Combine the planet's exposures for each template, and write the tables and figures."""

@@ -44,7 +44,7 @@ def register(commands: Any) -> None:
 
 def _run(args: Namespace) -> Report:
     from jaxrv.campaign.injection import inject_files
-    from jaxrv.io.recovery import recovery_summary
+    from jaxrv.io.results.recovery import recovery_summary
 
     search = defaults(_SEARCH) | given(args, _SEARCH)
     found = inject_files(

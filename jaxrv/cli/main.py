@@ -17,7 +17,7 @@ from typing import Any
 
 from jaxrv.data.names import printable
 from jaxrv.errors import InputError, JaxrvWarning
-from jaxrv.io.json import plain
+from jaxrv.io.results.json import plain
 from jaxrv.version import __version__
 
 _COMMANDS: tuple[str, ...] = (

@@ -9,7 +9,7 @@ from typing import Any
 from jaxrv.campaign.series import Series
 from jaxrv.data.combination import Combination, ExposureRV
 from jaxrv.data.names import printable
-from jaxrv.io.result_tables import combined_row, exposure_row, night_rows
+from jaxrv.io.results.tables import combined_row, exposure_row, night_rows
 
 _MOST_PEAKS = 5
 _HEADER = f"{'x':>7}{'y':>7}{'S/N':>8}{'RV (km/s)':>11}{'error':>8}  file"

@@ -9,7 +9,7 @@ import numpy as np
 from jaxrv.data.psf import PSF
 from jaxrv.data.spectrum import Spectrum
 from jaxrv.data.units import SPEED_OF_LIGHT, across_band, frozen
-from jaxrv.errors import InputError
+from jaxrv.errors import FileError
 
 MAPS = ("offset", "tilt", "line_width", "line_width_slope")
 """The fields of a ``Calibration`` that have a value in each spaxel."""
@@ -122,11 +122,11 @@ class Calibration:
             if getattr(self, name) is not None:
                 values = vars(self)[name] = frozen(getattr(self, name))
                 if values.ndim != 2 or not np.isfinite(values).all():
-                    raise InputError(f"{self.name}: {name} must be a finite (x, y) map")
+                    raise FileError(self.name, f"{name} must be a finite (x, y) map")
         if self.line_width is not None and not self.line_width.min() > 0:
-            raise InputError(f"{self.name}: line_width must be positive")
+            raise FileError(self.name, "line_width must be positive")
         if self.psf is not None and self.psf.basis.shape[1:] != self.wavelength.shape:
-            raise InputError(f"{self.name}: the PSF and the wavelengths differ in their number of channels")
+            raise FileError(self.name, "the PSF and the wavelengths differ in their number of channels")
 
     def offset_at(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
         """(spaxels, channels) microns, tilt included."""

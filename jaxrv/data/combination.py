@@ -9,7 +9,7 @@ from typing import Any
 from jaxrv.data.detection import Detection
 from jaxrv.data.observation import Observation
 from jaxrv.data.posterior import RVPosterior
-from jaxrv.errors import InputError
+from jaxrv.errors import FileError
 
 UNDATED = "undated"
 _MJD_ZERO = date(1858, 11, 17)
@@ -61,7 +61,7 @@ class ExposureRV:
 
     def __post_init__(self) -> None:
         if not 0 <= self.wavelength_error < math.inf:
-            raise InputError(f"{self.name}: the wavelength error cannot be {self.wavelength_error} km/s")
+            raise FileError(self.name, f"the wavelength error cannot be {self.wavelength_error} km/s")
         vars(self).update(
             flags=tuple(self.flags), warnings=tuple(self.warnings), peaks=tuple(map(tuple, self.peaks))
         )

@@ -8,7 +8,7 @@ import numpy as np
 from jaxrv.data.flux import resolving_powers, usable_flux
 from jaxrv.data.observation import Observation
 from jaxrv.data.units import frozen, in_unit
-from jaxrv.errors import InputError
+from jaxrv.errors import FileError
 
 
 @dataclass(frozen=True, init=False, eq=False)
@@ -45,15 +45,15 @@ class Cube:
         wavelength = np.asarray(in_unit(wavelength, "micron", name), float)
         shape = np.shape(flux)
         if len(shape) != 3 or wavelength.shape != shape[-1:]:
-            raise InputError(
-                f"{name}: flux has shape {shape}; expected (x, y, {wavelength.size}), wavelength last"
+            raise FileError(
+                name, f"flux has shape {shape}; expected (x, y, {wavelength.size}), wavelength last"
             )
         if not (np.all(np.diff(wavelength) > 0) and np.all(wavelength > 0)):
-            raise InputError(f"{name}: wavelengths must be positive and ascending")
+            raise FileError(name, "wavelengths must be positive and ascending")
         flux, error, usable, observation = usable_flux(wavelength, flux, error, good, observation)
         dtype = np.float32 if flux.dtype.kind == "f" and flux.dtype.itemsize == 4 else float
         if not usable.any():
-            raise InputError(f"{name}: every pixel is masked")
+            raise FileError(name, "every pixel is masked")
         resolution = resolving_powers(resolution, wavelength.size, name)
         vars(self).update(
             wavelength=frozen(wavelength),

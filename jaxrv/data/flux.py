@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxrv.data.observation import Observation
 from jaxrv.data.units import in_unit
-from jaxrv.errors import InputError
+from jaxrv.errors import FileError
 
 
 def flux_density(flux_unit: str | None) -> str | None:
@@ -58,5 +58,5 @@ def resolving_powers(resolution: Any, size: int, name: str) -> np.ndarray | None
         return None
     values = np.asarray(resolution, float)
     if values.shape not in ((), (size,)) or not np.all((values > 1) & (values < np.inf)):
-        raise InputError(f"{name}: needs a finite resolution above 1 for each of its {size} wavelengths")
+        raise FileError(name, f"needs a finite resolution above 1 for each of its {size} wavelengths")
     return np.broadcast_to(values, (size,))

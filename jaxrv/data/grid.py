@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxrv.data import limits
 from jaxrv.data.units import frozen, in_unit
-from jaxrv.errors import InputError
+from jaxrv.errors import FileError
 
 
 @dataclass(frozen=True, init=False, eq=False)
@@ -33,12 +33,12 @@ class ModelGrid:
         labelled.append(("wavelength", wavelength))
         for key, values in labelled:
             if values.ndim != 1 or np.unique(values[np.isfinite(values)]).size != max(values.size, 1):
-                raise InputError(f"{name}: {key} must be a list of distinct, finite numbers")
+                raise FileError(name, f"{key} must be a list of distinct, finite numbers")
         if wavelength.min() <= 0:
-            raise InputError(f"{name}: wavelengths must be positive")
+            raise FileError(name, "wavelengths must be positive")
         shape = tuple(values.size for _, values in labelled)
         if np.shape(flux) != shape:
-            raise InputError(f"{name}: flux has shape {np.shape(flux)}; expected {shape}, wavelength last")
+            raise FileError(name, f"flux has shape {np.shape(flux)}; expected {shape}, wavelength last")
         limits.check_model_grid(shape, name)
         flux = np.asarray(flux, float)[np.ix_(*(np.argsort(values) for _, values in labelled))]
         flux.setflags(write=False)
@@ -59,7 +59,8 @@ def refuse_holes(axes: Mapping[str, np.ndarray], present: np.ndarray, name: str)
         )
         for hole in holes[:4]
     ]
-    raise InputError(
-        f"{name}: {holes.size} of its {present.size} models are missing or have gaps: {'; '.join(named)}"
-        f"{'; ...' * (holes.size > 4)}. Add them, or select a part of the grid that is whole"
+    raise FileError(
+        name,
+        f"{holes.size} of its {present.size} models are missing or have gaps: {'; '.join(named)}"
+        f"{'; ...' * (holes.size > 4)}. Add them, or select a part of the grid that is whole",
     )

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 
-from jaxrv.errors import InputError
+from jaxrv.errors import FileError
 
 MAX_CUBE_PIXELS = 1_000_000_000
 """A whole MUSE cube has 380 million; an OSIRIS cube 2 million."""
@@ -28,7 +28,7 @@ MAX_MODEL_GRID_POINTS = 1_000_000_000
 
 def _check(count: float, limit: int, what: str, name: object, advice: str) -> None:
     if not count <= limit:
-        raise InputError(f"{name}: {count:,.0f} {what} exceed the limit of {limit:,}; {advice}")
+        raise FileError(name, f"{count:,.0f} {what} exceed the limit of {limit:,}; {advice}")
 
 
 def check_cube(shape: Sequence[int], name: object) -> None:

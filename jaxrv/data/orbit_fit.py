@@ -10,7 +10,7 @@ import numpy as np
 from jaxrv.data.orbit_summary import PERIODS, UNITS, ParameterSummary, element_of, summarise
 from jaxrv.data.orbit_table import MJD_RANGE, OrbitTable
 from jaxrv.data.units import frozen
-from jaxrv.errors import InputError
+from jaxrv.errors import FileError, InputError
 
 R_HAT_LIMIT = 1.01
 _MAX_PREDICTIONS = 100_000_000
@@ -114,7 +114,7 @@ class OrbitFit:
     def elements(self, planet: int, draws: int | None = None) -> dict[str, np.ndarray]:
         """One planet's nine elements as flat arrays; ``draws`` takes an evenly spread subset."""
         if planet not in self.table.planets:
-            raise InputError(f"{self.table.name}: has no planet {planet!r}, only {list(self.table.planets)}")
+            raise FileError(self.table.name, f"has no planet {planet!r}, only {list(self.table.planets)}")
         if draws is not None and draws < 1:
             raise InputError(f"draws must be 1 or more, not {draws}")
         size = self.chi2.size

@@ -7,7 +7,7 @@ from typing import Any, Self
 
 from jaxrv.data.posterior import RVPosterior
 from jaxrv.data.units import in_unit
-from jaxrv.errors import InputError
+from jaxrv.errors import FileError, InputError
 
 MJD_RANGE = (10_000.0, 200_000.0)
 """1886 to 2406: wide enough for any plate, and clear of decimal years and Julian dates."""
@@ -119,9 +119,9 @@ class OrbitTable:
     def __init__(self, measurements: Iterable[Measurement], *, name: str = "orbit table") -> None:
         rows = list(measurements)
         if not 0 < len(rows) <= MAX_MEASUREMENTS:
-            raise InputError(f"{name}: needs 1 to {MAX_MEASUREMENTS:,} measurements, and has {len(rows):,}")
+            raise FileError(name, f"needs 1 to {MAX_MEASUREMENTS:,} measurements, and has {len(rows):,}")
         if not all(isinstance(row, RADec | SepPA | RadialVelocity) for row in rows):
-            raise InputError(f"{name}: every measurement must be a RADec, a SepPA or a RadialVelocity")
+            raise FileError(name, "every measurement must be a RADec, a SepPA or a RadialVelocity")
         rows.sort(key=lambda row: (row.planet, row.epoch, repr(row)))
         vars(self).update(measurements=tuple(rows), name=name)
 
@@ -142,5 +142,5 @@ class OrbitTable:
 
     def without_rvs(self) -> "OrbitTable":
         if not self.positions:
-            raise InputError(f"{self.name}: has no astrometry, so nothing is left without the RVs")
+            raise FileError(self.name, "has no astrometry, so nothing is left without the RVs")
         return OrbitTable(self.positions, name=self.name)

@@ -8,7 +8,7 @@ import numpy as np
 from jaxrv.data.flux import resolving_powers, usable_flux
 from jaxrv.data.observation import Observation
 from jaxrv.data.units import frozen, in_unit
-from jaxrv.errors import InputError
+from jaxrv.errors import FileError
 
 
 @dataclass(frozen=True, init=False, eq=False)
@@ -47,14 +47,14 @@ class Spectrum:
         name = observation.name
         wavelength = np.asarray(in_unit(wavelength, "micron", name), float)
         if wavelength.ndim != 1 or wavelength.shape != np.shape(flux):
-            raise InputError(f"{name}: wavelength and flux must be one-dimensional and of one length")
+            raise FileError(name, "wavelength and flux must be one-dimensional and of one length")
         if not np.all(wavelength > 0):
-            raise InputError(f"{name}: wavelengths must be positive numbers")
+            raise FileError(name, "wavelengths must be positive numbers")
         flux, error, usable, observation = usable_flux(wavelength, flux, error, good, observation)
         order = np.zeros(flux.size, int) if order is None else np.asarray(order, int)
         rows = np.lexsort((wavelength, order))
         if not usable.any():
-            raise InputError(f"{name}: holds no usable sample")
+            raise FileError(name, "holds no usable sample")
         resolution = resolving_powers(resolution, wavelength.size, name)
         vars(self).update(
             wavelength=frozen(wavelength[rows]),

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxrv.errors import InputError
+from jaxrv.errors import FileError
 
 SPEED_OF_LIGHT = 299792.458
 """km/s."""
@@ -28,7 +28,7 @@ def in_unit(values: Any, unit: Any, name: str) -> Any:
     try:
         return units.Quantity(values).to_value(unit, units.spectral())
     except units.UnitsError:
-        raise InputError(f"{name}: cannot convert {values.unit} to {unit}") from None
+        raise FileError(name, f"cannot convert {values.unit} to {unit}") from None
 
 
 def across_band(wavelength: np.ndarray) -> np.ndarray:

@@ -10,7 +10,7 @@ import numpy as np
 from jaxrv.data.grid import ModelGrid
 from jaxrv.data.observation import Observation
 from jaxrv.data.spectrum import Spectrum
-from jaxrv.errors import InputError
+from jaxrv.errors import FileError
 from jaxrv.processing.broaden import FineGrid
 from jaxrv_kernels.linalg import Array
 
@@ -40,7 +40,7 @@ class GridInterpolator(eqx.Module):
         """The spectrum on the grid's own wavelengths."""
         needed = {name for name, axis in zip(self.names, self.axes, strict=True) if axis.size > 1}
         if not needed <= set(parameters) <= set(self.names):
-            raise InputError(f"{self.name}: takes the parameters {sorted(needed)}, not {sorted(parameters)}")
+            raise FileError(self.name, f"takes the parameters {sorted(needed)}, not {sorted(parameters)}")
         starts, shares = [], []
         for name, axis in zip(self.names, map(jnp.asarray, self.axes), strict=True):
             value = parameters.get(name, axis[0])

@@ -1,6 +1,5 @@
 """The marginalised posterior as a pure JAX function, for use inside other code."""
 
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -13,7 +12,7 @@ from jaxrv.calibrate.barycentric import Method
 from jaxrv.compute import Compute
 from jaxrv.data.cube import Cube
 from jaxrv.data.spectrum import Spectrum
-from jaxrv.errors import InputError, JaxrvWarning
+from jaxrv.errors import FileError, InputError, warn
 from jaxrv.inference.atmosphere import GridInterpolator, averaged
 from jaxrv.model.band import Band, Optics
 from jaxrv.model.model import Model
@@ -96,10 +95,10 @@ def _position(exposure: Exposure, position: Any, rv: np.ndarray) -> tuple[float,
         return 0.0, 0.0
     if position is None:
         if callable(exposure.model.template):
-            raise InputError(f"{name}: with a spectrum function, give the planet's position=(x, y)")
+            raise FileError(name, "with a spectrum function, give the planet's position=(x, y)")
         found = detect(exposure, exposure.model, np.linspace(rv[0], rv[-1], 401))
         if not found.detected:
-            raise InputError(f"{name}: no planet stands out (S/N {found.best.snr:.1f}); give its position")
+            raise FileError(name, f"no planet stands out (S/N {found.best.snr:.1f}); give its position")
         position = found.best.x, found.best.y
     return checked_place(exposure, position)
 
@@ -273,5 +272,5 @@ def _dtype(precision: str | None) -> np.dtype:
         advice = "call jax.config.update('jax_enable_x64', True) first, or pass precision='float32'"
         if precision:
             raise InputError(f"float64 is switched off in JAX; {advice}")
-        warnings.warn(f"this likelihood computes in float32; {advice}", JaxrvWarning, stacklevel=4)
+        warn(f"this likelihood computes in float32; {advice}")
     return np.dtype(precision or ("float64" if x64 else "float32"))

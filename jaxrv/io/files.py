@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import IO, Any
 
-from jaxrv.errors import InputError
+from jaxrv.errors import FileError
 
 PathLike = str | os.PathLike[str]
 
@@ -33,9 +33,9 @@ def open_bytes(path: PathLike) -> Iterator[IO[bytes]]:
                     return
             yield raw
     except (EOFError, zlib.error, lzma.LZMAError, gzip.BadGzipFile) as error:
-        raise InputError(f"{path}: the compressed file is truncated or damaged ({error})") from None
+        raise FileError(path, f"the compressed file is truncated or damaged ({error})") from None
     except OSError as error:
-        raise InputError(f"{path}: cannot be read: {error.strerror or error}") from None
+        raise FileError(path, f"cannot be read: {error.strerror or error}") from None
 
 
 def first_bytes(path: PathLike) -> bytes:

@@ -11,7 +11,7 @@ import numpy as np
 from astropy.io import fits
 
 from jaxrv.data import limits
-from jaxrv.errors import InputError
+from jaxrv.errors import FileError
 from jaxrv.io.files import PathLike, open_bytes
 from jaxrv.io.headers import Cards
 
@@ -38,7 +38,7 @@ def open_fits(path: PathLike) -> Iterator[fits.HDUList]:
             for hdu in hdus:
                 _ = hdu.name, hdu.is_image, hdu.data
         except _DAMAGE as error:
-            raise InputError(f"{path}: is a damaged FITS file: {' '.join(str(error).split())}") from None
+            raise FileError(path, f"is a damaged FITS file: {' '.join(str(error).split())}") from None
         with hdus:
             yield hdus
 
@@ -51,7 +51,7 @@ def _check(stream: IO[bytes], copy: io.BytesIO | None, path: PathLike) -> None:
         size = _data_size(header, index, path)
         end, padding = stream.tell() + size, -size % _BLOCK
         if end > limits.MAX_FITS_BYTES:
-            raise InputError(f"{path}: exceeds the limit of {limits.MAX_FITS_BYTES:,} bytes")
+            raise FileError(path, f"exceeds the limit of {limits.MAX_FITS_BYTES:,} bytes")
         if copy is None:
             absent = end - stream.seek(0, io.SEEK_END)
             stream.seek(end + padding)
@@ -61,22 +61,22 @@ def _check(stream: IO[bytes], copy: io.BytesIO | None, path: PathLike) -> None:
                 copy.write(block)
             absent = end - stream.tell()
         if absent > 0:
-            raise InputError(f"{path}: is truncated: HDU {index} lacks {absent:,} of its {size:,} bytes")
-    raise InputError(f"{path}: exceeds the limit of {_MOST_HDUS:,} HDUs")
+            raise FileError(path, f"is truncated: HDU {index} lacks {absent:,} of its {size:,} bytes")
+    raise FileError(path, f"exceeds the limit of {_MOST_HDUS:,} HDUs")
 
 
 def _read_header(stream: IO[bytes], index: int, path: PathLike) -> bytes:
     """The next header, or nothing at the end of the file."""
     blocks = [stream.read(_BLOCK)]
     if index == 0 and not blocks[0].startswith(SIGNATURE):
-        raise InputError(f"{path}: is not a FITS file")
+        raise FileError(path, "is not a FITS file")
     if index and not (blocks[0] and b"XTENSION".startswith(blocks[0][:8])):
         return b""
     while len(blocks[-1]) == _BLOCK and len(blocks) < _LONGEST_HEADER:
         if any(blocks[-1].startswith(b"END     ", start) for start in range(0, _BLOCK, _CARD)):
             return b"".join(blocks)
         blocks.append(stream.read(_BLOCK))
-    raise InputError(f"{path}: is truncated or damaged: the header of HDU {index} does not end")
+    raise FileError(path, f"is truncated or damaged: the header of HDU {index} does not end")
 
 
 def _data_size(header: bytes, index: int, path: PathLike) -> int:
@@ -90,7 +90,7 @@ def _data_size(header: bytes, index: int, path: PathLike) -> int:
     if cards.get("BITPIX") not in (8, 16, 32, 64, -32, -64) or (
         min(cards.get("NAXIS", -1), heap, groups, *shape, *unpacked) < 0
     ):
-        raise InputError(f"{path}: is a damaged FITS file: HDU {index} does not give its size")
+        raise FileError(path, f"is a damaged FITS file: HDU {index} does not give its size")
     if "TFIELDS" in cards and not unpacked and shape:
         limits.check_table(shape[-1], cards["TFIELDS"], path)
     else:
@@ -104,7 +104,7 @@ def read_array(path: PathLike) -> tuple[np.ndarray, str | None]:
         for hdu in hdus:
             if hdu.is_image and hdu.data is not None:
                 return np.array(hdu.data, float), Cards(hdu.header).text("BUNIT", "UNIT")
-    raise InputError(f"{path}: holds no array")
+    raise FileError(path, "holds no array")
 
 
 def companion(hdus: fits.HDUList, key: str | int, like: fits.ImageHDU, name: str) -> np.ndarray | None:
@@ -113,5 +113,5 @@ def companion(hdus: fits.HDUList, key: str | int, like: fits.ImageHDU, name: str
         return None
     shape = hdus[key].shape if hdus[key].is_image else ()
     if shape != like.shape:
-        raise InputError(f"{name}: HDU {key} has shape {shape}, but the flux has {like.shape}")
+        raise FileError(name, f"HDU {key} has shape {shape}, but the flux has {like.shape}")
     return hdus[key].data

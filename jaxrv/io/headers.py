@@ -8,8 +8,8 @@ from typing import Any
 from astropy.io import fits
 
 from jaxrv.data.observation import Observation, Site
-from jaxrv.io.dates import parse_epoch
-from jaxrv.io.places import SITES, parse_position, parse_site
+from jaxrv.io.text.dates import parse_epoch
+from jaxrv.io.text.places import SITES, parse_position, parse_site
 
 
 class Cards:

@@ -7,10 +7,10 @@ from dataclasses import dataclass, fields
 from typing import Any
 
 from jaxrv.data.observation import Site
-from jaxrv.errors import InputError
-from jaxrv.io.dates import parse_epoch
+from jaxrv.errors import FileError
 from jaxrv.io.files import PathLike
-from jaxrv.io.places import parse_position, parse_site
+from jaxrv.io.text.dates import parse_epoch
+from jaxrv.io.text.places import parse_position, parse_site
 
 _CHOICES = {
     "medium": ("vacuum", "air"),
@@ -20,7 +20,7 @@ _CHOICES = {
 
 
 @dataclass(frozen=True, kw_only=True)
-class Options:
+class ReadSettings:
     """The keywords of ``read_exposure``, checked and converted. None means not stated."""
 
     columns: Sequence[str] | None = None
@@ -37,17 +37,17 @@ class Options:
     near: tuple[float, float] | None = None
 
     @classmethod
-    def of(cls, name: str, stated: dict[str, Any]) -> "Options":
+    def of(cls, name: str, stated: dict[str, Any]) -> "ReadSettings":
         known, values = [field.name for field in fields(cls)], {}
         for key, value in stated.items():
             if key not in known:
                 close = difflib.get_close_matches(key, known, 1, 0.4)
                 hint = f"did you mean {close[0]}?" if close else f"the options are {', '.join(known)}"
-                raise InputError(f"{name}: unknown reading option {key!r}; {hint}")
+                raise FileError(name, f"unknown reading option {key!r}; {hint}")
             try:
                 values[key] = None if value is None else _convert(key, value)
             except (ValueError, TypeError) as error:
-                raise InputError(f"{name}: {key}: {error}") from None
+                raise FileError(name, f"{key}: {error}") from None
         return cls(**values)
 
 
@@ -59,7 +59,7 @@ def split_options(path: PathLike) -> tuple[str, dict[str, str]]:
     file, *settings = name.split("::")
     pairs = [setting.partition("=") for setting in settings]
     if not all(equals for _, equals, _ in pairs):
-        raise InputError(f"{name}: write each option after a file's name as ::name=value")
+        raise FileError(name, "write each option after a file's name as ::name=value")
     return file, {key.strip().replace("-", "_"): value for key, _, value in pairs}
 
 

@@ -12,10 +12,10 @@ from typing import Any, Literal
 import numpy as np
 
 from jaxrv.data.orbit_table import MAX_MEASUREMENTS, Measurement, OrbitTable, RADec, RadialVelocity, SepPA
-from jaxrv.errors import InputError
+from jaxrv.errors import FileError, InputError
 from jaxrv.io.atomic import atomic_path
 from jaxrv.io.files import PathLike
-from jaxrv.io.table import Table, column_key, parse_table, read_table
+from jaxrv.io.text.table import Table, column_key, parse_table, read_table
 
 # For each kind: its name in the old layout, its columns, and its column of correlations.
 _KINDS: dict[type, tuple[str, tuple[str, ...], str | None]] = {
@@ -40,11 +40,11 @@ def read_orbit_table(source: PathLike | Any) -> OrbitTable:
     """
     table = _from_astropy(source) if hasattr(source, "colnames") else read_table(source)
     if len(table) > MAX_MEASUREMENTS:
-        raise InputError(f"{table.source}: {len(table):,} rows exceed the limit of {MAX_MEASUREMENTS:,}")
+        raise FileError(table.source, f"{len(table):,} rows exceed the limit of {MAX_MEASUREMENTS:,}")
     epoch, planet, instrument = table.find(*_EPOCH), table.find(*_OBJECT), table.find("instrument")
     if epoch is None or planet is None:
         found = ", ".join(filter(None, table.names)) or "no header"
-        raise InputError(f"{table.source}: needs the columns epoch and object, and has {found}")
+        raise FileError(table.source, f"needs the columns epoch and object, and has {found}")
     _check_columns(table)
     epochs = _epochs(table, epoch)
     rows = _new_layout(table) if table.find("quant_type") is None else _old_layout(table)
@@ -56,7 +56,7 @@ def read_orbit_table(source: PathLike | Any) -> OrbitTable:
             label = "" if instrument is None else table.columns[instrument][row]
             measurements += _measurements(epochs[row], _planet(table.columns[planet][row]), label, values)
         except InputError as error:
-            raise InputError(f"{table.where(row)}: {error}") from None
+            raise table.fault(error, row) from None
     return OrbitTable(measurements, name=table.source)
 
 
@@ -81,9 +81,11 @@ def _epochs(table: Table, column: int) -> np.ndarray:
     serial = np.all((epochs > _SERIAL_DATES[0]) & (epochs < _SERIAL_DATES[1]))
     numbers = all(re.fullmatch(r"\d{5}([.,]\d*)?", cell) for cell in cells)
     if serial and numbers and "mjd" not in table.preamble.casefold():
-        raise InputError(
-            f"{table.where(0, column)}: {cells[0]} could be a spreadsheet's date number or an MJD "
-            "before 1995, as could every epoch; write YYYY-MM-DD, or head the column 'epoch (MJD)'"
+        raise table.fault(
+            f"{cells[0]} could be a spreadsheet's date number or an MJD "
+            "before 1995, as could every epoch; write YYYY-MM-DD, or head the column 'epoch (MJD)'",
+            0,
+            column,
         )
     return epochs
 
@@ -95,9 +97,7 @@ def _check_columns(table: Table) -> None:
         key = column_key(name)
         suspect = key in _UNFITTED or re.match(r"(ra|dec?)(_?off|_|$)|(sep|pa|rv)(_|$|err)|.*corr|quant", key)
         if suspect and column not in known and any(table.columns[column]):
-            raise InputError(
-                f"{table.source}: cannot fit column {name!r}; the columns are {', '.join(_VALUES)}"
-            )
+            raise FileError(table.source, f"cannot fit column {name!r}; the columns are {', '.join(_VALUES)}")
 
 
 def _factor(table: Table, column: int, name: str) -> float:
@@ -110,21 +110,21 @@ def _factor(table: Table, column: int, name: str) -> float:
     try:
         return float(units.Unit(_SPELLINGS.get(stated.casefold(), stated.casefold())).to(wanted))
     except ValueError:
-        raise InputError(
-            f"{table.source}, column {table.names[column]}: cannot convert {stated!r} to {wanted}"
+        raise FileError(
+            table.source, f"cannot convert {stated!r} to {wanted}", f"column {table.names[column]}"
         ) from None
 
 
 def _new_layout(table: Table) -> Iterator[dict[str, float]]:
     found = {name: column for name in _VALUES if (column := table.find(name)) is not None}
     if not found:
-        raise InputError(f"{table.source}: has none of the columns {', '.join(_VALUES)}")
+        raise FileError(table.source, f"has none of the columns {', '.join(_VALUES)}")
     factors = {name: _factor(table, column, name) for name, column in found.items()}
     for name, column in found.items():
         value = name.removesuffix("_err")
         if not table.units[column] and factors.get(value, 1.0) != 1.0:
-            raise InputError(
-                f"{table.source}: {value} is in {table.units[found[value]]}, so state the unit of {name} too"
+            raise FileError(
+                table.source, f"{value} is in {table.units[found[value]]}, so state the unit of {name} too"
             )
     numbers = {name: table.numbers(column) * factors[name] for name, column in found.items()}
     return ({name: values[row] for name, values in numbers.items()} for row in range(len(table)))
@@ -134,7 +134,7 @@ def _old_layout(table: Table) -> Iterator[dict[str, float]]:
     columns = [table.find(name) for name in _OLD_VALUES]
     for name in _VALUES:
         if table.find(name) is not None:
-            raise InputError(f"{table.source}: has both quant_type and {name}; use one layout")
+            raise FileError(table.source, f"has both quant_type and {name}; use one layout")
     numbers = [np.full(len(table), np.nan) if column is None else table.numbers(column) for column in columns]
     layouts = {
         old: (*names, correlation) if correlation else names for old, names, correlation in _KINDS.values()
@@ -142,9 +142,9 @@ def _old_layout(table: Table) -> Iterator[dict[str, float]]:
     for row, kind in enumerate(table.columns[table.find("quant_type") or 0]):
         names = layouts.get(kind.casefold())
         if names is None:
-            raise InputError(f"{table.where(row)}: quant_type must be radec, seppa or rv, not {kind!r}")
+            raise table.fault(f"quant_type must be radec, seppa or rv, not {kind!r}", row)
         if any(np.isfinite(values[row]) and values[row] != 0 for values in numbers[len(names) :]):
-            raise InputError(f"{table.where(row)}: an rv row cannot have a second quantity")
+            raise table.fault("an rv row cannot have a second quantity", row)
         yield {
             name: values[row] * (1.0 if column is None else _factor(table, column, name))
             for name, values, column in zip(names, numbers, columns, strict=False)

@@ -9,8 +9,8 @@ from jaxrv.data.cube import Cube
 from jaxrv.data.flux import flux_density, per_wavelength
 from jaxrv.data.observation import Observation
 from jaxrv.data.spectrum import Spectrum
-from jaxrv.errors import InputError
-from jaxrv.io.options import Options, how_to_state
+from jaxrv.errors import FileError
+from jaxrv.io.options import ReadSettings, how_to_state
 from jaxrv.io.orders import find_orders, merge_repeats
 from jaxrv.io.wavelengths import air_to_vacuum, infer_unit, length_unit, to_microns
 
@@ -51,7 +51,7 @@ class Reading:
     notes: tuple[str, ...]
 
 
-def convert(recorded: Recorded, options: Options, name: str) -> Reading:
+def convert(recorded: Recorded, options: ReadSettings, name: str) -> Reading:
     """Apply what the user stated, and give vacuum microns and flux per unit wavelength."""
     notes = list(recorded.notes)
 
@@ -63,7 +63,7 @@ def convert(recorded: Recorded, options: Options, name: str) -> Reading:
     wavelength = np.asarray(recorded.wavelength, float)
     placed = np.isfinite(wavelength) & (wavelength > 0)
     if placed.sum() < 2:
-        raise InputError(f"{name}: holds fewer than two positive wavelengths")
+        raise FileError(name, "holds fewer than two positive wavelengths")
     if not placed.all():
         notes.append(f"{np.sum(~placed)} samples with no positive wavelength were left out")
         wavelength = wavelength[placed]
@@ -79,9 +79,10 @@ def convert(recorded: Recorded, options: Options, name: str) -> Reading:
     medium = settle("medium", options.medium, recorded.medium)
     if not medium:
         if wavelength.max() < 1:
-            raise InputError(
-                f"{name}: does not say whether its wavelengths are in air or vacuum, and both are usual "
-                f"below 1 µm; they differ by 83 km/s, so state it with {how_to_state('medium', 'air')}"
+            raise FileError(
+                name,
+                f"does not say whether its wavelengths are in air or vacuum, and both are usual "
+                f"below 1 µm; they differ by 83 km/s, so state it with {how_to_state('medium', 'air')}",
             )
         medium = "vacuum"
         silent, assumed = [*silent, "medium"], [*assumed, "vacuum, as is usual in the infrared"]
@@ -108,13 +109,13 @@ def convert(recorded: Recorded, options: Options, name: str) -> Reading:
     else:
         data = _spectrum(wavelength, flux, error, good, order, resolution, observation)
     if not data.flux.any():
-        raise InputError(f"{name}: its flux is zero everywhere")
+        raise FileError(name, "its flux is zero everywhere")
     return Reading(
         data=data, layout=recorded.layout, unit=unit, medium=medium, flux_per=flux_per, notes=tuple(notes)
     )
 
 
-def _stated(observation: Observation, options: Options, name: str) -> Observation:
+def _stated(observation: Observation, options: ReadSettings, name: str) -> Observation:
     ra, dec = options.position or (None, None)
     stated: dict[str, Any] = {"frame": options.frame, "mjd": options.date, "ra": ra, "dec": dec}
     stated |= {"site": options.site, "name": name}

@@ -8,13 +8,14 @@ from astropy.io import fits
 
 from jaxrv.data.cube import Cube
 from jaxrv.data.spectrum import Spectrum
-from jaxrv.errors import InputError
-from jaxrv.io.instruments import generic, jwst, kmos, kpic, muse, osiris, spiffi
-from jaxrv.io.options import Options
+from jaxrv.errors import FileError
+from jaxrv.io.cubes import generic, jwst, kmos, muse, osiris, spiffi
+from jaxrv.io.options import ReadSettings
 from jaxrv.io.recorded import Recorded
+from jaxrv.io.spectra import kpic
 
 _Recognises = Callable[[fits.Header], bool]
-_Read = Callable[[fits.HDUList, Options, str], Recorded]
+_Read = Callable[[fits.HDUList, ReadSettings, str], Recorded]
 
 # Tried from the last to the first.
 _READERS: dict[str, tuple[_Recognises, _Read]] = {
@@ -41,10 +42,10 @@ def register_reader(
             frame are applied afterwards.
     """
 
-    def read_recorded(hdus: fits.HDUList, options: Options, path: str) -> Recorded:
+    def read_recorded(hdus: fits.HDUList, options: ReadSettings, path: str) -> Recorded:
         data = read(hdus)
         if not isinstance(data, Cube | Spectrum):
-            raise InputError(f"{path}: reader {name!r} gave {type(data).__name__}, not a Cube or a Spectrum")
+            raise FileError(path, f"reader {name!r} gave {type(data).__name__}, not a Cube or a Spectrum")
         observation = replace(data.observation, instrument=data.observation.instrument or name)
         fields: dict[str, Any] = vars(data) | {"observation": observation}
         return Recorded(**fields, layout=name, unit="um", medium="vacuum")
@@ -53,13 +54,11 @@ def register_reader(
     _READERS[name.lower()] = recognises, read_recorded
 
 
-def read_hdus(hdus: fits.HDUList, options: Options, name: str) -> Recorded:
+def read_hdus(hdus: fits.HDUList, options: ReadSettings, name: str) -> Recorded:
     if options.instrument is None:
         read = next(read for recognises, read in reversed(_READERS.values()) if recognises(hdus[0].header))
     elif options.instrument.lower() in _READERS:
         read = _READERS[options.instrument.lower()][1]
     else:
-        raise InputError(
-            f"{name}: no reader is named {options.instrument!r}; choose from {', '.join(_READERS)}"
-        )
+        raise FileError(name, f"no reader is named {options.instrument!r}; choose from {', '.join(_READERS)}")
     return read(hdus, options, name)

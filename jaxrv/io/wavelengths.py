@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 
-from jaxrv.errors import InputError
+from jaxrv.errors import FileError
 from jaxrv.io.options import how_to_state
 
 _MICRONS = {"um": 1.0, "nm": 1e-3, "Angstrom": 1e-4, "m": 1e6}
@@ -33,8 +33,8 @@ def to_microns(values: np.ndarray, unit: str, name: str) -> np.ndarray:
     try:
         return units.Quantity(values, unit).to_value("micron", units.spectral())
     except (ValueError, TypeError):
-        raise InputError(
-            f"{name}: {unit!r} is no wavelength unit; give one with {how_to_state('wavelength_unit', 'nm')}"
+        raise FileError(
+            name, f"{unit!r} is no wavelength unit; give one with {how_to_state('wavelength_unit', 'nm')}"
         ) from None
 
 
@@ -47,9 +47,10 @@ def infer_unit(values: np.ndarray, near: tuple[float, float] | None, name: str) 
         units = [unit for unit in reaching if unit in units] or reaching or units
     if len(units) != 1:
         doubt = f"could be {' or '.join(units)}" if units else "suit none of um, nm and Angstrom"
-        raise InputError(
-            f"{name}: states no wavelength unit, and {low:g} to {high:g} {doubt}; "
-            f"give it with {how_to_state('wavelength_unit', units[0] if units else 'nm')}"
+        raise FileError(
+            name,
+            f"states no wavelength unit, and {low:g} to {high:g} {doubt}; "
+            f"give it with {how_to_state('wavelength_unit', units[0] if units else 'nm')}",
         )
     return units[0]
 

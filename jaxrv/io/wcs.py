@@ -3,7 +3,7 @@
 import numpy as np
 from astropy.io import fits
 
-from jaxrv.errors import InputError
+from jaxrv.errors import FileError
 from jaxrv.io.headers import Cards, medium
 from jaxrv.io.wavelengths import length_unit
 
@@ -36,7 +36,7 @@ def spectral_axis(
         step *= cards.number(f"PC{axis}_{axis}") or 1
     others = [other for other in range(1, header["NAXIS"] + 1) if other != axis]
     if any(cards.number(f"CD{axis}_{other}", f"PC{axis}_{other}") for other in others):
-        raise InputError(f"{name}: its wavelengths change across the field; resample it to one grid")
+        raise FileError(name, "its wavelengths change across the field; resample it to one grid")
     reference = cards.number(f"CRPIX{axis}")
     pixels = np.arange(1.0, header[f"NAXIS{axis}"] + 1)
     if algorithm == "TAB":
@@ -44,11 +44,11 @@ def spectral_axis(
         values, table_unit = _tabulated(hdus, cards, axis, index, name)
         return values, unit or table_unit, air_or_vacuum
     if start is None or not step or ctype.startswith("MULTISPE"):
-        raise InputError(
-            f"{name}: gives no wavelengths: it needs CRVAL{axis} and CDELT{axis} or CD{axis}_{axis}"
+        raise FileError(
+            name, f"gives no wavelengths: it needs CRVAL{axis} and CDELT{axis} or CD{axis}_{axis}"
         )
     if reference is None:
-        raise InputError(f"{name}: has no CRPIX{axis}, so its wavelengths could be a channel off")
+        raise FileError(name, f"has no CRPIX{axis}, so its wavelengths could be a channel off")
     offset = step * (pixels - reference)
     if cards.number("DC-FLAG") == 1:  # IRAF's logarithmic axis
         return 10 ** (start + offset), unit, air_or_vacuum
@@ -69,10 +69,10 @@ def _tabulated(
         values = np.array(table.data[column], float).ravel()
         knots = np.ravel(table.data[index_column]) if index_column else np.arange(1, values.size + 1)
     except (KeyError, IndexError, TypeError):
-        raise InputError(f"{name}: its wavelength table, {extension} column {column}, is missing") from None
+        raise FileError(name, f"its wavelength table, {extension} column {column}, is missing") from None
     if index_column or values.size != index.size:
         if knots.size != values.size or index.min() < knots.min() or index.max() > knots.max():
-            raise InputError(f"{name}: its {values.size} tabulated wavelengths miss some of its channels")
+            raise FileError(name, f"its {values.size} tabulated wavelengths miss some of its channels")
         ascending = np.argsort(knots)
         values = np.interp(index, knots[ascending], values[ascending])
     return values, table.columns[column].unit or None
@@ -85,4 +85,4 @@ def _nonlinear(header: fits.Header, axis: int, name: str) -> tuple[np.ndarray, s
         wcs = WCS(header, fix=False).sub([axis])
         return wcs.wcs_pix2world(np.arange(header[f"NAXIS{axis}"]), 0)[0], str(wcs.wcs.cunit[0])
     except ValueError as error:
-        raise InputError(f"{name}: its spectral WCS is not valid: {' '.join(str(error).split())}") from None
+        raise FileError(name, f"its spectral WCS is not valid: {' '.join(str(error).split())}") from None

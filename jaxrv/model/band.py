@@ -9,12 +9,12 @@ from jaxrv.data.cube import Cube
 from jaxrv.data.psf import PSF
 from jaxrv.data.spectrum import Spectrum
 from jaxrv.data.units import SPEED_OF_LIGHT, planck
-from jaxrv.errors import InputError
+from jaxrv.errors import FileError
 from jaxrv.model.cache import Cache
 from jaxrv.model.instrument import Calibrated, Instrument, States
 from jaxrv.model.model import Model
 from jaxrv.model.psf import StampPSF, gaussian_psf
-from jaxrv.model.recorded import Recorded
+from jaxrv.model.recorded import ObservedOrder
 from jaxrv.model.splines import ORDER_PADDING
 from jaxrv.model.star import FieldStar
 from jaxrv.model.tellurics import Tellurics
@@ -123,7 +123,7 @@ class Band:
         if data.resolution is not None and not (model.resolution or (model.paper and stated)):
             return data.resolution[self._index]
         if not (model.resolution or stated):
-            raise InputError(f"{self._name}: its spectral resolution is unknown; give the resolution")
+            raise FileError(self._name, "its spectral resolution is unknown; give the resolution")
         return np.full(self._index.size, model.resolution or stated, float)
 
     def _psf(self, own: PSF | None) -> StampPSF:
@@ -137,8 +137,8 @@ class Band:
             return StampPSF.compress(self.star.psf, slice(None), model.stamp)
         if measured := own or (model.calibration and model.calibration.psf):
             return StampPSF.compress(measured, self.channels, model.stamp)
-        raise InputError(
-            f"{self._name}: a cube needs a PSF; give psf_fwhm, star_in_field, or a calibration with one"
+        raise FileError(
+            self._name, "a cube needs a PSF; give psf_fwhm, star_in_field, or a calibration with one"
         )
 
     @property
@@ -151,33 +151,33 @@ class Band:
         return float(np.hypot(self.sigma, self.model.vsini / 2))
 
     @cached_property
-    def _host(self) -> Recorded | None:
+    def _host(self) -> ObservedOrder | None:
         """The star as it was recorded, on the mean spaxel's wavelengths."""
         if self.star:
             x, y, share = self.star.lit
             offset, sigma = self.states.at(x, y)
             true = self.true - share @ offset
-            return Recorded(true, self.star.spectrum, self.star.good, np.sqrt(share @ sigma**2))
+            return ObservedOrder(true, self.star.spectrum, self.star.good, np.sqrt(share @ sigma**2))
         if self.model.star_observed is None:
             return None
-        host = Recorded.over(self.model.star_observed, self.wavelength, raw=True)
+        host = ObservedOrder.over(self.model.star_observed, self.wavelength, raw=True)
         offset = np.interp(
             host.wavelength, self.wavelength[: self.length], self.states.mean[0, : self.length]
         )
         return replace(host, wavelength=(host.wavelength - offset) / (1 + self._applied / SPEED_OF_LIGHT))
 
     @cached_property
-    def _measured_transmission(self) -> Recorded | None:
+    def _measured_transmission(self) -> ObservedOrder | None:
         calibration = self.model.calibration
         if self.model.transmission or not (calibration and calibration.transmission):
             return None
-        measured = Recorded.over(calibration.transmission, self.true, raw=False)
+        measured = ObservedOrder.over(calibration.transmission, self.true, raw=False)
         if calibration.transmission_width is None or self.model.paper:
             return measured
         return replace(measured, sigma=self.states.nominal * calibration.transmission_width[self._index])
 
     @cached_property
-    def _recorded_transmission(self) -> Recorded | None:
+    def _recorded_transmission(self) -> ObservedOrder | None:
         """Failing any other, the host stands for the air.
 
         A star in the field is first divided by a black body like the Sun. Seen from space, it is not used.
@@ -287,7 +287,7 @@ class Band:
         offset, sigma = self.states.nodes
         return self._plain_views(offset * self.model.shift_starlight, sigma)
 
-    def _recorded(self, spectrum: Recorded) -> np.ndarray:
+    def _recorded(self, spectrum: ObservedOrder) -> np.ndarray:
         """At the nodes. Its own line width is changed to each node's."""
         optics, (sigma, own) = self.optics(), (self.states.nodes[1], spectrum.sigma)
         added = (sigma**2 - (sigma[0] if own is None else own) ** 2) / self.sigma**2
@@ -335,7 +335,7 @@ class Band:
             flux = optics.grid.average(*self.samples(spectrum))
             mean = np.abs(flux) @ optics.mean_weights
             if not mean > 0:
-                raise InputError(f"{spectrum.observation.name}: is zero throughout the data's band")
+                raise FileError(spectrum.observation.name, "is zero throughout the data's band")
             return optics.spectrograph.transform(flux / mean, vsini or None, self.model.limb_darkening)
 
         return self.cache.get(("transform", spectrum, optics, vsini), make)

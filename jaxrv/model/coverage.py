@@ -1,12 +1,10 @@
 """Checks that a template can describe the data."""
 
-import warnings
-
 import numpy as np
 
 from jaxrv.data.spectrum import Spectrum
 from jaxrv.data.units import SPEED_OF_LIGHT
-from jaxrv.errors import InputError, JaxrvWarning
+from jaxrv.errors import FileError, warn
 from jaxrv.model.band import Band
 from jaxrv.processing.broaden import require_coverage
 from jaxrv_kernels.doppler import log_shift
@@ -34,16 +32,17 @@ def check_template(
     stated = template.observation.resolution
     if step > element or (stated and SPEED_OF_LIGHT / stated > 1.05 * element):
         own = f"R = {stated:.0f}" if step <= element else f"samples {step:.3g} km/s apart"
-        raise InputError(f"{name}: is coarser than the data: {own}, for lines {element:.3g} km/s wide")
+        raise FileError(name, f"is coarser than the data: {own}, for lines {element:.3g} km/s wide")
     if step > 0.55 * element:
         message = f"{name}: samples {step:.3g} km/s apart barely resolve lines {element:.3g} km/s wide"
-        warnings.warn(message, JaxrvWarning, stacklevel=3)
+        warn(message)
 
     known, seen = band.samples(template)[0], band.true[used]
     after = np.clip(np.searchsorted(known, seen), 1, known.size - 1)
     in_gap = SPEED_OF_LIGHT * np.log(known[after] / known[after - 1]) > _GAP_IN_STEPS * element
     if in_gap.mean() > _MOST_IN_GAPS:
-        raise InputError(
-            f"{name}: has gaps over {in_gap.mean():.0%} of the data's channels, the first at "
-            f"{seen[in_gap][0]:.4f} µm; narrow the wavelength range"
+        raise FileError(
+            name,
+            f"has gaps over {in_gap.mean():.0%} of the data's channels, the first at "
+            f"{seen[in_gap][0]:.4f} µm; narrow the wavelength range",
         )

@@ -8,7 +8,7 @@ from typing import Any, Literal
 
 from jaxrv.data.calibration import Calibration
 from jaxrv.data.spectrum import Spectrum
-from jaxrv.errors import InputError
+from jaxrv.errors import FileError, InputError
 from jaxrv.model.cache import Cache
 from jaxrv.model.instrument import Instrument
 from jaxrv.model.noise import Noise
@@ -140,9 +140,7 @@ class Model:
             if not isinstance(part, kind | None):
                 raise InputError(f"{kind.__name__.lower()} must be a jaxrv.{kind.__name__}, not {part!r}")
         if self.star is not None and self.star_rv is None:
-            raise InputError(
-                f"{self.star.observation.name}: a stellar model needs star_rv, its barycentric RV"
-            )
+            raise FileError(self.star.observation.name, "a stellar model needs star_rv, its barycentric RV")
         if self.isolated and (self.telluric_term or self.shift_term):
             raise InputError("the telluric and shift terms adjust starlight, and an isolated source has none")
         if self.broadening == "product" and not (self.transmission and self.shift_starlight):

@@ -1,6 +1,5 @@
 """An exposure made ready for the kernels: dated, scaled, split into bands, and fitted with no planet."""
 
-import warnings
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
@@ -11,7 +10,7 @@ from jaxrv.data.calibration import MAPS, Calibration
 from jaxrv.data.cube import Cube
 from jaxrv.data.observation import Observation
 from jaxrv.data.spectrum import Spectrum
-from jaxrv.errors import InputError, JaxrvWarning
+from jaxrv.errors import FileError, warn
 from jaxrv.model.band import Band
 from jaxrv.model.coverage import rest_span
 from jaxrv.model.field import Cut
@@ -84,12 +83,10 @@ def _check_calibration(calibration: Calibration, data: Cube | Spectrum, notes: l
     name, own, other = data.observation.name, calibration.wavelength, data.wavelength
     if own.shape != other.shape or not np.allclose(own, other, rtol=1e-7, atol=0):
         theirs, ours = (f"{w.size} channels, {w[0]:.4f} to {w[-1]:.4f} µm" for w in (own, other))
-        raise InputError(f"{calibration.name}: calibrates another band ({theirs}) than {name} has ({ours})")
+        raise FileError(calibration.name, f"calibrates another band ({theirs}) than {name} has ({ours})")
     offset, field = calibration.offset, data.flux.shape[:-1]
     if field and offset is not None and offset.shape != field:
-        raise InputError(
-            f"{calibration.name}: has offsets for {offset.shape} spaxels, but {name} has {field}"
-        )
+        raise FileError(calibration.name, f"has offsets for {offset.shape} spaxels, but {name} has {field}")
     others = [key for key in MAPS if field and np.shape(getattr(calibration, key)) not in ((), field)]
     if others:
         notes.append(
@@ -123,8 +120,8 @@ def _runs(data: Cube | Spectrum, model: Model, notes: list[str]) -> list[tuple[i
     name = data.observation.name
     if not runs:
         where = f" between {low:g} and {high:g} µm" if model.wavelength_range else ""
-        raise InputError(
-            f"{name}: has {wanted.sum()} usable channels{where}, and the continuum model needs {fewest}"
+        raise FileError(
+            name, f"has {wanted.sum()} usable channels{where}, and the continuum model needs {fewest}"
         )
     if short:
         notes.append(f"{name}: orders {short} have fewer than {fewest} usable channels and are left out")
@@ -182,7 +179,7 @@ def _band(data: Cube | Spectrum, model: Model, channels: slice) -> Band:
     observation, applied = data.observation, _applied_correction(data.observation, model)
     if model.star_in_field:
         if not isinstance(data, Cube):
-            raise InputError(f"{observation.name}: is a spectrum, with no field to take the star from")
+            raise FileError(observation.name, "is a spectrum, with no field to take the star from")
         return Band(model, data, channels, applied, measure_star(data, channels, model.stamp))
     arrays = (None if each is None else each.tobytes() for each in (data.wavelength, data.resolution))
     key = *arrays, channels.start, channels.stop, data.flux.shape, observation.resolution, applied
@@ -202,7 +199,7 @@ def prepare(
     correction = barycentric_correction(observation, barycentric) + _applied_correction(observation, model)
     scale = float(np.abs(data.flux).sum(dtype=float) / np.count_nonzero(data.good))
     if scale == 0:
-        raise InputError(f"{observation.name}: its flux is zero everywhere")
+        raise FileError(observation.name, "its flux is zero everywhere")
 
     cuts = (
         _cut(data, band or _band(data, model, channels), order, scale, correction)
@@ -210,9 +207,9 @@ def prepare(
     )
     patches = tuple(first_patch(cut) for cut in cuts if cut)
     if not any(patch.live.any() for patch in patches):
-        raise InputError(f"{observation.name}: no pixel is left after masking")
+        raise FileError(observation.name, "no pixel is left after masking")
     if observation.site and model.star and not patches[0].band.has_transmission:
         notes.append(f"{observation.name}: no transmission was given, so telluric lines are taken as removed")
     for note in notes:
-        warnings.warn(note, JaxrvWarning, stacklevel=2)
+        warn(note)
     return Exposure(observation, model, patches, scale, correction, barycentric, tuple(notes))

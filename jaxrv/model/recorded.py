@@ -6,12 +6,12 @@ import numpy as np
 from scipy.ndimage import map_coordinates
 
 from jaxrv.data.spectrum import Spectrum
-from jaxrv.errors import InputError
+from jaxrv.errors import FileError
 from jaxrv.processing.clean import clean
 
 
 @dataclass(frozen=True, eq=False)
-class Recorded:
+class ObservedOrder:
     """One order, with its bad samples filled. It is already broadened, so it is only interpolated.
 
     ``sigma`` is its line width in km/s in each of a band's channels, if that is not the mean spaxel's.
@@ -23,7 +23,7 @@ class Recorded:
     sigma: np.ndarray | None = None
 
     @classmethod
-    def over(cls, spectrum: Spectrum, wavelength: np.ndarray, *, raw: bool) -> "Recorded":
+    def over(cls, spectrum: Spectrum, wavelength: np.ndarray, *, raw: bool) -> "ObservedOrder":
         """The order that shares most of these wavelengths; with its outliers masked if ``raw``."""
 
         def overlap(order: int) -> float:
@@ -32,9 +32,9 @@ class Recorded:
 
         order = max(np.unique(spectrum.order[spectrum.good]), key=overlap)
         if overlap(order) <= 0:
-            raise InputError(
-                f"{spectrum.observation.name}: has nothing between {wavelength[0]:.5f} and "
-                f"{wavelength[-1]:.5f} µm, where the data lie"
+            raise FileError(
+                spectrum.observation.name,
+                f"has nothing between {wavelength[0]:.5f} and {wavelength[-1]:.5f} µm, where the data lie",
             )
         rows = spectrum.order == order
         own, flux, good = spectrum.wavelength[rows], spectrum.flux[rows], spectrum.good[rows]

@@ -11,7 +11,7 @@ from jaxrv.calibrate.robust import bridged
 from jaxrv.data.cube import Cube
 from jaxrv.data.psf import PSF
 from jaxrv.data.units import across_band
-from jaxrv.errors import InputError
+from jaxrv.errors import FileError
 from jaxrv.model.psf import REACH
 from jaxrv.processing.clean import MAD_TO_SIGMA, masked_median
 from jaxrv_kernels import chebyshev
@@ -69,7 +69,7 @@ def measure_star(cube: Cube, channels: slice, stamp: int) -> FieldStar:
     saturated = ~live & (distance <= 1)
     saturated[x[~usable], y[~usable]] = True
     if usable.sum() < 9:
-        raise InputError(f"{cube.observation.name}: has too few unsaturated spaxels around its star")
+        raise FileError(cube.observation.name, "has too few unsaturated spaxels around its star")
     x, y, core, known = x[usable], y[usable], core[usable].astype(float), known[usable]
     core, profile, _, known = repaired(core, known, masked_median(core, known))
     seen = (known * np.abs(profile)).sum(axis=0) > 0.25 * np.abs(profile).sum(axis=0)
@@ -104,9 +104,7 @@ def _first_look(white: np.ndarray, live: np.ndarray, name: str) -> tuple[np.ndar
     smooth = gaussian_filter(image, 1.0) / np.maximum(gaussian_filter(live * 1.0, 1.0), 0.3)
     steps = np.abs(np.diff(image, axis=1))[live[:, 1:] & live[:, :-1]]
     if live.sum() < 9 or not smooth.max() > _LEAST_CONTRAST * MAD_TO_SIGMA * np.median(steps):
-        raise InputError(
-            f"{name}: no star stands out in its field; give the star's spectrum and a PSF instead"
-        )
+        raise FileError(name, "no star stands out in its field; give the star's spectrum and a PSF instead")
     places = np.indices(image.shape)
     centre = np.array(np.unravel_index(smooth.argmax(), image.shape), float)
     fwhm = 2.0

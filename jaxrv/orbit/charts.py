@@ -16,7 +16,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrv.orbit.motion import Frame, Motion, arctan2d, from_anomaly, from_plane, motion_at, rotate, sincosd
+from jaxrv.orbit.motion import (
+    ChartBasis,
+    Motion,
+    arctan2d,
+    from_anomaly,
+    from_plane,
+    motion_at,
+    rotate,
+    sincosd,
+)
 from jaxrv.orbit.target import Target
 from jaxrv_kernels.kepler import Elements
 
@@ -41,7 +50,7 @@ class Chart(NamedTuple):
 
     name: str
     encode: Callable[[Elements, Motion, Array], Sequence[Array]]
-    decode: Callable[[Array, Frame], Decoded]
+    decode: Callable[[Array, ChartBasis], Decoded]
     periods: Mapping[int, float]
     reflection: Mapping[int, float]
 
@@ -56,7 +65,7 @@ def _unstretch(coordinate: Array, knee: float) -> tuple[Array, Array]:
     return 0.5 * knee * (growth - 1 / growth), growth + 1 / growth
 
 
-def _decode_elements(c: Array, frame: Frame) -> Decoded:
+def _decode_elements(c: Array, frame: ChartBasis) -> Decoded:
     sma = jnp.exp(c[0])
     return [sma, *c[1:6]], sma, 1.0
 
@@ -66,7 +75,7 @@ def _encode_state(orbit: Elements, m: Motion, bearing: Array) -> Sequence[Array]
     return m.x, m.y, m.vx, m.vy, m.across * sin_i, m.v_across * sin_i
 
 
-def _decode_state(c: Array, frame: Frame) -> Decoded:
+def _decode_state(c: Array, frame: ChartBasis) -> Decoded:
     x, y, vx, vy, z, vz = c[:6]
     hx, hy, hz = y * vz - z * vy, z * vx - x * vz, x * vy - y * vx
     tilt, momentum = jnp.sqrt(hx * hx + hy * hy), jnp.sqrt(hx * hx + hy * hy + hz * hz)
@@ -82,7 +91,7 @@ def _encode_sky(orbit: Elements, m: Motion, bearing: Array) -> Sequence[Array]:
     return m.x, m.y, m.vx, m.vy, _stretch(slope * cos_n, _STEEP), slope * sin_n
 
 
-def _decode_sky(c: Array, frame: Frame) -> Decoded:
+def _decode_sky(c: Array, frame: ChartBasis) -> Decoded:
     first, rate = _unstretch(c[4], _STEEP)
     cos_n, sin_n = rotate(first, c[5], *sincosd(frame.bearing))
     slope = jnp.sqrt(first**2 + c[5] ** 2)
@@ -93,7 +102,7 @@ def _decode_sky(c: Array, frame: Frame) -> Decoded:
     return [*planet, *plane], volume * secant**2, rate / (slope * secant**2)
 
 
-def _decode_nodal(c: Array, frame: Frame) -> Decoded:
+def _decode_nodal(c: Array, frame: ChartBasis) -> Decoded:
     planet, volume = from_plane(c[0], c[1], c[2], c[3], frame)
     return [*planet, c[4], c[5]], volume, 1.0
 
@@ -110,7 +119,7 @@ def _encode_pinned(orbit: Elements, m: Motion, bearing: Array) -> Sequence[Array
     )
 
 
-def _decode_pinned(c: Array, frame: Frame) -> Decoded:
+def _decode_pinned(c: Array, frame: ChartBasis) -> Decoded:
     along, side = sincosd(c[3])[1], sincosd(c[3])[0] * sincosd(c[4])[1]
     planet, volume = from_anomaly(jnp.exp(c[0]) / jnp.sqrt(along**2 + side**2), c[1], c[2], c[3], frame)
     return [*planet, c[4], c[5] - arctan2d(side, along)], volume, 1.0
@@ -122,7 +131,7 @@ def _encode_pinned_coplanar(orbit: Elements, m: Motion, bearing: Array) -> Seque
     return *shape, angle, _stretch(orbit.inc - 90, _EDGE_ON), arctan2d(side / sincosd(orbit.inc)[1], along)
 
 
-def _decode_pinned_coplanar(c: Array, frame: Frame) -> Decoded:
+def _decode_pinned_coplanar(c: Array, frame: ChartBasis) -> Decoded:
     tilt, rate = _unstretch(c[4], _EDGE_ON)
     cos_i, (sin_u, cos_u) = -sincosd(tilt)[0], sincosd(c[5])
     pan = frame.bearing - arctan2d(sin_u * cos_i, cos_u)
@@ -196,7 +205,7 @@ def encode(chart: Array | int, orbits: Array, target: Target) -> Array:
 def decode(chart: Array | int, coordinates: Array, sense: Array, target: Target) -> tuple[Array, Array]:
     """The elements, and each planet's share of log |∂elements / ∂coordinates| up to a constant."""
     star, count = jnp.exp(coordinates[6:8]), coordinates.shape[1]
-    frame = Frame(star[0], star[1], target.anchor, target.bearing, sense)
+    frame = ChartBasis(star[0], star[1], target.anchor, target.bearing, sense)
 
     def apply(each: Chart) -> tuple[Array, Array]:
         six, planet, plane = each.decode(coordinates, frame)

@@ -13,7 +13,7 @@ import numpy as np
 
 from jaxrv.errors import InputError
 from jaxrv.orbit import charts
-from jaxrv.orbit.step import Move, Noise, Walkers
+from jaxrv.orbit.step import Move, Randomness, Walkers
 from jaxrv.orbit.stepper import Stepper
 from jaxrv.orbit.target import GAMMA, PAN, Target, wrap
 
@@ -185,7 +185,7 @@ class Ensemble:
         scales[[0, -2, -1]] = 0.0
         flips = np.zeros((STEPS, self._planets, self.count), bool)
         flips[-1] = rng.random(planes if separate[-1] or rng.random() < 0.5 else self.count) < _MIRRORED
-        noise = Noise(
+        noise = Randomness(
             self._axis + rng.uniform(-40, 40, self.count),
             rng.integers(self.population.chi2.shape[-1], size=(2, *shape), dtype=np.int32),
             scales,

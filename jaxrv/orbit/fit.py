@@ -1,6 +1,5 @@
 """Sample an orbit model until it converges or its budget ends."""
 
-import warnings
 from collections.abc import Callable
 from numbers import Integral
 from typing import Any, Literal
@@ -12,7 +11,7 @@ from tqdm import tqdm
 from jaxrv.compute import Compute
 from jaxrv.data.orbit_fit import R_HAT_LIMIT, OrbitFit, at_fault
 from jaxrv.data.orbit_summary import PERIODS, element_of
-from jaxrv.errors import InputError, JaxrvWarning
+from jaxrv.errors import InputError, warn
 from jaxrv.orbit.diagnostics import diagnose
 from jaxrv.orbit.ensemble import Ensemble
 from jaxrv.orbit.model import OrbitModel
@@ -83,7 +82,7 @@ def fit_orbit(
         table=model.table, coplanar=model.coplanar, tau_epoch=model.tau_epoch, settings=settings, **fields
     )
     for doubt in _doubts(fit):
-        warnings.warn(f"{model.table.name}: {doubt}", JaxrvWarning, stacklevel=2)
+        warn(f"{model.table.name}: {doubt}")
     return fit
 
 

@@ -2,7 +2,6 @@
 
 import cmath
 import math
-import warnings
 from collections.abc import Mapping
 
 import jax
@@ -13,7 +12,7 @@ from jax import Array
 
 from jaxrv.data.orbit_summary import parameter_names
 from jaxrv.data.orbit_table import OrbitTable, RADec, SepPA
-from jaxrv.errors import InputError, JaxrvWarning
+from jaxrv.errors import InputError, warn
 from jaxrv.orbit.likelihood import compare, observations, rv_chi2
 from jaxrv.orbit.priors import Prior, element_prior, planet_priors
 from jaxrv.orbit.target import GAMMA, Target
@@ -82,7 +81,7 @@ class OrbitModel:
         """Sample the parameters, add the factor ``"orbit"`` (−χ²/2), and return the parameters by name."""
         if jnp.result_type(float) != jnp.float64:
             message = "orbits are imprecise in float32; call numpyro.enable_x64() before sampling this model"
-            warnings.warn(message, JaxrvWarning, stacklevel=2)
+            warn(message)
         target, names = self._target(), self.names
         values: dict[str, Array] = {}
         rows, physical = [], jnp.array(True)

@@ -14,7 +14,7 @@ from jax import Array
 from jaxrv_kernels.kepler import GM_SUN, Elements, eccentric_anomaly, frequency, sincos
 
 
-class Frame(NamedTuple):
+class ChartBasis(NamedTuple):
     """What a chart needs besides its six coordinates. ``sense`` is the sign of cos i."""
 
     mtot: Array
@@ -69,7 +69,7 @@ def motion_at(orbit: Elements, anchor: Array) -> Motion:
     return Motion(*place, *velocity, *on_sky)
 
 
-def from_plane(x: Array, y: Array, vx: Array, vy: Array, frame: Frame) -> tuple[list[Array], Array]:
+def from_plane(x: Array, y: Array, vx: Array, vy: Array, frame: ChartBasis) -> tuple[list[Array], Array]:
     """a, e, ω and τ from a position and velocity in the plane. Delaunay's variables give the Jacobian."""
     gravity, radius, momentum = frame.gravity, jnp.sqrt(x * x + y * y), x * vy - y * vx
     size = 1 / (2 / radius - (vx * vx + vy * vy) / gravity)
@@ -82,7 +82,7 @@ def from_plane(x: Array, y: Array, vx: Array, vy: Array, frame: Frame) -> tuple[
 
 
 def from_anomaly(
-    radius: Array, ecc: Array, anomaly: Array, latitude: Array, frame: Frame
+    radius: Array, ecc: Array, anomaly: Array, latitude: Array, frame: ChartBasis
 ) -> tuple[list[Array], Array]:
     """a, e, ω and τ from the distance, e, the true anomaly and the argument of latitude."""
     sin, cos = sincosd(anomaly)

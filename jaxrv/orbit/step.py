@@ -49,7 +49,7 @@ class Move(NamedTuple):
     beta: Any
 
 
-class Noise(NamedTuple):
+class Randomness(NamedTuple):
     """The random numbers of one call, with walkers on the last axis.
 
     Attributes:
@@ -78,7 +78,7 @@ def fold(target: Target, chart: Array, orbits: Array, axis: Array) -> Array:
 
 
 def step(
-    target: Target, walkers: Walkers, coordinates: Array, library: Array, move: Move, noise: Noise
+    target: Target, walkers: Walkers, coordinates: Array, library: Array, move: Move, noise: Randomness
 ) -> tuple[Walkers, Array]:
     """Advance the walkers; also returns which steps were accepted, (steps, planets, walkers).
 

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxrv.orbit.step import Move, Noise, Walkers, fold, step
+from jaxrv.orbit.step import Move, Randomness, Walkers, fold, step
 from jaxrv.orbit.target import Target
 
 # The step is many loops over a few thousand numbers each. It runs three times faster when XLA honours the
@@ -65,7 +65,7 @@ class Stepper:
         return self._fold(self._structure, self._leaves, np.int32(chart), *self._shard((orbits, axis)))
 
     def step(
-        self, walkers: Walkers, library: jax.Array, move: Move, noise: Noise
+        self, walkers: Walkers, library: jax.Array, move: Move, noise: Randomness
     ) -> tuple[Walkers, np.ndarray]:
         """The new walkers, and the share of each step's proposals that was accepted."""
         coordinates = self.fold(move.chart, walkers.orbits, noise.axis)

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from jaxrv.data.detection import BestFit, Detection
 from jaxrv.data.names import printable
-from jaxrv.errors import InputError
+from jaxrv.errors import FileError
 
 _MOST_ORDER_ROWS = 16
 
@@ -16,7 +16,7 @@ _MOST_ORDER_ROWS = 16
 def plot_detection_map(detection: Detection) -> Figure:
     """S/N over the field at the best RV, and the largest log-likelihood ratio over all RVs."""
     if detection.best.x is None:
-        raise InputError(f"{detection.observation.name}: a spectrum has no detection map")
+        raise FileError(detection.observation.name, "a spectrum has no detection map")
     at = np.abs(detection.rv - detection.best.rv).argmin()
     peak = max(float(np.abs(detection.snr[..., at]).max()), detection.threshold, 1.0)
     panels = [

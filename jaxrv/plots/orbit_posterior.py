@@ -12,7 +12,7 @@ from scipy.ndimage import gaussian_filter
 from jaxrv.data.orbit_fit import OrbitFit
 from jaxrv.data.orbit_summary import PERIODS, UNITS, element_of, unwrap
 from jaxrv.data.posterior import ONE_SIGMA
-from jaxrv.errors import InputError
+from jaxrv.errors import FileError, InputError
 from jaxrv.plots.orbit_sky import planet_colour, planet_letter, title
 
 _MAX_CORNER = 15
@@ -84,7 +84,7 @@ def plot_rv_difference(
     The defaults are the first two planets, and the median epoch (MJD) of the RVs or else the astrometry.
     """
     if len(fit.table.planets) < 2:
-        raise InputError(f"{fit.table.name}: a difference of RVs needs two planets")
+        raise FileError(fit.table.name, "a difference of RVs needs two planets")
     first, second = planets or fit.table.planets[:2]
     if epoch is None:
         epoch = float(np.median([row.epoch for row in fit.table.velocities or fit.table.positions]))

@@ -8,7 +8,7 @@ from scipy.fft import next_fast_len
 
 from jaxrv.data.spectrum import Spectrum
 from jaxrv.data.units import SPEED_OF_LIGHT
-from jaxrv.errors import InputError
+from jaxrv.errors import FileError, InputError
 from jaxrv_kernels import splines
 from jaxrv_kernels.broadening import gaussian_transfer, spin_transfer
 
@@ -25,9 +25,9 @@ def line_sigma(resolution: float) -> float:
 def require_coverage(spectrum: Spectrum, low: float, high: float, purpose: str = "is needed") -> None:
     known = spectrum.wavelength[spectrum.good]
     if known.min() > low or known.max() < high:
-        raise InputError(
-            f"{spectrum.observation.name}: covers {known.min():.5f} to {known.max():.5f} µm, "
-            f"but {low:.5f} to {high:.5f} µm {purpose}"
+        raise FileError(
+            spectrum.observation.name,
+            f"covers {known.min():.5f} to {known.max():.5f} µm, but {low:.5f} to {high:.5f} µm {purpose}",
         )
 
 

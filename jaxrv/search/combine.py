@@ -1,6 +1,5 @@
 """From the RVs of single exposures to nightly and overall values (paper, section 5.2)."""
 
-import warnings
 from collections.abc import Iterable
 from dataclasses import replace
 
@@ -9,7 +8,7 @@ import numpy as np
 from jaxrv.data.combination import Combination, ExposureRV, NightlyRV
 from jaxrv.data.detection import Detection
 from jaxrv.data.posterior import RVPosterior
-from jaxrv.errors import InputError, JaxrvWarning
+from jaxrv.errors import InputError, warn
 from jaxrv.search.agreement import extra_error, outliers, reduced_chi2, weighted_mean
 from jaxrv.search.identity import one_companion
 from jaxrv.search.posteriors import broaden, multiply, subtract
@@ -77,7 +76,7 @@ def combine(
     ]
     posterior = multiply(list(total.values()), scale)
     if posterior.touches_edge:
-        warnings.warn("the combined posterior touches the edge of the RV grid; widen it", JaxrvWarning, 2)
+        warn("the combined posterior touches the edge of the RV grid; widen it")
 
     log_factor = nightly_error = None
     if len(by_night) > 1:

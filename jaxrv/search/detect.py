@@ -1,6 +1,5 @@
 """Search an exposure for a planet, and measure its RV (paper, sections 4 and 5.1)."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import asdict, fields, is_dataclass, replace
 from typing import Any
@@ -13,7 +12,7 @@ from jaxrv.data.cube import Cube
 from jaxrv.data.detection import Detection
 from jaxrv.data.spectrum import Spectrum
 from jaxrv.data.units import frozen
-from jaxrv.errors import InputError, JaxrvWarning
+from jaxrv.errors import InputError, warn
 from jaxrv.model.model import Model
 from jaxrv.model.noise import MeasuredNoise
 from jaxrv.model.prepare import Exposure, prepare
@@ -108,7 +107,7 @@ def _detection(
     flags = doubts(search, found, candidates if at is None else (), threshold, scatter, fit)
     messages = [f"{exposure.observation.name}: {message}" for message in flags.values()]
     for message in messages:
-        warnings.warn(message, JaxrvWarning, stacklevel=4)
+        warn(message)
 
     (unit, unit_name), calibration = exposure.flux_unit, exposure.model.calibration
     fits = [solution.evidence.fit for solution in found.solutions]

@@ -9,7 +9,7 @@ from jaxrv.model.prepare import Exposure
 from jaxrv.search.evaluate import cover
 from jaxrv.search.evidence import Evidence
 from jaxrv.search.rescale import Scatter
-from jaxrv.search.search import Measurement, Search
+from jaxrv.search.search import RefinedPeak, Search
 
 _POOR_CHI2 = 2.0
 _LARGE_SCALE = 2.0
@@ -18,7 +18,7 @@ _MOST_MASKED = 0.05
 _RIVAL = 0.5  # of the best's S/N
 
 
-def goodness(exposure: Exposure, found: Measurement, evidence: Evidence) -> float | None:
+def goodness(exposure: Exposure, found: RefinedPeak, evidence: Evidence) -> float | None:
     """The reduced χ² of the stamp: against the rest of the field, or against a spectrum's stated errors."""
     if exposure.is_cube:
         patch, cutout = exposure.patches[0], found.solutions[0].cutout
@@ -34,7 +34,7 @@ def goodness(exposure: Exposure, found: Measurement, evidence: Evidence) -> floa
     return float(chi2 / max((found.evidence.pixels - found.evidence.parameters).item(), 1))
 
 
-def _masked(found: Measurement) -> float:
+def _masked(found: RefinedPeak) -> float:
     """The share of the stamp's pixels that were taken for outliers."""
     known = good = 0
     for cutout in (solution.cutout for solution in found.solutions):
@@ -45,7 +45,7 @@ def _masked(found: Measurement) -> float:
 
 def doubts(
     search: Search,
-    found: Measurement,
+    found: RefinedPeak,
     candidates: Sequence[Candidate],
     threshold: float,
     scatter: Scatter | None,

@@ -1,13 +1,12 @@
 """Whether exposures have measured the same companion, in a field that holds several."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from jaxrv.data.combination import ExposureRV
-from jaxrv.errors import JaxrvWarning
+from jaxrv.errors import warn
 
 _SAME_PLACE = 2.0  # spaxels
 _SAME_DIRECTION = 0.7  # cosine
@@ -46,5 +45,5 @@ def one_companion(exposures: Sequence[ExposureRV]) -> list[ExposureRV]:
             f"the field holds more than one companion, and {len(others)} of {len(peaks)} exposures may have "
             "measured another than the rest; they are left out. Choose one with --at X Y"
         )
-        warnings.warn(message, JaxrvWarning, stacklevel=3)
+        warn(message)
     return [replace(each, left_out=_OTHER) if n in others else each for n, each in enumerate(exposures)]

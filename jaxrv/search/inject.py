@@ -14,7 +14,7 @@ from jaxrv.data.detection import Candidate
 from jaxrv.data.posterior import RVPosterior
 from jaxrv.data.recovery import Limit, Recovery, Trial
 from jaxrv.data.spectrum import Spectrum
-from jaxrv.errors import InputError
+from jaxrv.errors import FileError, InputError
 from jaxrv.model.model import Model
 from jaxrv.model.noise import MeasuredNoise
 from jaxrv.model.prepare import Exposure, prepare
@@ -70,14 +70,14 @@ class _Site:
             if snr[peak] >= threshold:
                 self.free &= np.maximum(np.abs(x - peak[0]), np.abs(y - peak[1])) > self.stamp
         if not self.free.any():
-            raise InputError(
-                f"{self.name}: has no room to inject a planet away from its edges and its own sources"
+            raise FileError(
+                self.name, "has no room to inject a planet away from its edges and its own sources"
             )
 
     def _scatter(self, search: Search, evidence: Evidence) -> Scatter:
         scatter = search.scatter(self.columns, evidence, self.data.flux)
         if scatter is None:
-            raise InputError(f"{self.name}: the lines are too wide to measure the S/N's scatter")
+            raise FileError(self.name, "the lines are too wide to measure the S/N's scatter")
         return scatter
 
     def error(self, place: tuple[Any, Any], rv: float) -> Any:

@@ -13,7 +13,7 @@ from jaxrv.data.limits import check_map, check_rv_grid
 from jaxrv.data.posterior import RVPosterior
 from jaxrv.data.spectrum import Spectrum
 from jaxrv.data.units import SPEED_OF_LIGHT, in_unit
-from jaxrv.errors import InputError
+from jaxrv.errors import FileError, InputError
 from jaxrv.model.coverage import check_template
 from jaxrv.model.prepare import Exposure, prepare
 from jaxrv.model.sources import Source, Templates
@@ -52,15 +52,15 @@ def checked_place(exposure: Exposure, position: Any) -> tuple[float, float]:
     """An (x, y) that the user gave, which must have a live spaxel in its stamp."""
     place, name = np.array(position, float), exposure.observation.name
     if not exposure.is_cube:
-        raise InputError(f"{name}: is a spectrum, which has no position to choose")
+        raise FileError(name, "is a spectrum, which has no position to choose")
     spaxels, half = np.argwhere(exposure.patches[0].live), exposure.model.stamp // 2
     if place.shape != (2,) or not (np.abs(spaxels - place.round()).max(axis=1) <= half).any():
-        raise InputError(f"{name}: has no live spaxel at position {place.tolist()}")
+        raise FileError(name, f"has no live spaxel at position {place.tolist()}")
     return float(place[0]), float(place[1])
 
 
 @dataclass(frozen=True, eq=False)
-class Measurement:
+class RefinedPeak:
     """One peak, refined. ``scales`` are the factors on its flux error and on its RV error."""
 
     candidate: Candidate
@@ -216,7 +216,7 @@ class Search:
 
     def measure(
         self, columns: Templates, maps: Evidence, peak: Peak, scatter: Scatter | None, *, subspaxel: bool
-    ) -> Measurement:
+    ) -> RefinedPeak:
         """Refine this peak, with errors that follow the scatter there."""
         exposure, cutouts = self.exposure, self.cutouts(peak[:2])
         scales = scatter.at(*peak) if scatter else (1.0, 1.0)
@@ -253,4 +253,4 @@ class Search:
             flux=flux * unit,
             flux_error=error * unit,
         )
-        return Measurement(candidate, posterior, solutions, evidence, scales)
+        return RefinedPeak(candidate, posterior, solutions, evidence, scales)

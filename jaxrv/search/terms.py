@@ -10,7 +10,7 @@ from itertools import product
 
 import numpy as np
 
-from jaxrv.errors import InputError
+from jaxrv.errors import FileError
 from jaxrv.model.band import Band, Optics
 from jaxrv.model.sources import Templates
 from jaxrv.model.splines import star_times_splines
@@ -56,7 +56,7 @@ def _sizes(
         lines = whole - whole @ band.modes.T @ band.modes
         strength = np.sqrt(np.mean(lines[..., band.usable] ** 2))
         if strength < 1e-9:
-            raise InputError(f"{column.observation.name}: has no lines in the data's band")
+            raise FileError(column.observation.name, "has no lines in the data's band")
         if splines:
             whole = whole - star[:states, None] * star_times_splines(star, band.usable, splines).fitted(
                 whole[0]

@@ -15,8 +15,8 @@ from jaxrv.data.units import SPEED_OF_LIGHT, frozen
 from jaxrv.errors import InputError
 from jaxrv.simulate import spectra
 from jaxrv.simulate.flaws import AIRMASS, PEDESTAL, SEEING, chosen_flaws, host_lines, leftover_sky
-from jaxrv.simulate.optics import Optics
-from jaxrv.simulate.spectrograph import RESOLUTION, Spectrograph, channel_wavelengths, offset_pattern
+from jaxrv.simulate.optics import SimulatedOptics
+from jaxrv.simulate.spectrograph import RESOLUTION, SimulatedSpectrograph, channel_wavelengths, offset_pattern
 
 _HOST_RATE = 25_000.0  # counts a second and channel
 _SKY_RATE = 0.5  # the same, in a spaxel
@@ -121,8 +121,8 @@ def simulate_night(
     template = template or spectra.simulate_planet()
     offsets = (offset + offset_spread * offset_pattern(shape)) * wavelength.mean() / SPEED_OF_LIGHT
     chosen = chosen_flaws(flaws)
-    instrument = Spectrograph(wavelength, offsets, noise, chosen)
-    optics = Optics(shape, wavelength, psf_fwhm, drift)
+    instrument = SimulatedSpectrograph(wavelength, offsets, noise, chosen)
+    optics = SimulatedOptics(shape, wavelength, psf_fwhm, drift)
     # A stream for each kind of cube, so that asking for more of one leaves the others as they were.
     pointing, science_noise, sky_noise, standard_noise = np.random.default_rng(seed).spawn(4)
 

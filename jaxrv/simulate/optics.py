@@ -14,7 +14,7 @@ _SEPARATION = 48.0  # spaxels from the host to the field's centre
 
 
 @dataclass(frozen=True, eq=False)
-class Optics:
+class SimulatedOptics:
     """Patterns of shape (x, y, channels).
 
     Attributes:

@@ -9,7 +9,7 @@ from jaxrv.data.cube import Cube
 from jaxrv.data.observation import Observation
 from jaxrv.data.spectrum import Spectrum
 from jaxrv.data.units import SPEED_OF_LIGHT
-from jaxrv.errors import InputError
+from jaxrv.errors import FileError, InputError
 from jaxrv.simulate import flaws
 from jaxrv.simulate.spectra import WAVELENGTH, atmosphere, smoothed
 
@@ -40,7 +40,7 @@ def offset_pattern(shape: tuple[int, int]) -> np.ndarray:
 
 
 @dataclass(frozen=True, eq=False)
-class Spectrograph:
+class SimulatedSpectrograph:
     """Turns spectra and count rates into cubes.
 
     Attributes:
@@ -67,7 +67,7 @@ class Spectrograph:
         emitted = fine / (1 + velocity / SPEED_OF_LIGHT)
         known = source.wavelength[source.good]
         if not (known[0] < min(emitted[0], seen.min()) and max(emitted[-1], seen.max()) < known[-1]):
-            raise InputError(f"{source.observation.name}: does not cover the shifted band")
+            raise FileError(source.observation.name, "does not cover the shifted band")
         flux = CubicSpline(known, source.flux[source.good])(emitted)
         if vsini:
             flux = smoothed(flux, 0.0, vsini=vsini)

@@ -5,7 +5,7 @@ import shutil
 import pytest
 
 from jaxrv.campaign.compilation import keep_compiled_kernels
-from jaxrv.io.night import write_night
+from jaxrv.io.results.simulated_night import write_night
 from jaxrv.simulate.night import simulate_night
 
 _SMALL = {"shape": (15, 26), "channels": 500, "flux_ratio": 1.5e-4}

@@ -11,7 +11,7 @@ import jaxrv
 from jaxrv import ExposureRV, InputError, Observation, RVPosterior
 from jaxrv.data.detection import BestFit, Candidate, Detection
 from jaxrv.data.observation import KECK
-from jaxrv.io.result_tables import write_candidate_table, write_exposure_table, write_night_table
+from jaxrv.io.results.tables import write_candidate_table, write_exposure_table, write_night_table
 from jaxrv.plots.save import save_figure
 
 SAMPLES = Path(__file__).parents[1] / "version_1"

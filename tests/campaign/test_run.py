@@ -9,9 +9,9 @@ import sys
 import pytest
 
 import jaxrv
-from jaxrv.io.calibration import read_calibration
-from jaxrv.io.orbit_fit import read_orbit_fit
 from jaxrv.io.orbit_table import hr8799_table, read_orbit_table, write_orbit_table
+from jaxrv.io.results.calibration import read_calibration
+from jaxrv.io.results.orbit_fit import read_orbit_fit
 
 SEASON = """
 [model]

@@ -9,7 +9,7 @@ from astropy.table import Table
 
 from jaxrv import InputError, JaxrvWarning, ModelGrid, read_grid
 from jaxrv.data import limits
-from jaxrv.io.grid_parameters import known_parameters
+from jaxrv.io.spectra.grid_parameters import known_parameters
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxrv.JaxrvWarning")
 

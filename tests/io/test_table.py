@@ -9,9 +9,9 @@ from hypothesis import strategies as st
 
 from jaxrv import InputError, JaxrvWarning
 from jaxrv.data import limits
-from jaxrv.io.dates import parse_epoch
-from jaxrv.io.table import parse_table, read_table
-from jaxrv.io.text import read_text
+from jaxrv.io.text.dates import parse_epoch
+from jaxrv.io.text.decode import read_text
+from jaxrv.io.text.table import parse_table, read_table
 
 CLEAN = "epoch,rv,rv_err\n55388,-10.25,1.2\n55389.5,1234.5,0.125\n55390,4,2.4\n"
 VALUES = [[55388, 55389.5, 55390], [-10.25, 1234.5, 4], [1.2, 0.125, 2.4]]

@@ -22,7 +22,7 @@ from jaxrv import (
 )
 from jaxrv.data.orbit_summary import element_of
 from jaxrv.orbit.ensemble import Ensemble
-from jaxrv.orbit.step import Move, Noise, Walkers, fold, step
+from jaxrv.orbit.step import Move, Randomness, Walkers, fold, step
 from lowering import assert_lowers_for_cuda
 from orbit_reference import HR8799, PRIORS, WITH_RVS, distance, offsets
 from orbit_truth import period, simulate, sky
@@ -180,7 +180,7 @@ def test_step_lowers_for_cuda(coplanar):
     each, steps = np.zeros((2, 8)), np.zeros((4, 2, 8))
     walkers = Walkers(np.ones((9, 2, 8)), each, each)
     move = Move(np.int32(0), np.ones((4, 9)), np.ones(4, bool), np.float64(1))
-    noise = Noise(each, np.zeros((2, 4, 8), np.int32), steps[:, 0], steps > 0, steps)
+    noise = Randomness(each, np.zeros((2, 4, 8), np.int32), steps[:, 0], steps > 0, steps)
 
     def whole(walkers, library, move, noise):
         return step(

@@ -4,9 +4,8 @@ import numpy as np
 import pytest
 
 from jaxrv import simulate_night
-from jaxrv.io.cube import read_cube
-from jaxrv.io.night import write_night
-from jaxrv.io.spectrum import read_spectrum
+from jaxrv.io.read import read_cube, read_spectrum
+from jaxrv.io.results.simulated_night import write_night
 
 
 def test_the_files_read_back_as_they_were_and_say_that_they_are_simulated(tmp_path):

@@ -6,14 +6,14 @@ from pathlib import Path
 import numpy as np
 
 from jaxrv.data.observation import Observation
-from jaxrv.io.options import Options
+from jaxrv.io.options import ReadSettings
 from jaxrv.io.recorded import Recorded
-from jaxrv.io.table import parse_table
+from jaxrv.io.text.table import parse_table
 
 _FILE_NAME = re.compile(r"sp_t\d+g\d+nc_m[+-]?\d\.\d+(_co\d\.\d+)?(\.gz)?")
 
 
-def recognises(text: str, options: Options, name: str) -> bool:
+def recognises(text: str, options: ReadSettings, name: str) -> bool:
     original = _FILE_NAME.fullmatch(Path(name).name) or re.match(r".*\d\s+Teff, grav", text[:300])
     return bool(original) and not options.columns
 

@@ -7,10 +7,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from jaxrv.data.observation import Observation
-from jaxrv.errors import InputError
-from jaxrv.io.options import Options, how_to_state
+from jaxrv.errors import FileError
+from jaxrv.io.options import ReadSettings, how_to_state
 from jaxrv.io.recorded import Recorded
-from jaxrv.io.table import column_key
+from jaxrv.io.text.table import column_key
 from jaxrv.io.wavelengths import length_unit
 
 # A name takes the first role that one of its words has, so "flux_error" is an error.
@@ -49,7 +49,7 @@ def role(name: str) -> str | None:
 
 def from_columns(
     columns: Sequence[Column],
-    options: Options,
+    options: ReadSettings,
     name: str,
     *,
     layout: str,
@@ -71,7 +71,7 @@ def from_columns(
     for key, array in values.items():
         if array.shape != shape:
             if key not in ("order", "resolution") or array.shape != shape[:-1]:
-                raise InputError(f"{name}: its {key} has shape {array.shape}, but its wavelength has {shape}")
+                raise FileError(name, f"its {key} has shape {array.shape}, but its wavelength has {shape}")
             values[key] = np.broadcast_to(array[..., None], shape)
     if len(shape) > 1 and "order" not in values:
         values["order"] = np.arange(values["flux"].size) // shape[-1]
@@ -80,7 +80,7 @@ def from_columns(
     if order is not None:
         order = np.where(np.isfinite(values["wavelength"]), order, 0)
         if np.any(faulty := ~np.isfinite(order) | (order != np.round(order))):
-            raise InputError(f"{name}: the order in data row {faulty.argmax() + 1} is not a whole number")
+            raise FileError(name, f"the order in data row {faulty.argmax() + 1} is not a whole number")
     error = None
     for key, power in (("error", 1.0), ("variance", 2.0), ("ivar", -2.0)):
         if error is None and key in values:
@@ -112,18 +112,16 @@ def from_columns(
 
 def _stated(columns: Sequence[Column], names: Sequence[str], name: str) -> dict[str, Column]:
     if len(names) > len(columns):
-        raise InputError(f"{name}: has {len(columns)} columns, but {len(names)} were named")
+        raise FileError(name, f"has {len(columns)} columns, but {len(names)} were named")
     roles = {}
     for stated, column in zip(names, columns, strict=False):
         if stated not in _SKIP:
             if (key := role(stated)) is None or key in roles:
                 choices = ", ".join(sorted(_ROLE_WORDS))
-                raise InputError(
-                    f"{name}: column name {stated!r} is repeated, or is not _ or one of {choices}"
-                )
+                raise FileError(name, f"column name {stated!r} is repeated, or is not _ or one of {choices}")
             roles[key] = column
     if not {"wavelength", "flux"} <= roles.keys():
-        raise InputError(f"{name}: the column names must include wavelength and flux")
+        raise FileError(name, "the column names must include wavelength and flux")
     return roles
 
 
@@ -164,9 +162,7 @@ def _by_position(
             needed.append("error")
     if len(free) != len(needed):
         example = how_to_state("columns", "wavelength,flux,error")
-        raise InputError(
-            f"{name}: cannot tell what its {len(columns)} columns hold; name them with {example}"
-        )
+        raise FileError(name, f"cannot tell what its {len(columns)} columns hold; name them with {example}")
     roles |= zip(needed, free, strict=True)
     keys = {id(column): key for key, column in roles.items()}
     read_as = ",".join(keys.get(id(column), "_") for column in columns)
@@ -174,14 +170,14 @@ def _by_position(
 
 
 def _one_trace(
-    values: dict[str, np.ndarray], options: Options, name: str
+    values: dict[str, np.ndarray], options: ReadSettings, name: str
 ) -> tuple[dict[str, np.ndarray], tuple[str, ...]]:
     """One of several spectra that share their wavelengths."""
     shape, size = values["flux"].shape, values["wavelength"].size
     axis = 0 if shape[1] == size else 1
     trace = options.trace or "0"
     if not trace.isdecimal() or int(trace) >= shape[axis]:
-        raise InputError(f"{name}: has no trace {trace}; its spectra are numbered 0 to {shape[axis] - 1}")
+        raise FileError(name, f"has no trace {trace}; its spectra are numbered 0 to {shape[axis] - 1}")
     chosen = {key: np.take(a, int(trace), axis) if a.shape == shape else a for key, a in values.items()}
     if options.trace is None and shape[axis] > 1:
         return chosen, (f"holds {shape[axis]} spectra; the first was read, and --trace N chooses another",)
@@ -203,7 +199,7 @@ def _wavelength_unit(column: Column) -> tuple[str | None, str | None]:
 def _unit_factor(unit: str | None, flux_unit: str | None, power: float, name: str) -> float:
     """From an error's unit to that power of the flux's. Units that astropy does not know count as alike."""
     if unit == "%":
-        raise InputError(f"{name}: its errors are in %; give them in the unit of the flux")
+        raise FileError(name, "its errors are in %; give them in the unit of the flux")
     if not unit or not flux_unit or unit == flux_unit:
         return 1.0
     from astropy import units
@@ -212,7 +208,7 @@ def _unit_factor(unit: str | None, flux_unit: str | None, power: float, name: st
     if isinstance(given, units.UnrecognizedUnit) or isinstance(flux, units.UnrecognizedUnit):
         return 1.0
     if not given.is_equivalent(flux**power):
-        raise InputError(f"{name}: its errors' unit, {unit}, does not suit its flux's, {flux_unit}")
+        raise FileError(name, f"its errors' unit, {unit}, does not suit its flux's, {flux_unit}")
     return float(given.to(flux**power))
 
 

@@ -6,24 +6,24 @@ from functools import partial
 import numpy as np
 from astropy.io import fits
 
-from jaxrv.errors import InputError
+from jaxrv.errors import FileError
 from jaxrv.io.fits import read_array
 from jaxrv.io.headers import Cards, describe, medium
-from jaxrv.io.options import Options, how_to_state
+from jaxrv.io.options import ReadSettings, how_to_state
 from jaxrv.io.recorded import Recorded
 from jaxrv.io.spectra.columns import Column, from_columns, role
 from jaxrv.io.spectra.tables import as_floats
 from jaxrv.io.wcs import spectral_axis
 
 
-def read(hdus: fits.HDUList, options: Options, name: str, default_frame: str | None) -> Recorded:
+def read(hdus: fits.HDUList, options: ReadSettings, name: str, default_frame: str | None) -> Recorded:
     tables = [
         hdu for hdu in hdus if isinstance(hdu, fits.BinTableHDU | fits.TableHDU) and hdu.header["NAXIS2"]
     ]
     named = [hdu for hdu in tables if "wavelength" in map(role, hdu.columns.names) and len(hdu.columns) > 1]
     arrays = [hdu for hdu in hdus if hdu.is_image and len(hdu.shape) in (1, 2) and all(hdu.shape)]
     if not tables and not arrays:
-        raise InputError(f"{name}: holds no cube, spectrum or table")
+        raise FileError(name, "holds no cube, spectrum or table")
     first = (named or arrays or tables)[0]
     cards = Cards(first.header, hdus[0].header)
     observation, notes = describe(cards, default_frame)
@@ -60,8 +60,8 @@ def read(hdus: fits.HDUList, options: Options, name: str, default_frame: str | N
         units = [cards.text("XUNITS"), cards.text("YUNITS"), None, None]
         columns = [Column("", unit, partial(np.asarray, row)) for row, unit in zip(rows, units, strict=False)]
     elif len(arrays) == 1:
-        raise InputError(
-            f"{name}: gives no wavelengths; name their file with {how_to_state('wavelength_file', 'F')}"
+        raise FileError(
+            name, f"gives no wavelengths; name their file with {how_to_state('wavelength_file', 'F')}"
         )
     if len(columns) > 3 and not options.columns and not any(column.name for column in columns):
         notes += ("only the first three of its unnamed arrays were read",)

@@ -5,9 +5,9 @@ from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
-from jaxrv.errors import InputError
+from jaxrv.errors import FileError
 from jaxrv.io.files import PathLike, open_bytes
-from jaxrv.io.options import Options
+from jaxrv.io.options import ReadSettings
 from jaxrv.io.recorded import Recorded
 from jaxrv.io.spectra.columns import Column, from_columns, role
 from jaxrv.io.spectra.tables import as_floats
@@ -24,7 +24,7 @@ def open_dataset(path: PathLike) -> Iterator[Any]:
         start = stream.read(4)
     with open(path, "rb") as raw:
         if raw.read(4) != start:
-            raise InputError(f"{path}: is a compressed NetCDF file; decompress it first")
+            raise FileError(path, "is a compressed NetCDF file; decompress it first")
     engine = "scipy" if start.startswith(b"CDF") else "h5netcdf"
     try:
         dataset = xarray.open_dataset(
@@ -32,7 +32,7 @@ def open_dataset(path: PathLike) -> Iterator[Any]:
         )
     except (OSError, ValueError, TypeError, KeyError, IndexError) as error:
         cause = " ".join(str(error).split())[:200]
-        raise InputError(f"{path}: is truncated, damaged or not NetCDF: {cause}") from None
+        raise FileError(path, f"is truncated, damaged or not NetCDF: {cause}") from None
     with dataset:
         yield dataset
 
@@ -41,7 +41,7 @@ def wavelength_variable(dataset: Any, name: str) -> Any:
     for key, variable in dataset.variables.items():
         if role(str(key)) == "wavelength" and variable.ndim == 1:
             return dataset[key]
-    raise InputError(f"{name}: has no one-dimensional variable named wavelength")
+    raise FileError(name, "has no one-dimensional variable named wavelength")
 
 
 def as_column(variable: Any, name: str) -> Column:
@@ -55,14 +55,14 @@ def stated_medium(dataset: Any, wavelength: Any) -> str | None:
     return stated if stated in ("air", "vacuum") else "vacuum" if "PICASO" in str(dataset.attrs) else None
 
 
-def read(path: str, options: Options) -> Recorded:
+def read(path: str, options: ReadSettings) -> Recorded:
     with open_dataset(path) as dataset:
         wavelength = wavelength_variable(dataset, path)
         along = [
             item for key, item in dataset.items() if item.dims == wavelength.dims and key != wavelength.name
         ]
         if not along:
-            raise InputError(f"{path}: holds no single spectrum; read a grid of models with read_grid")
+            raise FileError(path, "holds no single spectrum; read a grid of models with read_grid")
         columns = [as_column(variable, path) for variable in (wavelength, *along)]
         return from_columns(
             columns, options, path, layout="NetCDF", medium=stated_medium(dataset, wavelength)

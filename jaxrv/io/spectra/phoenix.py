@@ -6,10 +6,10 @@ import numpy as np
 from astropy.io import fits
 
 from jaxrv.data.observation import Observation
-from jaxrv.errors import InputError
+from jaxrv.errors import FileError
 from jaxrv.io.fits import read_array
 from jaxrv.io.headers import Cards
-from jaxrv.io.options import Options, how_to_state
+from jaxrv.io.options import ReadSettings, how_to_state
 from jaxrv.io.recorded import Recorded
 from jaxrv.io.wcs import spectral_axis
 
@@ -20,10 +20,10 @@ def recognises(header: fits.Header, name: str) -> bool:
     return header["NAXIS"] == 1 and ("PHXTEFF" in header or "PHOENIX-ACES" in Path(name).name)
 
 
-def read(hdus: fits.HDUList, options: Options, name: str) -> Recorded:
+def read(hdus: fits.HDUList, options: ReadSettings, name: str) -> Recorded:
     header, cards = hdus[0].header, Cards(hdus[0].header)
     if Path(name).name.startswith("WAVE_"):
-        raise InputError(f"{name}: holds only PHOENIX's wavelengths; name a model file beside it")
+        raise FileError(name, "holds only PHOENIX's wavelengths; name a model file beside it")
     flux, medium = np.array(hdus[0].data, float), "vacuum"
     start, step = cards.number("CRVAL1"), cards.number("CDELT1")
     if start is not None and step and not options.wavelength_file:
@@ -37,8 +37,8 @@ def read(hdus: fits.HDUList, options: Options, name: str) -> Recorded:
         source = options.wavelength_file or _find_wavelength_file(name)
         wavelength = read_array(source)[0]
         if wavelength.shape != flux.shape:
-            raise InputError(
-                f"{name}: has {flux.size:,} fluxes, but {source} has {wavelength.size:,} wavelengths"
+            raise FileError(
+                name, f"has {flux.size:,} fluxes, but {source} has {wavelength.size:,} wavelengths"
             )
     return Recorded(
         layout="PHOENIX model",
@@ -57,7 +57,8 @@ def _find_wavelength_file(name: str) -> Path:
         for candidate in (folder / WAVELENGTH_FILE, folder / f"{WAVELENGTH_FILE}.gz"):
             if candidate.is_file():
                 return candidate
-    raise InputError(
-        f"{name}: holds no wavelengths; put {WAVELENGTH_FILE} beside it, "
-        f"or give {how_to_state('wavelength_file', 'FILE')}"
+    raise FileError(
+        name,
+        f"holds no wavelengths; put {WAVELENGTH_FILE} beside it, "
+        f"or give {how_to_state('wavelength_file', 'FILE')}",
     )

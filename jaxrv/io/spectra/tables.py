@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 
 from jaxrv.data import limits
-from jaxrv.errors import InputError
+from jaxrv.errors import FileError
 from jaxrv.io.headers import Cards, describe, medium
-from jaxrv.io.options import Options
+from jaxrv.io.options import ReadSettings
 from jaxrv.io.recorded import Recorded
 from jaxrv.io.spectra.columns import Column, from_columns
-from jaxrv.io.table import Table, bracketed_unit, parse_table
+from jaxrv.io.text.table import Table, bracketed_unit, parse_table
 from jaxrv.io.wavelengths import length_unit
 
 _MEDIUM = re.compile(
@@ -33,7 +33,7 @@ def text_columns(table: Table) -> list[Column]:
     ]
 
 
-def read_text_table(text: str, options: Options, name: str) -> Recorded:
+def read_text_table(text: str, options: ReadSettings, name: str) -> Recorded:
     """A delimited table. The lines above it may state the unit and the medium in words."""
     table = parse_table(text, name)
     if text.startswith("# %ECSV"):
@@ -47,21 +47,21 @@ def read_text_table(text: str, options: Options, name: str) -> Recorded:
     return recorded
 
 
-def _read_ecsv(text: str, options: Options, name: str) -> Recorded:
+def _read_ecsv(text: str, options: ReadSettings, name: str) -> Recorded:
     from astropy.table import Table as AstropyTable
 
     try:
         table = AstropyTable.read(text.split("\n"), format="ascii.ecsv")
     except (ValueError, TypeError, KeyError) as error:
-        raise InputError(f"{name}: is not valid ECSV: {' '.join(str(error).split())}") from None
+        raise FileError(name, f"is not valid ECSV: {' '.join(str(error).split())}") from None
     return read_in_memory(table, options, name, "ECSV table")
 
 
-def read_in_memory(table: Any, options: Options, name: str, layout: str = "table") -> Recorded:
+def read_in_memory(table: Any, options: ReadSettings, name: str, layout: str = "table") -> Recorded:
     """An astropy table, a data frame, a structured array or a mapping of arrays and quantities."""
     keys = getattr(getattr(table, "dtype", None), "names", None) or (hasattr(table, "keys") and table.keys())
     if keys is False:
-        raise InputError(f"{name}: expected a file name or a table, not {type(table).__name__}")
+        raise FileError(name, f"expected a file name or a table, not {type(table).__name__}")
     columns = []
     for key in keys:
         unit = str(getattr(table[key], "unit", None) or "") or bracketed_unit(str(key))
@@ -79,6 +79,6 @@ def as_floats(column: Any, key: str, name: str) -> np.ndarray:
     try:
         values = np.array(getattr(column, "unmasked", column), float)
     except (ValueError, TypeError):
-        raise InputError(f"{name}: column {key} does not hold numbers") from None
+        raise FileError(name, f"column {key} does not hold numbers") from None
     mask = getattr(column, "mask", None)
     return np.where(mask, np.nan, values) if isinstance(mask, np.ndarray) else values

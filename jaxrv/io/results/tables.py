@@ -10,12 +10,12 @@ from astropy.table import MaskedColumn, Table
 from jaxrv.data.combination import Combination, ExposureRV
 from jaxrv.data.detection import Candidate
 from jaxrv.data.names import printable
-from jaxrv.errors import InputError
+from jaxrv.errors import FileError
 from jaxrv.io.atomic import atomic_path
 from jaxrv.io.files import PathLike
-from jaxrv.io.json import plain
-from jaxrv.io.result_file import FORMAT_VERSION, check_version, versions
-from jaxrv.io.text import read_text
+from jaxrv.io.results.container import FORMAT_VERSION, check_version, versions
+from jaxrv.io.results.json import plain
+from jaxrv.io.text.decode import read_text
 
 _TYPES: dict[str, type] = {"index": int, "exposure": int, "n_used": int, "detected": bool}
 _TYPES |= dict.fromkeys(
@@ -114,9 +114,9 @@ def read_result_table(path: PathLike) -> Table:
     try:
         table = Table.read(lines, format="ascii.ecsv")
     except (ValueError, KeyError, TypeError) as error:
-        raise InputError(f"{path}: is not a whole ECSV table ({str(error).splitlines()[0]})") from error
+        raise FileError(path, f"is not a whole ECSV table ({str(error).splitlines()[0]})") from error
     if not str(table.meta.get("content")).startswith("jaxrv "):
-        raise InputError(f"{path}: is not a jaxrv result table")
+        raise FileError(path, "is not a jaxrv result table")
     check_version(table.meta.get("format_version"), path)
     return table
 

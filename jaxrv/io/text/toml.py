@@ -5,9 +5,9 @@ import tomllib
 import unicodedata
 from typing import Any
 
-from jaxrv.errors import InputError
+from jaxrv.errors import FileError
 from jaxrv.io.files import PathLike
-from jaxrv.io.text import read_text
+from jaxrv.io.text.decode import read_text
 
 _TYPOGRAPHIC = dict.fromkeys("“”„", '"') | dict.fromkeys("‘’", "'") | dict.fromkeys("−–—", "-")
 _TYPOGRAPHIC |= dict.fromkeys("\u00a0\u2009\u202f\u3000", " ")
@@ -19,13 +19,13 @@ def read_toml(path: PathLike) -> dict[str, Any]:
     try:
         return tomllib.loads(text)
     except RecursionError:
-        raise InputError(f"{path}: is nested too deeply") from None
+        raise FileError(path, "is nested too deeply") from None
     except ValueError as error:
         lines = text.split("\n")
         place = re.search(r"at line (\d+)", str(error))
         line = lines[int(place[1]) - 1 if place else -1].strip(" \t")
         quoted = f": {line[:_QUOTED_LENGTH]}" if line else ""
-        raise InputError(f"{path}: is not valid TOML: {error}{quoted}{_advice(line)}") from None
+        raise FileError(path, f"is not valid TOML: {error}{quoted}{_advice(line)}") from None
 
 
 def _advice(line: str) -> str:

@@ -13,7 +13,7 @@ from jaxrv.data.psf import PSF
 from jaxrv.data.spectrum import Spectrum
 from jaxrv.data.units import frozen
 from jaxrv.io.files import PathLike
-from jaxrv.io.result_file import open_result, table_hdu, write_fits
+from jaxrv.io.results.container import open_result, table_hdu, write_fits
 
 _KIND = "calibration"
 _SCALARS = ("band", "offset_error_kms", "reference_flux", "reference", "settings")

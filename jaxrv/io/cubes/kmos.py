@@ -4,9 +4,9 @@ from dataclasses import replace
 
 from astropy.io import fits
 
+from jaxrv.io.cubes import generic
 from jaxrv.io.headers import Cards
-from jaxrv.io.instruments import generic
-from jaxrv.io.options import Options
+from jaxrv.io.options import ReadSettings
 from jaxrv.io.recorded import Recorded
 
 _RESOLUTIONS = {"IZ": 3400.0, "YJ": 3600.0, "H": 4000.0, "K": 4200.0, "HK": 2000.0}
@@ -16,7 +16,7 @@ def recognises(header: fits.Header) -> bool:
     return Cards(header).text("INSTRUME") == "KMOS"
 
 
-def read(hdus: fits.HDUList, options: Options, name: str) -> Recorded:
+def read(hdus: fits.HDUList, options: ReadSettings, name: str) -> Recorded:
     recorded = generic.read(hdus, options, name, "topocentric")
     band = Cards(hdus[0].header).text("ESO INS GRAT1 NAME", "ESO INS GRAT1 ID")
     observation = replace(

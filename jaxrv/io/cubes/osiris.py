@@ -3,10 +3,10 @@
 from astropy.io import fits
 
 from jaxrv.data.observation import KECK, Observation
-from jaxrv.errors import InputError
+from jaxrv.errors import FileError
 from jaxrv.io.fits import companion
 from jaxrv.io.headers import Cards, frame
-from jaxrv.io.options import Options
+from jaxrv.io.options import ReadSettings
 from jaxrv.io.recorded import Recorded
 from jaxrv.io.wcs import find_spectral_axis, spectral_axis
 
@@ -24,15 +24,13 @@ def recognises(header: fits.Header) -> bool:
     return named and (cube or (header["NAXIS"] > 1 and "SFILTER" in header))
 
 
-def read(hdus: fits.HDUList, options: Options, name: str) -> Recorded:
+def read(hdus: fits.HDUList, options: ReadSettings, name: str) -> Recorded:
     """HDU 1 is never read: the pipeline's noise is neither a standard deviation nor a weight."""
     primary, cards = hdus[0], Cards(hdus[0].header)
     if len(primary.shape) != 3 or 0 in primary.shape:
-        raise InputError(f"{name}: has shape {primary.shape}, so it is not a reduced OSIRIS cube")
+        raise FileError(name, f"has shape {primary.shape}, so it is not a reduced OSIRIS cube")
     if find_spectral_axis(primary.header) not in (1, None):
-        raise InputError(
-            f"{name}: wavelength is not FITS axis 1, as in OSIRIS cubes; try --instrument generic"
-        )
+        raise FileError(name, "wavelength is not FITS axis 1, as in OSIRIS cubes; try --instrument generic")
     wavelength, unit, medium = spectral_axis(hdus, primary.header, 1, name)
     rest_frame, notes = frame(cards, "topocentric")
     good, quality = primary.data != 0, companion(hdus, 2, primary, name)

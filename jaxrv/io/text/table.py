@@ -9,12 +9,19 @@ from itertools import chain, zip_longest
 import numpy as np
 
 from jaxrv.data import limits
-from jaxrv.errors import InputError
-from jaxrv.io.dates import parse_epoch
-from jaxrv.io.delimiters import census, choose_delimiter, place_short_rows, split, split_even, split_names
+from jaxrv.errors import FileError
 from jaxrv.io.files import PathLike
-from jaxrv.io.numbers import Marks, parse_number, plain_signs
-from jaxrv.io.text import read_text
+from jaxrv.io.text.dates import parse_epoch
+from jaxrv.io.text.decode import read_text
+from jaxrv.io.text.delimiters import (
+    census,
+    choose_delimiter,
+    place_short_rows,
+    split,
+    split_even,
+    split_names,
+)
+from jaxrv.io.text.numbers import Marks, parse_number, plain_signs
 
 # A spreadsheet's error value starts with # too, and must not hide the rest of its row.
 _COMMENT = re.compile(r'(?:^\s*"?|\s)#(?!N/A|DIV/0|VALUE!|REF!|NAME\?|NUM!|NULL!)')
@@ -67,13 +74,13 @@ class Table:
         found = [k for k, name in enumerate(self.names) if column_key(name).replace("_", "") in wanted]
         if len(found) > 1:
             first, second = (self.names[k] for k in found[:2])
-            raise InputError(f"{self.source}: columns {first!r} and {second!r} name the same quantity")
+            raise FileError(self.source, f"columns {first!r} and {second!r} name the same quantity")
         return found[0] if found else None
 
-    def where(self, row: int, column: int | None = None) -> str:
-        """``file, line 7, column rv``: the start of a message."""
-        place = f"{self.source}, line {self.lines[row]}"
-        return place if column is None else f"{place}, column {self.names[column] or column + 1}"
+    def fault(self, cause: object, row: int, column: int | None = None) -> FileError:
+        """The error for a row or a cell."""
+        cell = "" if column is None else f", column {self.names[column] or column + 1}"
+        return FileError(self.source, str(cause), f"line {self.lines[row]}{cell}")
 
     def numbers(self, column: int) -> np.ndarray:
         """A column as floats, NaN where missing. A cell that is no number, or could be two, is refused."""
@@ -95,7 +102,7 @@ class Table:
             try:
                 values[row] = parse(cell, self._marks)
             except ValueError as error:
-                raise InputError(f"{self.where(row, column)}: {error}") from None
+                raise self.fault(error, row, column) from None
         return values
 
     @cached_property
@@ -120,11 +127,11 @@ def parse_table(text: str, source: str) -> Table:
     raw = plain_signs(text).split("\n")
     if len(longest := max(raw, key=len)) > limits.MAX_LINE_LENGTH:
         limit = f"{limits.MAX_LINE_LENGTH:,} characters"
-        raise InputError(f"{source}, line {raw.index(longest) + 1}: exceeds the limit of {limit}")
+        raise FileError(source, f"exceeds the limit of {limit}", f"line {raw.index(longest) + 1}")
     bare = [_COMMENT.split(line, 1)[0] if "#" in line else line for line in raw]
     kept = [k for k, line in enumerate(bare) if line[:1].isdigit() or not _DECORATION.fullmatch(line)]
     if not kept:
-        raise InputError(f"{source}: holds no data")
+        raise FileError(source, "holds no data")
     tail = kept[len(kept) // 2 :]
     sample = [bare[k] for k in tail[:: 1 + len(tail) // 40]]
     delimiter = choose_delimiter(sample)
@@ -139,7 +146,7 @@ def parse_table(text: str, source: str) -> Table:
     names = split_names(header, delimiter) if header else []
     if names and widths[-1] > len(names):
         row = next(k for k, cells in enumerate(rows) if len(cells) > len(names))
-        raise InputError(f"{source}, line {lines[row]}: has {len(rows[row])} cells under {len(names)} names")
+        raise FileError(source, f"has {len(rows[row])} cells under {len(names)} names", f"line {lines[row]}")
     width = max(widths[-1], len(names))
     limits.check_table(len(texts), width, source)
     if delimiter is None and not even:
@@ -170,7 +177,7 @@ def _first_row(
         if values >= 2 and words <= most_words:
             break
     else:
-        raise InputError(f"{source}: holds no row with two or more numbers")
+        raise FileError(source, "holds no row with two or more numbers")
     while start > 0:
         values, words = counts(start - 1)
         if values == 0 or words > values + most_words:
@@ -209,4 +216,4 @@ def _ecsv_units(above: list[str], source: str) -> list[str]:
         header = get_header_from_yaml([line[2:] for line in above[1:] if line.startswith("# ")])
         return [str(column.get("unit") or "") for column in header["datatype"]]
     except (YamlParseError, KeyError, TypeError, AttributeError):
-        raise InputError(f"{source}: its ECSV header is damaged") from None
+        raise FileError(source, "its ECSV header is damaged") from None

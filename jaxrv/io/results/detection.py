@@ -11,7 +11,7 @@ from jaxrv.data.observation import Observation, Site
 from jaxrv.data.posterior import RVPosterior
 from jaxrv.data.units import frozen
 from jaxrv.io.files import PathLike
-from jaxrv.io.result_file import card_text, open_result, table_hdu, write_fits
+from jaxrv.io.results.container import card_text, open_result, table_hdu, write_fits
 
 _MAPS = {"LLR": "log_likelihood_ratio", "SNR": "snr", "FLUX": "flux"}
 _FIT_TYPES = {

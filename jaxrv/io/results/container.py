@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 from astropy.io import fits
 
-from jaxrv.errors import InputError
+from jaxrv.errors import FileError
 from jaxrv.io.atomic import atomic_path
 from jaxrv.io.files import PathLike
 from jaxrv.io.fits import open_fits
-from jaxrv.io.json import plain
+from jaxrv.io.results.json import plain
 from jaxrv.version import __version__
 
 FORMAT_VERSION = 2
@@ -30,10 +30,10 @@ def versions() -> dict[str, str]:
 
 def check_version(found: Any, path: PathLike, newest: int = FORMAT_VERSION) -> None:
     if not isinstance(found, int):
-        raise InputError(f"{path}: its format version is {found!r}, where a whole number is expected")
+        raise FileError(path, f"its format version is {found!r}, where a whole number is expected")
     if found > newest:
-        raise InputError(
-            f"{path}: has format version {found}, and jaxrv {__version__} reads up to {newest}; upgrade jaxrv"
+        raise FileError(
+            path, f"has format version {found}, and jaxrv {__version__} reads up to {newest}; upgrade jaxrv"
         )
 
 
@@ -87,9 +87,9 @@ def open_result(path: PathLike, kind: str) -> Iterator[tuple[fits.HDUList, dict[
     """The HDUs and metadata of a result file. Whatever is missing from it is reported as damage."""
     with open_fits(path) as hdus:
         if hdus[0].header.get("CONTENT") != f"jaxrv {kind}":
-            raise InputError(f"{path}: is not a jaxrv {kind} file")
+            raise FileError(path, f"is not a jaxrv {kind} file")
         check_version(hdus[0].header.get("FMTVERS"), path)
         try:
             yield hdus, json.loads(hdus["META"].data["json"][0])
         except (KeyError, IndexError, TypeError, ValueError) as error:
-            raise InputError(f"{path}: is not a whole jaxrv {kind} file ({error})") from error
+            raise FileError(path, f"is not a whole jaxrv {kind} file ({error})") from error

@@ -8,7 +8,7 @@ import numpy as np
 from jaxrv.data.combination import Combination, ExposureRV, NightlyRV
 from jaxrv.data.posterior import RVPosterior
 from jaxrv.io.files import PathLike
-from jaxrv.io.result_file import open_result, table_hdu, write_fits
+from jaxrv.io.results.container import open_result, table_hdu, write_fits
 
 _META = ("reduced_chi2", "error_scale", "log_bayes_factor", "nightly_error", "settings")
 

@@ -1,7 +1,6 @@
 """Reading a grid of atmosphere models from a folder or from xarray."""
 
 import os
-import warnings
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -12,13 +11,13 @@ from jaxrv.data import limits
 from jaxrv.data.grid import ModelGrid, refuse_holes
 from jaxrv.data.observation import Observation
 from jaxrv.data.spectrum import Spectrum
-from jaxrv.errors import InputError, JaxrvWarning
-from jaxrv.io.exposure import understand
-from jaxrv.io.grid_parameters import known_parameters, match_pattern
-from jaxrv.io.options import Options, split_options
+from jaxrv.errors import FileError, InputError, warn
+from jaxrv.io.options import ReadSettings, split_options
+from jaxrv.io.read import understand
 from jaxrv.io.recorded import Recorded, convert
 from jaxrv.io.spectra import netcdf
 from jaxrv.io.spectra.columns import role
+from jaxrv.io.spectra.grid_parameters import known_parameters, match_pattern
 
 _Span = tuple[float, float]
 _Selection = Mapping[str, float | _Span]
@@ -57,7 +56,7 @@ def read_grid(
     else:
         raise InputError(f"grid: expected a folder, a file or an xarray object, not {type(source).__name__}")
     for note in dict.fromkeys(notes):
-        warnings.warn(f"{grid.name}: {note}", JaxrvWarning, stacklevel=2)
+        warn(f"{grid.name}: {note}")
     return grid
 
 
@@ -68,7 +67,7 @@ def _selected(values: Any, wanted: float | _Span) -> Any:
 
 def _check_selection(select: _Selection, known: set[str], name: str) -> None:
     if unknown := set(select) - known:
-        raise InputError(f"{name}: has no parameter {unknown.pop()!r}; it has {', '.join(sorted(known))}")
+        raise FileError(name, f"has no parameter {unknown.pop()!r}; it has {', '.join(sorted(known))}")
 
 
 def _window(wavelength: np.ndarray, span: _Span | None, name: str) -> slice:
@@ -76,9 +75,10 @@ def _window(wavelength: np.ndarray, span: _Span | None, name: str) -> slice:
     if span is None:
         return slice(None)
     if not wavelength[0] <= span[0] < span[1] <= wavelength[-1]:
-        raise InputError(
-            f"{name}: covers {wavelength[0]:g} to {wavelength[-1]:g} µm, "
-            f"which does not hold {span[0]:g} to {span[1]:g}"
+        raise FileError(
+            name,
+            f"covers {wavelength[0]:g} to {wavelength[-1]:g} µm, "
+            f"which does not hold {span[0]:g} to {span[1]:g}",
         )
     return slice(np.searchsorted(wavelength, span[0], "right") - 1, np.searchsorted(wavelength, span[1]) + 1)
 
@@ -91,14 +91,14 @@ def _list_models(folder: str, pattern: str | None, select: _Selection) -> dict[P
         fault = (
             f"matches {pattern!r}" if pattern else "is of a known family; describe their names with pattern="
         )
-        raise InputError(f"{folder}: none of its {len(files)} files {fault}")
+        raise FileError(folder, f"none of its {len(files)} files {fault}")
     _check_selection(select, set().union(*models.values()), folder)
     for key, wanted in select.items():
         models = {
             path: values for path, values in models.items() if _selected(values.get(key, np.nan), wanted)
         }
     if not models:
-        raise InputError(f"{folder}: holds no model with {dict(select)}")
+        raise FileError(folder, f"holds no model with {dict(select)}")
     return models
 
 
@@ -109,9 +109,10 @@ def _from_folder(
     first = next(iter(models))
     for path, values in models.items():
         if differing := values.keys() ^ models[first].keys():
-            raise InputError(
-                f"{folder}: only one of {first.name} and {path.name} has {differing.pop()}; "
-                "keep one kind with select= or pattern="
+            raise FileError(
+                folder,
+                f"only one of {first.name} and {path.name} has {differing.pop()}; "
+                "keep one kind with select= or pattern=",
             )
     axes = {key: np.unique([values[key] for values in models.values()]) for key in models[first]}
     axes = {key: values for key, values in axes.items() if values.size > 1}
@@ -122,7 +123,7 @@ def _from_folder(
     for path, values in models.items():
         place = tuple(int(np.searchsorted(axes[key], values[key])) for key in axes)
         if places.setdefault(place, path) != path:
-            raise InputError(f"{folder}: {places[place].name} and {path.name} have the same parameters")
+            raise FileError(folder, f"{places[place].name} and {path.name} have the same parameters")
         present[place] = True
     refuse_holes(axes, present, folder)
 
@@ -136,7 +137,7 @@ def _from_folder(
     low, high = max(own[0] for own, _ in spectra.values()), min(own[-1] for own, _ in spectra.values())
     wavelength = max((own[(own >= low) & (own <= high)] for own, _ in spectra.values()), key=len)
     if wavelength.size < 2:
-        raise InputError(f"{folder}: its models share no range of wavelengths")
+        raise FileError(folder, "its models share no range of wavelengths")
     if not all(np.array_equal(own, wavelength) for own, _ in spectra.values()):
         notes.append(
             "its models are sampled differently, and were interpolated onto the finest one's wavelengths"
@@ -151,7 +152,7 @@ def _samples(model: Any, span: _Span | None) -> tuple[np.ndarray, np.ndarray]:
     """Ascending wavelengths in the span and their flux, NaN in gaps."""
     name = model.observation.name
     if not isinstance(model, Spectrum) or np.any(np.diff(model.wavelength) <= 0):
-        raise InputError(f"{name}: is not a single spectrum without overlapping orders")
+        raise FileError(name, "is not a single spectrum without overlapping orders")
     keep = _window(model.wavelength, span, name)
     return model.wavelength[keep].copy(), np.where(model.good[keep], model.flux[keep], np.nan)
 
@@ -164,25 +165,25 @@ def _from_xarray(
     along = [item for key, item in dataset.items() if spectral in item.dims and key != coordinate.name]
     along = [item for item in along if role(str(item.name)) == "flux"] or along
     if len(along) != 1:
-        raise InputError(f"{name}: needs one variable named flux along its wavelengths")
+        raise FileError(name, "needs one variable named flux along its wavelengths")
     flux = along[0].transpose(..., spectral)
     limits.check_table(max(flux.shape), 1, name)
     _check_selection(select, set(flux.dims[:-1]), name)
     axes: dict[str, np.ndarray] = {}
     for key in flux.dims[:-1]:
         if key not in dataset.variables:
-            raise InputError(f"{name}: its dimension {key} has no coordinate values")
+            raise FileError(name, f"its dimension {key} has no coordinate values")
         values = netcdf.as_column(dataset[key], name).load()
         rows = np.flatnonzero(_selected(values, select.get(key, (-np.inf, np.inf))))
         if not rows.size:
-            raise InputError(f"{name}: holds no model with {key} = {select.get(key)}")
+            raise FileError(name, f"holds no model with {key} = {select.get(key)}")
         flux = flux.isel({key: rows if rows.size > 1 else rows[0]})
         axes |= {str(key): values[rows]} if rows.size > 1 else {}
     # A flat spectrum takes the usual conversion, which gives the wavelengths and the factor on the flux.
     column, flux_unit = netcdf.as_column(coordinate, name), netcdf.as_column(flux, name).unit
     raw = column.load()
     if not np.all(raw > 0) or np.unique(raw).size < raw.size:
-        raise InputError(f"{name}: its wavelengths must be distinct positive numbers")
+        raise FileError(name, "its wavelengths must be distinct positive numbers")
     flat = Recorded(
         layout="xarray",
         wavelength=raw,
@@ -192,7 +193,7 @@ def _from_xarray(
         order=np.arange(raw.size),  # keeps the samples in the file's order
         observation=Observation(flux_unit=flux_unit),
     )
-    reading = convert(flat, Options.of(name, stated), name)
+    reading = convert(flat, ReadSettings.of(name, stated), name)
     wavelength, factor = reading.data.wavelength, reading.data.flux
     ascending = np.argsort(wavelength)
     rows = np.sort(ascending[_window(wavelength[ascending], span, name)])

@@ -1,19 +1,18 @@
 """The way in for every cube, spectrum and model."""
 
 import os
-import warnings
 from typing import Any
 
 from jaxrv.data.cube import Cube
 from jaxrv.data.spectrum import Spectrum
-from jaxrv.errors import JaxrvWarning
-from jaxrv.io.files import first_bytes
+from jaxrv.errors import FileError, warn
+from jaxrv.io.files import PathLike, first_bytes
 from jaxrv.io.fits import SIGNATURE, open_fits
-from jaxrv.io.options import Options, split_options
+from jaxrv.io.options import ReadSettings, split_options
 from jaxrv.io.recorded import Reading, convert
 from jaxrv.io.registry import read_hdus
 from jaxrv.io.spectra import bobcat, lyon, netcdf, tables
-from jaxrv.io.text import read_text
+from jaxrv.io.text.decode import read_text
 
 
 def read_exposure(source: Any, **options: Any) -> Cube | Spectrum:
@@ -41,17 +40,33 @@ def read_exposure(source: Any, **options: Any) -> Cube | Spectrum:
     """
     reading = understand(source, options)
     for note in reading.notes:
-        warnings.warn(f"{reading.data.observation.name}: {note}", JaxrvWarning, stacklevel=2)
+        warn(f"{reading.data.observation.name}: {note}")
     return reading.data
+
+
+def read_cube(source: PathLike, **options: Any) -> Cube:
+    """Read an integral-field cube as (x, y, wavelength). The options are ``read_exposure``'s."""
+    data = read_exposure(source, **options)
+    if not isinstance(data, Cube):
+        raise FileError(data.observation.name, "is a spectrum, where a cube is expected")
+    return data
+
+
+def read_spectrum(source: Any, **options: Any) -> Spectrum:
+    """Read an observed spectrum, a template or a transmission. The options are ``read_exposure``'s."""
+    data = read_exposure(source, **options)
+    if not isinstance(data, Spectrum):
+        raise FileError(data.observation.name, "is a cube, where a spectrum is expected")
+    return data
 
 
 def understand(source: Any, stated: dict[str, Any]) -> Reading:
     """``read_exposure``, returning how the file was understood instead of warning about it."""
     if not isinstance(source, str | os.PathLike):
-        options = Options.of("table", stated)
+        options = ReadSettings.of("table", stated)
         return convert(tables.read_in_memory(source, options, "table"), options, "table")
     path, attached = split_options(source)
-    options = Options.of(path, stated | attached)
+    options = ReadSettings.of(path, stated | attached)
     start = first_bytes(path)
     if start.startswith(SIGNATURE):
         with open_fits(path) as hdus:

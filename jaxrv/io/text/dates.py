@@ -5,7 +5,7 @@ import math
 import re
 from datetime import UTC, datetime, timedelta
 
-from jaxrv.io.numbers import Marks, parse_number, plain_signs
+from jaxrv.io.text.numbers import Marks, parse_number, plain_signs
 
 _MJD_ZERO = datetime(1858, 11, 17, tzinfo=UTC)
 _JD_OF_MJD_ZERO = 2400000.5

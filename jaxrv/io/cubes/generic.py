@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from astropy.io import fits
 
-from jaxrv.errors import InputError
+from jaxrv.errors import FileError
 from jaxrv.io.fits import companion
 from jaxrv.io.headers import Cards, describe
-from jaxrv.io.options import Options
+from jaxrv.io.options import ReadSettings
 from jaxrv.io.recorded import Recorded
 from jaxrv.io.spectra import fits_files, phoenix
 from jaxrv.io.wcs import find_spectral_axis, spectral_axis
@@ -30,7 +30,7 @@ _FLAGS = ("DQ", "DQI", "QUAL", "MASK")
 _ESO_ERROR_POWERS = {"RMSE": 1, "MSE": 0.5, "INVMSE": -0.5, "INVRMSE": -1}
 
 
-def read(hdus: fits.HDUList, options: Options, name: str, default_frame: Any = None) -> Recorded:
+def read(hdus: fits.HDUList, options: ReadSettings, name: str, default_frame: Any = None) -> Recorded:
     """The file's cube, or else its spectrum. ``default_frame`` applies where there is no SPECSYS."""
     if _cubes(hdus):
         return _read_cube(hdus, name, default_frame)
@@ -49,7 +49,7 @@ def _flux_hdu(hdus: fits.HDUList, name: str) -> fits.ImageHDU:
     cubes = _cubes(hdus)
     cubes = [hdu for hdu in cubes if hdu.name in _FLUXES] or cubes
     if cubes[0].name in (*_ERROR_POWERS, *_FLAGS):
-        raise InputError(f"{name}: holds no cube of fluxes")
+        raise FileError(name, "holds no cube of fluxes")
     return cubes[0]
 
 
@@ -61,7 +61,7 @@ def _read_cube(hdus: fits.HDUList, name: str, default_frame: Any) -> Recorded:
     if axis > 3 or (cards.text(f"CTYPE{axis}") or "").upper().startswith(
         ("VRAD", "VOPT", "VELO", "RA-", "DEC-")
     ):
-        raise InputError(f"{name}: none of its first three axes is a wavelength, frequency or wavenumber")
+        raise FileError(name, "none of its first three axes is a wavelength, frequency or wavenumber")
     wavelength, unit, medium = spectral_axis(hdus, science.header, axis, name)
 
     def arrange(array: np.ndarray) -> np.ndarray:

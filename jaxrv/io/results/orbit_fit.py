@@ -11,7 +11,7 @@ from jaxrv.data.orbit_fit import OrbitFit
 from jaxrv.data.orbit_summary import UNITS, element_of
 from jaxrv.data.orbit_table import Measurement, OrbitTable, RADec, RadialVelocity, SepPA
 from jaxrv.data.posterior import RVPosterior
-from jaxrv.errors import InputError
+from jaxrv.errors import FileError, InputError
 from jaxrv.io.atomic import atomic_path
 from jaxrv.io.files import PathLike, first_bytes
 from jaxrv.version import __version__
@@ -84,24 +84,25 @@ def read_orbit_fit(path: PathLike) -> OrbitFit:
     import h5netcdf
 
     if not first_bytes(path).startswith(b"\x89HDF"):
-        raise InputError(f"{path}: is not a NetCDF-4 file")
+        raise FileError(path, "is not a NetCDF-4 file")
     try:
         with h5netcdf.File(path, "r", decode_vlen_strings=True) as file:
             return _read(file, path)
     except InputError:
         raise
     except (OSError, KeyError, TypeError, ValueError) as error:
-        raise InputError(f"{path}: the orbit fit is truncated or damaged ({error})") from None
+        raise FileError(path, f"the orbit fit is truncated or damaged ({error})") from None
 
 
 def _read(file: Any, path: PathLike) -> OrbitFit:
     record = dict(file.attrs)
     if record.get("product") != "jaxrv orbit fit":
-        raise InputError(f"{path}: is not an orbit fit written by jaxrv")
+        raise FileError(path, "is not an orbit fit written by jaxrv")
     if record["format_version"] > FORMAT_VERSION:
-        raise InputError(
-            f"{path}: has format version {record['format_version']}, and this jaxrv reads up to "
-            f"{FORMAT_VERSION}; upgrade jaxrv"
+        raise FileError(
+            path,
+            f"has format version {record['format_version']}, and this jaxrv reads up to "
+            f"{FORMAT_VERSION}; upgrade jaxrv",
         )
     rows = [_from_json(json.loads(row)) for row in file["observed_data/measurement"][:]]
     variables = {

@@ -2,10 +2,9 @@
 
 import codecs
 import io
-import warnings
 
 from jaxrv.data import limits
-from jaxrv.errors import InputError, JaxrvWarning
+from jaxrv.errors import FileError, warn
 from jaxrv.io.files import PathLike, open_bytes
 
 # UTF-32 comes first, because its little-endian mark begins with UTF-16's.
@@ -38,7 +37,7 @@ def _read_bytes(path: PathLike) -> bytes:
         if stream.seekable():
             stream.seek(limits.MAX_TEXT_BYTES)
             if stream.read(1):
-                raise InputError(f"{path}: exceeds the limit of {limits.MAX_TEXT_BYTES:,} bytes of text")
+                raise FileError(path, f"exceeds the limit of {limits.MAX_TEXT_BYTES:,} bytes of text")
             stream.seek(0, io.SEEK_SET)
         return stream.read(limits.MAX_TEXT_BYTES)
 
@@ -46,7 +45,7 @@ def _read_bytes(path: PathLike) -> bytes:
 def _decode(data: bytes, path: PathLike) -> str:
     for magic, what in _NOT_TEXT.items():
         if data.startswith(magic):
-            raise InputError(f"{path}: is {what}")
+            raise FileError(path, f"is {what}")
     declared = next((codec for mark, codec in _MARKS.items() if data.startswith(mark)), None)
     if declared is None and len(data) >= 8:
         for codec, high_bytes in (("utf-16-le", data[1:8:2]), ("utf-16-be", data[0:8:2])):
@@ -56,12 +55,12 @@ def _decode(data: bytes, path: PathLike) -> str:
         text = data.decode(declared or "utf-8")
     except UnicodeDecodeError as error:
         if declared:
-            raise InputError(f"{path}: is damaged {declared.upper()} text (byte {error.start})") from None
+            raise FileError(path, f"is damaged {declared.upper()} text (byte {error.start})") from None
         text = data.decode("cp1252", errors="replace")
         if "\0" not in text:
             line = data.count(b"\n", 0, error.start) + 1
             message = f"{path}: line {line} is not UTF-8, so the file was read as Windows-1252"
-            warnings.warn(message, JaxrvWarning, stacklevel=3)
+            warn(message)
     if "\0" in text:
-        raise InputError(f"{path}: is not a text file")
+        raise FileError(path, "is not a text file")
     return text

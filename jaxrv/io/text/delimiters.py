@@ -4,9 +4,9 @@ import csv
 import re
 from collections.abc import Sequence
 
-from jaxrv.errors import InputError
-from jaxrv.io.dates import looks_like_date
-from jaxrv.io.numbers import MISSING, looks_numeric
+from jaxrv.errors import FileError
+from jaxrv.io.text.dates import looks_like_date
+from jaxrv.io.text.numbers import MISSING, looks_numeric
 
 _QUOTED_OR_WORD = re.compile(r'"[^"]*"|\S+')
 _NAME_WITH_UNIT = re.compile(r'"[^"]*"|[^\s(\[]+(?:\s*[(\[][^)\]]*[)\]]+)*|[(\[][^)\]]*[)\]]+')
@@ -89,9 +89,11 @@ def place_short_rows(
             overlaps = [min(end, cell.end()) - max(start, cell.start()) for start, end in spans]
             places.append(overlaps.index(max(overlaps)) if max(overlaps) > 0 else -1)
         if -1 in places or len(set(places)) < len(places):
-            raise InputError(
-                f"{source}, line {lines[index]}: has {len(row)} of {width} cells, and its spacing does not "
-                "show which are empty; write nan in them"
+            raise FileError(
+                source,
+                f"has {len(row)} of {width} cells, and its spacing does not "
+                "show which are empty; write nan in them",
+                f"line {lines[index]}",
             )
         placed = dict(zip(places, row, strict=True))
         rows[index] = [placed.get(column, "") for column in range(width)]

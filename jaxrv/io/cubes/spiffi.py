@@ -4,11 +4,11 @@ from dataclasses import replace
 
 from astropy.io import fits
 
+from jaxrv.io.cubes import generic
 from jaxrv.io.headers import Cards
-from jaxrv.io.instruments import generic
-from jaxrv.io.options import Options
-from jaxrv.io.places import PARANAL
+from jaxrv.io.options import ReadSettings
 from jaxrv.io.recorded import Recorded
+from jaxrv.io.text.places import PARANAL
 
 _RESOLUTIONS = (
     {"J": 2000.0, "H": 3000.0, "K": 4000.0, "H+K": 1500.0}
@@ -21,7 +21,7 @@ def recognises(header: fits.Header) -> bool:
     return Cards(header).text("INSTRUME") in ("SINFONI", "ERIS")
 
 
-def read(hdus: fits.HDUList, options: Options, name: str) -> Recorded:
+def read(hdus: fits.HDUList, options: ReadSettings, name: str) -> Recorded:
     recorded, cards = generic.read(hdus, options, name, "topocentric"), Cards(hdus[0].header)
     instrument = cards.text("INSTRUME") or (options.instrument or "").upper()
     band = cards.text("ESO INS3 SPGW NAME", "ESO INS GRAT1 NAME")

@@ -5,7 +5,7 @@ import re
 from typing import Any
 
 from jaxrv.data.observation import KECK, Site
-from jaxrv.io.numbers import plain_signs
+from jaxrv.io.text.numbers import plain_signs
 
 PARANAL = Site(-70.404, -24.627, 2648.0)
 

@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import Any
 
 from jaxrv.data.recovery import Recovery, Trial
-from jaxrv.io.result_tables import write_table
+from jaxrv.io.results.tables import write_table
 
 _STATISTICS = ("completeness", "throughput", "rv_bias", "rv_bias_error", "coverage", "unscaled_coverage")
 

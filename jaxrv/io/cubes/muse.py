@@ -5,11 +5,11 @@ from dataclasses import replace
 import numpy as np
 from astropy.io import fits
 
+from jaxrv.io.cubes import generic
 from jaxrv.io.headers import Cards
-from jaxrv.io.instruments import generic
-from jaxrv.io.options import Options
-from jaxrv.io.places import PARANAL
+from jaxrv.io.options import ReadSettings
 from jaxrv.io.recorded import Recorded
+from jaxrv.io.text.places import PARANAL
 from jaxrv.io.wavelengths import to_microns
 
 _FRAMES = {"bary": "barycentric", "helio": "barycentric", "none": "topocentric"}
@@ -19,7 +19,7 @@ def recognises(header: fits.Header) -> bool:
     return Cards(header).text("INSTRUME") == "MUSE"
 
 
-def read(hdus: fits.HDUList, options: Options, name: str) -> Recorded:
+def read(hdus: fits.HDUList, options: ReadSettings, name: str) -> Recorded:
     header = hdus[0].header
     correction = _rvcorr(header)
     recorded = generic.read(hdus, options, name, _FRAMES.get(correction or "bary"))

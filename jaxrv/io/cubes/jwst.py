@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 from astropy.io import fits
 
+from jaxrv.io.cubes import generic
 from jaxrv.io.headers import Cards
-from jaxrv.io.instruments import generic
-from jaxrv.io.options import Options
+from jaxrv.io.options import ReadSettings
 from jaxrv.io.recorded import Recorded
 
 _NIRSPEC_RESOLUTIONS = {"H": 2700.0, "M": 1000.0}
@@ -18,7 +18,7 @@ def recognises(header: fits.Header) -> bool:
     return cards.text("TELESCOP") == "JWST" or cards.text("INSTRUME") == "MIRI"
 
 
-def read(hdus: fits.HDUList, options: Options, name: str) -> Recorded:
+def read(hdus: fits.HDUList, options: ReadSettings, name: str) -> Recorded:
     recorded, cards = generic.read(hdus, options, name, "barycentric"), Cards(hdus[0].header)
     instrument, band, resolution = cards.text("INSTRUME") or "JWST", None, None
     if instrument.upper() == "NIRSPEC":

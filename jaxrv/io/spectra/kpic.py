@@ -4,10 +4,10 @@ import numpy as np
 from astropy.io import fits
 
 from jaxrv.data.observation import KECK, Observation
-from jaxrv.errors import InputError
+from jaxrv.errors import FileError
 from jaxrv.io.fits import companion, open_fits
 from jaxrv.io.headers import Cards, frame, mid_exposure
-from jaxrv.io.options import Options, how_to_state
+from jaxrv.io.options import ReadSettings, how_to_state
 from jaxrv.io.recorded import Recorded
 
 _RESOLUTION = 35_000.0
@@ -17,11 +17,11 @@ def recognises(header: fits.Header) -> bool:
     return header["NAXIS"] == 3 and ("FIB0" in header or "BARYRV" in header) and "CTYPE3" not in header
 
 
-def read(hdus: fits.HDUList, options: Options, name: str) -> Recorded:
+def read(hdus: fits.HDUList, options: ReadSettings, name: str) -> Recorded:
     """The pipeline records BARYRV but does not apply it, so the wavelengths are topocentric."""
     primary, cards = hdus[0], Cards(hdus[0].header)
     if len(primary.shape) != 3 or 0 in primary.shape:
-        raise InputError(f"{name}: has shape {primary.shape}, not KPIC's (traces, orders, columns)")
+        raise FileError(name, f"has shape {primary.shape}, not KPIC's (traces, orders, columns)")
     labels = _labels(primary)
     trace = _choose_trace(labels, options.trace, cards.text("GOALNM"), name)
     error = companion(hdus, 1, primary, name)
@@ -31,7 +31,7 @@ def read(hdus: fits.HDUList, options: Options, name: str) -> Recorded:
         wavelength = attached[trace]
     else:
         solution = cards.text("WAVEFILE") or "FILE"
-        raise InputError(f"{name}: holds no wavelengths; give {how_to_state('wavelength_file', solution)}")
+        raise FileError(name, f"holds no wavelengths; give {how_to_state('wavelength_file', solution)}")
     ra, dec = cards.position(("CRVAL1", "CRVAL2"), ("TARGRA", "TARGDEC"), ("RA", "DEC"))
     rest_frame, notes = frame(cards, "topocentric")
     seconds = cards.positive("TRUITIME")
@@ -72,15 +72,13 @@ def _choose_trace(labels: list[str], stated: str | None, goal: str | None, name:
     if wanted.isdecimal() and int(wanted) < len(labels):
         return int(wanted)
     fault = f"has no trace {stated}" if stated else "does not say which fibre was on the target"
-    raise InputError(f"{name}: {fault}; choose from {', '.join(labels)} with --trace")
+    raise FileError(name, f"{fault}; choose from {', '.join(labels)} with --trace")
 
 
-def _separate_wavelengths(options: Options, label: str, shape: tuple[int, ...]) -> np.ndarray:
+def _separate_wavelengths(options: ReadSettings, label: str, shape: tuple[int, ...]) -> np.ndarray:
     """A solution may hold fewer traces than the spectra, so they are matched by label."""
     assert options.wavelength_file
     with open_fits(options.wavelength_file) as hdus:
         if hdus[0].shape[1:] != shape or label not in _labels(hdus[0]):
-            raise InputError(
-                f"{options.wavelength_file}: has no wavelengths of shape {shape} for trace {label}"
-            )
+            raise FileError(options.wavelength_file, f"has no wavelengths of shape {shape} for trace {label}")
         return np.array(hdus[0].data[_labels(hdus[0]).index(label)], float)

@@ -1,0 +1,1 @@
+"""What jaxrv writes, and reads back (docs/file-formats.md)."""
