@@ -33,8 +33,8 @@ from scipy import stats
 
 import jaxrv
 from jaxrv.orbit.likelihood import compare, observations, rv_chi2
-from jaxrv.orbit.model import TAU_EPOCH
 from jaxrv.orbit.stepper import compiler_options
+from jaxrv.settings.groups import OrbitSettings
 from jaxrv_kernels.kepler import Elements
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
@@ -97,7 +97,7 @@ class FastPool:
     """Stands in for ptemcee's process pool, and evaluates all its proposals at once with jaxrv."""
 
     def __init__(self) -> None:
-        data = observations(jaxrv.hr8799_table(), TAU_EPOCH)
+        data = observations(jaxrv.hr8799_table(), OrbitSettings.tau_epoch)
 
         def chi2(x: jax.Array) -> jax.Array:
             orbit = Elements(*x.T[np.array([[k, k + 4] for k in range(4)] + [[k, k] for k in range(8, 13)])])

@@ -1,10 +1,14 @@
 """Where and how precisely the arithmetic runs."""
 
+import os
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
 from jaxrv.errors import InputError
+from jaxrv.settings.schema import Settings, setting
+from jaxrv.settings.values import Number
 
 if TYPE_CHECKING:
     import jax
@@ -14,7 +18,7 @@ _DEVICE_SHARE = 0.5
 
 
 @dataclass(frozen=True, kw_only=True)
-class Compute:
+class Compute(Settings):
     """Hardware settings. They change the cost of a result and, beyond rounding, never its value.
 
     Attributes:
@@ -24,17 +28,11 @@ class Compute:
             GPU's free memory, or 1 GB on a CPU.
     """
 
-    device: Literal["auto", "cpu", "gpu"] = "auto"
-    precision: Literal["float64", "float32"] = "float64"
-    memory_gb: float | None = None
-
-    def __post_init__(self) -> None:
-        if self.device not in ("auto", "cpu", "gpu"):
-            raise InputError(f"device must be auto, cpu or gpu, not {self.device!r}")
-        if self.precision not in ("float64", "float32"):
-            raise InputError(f"precision must be float64 or float32, not {self.precision!r}")
-        if self.memory_gb is not None and not self.memory_gb > 0:
-            raise InputError(f"the memory budget must be positive, not {self.memory_gb} GB")
+    device: Literal["auto", "cpu", "gpu"] = setting(
+        "auto", "auto|cpu|gpu", "auto takes GPUs if there are any"
+    )
+    precision: Literal["float64", "float32"] = setting("float64", "float64|float32", "of the kernels")
+    memory_gb: Number | None = setting(None, "GB", "working memory on each device", flag="memory", gt=0)
 
     def devices(self) -> list["jax.Device"]:
         import jax
@@ -68,3 +66,24 @@ class Compute:
     def describe(self) -> str:
         devices = self.devices()
         return f"{len(devices)} × {devices[0].device_kind}, {self.precision}"
+
+
+def keep_compiled_kernels() -> None:
+    """Use JAX's persistent cache, in the user's cache folder unless JAX has been given another."""
+    import jax
+    from jax.experimental.compilation_cache.compilation_cache import reset_cache
+
+    if jax.config.values["jax_compilation_cache_dir"] is None:
+        cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxrv"
+        jax.config.update("jax_compilation_cache_dir", str(cache))
+        reset_cache()  # JAX decides at its first compilation whether there is a cache
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
+
+
+def memory_shortage(error: BaseException) -> str | None:
+    """What to tell the user, if this error means that memory ran out. XLA says so only by a status word."""
+    if not (
+        isinstance(error, MemoryError) or "RESOURCE_EXHAUSTED" in str(error) or "bad_alloc" in str(error)
+    ):
+        return None
+    return "out of memory; use fewer RVs or templates, a smaller --memory, or a cropped cube"

@@ -10,67 +10,21 @@ import sys
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, redirect_stdout
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cache
 from importlib.util import find_spec
-from numbers import Real
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
 from jaxrv.data.observation import Observation, Site
 from jaxrv.errors import FileError, InputError, warn
+from jaxrv.settings.groups import Barycorrpy, Method, SearchSettings
 
 _LOCK = threading.Lock()
 _FIRST_MJD, _LAST_MJD = 36934.0, 88069.0  # 1960, when UTC begins, to 2100, when ERFA's ephemeris ends
 _LARGEST_KMS = 45.0  # the Earth's orbit plus a low satellite's
 _WAY_OUT = "give --barycentric none to apply no correction, or --barycentric V for V km/s"
-
-
-@dataclass(frozen=True, kw_only=True)
-class Barycorrpy:
-    """Options for the correction of Wright & Eastman (2014), which follows the star's own motion.
-
-    Without ``hip_id`` or a position, the star is where the telescope pointed.
-
-    Attributes:
-        ephemeris: A local JPL kernel (.bsp). The default is the file that the environment variable
-            JAXRV_EPHEMERIS names, or else DE421 from the skyfield-data package.
-        hip_id: Hipparcos number, which supplies all of the following.
-        ra, dec: Catalogue position, ICRS degrees, at the Julian year ``epoch``.
-        pmra, pmdec: Proper motion in mas a year; ``pmra`` includes cos(dec).
-        parallax: Milliarcseconds.
-    """
-
-    ephemeris: str | None = None
-    hip_id: int | None = None
-    ra: float | None = None
-    dec: float | None = None
-    epoch: float = 2000.0
-    pmra: float = 0.0
-    pmdec: float = 0.0
-    parallax: float = 0.0
-
-    def __post_init__(self) -> None:
-        if self.ephemeris is not None:
-            vars(self).update(ephemeris=os.fspath(self.ephemeris))
-        motion = (self.pmra, self.pmdec, self.parallax)
-        if not all(map(math.isfinite, motion)) or self.parallax < 0:
-            raise InputError("barycorrpy: proper motion and parallax must be finite, the parallax positive")
-        if not 1900 <= self.epoch <= 2100:
-            raise InputError(f"barycorrpy: the epoch is a Julian year such as 2016.0, not {self.epoch}")
-        if (self.ra is None) != (self.dec is None):
-            raise InputError("barycorrpy: give both ra and dec, or neither")
-        if self.hip_id is not None and (self.ra is not None or any(motion)):
-            raise InputError("barycorrpy: give a Hipparcos number or a position and motion, not both")
-        if self.ra is None and (self.pmra or self.pmdec):
-            raise InputError(
-                "barycorrpy: a proper motion needs the catalogue position that goes with it, "
-                "since the telescope's pointing has moved with the star already"
-            )
-
-
-Method = str | float | Barycorrpy
 
 
 def barycentric_correction(observation: Observation, method: Method = "astropy") -> float:
@@ -80,11 +34,9 @@ def barycentric_correction(observation: Observation, method: Method = "astropy")
         method: "astropy", "barycorrpy" or a ``Barycorrpy`` to compute it; "none" for zero; or B itself.
             Data that are already barycentric get zero, and refuse any other number.
     """
-    name = observation.name
-    if isinstance(method, Real) and not isinstance(method, bool):
-        return _given(observation, float(method))
-    if not isinstance(method, Barycorrpy) and method not in ("astropy", "barycorrpy", "none"):
-        raise InputError(f"barycentric must be astropy, barycorrpy, none or km/s, not {method!r}")
+    name, method = observation.name, SearchSettings(barycentric=method).barycentric
+    if isinstance(method, float):
+        return _given(observation, method)
     if method == "none" or observation.frame == "barycentric":
         return 0.0
     if observation.frame != "topocentric":
@@ -112,8 +64,6 @@ def applied_correction(observation: Observation) -> float:
 
 
 def _given(observation: Observation, velocity: float) -> float:
-    if not math.isfinite(velocity):
-        raise FileError(observation.name, f"the barycentric correction {velocity} is not a velocity")
     if velocity and observation.frame == "barycentric":
         raise FileError(
             observation.name,

@@ -16,6 +16,7 @@ from jaxrv.data.cube import Cube
 from jaxrv.data.spectrum import Spectrum
 from jaxrv.errors import FileError, InputError, warn
 from jaxrv.processing.broaden import line_sigma
+from jaxrv.settings.groups import CalibrateSettings, Method
 
 _MIN_CHANNELS = 64
 
@@ -26,15 +27,16 @@ def calibrate_night(
     open_loop: Iterable[Cube] = (),
     standard_model: Spectrum | None = None,
     standard_rv: float | None = None,
-    standard_vsini: float = 0.0,
+    standard_vsini: float = CalibrateSettings.standard_vsini,
     standard_magnitude: float | None = None,
     host_magnitude: float | None = None,
     skies: Iterable[Cube] = (),
     master_skies: Iterable[Cube] = (),
     sky_model: Spectrum | None = None,
+    science: Iterable[Cube] = (),
     resolution: float | None = None,
-    aperture: float = 5.0,
-    barycentric: str | float = "astropy",
+    aperture: float = CalibrateSettings.aperture,
+    barycentric: Method = CalibrateSettings.standard_barycentric,
 ) -> Calibration:
     """Wavelengths and line widths from skies; transmission, PSF and flux from standards.
 
@@ -52,22 +54,12 @@ def calibrate_night(
         aperture: Radius in spaxels of the standard's spectrum and of the PSF's normalisation.
         barycentric: The standard's correction, as for ``barycentric_correction``.
     """
+    files = {"sky_model": sky_model, "standard_model": standard_model}
+    names = {key: model and model.observation.name for key, model in files.items()}
+    settings = CalibrateSettings.among(locals() | names | {"standard_barycentric": barycentric}).record()
     closed, opened, tonight = list(standards), list(open_loop), list(skies)
-    numbers = {
-        "standard_rv": (standard_rv, -1000, 1000),
-        "standard_vsini": (standard_vsini, 0, 600),
-        "standard_magnitude": (standard_magnitude, -5, 25),
-        "host_magnitude": (host_magnitude, -5, 25),
-        "resolution": (resolution, 100, 1e6),
-        "aperture": (aperture, 2, 25),
-    }
-    for key, (value, low, high) in numbers.items():
-        if value is not None and not low <= value <= high:
-            raise InputError(f"{key} must be between {low:g} and {high:g}, not {value}")
     if not (closed or opened or tonight):
         raise InputError("a calibration needs this night's skies (--sky), standards (--standard) or both")
-    if (standard_magnitude is None) != (host_magnitude is None):
-        raise InputError("flux calibration needs both --standard-magnitude and --host-magnitude")
     first = (tonight + closed + opened)[0]
     closed, opened, tonight = (list(_like(first, cubes)) for cubes in (closed, opened, tonight))
     others = _like(first, master_skies)
@@ -77,12 +69,8 @@ def calibrate_night(
     if (closed or opened) and standard_model is None:
         raise InputError("standards need the star's model spectrum (--standard-model)")
 
-    settings = {key: value for key, (value, _, _) in numbers.items()} | {
-        "resolution": resolution,
-        "barycentric": barycentric if isinstance(barycentric, str | int | float) else repr(barycentric),
-        "standard_model": standard_model and standard_model.observation.name,
-        "sky_model": sky_model and sky_model.observation.name,
-    }
+    settings |= {"resolution": resolution, "barycentric": settings.pop("standard_barycentric")}
+    del settings["master_sky"]
     result = Calibration(band=first.observation.band, wavelength=first.wavelength, settings=settings)
     if tonight:
         if sky_model is None:

@@ -16,6 +16,7 @@ from jaxrv.data.psf import PSF
 from jaxrv.data.spectrum import Spectrum
 from jaxrv.data.units import SPEED_OF_LIGHT
 from jaxrv.errors import FileError, warn
+from jaxrv.settings.groups import Method
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +39,7 @@ def reduce_standards(
     vsini: float,
     resolution: float,
     aperture: float,
-    barycentric: str | float,
+    barycentric: Method,
 ) -> Standards:
     _check_one_star(sightings)
     wavelength = sightings[0].cube.wavelength

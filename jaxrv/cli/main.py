@@ -1,42 +1,39 @@
-"""The ``jaxrv`` command.
-
-Each module in ``_COMMANDS`` has ``register(commands)``, which adds its parsers and sets ``run``, a
-function from the parsed arguments to a ``Report``. Those modules import the library inside ``run``,
-so that help and usage errors load no JAX.
-"""
+"""The ``jaxrv`` command. It imports only what the chosen command needs, so that help loads no JAX."""
 
 import json
+import os
 import re
+import signal
 import sys
 import warnings
 from argparse import ArgumentParser
 from collections.abc import Sequence
 from functools import partial
-from importlib import import_module
 from typing import Any
 
 from jaxrv.data.names import printable
 from jaxrv.errors import InputError, JaxrvWarning
-from jaxrv.io.results.json import plain
+from jaxrv.io.atomic import SCRATCH, discard
 from jaxrv.version import __version__
 
-_COMMANDS: tuple[str, ...] = (
-    "demo",
-    "detect",
-    "run",
-    "calibrate",
-    "inject",
-    "inspect",
-    "orbit",
-)
+_COMMANDS = {
+    "demo": "measure a planet in a simulated night, then fit the real orbits of HR 8799 b and c",
+    "detect": "map cubes or spectra over position and RV, and list the candidates",
+    "rv": "detect, then combine the exposures' RV posteriors",
+    "run": "take nights of cubes through calibration, detection, RV and orbit",
+    "calibrate": "wavelength offsets from skies; transmission, PSF and flux from standard stars",
+    "inject": "inject planets and recover them: RV bias, interval coverage and a contrast curve",
+    "inspect": "show how a cube, spectrum or model is read",
+    "orbit": "fit orbits to astrometry and RVs",
+}
 
 
 class _Parser(ArgumentParser):
     """Takes ``-100:100:0.5`` and ``-1e3`` as values, where argparse would see flags."""
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
-        kwargs.setdefault("allow_abbrev", False)
         super().__init__(*args, **kwargs)
+        self.allow_abbrev = False
         self._negative_number_matcher = re.compile(r"^-\.?\d")
 
 
@@ -49,25 +46,51 @@ def _show_warning(shown: list[str], message: Warning | str, *_: Any, **__: Any) 
         tqdm.write(f"jaxrv: warning: {printable(str(message))}", file=sys.stderr)
 
 
+def _stop(number: int, _: Any) -> None:
+    """End at once. A KeyboardInterrupt can be swallowed by an import, or crash a library as it unwinds."""
+    try:
+        discard(SCRATCH)
+        os.write(2, b"jaxrv: interrupted\n")
+    finally:
+        os._exit(128 + number)
+
+
 def main(argv: Sequence[str] | None = None) -> int:
+    """With no ``argv`` it is the whole process, and takes over the signals that end one."""
+    for number in (signal.SIGINT, signal.SIGTERM) if argv is None else ():
+        if signal.getsignal(number) != signal.SIG_IGN:
+            signal.signal(number, _stop)
+    words = sys.argv[1:] if argv is None else list(argv)
     parser = _Parser(prog="jaxrv", description="Detect imaged exoplanets, measure their RVs and fit orbits.")
     parser.add_argument("--version", action="version", version=f"jaxrv {__version__}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
-    for name in _COMMANDS:
-        import_module(f"jaxrv.cli.{name}").register(commands)
-    args = parser.parse_args(argv)
+    for name, purpose in _COMMANDS.items():
+        own = commands.add_parser(name, help=purpose, description=purpose)
+        if name in words[:1]:
+            from jaxrv.cli.commands import add_arguments
+
+            add_arguments(own, name)
+    return _report(parser.parse_args(words))
+
+
+def _report(args: Any) -> int:
+    from jaxrv.compute import memory_shortage
+    from jaxrv.io.results.json import plain
+
     shown: list[str] = []
     try:
         with warnings.catch_warnings():
             warnings.showwarning = partial(_show_warning, shown)
             warnings.simplefilter("always", JaxrvWarning)
             report = args.run(args)
-    except InputError as error:
-        print(f"jaxrv: error: {printable(str(error))}", file=sys.stderr)
-        return 2
     except KeyboardInterrupt:
         print("jaxrv: interrupted", file=sys.stderr)
         return 130
+    except Exception as error:
+        if not (cause := str(error) if isinstance(error, InputError) else memory_shortage(error)):
+            raise
+        print(f"jaxrv: error: {printable(cause)}", file=sys.stderr)
+        return 2
     text = json.dumps(plain(report.data | {"warnings": shown}), allow_nan=False) if args.json else report.text
     encoding = sys.stdout.encoding or "utf-8"
     print(text.encode(encoding, "backslashreplace").decode(encoding))

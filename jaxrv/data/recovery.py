@@ -1,7 +1,7 @@
 """What came back from injected planets."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -48,6 +48,7 @@ class Recovery:
     Attributes:
         limits: The contrast curve of each file, already divided by ``throughput``.
         throughput: Mean of found over injected flux.
+        failures: The cause for each file that ``inject_files`` went on without.
     """
 
     trials: tuple[Trial, ...]
@@ -55,6 +56,7 @@ class Recovery:
     throughput: float
     flux_unit: str
     settings: Mapping[str, Any]
+    failures: Mapping[str, str] = field(default_factory=dict)
 
     @property
     def completeness(self) -> float:

@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxrv.calibrate.barycentric import Method
 from jaxrv.compute import Compute
 from jaxrv.data.cube import Cube
 from jaxrv.data.spectrum import Spectrum
@@ -23,6 +22,7 @@ from jaxrv.search.detect import detect
 from jaxrv.search.engine import Engine, narrow
 from jaxrv.search.rescale import probe
 from jaxrv.search.search import Search, checked_place, rv_grid
+from jaxrv.settings.groups import Method
 from jaxrv_kernels.direct import Stamp
 from jaxrv_kernels.doppler import Spectrograph
 from jaxrv_kernels.linalg import Array

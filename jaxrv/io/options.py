@@ -1,54 +1,71 @@
 """What a user can state about a file, as keywords or after its name."""
 
-import difflib
+import math
 import os
-from collections.abc import Sequence
-from dataclasses import dataclass, fields
-from typing import Any
+import re
+from dataclasses import dataclass
+from typing import Annotated, Any, Literal, Self
 
-from jaxrv.data.observation import Site
-from jaxrv.errors import FileError
+from jaxrv.errors import FileError, InputError
 from jaxrv.io.files import PathLike
 from jaxrv.io.text.dates import parse_epoch
 from jaxrv.io.text.places import parse_position, parse_site
+from jaxrv.settings.schema import Settings, check_keys, declared, setting
+from jaxrv.settings.values import LOWER, File, Label, Via
 
-_CHOICES = {
-    "medium": ("vacuum", "air"),
-    "flux_per": ("wavelength", "frequency"),
-    "frame": ("topocentric", "barycentric"),
-}
+
+def _listed(value: Any) -> list[str]:
+    return [str(item).strip() for item in (re.split("[,:]", value) if isinstance(value, str) else value)]
+
+
+def _date(value: Any) -> float:
+    mjd = float(value.utc.mjd) if hasattr(value, "utc") else parse_epoch(str(value))
+    if math.isnan(mjd):
+        raise ValueError(f"{value!r} is not a date")
+    return mjd
 
 
 @dataclass(frozen=True, kw_only=True)
-class ReadSettings:
-    """The keywords of ``read_exposure``, checked and converted. None means not stated."""
+class ReadSettings(Settings):
+    """The keywords of ``read_exposure``. None means not stated."""
 
-    columns: Sequence[str] | None = None
-    wavelength_unit: str | None = None
-    medium: str | None = None
-    flux_per: str | None = None
-    frame: str | None = None
-    date: float | None = None
-    position: tuple[float, float] | None = None
-    site: Site | None = None
-    instrument: str | None = None
-    wavelength_file: PathLike | None = None
-    trace: str | None = None
-    near: tuple[float, float] | None = None
+    columns: Annotated[tuple[str, ...], Via(_listed)] | None = setting(
+        None, "NAMES", "a table's columns in order, e.g. wavelength,order,flux,error; _ skips one"
+    )
+    wavelength_unit: Label | None = setting(None, "UNIT", "um, nm, Angstrom or any unit that astropy knows")
+    medium: Annotated[Literal["vacuum", "air"], LOWER] | None = setting(
+        None, "air|vacuum", "of the wavelengths"
+    )
+    flux_per: Annotated[Literal["wavelength", "frequency"], LOWER] | None = setting(
+        None, "wavelength|frequency", "F_lambda or F_nu"
+    )
+    frame: Annotated[Literal["topocentric", "barycentric"], LOWER] | None = setting(
+        None, "topocentric|barycentric", "the rest frame of the wavelengths"
+    )
+    date: Annotated[float, Via(_date)] | None = setting(None, "DATE", "UTC: ISO, MJD, JD or decimal year")
+    position: Annotated[tuple[float, float], Via(parse_position)] | None = setting(
+        None, "RA,DEC", "ICRS: degrees, or hh:mm:ss,dd:mm:ss"
+    )
+    site: Annotated[Any, Via(parse_site)] | None = setting(
+        None, "NAME|LON,LAT,HEIGHT", "an observatory, or degrees east, degrees north and metres"
+    )
+    instrument: Label | None = setting(None, "NAME", "the reader to use, where the header does not say")
+    wavelength_file: File | None = setting(None, "FILE", "wavelengths kept apart (KPIC, PHOENIX)")
+    trace: Label | None = setting(
+        None, "LABEL|N", "which spectrum: a KPIC fibre such as s2, or a number from 0"
+    )
+    near: Annotated[tuple[float, float], Via(_listed)] | None = setting(
+        None, "LO:HI", "microns that the file should reach", flag=""
+    )
 
     @classmethod
-    def of(cls, name: str, stated: dict[str, Any]) -> "ReadSettings":
-        known, values = [field.name for field in fields(cls)], {}
-        for key, value in stated.items():
-            if key not in known:
-                close = difflib.get_close_matches(key, known, 1, 0.4)
-                hint = f"did you mean {close[0]}?" if close else f"the options are {', '.join(known)}"
-                raise FileError(name, f"unknown reading option {key!r}; {hint}")
-            try:
-                values[key] = None if value is None else _convert(key, value)
-            except (ValueError, TypeError) as error:
-                raise FileError(name, f"{key}: {error}") from None
-        return cls(**values)
+    def of(cls, name: str, stated: dict[str, Any]) -> Self:
+        """For the file of that name."""
+        try:
+            check_keys(stated, declared(cls), "reading option")
+            return cls(**stated)
+        except (InputError, TypeError) as error:
+            raise FileError(name, str(error)) from None
 
 
 def split_options(path: PathLike) -> tuple[str, dict[str, str]]:
@@ -67,24 +84,3 @@ def how_to_state(option: str, value: str) -> str:
     """The end of a message that asks for an option."""
     flag = option.replace("_", "-")
     return f"--{flag} {value} (for a model, FILE::{flag}={value})"
-
-
-def _convert(key: str, value: Any) -> Any:
-    if key in _CHOICES:
-        if str(value).lower() not in _CHOICES[key]:
-            raise ValueError(f"{value!r} is neither {' nor '.join(_CHOICES[key])}")
-        return str(value).lower()
-    if key in ("columns", "near"):
-        items = value.replace(":", ",").split(",") if isinstance(value, str) else value
-        if key == "columns":
-            return tuple(str(item).strip() for item in items)
-        low, high = map(float, items)
-        return low, high
-    if key == "date":
-        mjd = float(value.utc.mjd) if hasattr(value, "utc") else parse_epoch(str(value))
-        if mjd != mjd:
-            raise ValueError(f"{value!r} is not a date")
-        return mjd
-    if key == "position":
-        return parse_position(value)
-    return parse_site(value) if key == "site" else str(value)

@@ -1,7 +1,10 @@
 """Choosing a FITS file's reader from its header."""
 
+import inspect
 from collections.abc import Callable
 from dataclasses import replace
+from functools import cache
+from importlib.metadata import entry_points
 from typing import Any
 
 from astropy.io import fits
@@ -15,19 +18,12 @@ from jaxrv.io.recorded import Recorded
 from jaxrv.io.spectra import kpic
 
 _Recognises = Callable[[fits.Header], bool]
-_Read = Callable[[fits.HDUList, ReadSettings, str], Recorded]
+_UserReader = tuple[str, _Recognises, Callable[[fits.HDUList], Cube | Spectrum]]
 
-# Tried from the last to the first.
-_READERS: dict[str, tuple[_Recognises, _Read]] = {
-    "generic": (lambda header: True, generic.read),
-    "kpic": (kpic.recognises, kpic.read),
-    "jwst": (jwst.recognises, jwst.read),
-    "kmos": (kmos.recognises, kmos.read),
-    "muse": (muse.recognises, muse.read),
-    "sinfoni": (spiffi.recognises, spiffi.read),
-    "eris": (spiffi.recognises, spiffi.read),
-    "osiris": (osiris.recognises, osiris.read),
-}
+# Tried in this order.
+_BUILT_IN = {"osiris": osiris, "eris": spiffi, "sinfoni": spiffi, "muse": muse, "kmos": kmos, "jwst": jwst}
+_BUILT_IN |= {"kpic": kpic, "generic": generic}
+_REGISTERED: dict[str, _UserReader] = {}
 
 
 def register_reader(
@@ -35,30 +31,61 @@ def register_reader(
 ) -> None:
     """Teach ``read_exposure`` a FITS layout. The latest reader is tried first, before the built-in ones.
 
+    Dask workers get it too. For the command line, a package names the module that calls this as an entry
+    point of the group ``jaxrv.readers``.
+
     Args:
         name: What the ``instrument`` option calls it. An earlier reader of that name is replaced.
         recognises: Whether a primary header is of this layout.
         read: Builds the data, in vacuum microns, from the open file. The user's date, position, site and
             frame are applied afterwards.
     """
+    _REGISTERED.pop(name.lower(), None)
+    _REGISTERED[name.lower()] = name, recognises, read
 
-    def read_recorded(hdus: fits.HDUList, options: ReadSettings, path: str) -> Recorded:
-        data = read(hdus)
-        if not isinstance(data, Cube | Spectrum):
-            raise FileError(path, f"reader {name!r} gave {type(data).__name__}, not a Cube or a Spectrum")
-        observation = replace(data.observation, instrument=data.observation.instrument or name)
-        fields: dict[str, Any] = vars(data) | {"observation": observation}
-        return Recorded(**fields, layout=name, unit="um", medium="vacuum")
 
-    _READERS.pop(name.lower(), None)
-    _READERS[name.lower()] = recognises, read_recorded
+@cache
+def _load_plugins() -> None:
+    for plugin in entry_points(group="jaxrv.readers"):
+        plugin.load()
+
+
+def registered_readers() -> dict[str, _UserReader]:
+    _load_plugins()
+    return dict(_REGISTERED)
+
+
+def use_readers(readers: dict[str, _UserReader]) -> None:
+    """Take another process's ``registered_readers`` in place of this one's."""
+    _load_plugins()
+    _REGISTERED.clear()
+    _REGISTERED.update(readers)
+
+
+def describe_readers() -> dict[str, list[str]]:
+    """Their source, so that a mended reader's results are redone. One with no source always is."""
+
+    def source(function: Any) -> str:
+        try:
+            return inspect.getsource(inspect.getmodule(function) or function)
+        except (OSError, TypeError):
+            return repr(function)
+
+    return {name: list(map(source, reader[1:])) for name, reader in registered_readers().items()}
 
 
 def read_hdus(hdus: fits.HDUList, options: ReadSettings, name: str) -> Recorded:
-    if options.instrument is None:
-        read = next(read for recognises, read in reversed(_READERS.values()) if recognises(hdus[0].header))
-    elif options.instrument.lower() in _READERS:
-        read = _READERS[options.instrument.lower()][1]
-    else:
-        raise FileError(name, f"no reader is named {options.instrument!r}; choose from {', '.join(_READERS)}")
-    return read(hdus, options, name)
+    own = dict(reversed(registered_readers().items()))
+    tests = {key: reader[1] for key, reader in own.items()}
+    tests |= {key: module.recognises for key, module in _BUILT_IN.items() if key not in own}
+    chosen = options.instrument or next((key for key in tests if tests[key](hdus[0].header)), "generic")
+    if (chosen := chosen.lower()) not in tests:
+        raise FileError(name, f"no reader is named {options.instrument!r}; choose from {', '.join(tests)}")
+    if chosen not in own:
+        return _BUILT_IN[chosen].read(hdus, options, name)
+    chosen, _, read = own[chosen]
+    if not isinstance(data := read(hdus), Cube | Spectrum):
+        raise FileError(name, f"reader {chosen!r} gave {type(data).__name__}, not a Cube or a Spectrum")
+    observation = replace(data.observation, instrument=data.observation.instrument or chosen)
+    fields: dict[str, Any] = vars(data) | {"observation": observation}
+    return Recorded(**fields, layout=chosen, unit="um", medium="vacuum")

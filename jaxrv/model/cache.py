@@ -16,10 +16,13 @@ class Cache:
     def __reduce__(self) -> tuple[type, tuple[int]]:
         return Cache, (self._size,)
 
+    def clear(self) -> None:
+        self._values = {}
+
     def get(self, key: Hashable, make: Callable[[], T]) -> T:
         value = self._values.get(key)
         if value is None:
             if len(self._values) >= self._size:
-                self._values = {}
+                self.clear()
             value = self._values.setdefault(key, make())
         return value

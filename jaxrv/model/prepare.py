@@ -5,7 +5,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from jaxrv.calibrate.barycentric import Method, applied_correction, barycentric_correction
+from jaxrv.calibrate.barycentric import applied_correction, barycentric_correction
 from jaxrv.data.calibration import MAPS, Calibration
 from jaxrv.data.cube import Cube
 from jaxrv.data.observation import Observation
@@ -19,6 +19,7 @@ from jaxrv.model.patch import Patch, first_patch
 from jaxrv.model.star import FieldStar, measure_star
 from jaxrv.processing.broaden import require_coverage
 from jaxrv.processing.clean import clean, grow
+from jaxrv.settings.groups import Method
 from jaxrv_kernels.doppler import log_shift
 
 

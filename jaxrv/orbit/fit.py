@@ -1,7 +1,6 @@
 """Sample an orbit model until it converges or its budget ends."""
 
 from collections.abc import Callable
-from numbers import Integral
 from typing import Any, Literal
 
 import numpy as np
@@ -19,10 +18,9 @@ from jaxrv.orbit.nuts import Nuts
 from jaxrv.orbit.priors import ElementPrior
 from jaxrv.orbit.step import Walkers
 from jaxrv.orbit.target import wrap
+from jaxrv.settings.groups import SamplerSettings
 from jaxrv_kernels.kepler import Elements
 
-DEFAULT_ESS = 4000
-DEFAULT_MAX_STEPS = 400_000
 _WALKERS = {"cpu": 128, "gpu": 1024}
 _FIRST_DRAWS, _FEWEST_DRAWS = 256, 8
 _STORED = 65_536  # draws over all chains, past which they are thinned
@@ -33,12 +31,12 @@ _POOR_FIT = 1e-6  # a chance of so large a χ²
 def fit_orbit(
     model: OrbitModel,
     *,
-    sampler: Literal["ensemble", "nuts"] = "ensemble",
-    ess: int = DEFAULT_ESS,
-    max_steps: int = DEFAULT_MAX_STEPS,
+    sampler: Literal["ensemble", "nuts"] = SamplerSettings.sampler,
+    ess: int = SamplerSettings.ess,
+    max_steps: int = SamplerSettings.max_steps,
     walkers: int | None = None,
     prior_only: bool = False,
-    seed: int = 0,
+    seed: int = SamplerSettings.seed,
     compute: Compute | None = None,
     progress: bool = False,
 ) -> OrbitFit:
@@ -55,10 +53,12 @@ def fit_orbit(
         prior_only: Leave the likelihood out.
         progress: Show a bar on standard error.
     """
-    compute = compute or Compute()
+    chosen, compute = SamplerSettings.among(locals()), compute or Compute()
+    sampler, ess, max_steps, seed = chosen.sampler, chosen.ess, chosen.max_steps, chosen.seed
+    if compute.precision != "float64":
+        raise InputError("orbit fits need float64: in float32, changes of coordinates lose the orbit's phase")
     devices = compute.devices()
-    walkers = _WALKERS[devices[0].platform] if walkers is None else walkers
-    _check(sampler, compute, ess=ess, max_steps=max_steps, walkers=walkers, seed=seed)
+    walkers = chosen.walkers or _WALKERS[devices[0].platform]
     with compute.scope(), tqdm(desc="orbit", unit=" steps", disable=not progress, leave=False) as bar:
         target = model._target()
         priors = _priors(model, target.priors)
@@ -68,13 +68,8 @@ def fit_orbit(
         ensemble.warm_up(float(not prior_only), lambda beta: bar.set_postfix_str(f"likelihood^{beta:.1e}"))
         chains = Nuts(ensemble, devices[0]) if sampler == "nuts" else ensemble
         fields = _sample(chains, lambda kept: _assess(model, priors, kept), ess, max_steps, bar)
-    settings: dict[str, Any] = {
-        "sampler": sampler,
-        "ess": int(ess),
-        "max_steps": int(max_steps),
-        "steps": chains.steps,
-    }
-    settings |= {"seed": int(seed), "prior_only": bool(prior_only)}
+    settings: dict[str, Any] = {"sampler": sampler, "ess": ess, "max_steps": max_steps, "seed": seed}
+    settings |= {"steps": chains.steps, "prior_only": bool(prior_only)}
     settings["priors"] = {name: prior.describe() for name, prior in priors.items()}
     if isinstance(chains, Nuts):
         settings["divergences"] = chains.divergences
@@ -84,17 +79,6 @@ def fit_orbit(
     for doubt in _doubts(fit):
         warn(f"{model.table.name}: {doubt}")
     return fit
-
-
-def _check(sampler: str, compute: Compute, **counts: int) -> None:
-    if sampler not in ("ensemble", "nuts"):
-        raise InputError(f"the sampler must be ensemble or nuts, not {sampler!r}")
-    if compute.precision != "float64":
-        raise InputError("orbit fits need float64: in float32, changes of coordinates lose the orbit's phase")
-    ranges = {"ess": (1, 10**6), "max_steps": (100, 10**12), "walkers": (4, 2**16), "seed": (0, 2**63 - 1)}
-    for name, (low, high) in ranges.items():
-        if not isinstance(counts[name], Integral) or not low <= counts[name] <= high:
-            raise InputError(f"{name} must be a whole number from {low} to {high:,}, not {counts[name]!r}")
 
 
 def _place(model: OrbitModel, name: str) -> tuple[int, int]:

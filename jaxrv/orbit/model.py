@@ -16,9 +16,8 @@ from jaxrv.errors import InputError, warn
 from jaxrv.orbit.likelihood import compare, observations, rv_chi2
 from jaxrv.orbit.priors import Prior, element_prior, planet_priors
 from jaxrv.orbit.target import GAMMA, Target
+from jaxrv.settings.groups import OrbitSettings
 from jaxrv_kernels.kepler import Elements
-
-TAU_EPOCH = 58849.0
 
 
 class OrbitModel:
@@ -45,13 +44,11 @@ class OrbitModel:
         systemic_rv: Prior | None = None,
         coplanar: bool = False,
         priors: Mapping[str, Prior] | None = None,
-        tau_epoch: float = TAU_EPOCH,
+        tau_epoch: float = OrbitSettings.tau_epoch,
     ) -> None:
         if not isinstance(table, OrbitTable):
             raise InputError(f"expected an OrbitTable, not {type(table).__name__}; see read_orbit_table")
-        if not math.isfinite(tau_epoch):
-            raise InputError(f"tau_epoch must be an MJD, not {tau_epoch}")
-        self.table, self.tau_epoch = table, float(tau_epoch)
+        self.table, self.tau_epoch = table, OrbitSettings(tau_epoch=tau_epoch).tau_epoch
         self.coplanar = bool(coplanar) and len(table.planets) > 1
         self._absolute = systemic_rv is not None
         with jax.enable_x64(True):

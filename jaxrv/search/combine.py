@@ -10,17 +10,18 @@ from jaxrv.data.detection import Detection
 from jaxrv.data.posterior import RVPosterior
 from jaxrv.errors import InputError, warn
 from jaxrv.search.agreement import extra_error, outliers, reduced_chi2, weighted_mean
-from jaxrv.search.identity import one_companion
+from jaxrv.search.identity import once_each, one_companion
 from jaxrv.search.posteriors import broaden, multiply, subtract
+from jaxrv.settings.groups import CombineSettings
 
 
 def combine(
     exposures: Iterable[Detection | ExposureRV | RVPosterior],
     *,
-    clip: float = 3.0,
-    scale_errors: bool = True,
-    varying: bool = False,
-    max_nightly_error: float = 5.0,
+    clip: float = CombineSettings.clip,
+    scale_errors: bool = CombineSettings.scale_errors,
+    varying: bool = CombineSettings.varying,
+    max_nightly_error: float = CombineSettings.max_nightly_error,
 ) -> Combination:
     """Multiply the exposures' posteriors, each convolved with its wavelength error.
 
@@ -35,14 +36,11 @@ def combine(
     Raises:
         InputError: No exposure holds a detection.
     """
-    if not (0 <= clip < np.inf and 0 < max_nightly_error < np.inf):
-        raise InputError(
-            f"clip ({clip}) must be 0 or more, and max_nightly_error ({max_nightly_error}) above 0"
-        )
+    settings = CombineSettings.among(locals())
     measured = [_measurement(exposure, index) for index, exposure in enumerate(exposures)]
     if all(each.left_out for each in measured):
         raise InputError(f"none of the {len(measured)} exposures holds a detection to combine")
-    measured = one_companion(measured)
+    measured = one_companion(once_each(measured))
     rv, error = np.array([(each.rv, each.error) for each in measured]).T
 
     def groups(by_night: bool) -> list[np.ndarray]:
@@ -92,12 +90,7 @@ def combine(
         error_scale=scale,
         log_bayes_factor=log_factor,
         nightly_error=nightly_error,
-        settings={
-            "clip": clip,
-            "scale_errors": scale_errors,
-            "varying": varying,
-            "max_nightly_error": max_nightly_error,
-        },
+        settings=settings.record(),
     )
 
 

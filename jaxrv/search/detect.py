@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from jaxrv.calibrate.barycentric import Method
 from jaxrv.compute import Compute
 from jaxrv.data.cube import Cube
 from jaxrv.data.detection import Detection
@@ -22,6 +21,7 @@ from jaxrv.search.evidence import Evidence, Peak
 from jaxrv.search.flags import doubts, goodness
 from jaxrv.search.refine import best_fit
 from jaxrv.search.search import Search, checked_place, rv_grid
+from jaxrv.settings.groups import Method, SearchSettings
 
 _MOST_CANDIDATES = 100
 _ABOVE_CHANCE = 4.0  # times the scatter
@@ -74,20 +74,13 @@ def _scatters_by_itself(exposure: Exposure) -> bool:
     return model.isolated and not (exposure.is_cube or model.speckles) and exposure.has_continuum
 
 
-def _detection(
-    search: Search,
-    columns: Templates,
-    evidence: Evidence,
-    threshold: float,
-    subspaxel: bool,
-    at: tuple[float, float] | None,
-    by_default: bool,
-) -> Detection:
+def _detection(search: Search, columns: Templates, evidence: Evidence, settings: SearchSettings) -> Detection:
+    threshold, subspaxel, at = settings.threshold, settings.subspaxel, settings.at
     exposure, scatter = search.exposure, search.scatter(columns, evidence)
     chance = float(scatter.flux.max()) if scatter else 1.0
     if (
         scatter
-        and by_default
+        and settings.rescale_snr is None
         and _scatters_by_itself(exposure)
         and evidence.snr.max() > _ABOVE_CHANCE * chance
     ):
@@ -147,32 +140,38 @@ def detect_each(
     rv: Any = None,
     *,
     barycentric: Method = "astropy",
-    threshold: float = 6.0,
+    threshold: float = SearchSettings.threshold,
     rescale_snr: bool | None = None,
-    subspaxel: bool = True,
+    subspaxel: bool = SearchSettings.subspaxel,
     at: tuple[float, float] | None = None,
     evidence: type[Evidence] = Evidence,
     compute: Compute | None = None,
 ) -> list[Detection]:
     """``detect`` with each of ``templates`` in place of the model's, sharing the work on the data."""
-    if not threshold > 0:
-        raise InputError(f"the detection threshold must be a positive S/N, not {threshold}")
+    settings = SearchSettings(threshold=threshold, rescale_snr=rescale_snr, subspaxel=subspaxel, at=at)
     sets = [tuple(template) if isinstance(template, Sequence) else (template,) for template in templates]
     if len({len(columns) for columns in sets}) != 1:
         raise InputError("give one or more templates, each with the same number of columns")
-    rv, compute = rv_grid(rv), compute or Compute()
+    rv = rv_grid(rv)
     exposure = data if isinstance(data, Exposure) else prepare(data, model, barycentric=barycentric)
-    at = None if at is None else checked_place(exposure, at)
-    rescale = not exposure.model.paper if rescale_snr is None else rescale_snr
+    return detect_with(exposure, sets, rv, settings, compute or Compute(), evidence)
+
+
+def detect_with(
+    exposure: Exposure,
+    templates: Sequence[Templates],
+    rv: np.ndarray,
+    settings: SearchSettings,
+    compute: Compute,
+    evidence: type[Evidence] = Evidence,
+) -> list[Detection]:
+    """The work of ``detect_each``, once its arguments are checked."""
+    at = settings.at and checked_place(exposure, settings.at)
+    rescale = not exposure.model.paper if settings.rescale_snr is None else settings.rescale_snr
     with compute.scope():
-        search = Search(exposure, sets, rv, Engine(compute), rescale=rescale, at=at)
+        search = Search(exposure, templates, rv_grid(rv), Engine(compute), rescale=rescale, at=at)
         sums = search.evidence()[::-1]
-        return [
-            _detection(
-                search, columns, _as(evidence, sums.pop()), threshold, subspaxel, at, rescale_snr is None
-            )
-            for columns in sets
-        ]
+        return [_detection(search, columns, _as(evidence, sums.pop()), settings) for columns in templates]
 
 
 def _as(kind: type[Evidence], evidence: Evidence) -> Evidence:
@@ -208,9 +207,9 @@ def detect(
     rv: Any = None,
     *,
     barycentric: Method = "astropy",
-    threshold: float = 6.0,
+    threshold: float = SearchSettings.threshold,
     rescale_snr: bool | None = None,
-    subspaxel: bool = True,
+    subspaxel: bool = SearchSettings.subspaxel,
     at: tuple[float, float] | None = None,
     evidence: type[Evidence] = Evidence,
     compute: Compute | None = None,

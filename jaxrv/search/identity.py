@@ -1,7 +1,8 @@
-"""Whether exposures have measured the same companion, in a field that holds several."""
+"""Whether exposures are distinct, and have measured the same companion in a field that holds several."""
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -47,3 +48,23 @@ def one_companion(exposures: Sequence[ExposureRV]) -> list[ExposureRV]:
         )
         warn(message)
     return [replace(each, left_out=_OTHER) if n in others else each for n, each in enumerate(exposures)]
+
+
+def once_each(exposures: Sequence[ExposureRV]) -> list[ExposureRV]:
+    """Leave out, with a warning, a search of the same data as an earlier one, whatever its file is called."""
+    seen: dict[tuple[Any, ...], ExposureRV] = {}
+    kept = []
+    for each in exposures:
+        if each.snr is not None and each.posterior and not each.left_out:
+            key = (
+                each.mjd,
+                each.band,
+                *(f"{value:.5g}" for value in (each.snr, each.rv, each.statistical_error)),
+            )
+            if first := seen.get(key):
+                cause = "is listed twice" if first.name == each.name else f"is a copy of {first.name}"
+                warn(f"{each.name}: {cause}, and counts once")
+                each = replace(each, left_out=f"repeat: the file {cause}")
+            seen.setdefault(key, each)
+        kept.append(each)
+    return kept

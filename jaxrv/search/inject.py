@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 from scipy.ndimage import binary_erosion
 
-from jaxrv.calibrate.barycentric import Method
 from jaxrv.compute import Compute
 from jaxrv.data.cube import Cube
 from jaxrv.data.detection import Candidate
@@ -26,6 +25,7 @@ from jaxrv.search.evidence import Evidence
 from jaxrv.search.rescale import Scatter
 from jaxrv.search.search import Search, rv_grid
 from jaxrv.search.survey import MOST_SOURCES
+from jaxrv.settings.groups import InjectSettings, Method, SearchSettings
 
 _RING = 2.0  # spaxels
 
@@ -168,13 +168,13 @@ def inject(
     model: Model,
     rv: Any = None,
     *,
-    trials: int = 20,
-    snr: float = 15.0,
+    trials: int = InjectSettings.trials,
+    snr: float = InjectSettings.snr,
     flux: float | None = None,
     star_spaxel: tuple[float, float] | None = None,
-    threshold: float = 6.0,
+    threshold: float = SearchSettings.threshold,
     barycentric: Method = "astropy",
-    seed: int = 0,
+    seed: int = InjectSettings.seed,
     compute: Compute | None = None,
 ) -> Recovery:
     """Inject the model's planet at random positions and RVs, and measure what comes back.
@@ -189,29 +189,29 @@ def inject(
         star_spaxel: The (x, y) from which separations count, which may lie outside the field.
             The default is the star in the field, or else each exposure's brightest spaxel.
     """
-    if trials < 1 or not (snr > 0 and threshold > 0 and (flux is None or flux > 0)):
-        raise InputError("trials, snr, flux and threshold must be positive")
+    settings, threshold = InjectSettings.among(locals()), SearchSettings(threshold=threshold).threshold
     rv, compute, rng = rv_grid(rv), compute or Compute(), np.random.default_rng(seed)
-    done: list[Trial] = []
-    limits: list[Limit] = []
+    record, parts = model.settings() | settings.record() | {"threshold": threshold}, []
     with compute.scope():
         for one in [data] if isinstance(data, Cube | Spectrum) else data:
             exposure = prepare(one, model, barycentric=barycentric)
-            site = _Site(
-                one, Search(exposure, [model.columns()], rv, Engine(compute), rescale=True), threshold
-            )
-            done += site.trials(trials, snr, flux, rng)
-            limits += site.limits(star_spaxel)
-    if not done:
+            search = Search(exposure, [model.columns()], rv, Engine(compute), rescale=True)
+            site = _Site(one, search, threshold)
+            done = tuple(site.trials(settings.trials, settings.snr, settings.flux, rng))
+            limits, unit = tuple(site.limits(settings.star_spaxel)), exposure.flux_unit[1]
+            parts.append(Recovery(trials=done, limits=limits, throughput=1, flux_unit=unit, settings=record))
+    if not parts:
         raise InputError("there is no exposure to inject into")
+    return pooled(parts)
+
+
+def pooled(parts: Sequence[Recovery]) -> Recovery:
+    """The trials of several exposures as one result, with the throughput that they show together."""
+    trials, threshold = tuple(each for part in parts for each in part.trials), parts[0].settings["threshold"]
     # Planets too faint to detect come back biased high, so they say nothing of the losses.
-    shares = [trial.found.flux / trial.injected.flux for trial in done if trial.injected.snr >= threshold]
+    shares = [trial.found.flux / trial.injected.flux for trial in trials if trial.injected.snr >= threshold]
     throughput = float(np.mean(shares)) if shares else 1.0
-    settings = {"trials": trials, "snr": snr, "flux": flux, "star_spaxel": star_spaxel, "seed": seed}
-    return Recovery(
-        trials=tuple(done),
-        limits=tuple(replace(limit, flux=limit.flux / throughput) for limit in limits),
-        throughput=throughput,
-        flux_unit=exposure.flux_unit[1],
-        settings=model.settings() | settings | {"threshold": threshold},
+    limits = (
+        replace(own, flux=own.flux * part.throughput / throughput) for part in parts for own in part.limits
     )
+    return replace(parts[0], trials=trials, limits=tuple(limits), throughput=throughput)

@@ -26,6 +26,7 @@ from jaxrv.search.layout import choose_layout
 from jaxrv.search.refine import Solution, locate, solve
 from jaxrv.search.rescale import Scatter, probe, spaxels_a_position
 from jaxrv.search.survey import survey, with_sources
+from jaxrv.settings.groups import SearchSettings
 
 _SAME_PLACE = 2.0  # spaxels
 _SAME_RV = 2.0  # line widths
@@ -35,10 +36,16 @@ _WINGS = 0.03  # of a source's flux, as a fit one stamp away from it sees it
 _FASTEST = 0.2 * SPEED_OF_LIGHT
 
 
+def grid_points(grid: tuple[float, float, float]) -> np.ndarray:
+    """From (low, high, step), with both ends: a step that does not divide the range is shortened."""
+    low, high, step = grid
+    return np.linspace(low, high, int(np.ceil((high - low) / step - 1e-6)) + 1)
+
+
 def rv_grid(rv: Any) -> np.ndarray:
     """A checked grid in km/s; by default -100 to 100 in steps of 0.5."""
     if rv is None:
-        return np.linspace(-100, 100, 401)
+        return grid_points(SearchSettings.rv)
     check_rv_grid(np.size(rv))
     rv = np.array(in_unit(rv, "km/s", "RV grid"), float)
     if rv.ndim != 1 or rv.size < 3 or not np.all(np.diff(rv) > 0) or not np.abs(rv).max() < _FASTEST:

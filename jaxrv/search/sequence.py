@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from jaxrv.calibrate.barycentric import Method
 from jaxrv.compute import Compute
 from jaxrv.data.cube import Cube
 from jaxrv.model.model import Model
@@ -14,6 +13,7 @@ from jaxrv.model.prepare import Exposure, prepare
 from jaxrv.model.sources import Templates
 from jaxrv.search.engine import Engine
 from jaxrv.search.search import Search, rv_grid
+from jaxrv.settings.groups import Method
 
 
 def imprint(

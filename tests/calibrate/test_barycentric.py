@@ -1,6 +1,5 @@
 import subprocess
 import sys
-from argparse import ArgumentParser
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
@@ -9,8 +8,8 @@ import pytest
 from jaxrv import InputError, JaxrvWarning, Observation
 from jaxrv.calibrate import barycentric
 from jaxrv.calibrate.barycentric import Barycorrpy, barycentric_correction
-from jaxrv.cli.barycentric import add_barycentric_flags, barycentric_method
 from jaxrv.data.observation import KECK
+from jaxrv.settings.groups import SearchSettings
 
 HR8799 = Observation(name="a.fits", frame="topocentric", mjd=55392.5, ra=346.86965, dec=21.13425, site=KECK)
 # From astropy alone, with the measured Earth-orientation table.
@@ -123,15 +122,17 @@ def test_the_wrong_star_is_noticed():
             Barycorrpy(**options)
 
 
-def test_flags():
-    parser = ArgumentParser()
-    add_barycentric_flags(parser)
+def test_flags(cli, monkeypatch):
+    asked = []
+    monkeypatch.setattr(
+        "jaxrv.search_files", lambda *_, **options: asked.append(options) or [], raising=False
+    )
 
     def method(words):
-        return barycentric_method(parser.parse_args(words.split()))
+        cli("detect", "cube.fits", *words.split())
+        return SearchSettings.among(asked.pop()).barycentric
 
     assert (method(""), method("--barycentric -3"), method("--barycentric none")) == ("astropy", -3, "none")
     chosen = method("--barycentric barycorrpy --star-position 10 -20 --star-motion 5 -6")
     assert chosen == Barycorrpy(ra=10, dec=-20, pmra=5, pmdec=-6)
-    with pytest.raises(InputError, match="need --barycentric barycorrpy"):
-        method("--hip 114189")
+    assert "need --barycentric barycorrpy" in cli("detect", "cube.fits", "--hip", 114189)[2]

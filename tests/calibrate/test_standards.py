@@ -8,7 +8,7 @@ from scipy.ndimage import shift
 from jaxrv import Cube, InputError, JaxrvWarning, Spectrum, calibrate_night, simulate_night
 from jaxrv.calibrate.stellar import stellar_model
 from jaxrv.processing.broaden import broaden
-from jaxrv.simulate.optics import Optics
+from jaxrv.simulate.optics import SimulatedOptics
 
 C = 299792.458
 pytestmark = pytest.mark.filterwarnings("error::jaxrv.JaxrvWarning", "error::RuntimeWarning")
@@ -43,7 +43,7 @@ def against_truth(calibration, night):
 
 def psf_error(calibration, fwhm=2.4, drift=0.5):
     """The worst error in a 7 × 7 stamp as a share of the peak, with the stamp's total held fixed."""
-    true = Optics((7, 7), calibration.wavelength, fwhm, drift).image(3.3, 2.6)
+    true = SimulatedOptics((7, 7), calibration.wavelength, fwhm, drift).image(3.3, 2.6)
     found = calibration.psf(np.arange(7)[:, None] - 3.3, np.arange(7) - 2.6)
     return np.abs(found * true.sum(axis=(0, 1)) / found.sum(axis=(0, 1)) - true).max() / true.max()
 
@@ -98,7 +98,7 @@ def test_frames_of_unequal_sharpness_are_averaged(small_night, calibrated):
 def test_flux_times_psf_is_what_the_host_would_record(night, calibrated, calibration):
     host = calibrated(night, standard_magnitude=6.0, host_magnitude=5.24)
     assert (calibration.reference, host.reference) == ("standard", "host")
-    peak = 25_000 * Optics((1, 1), host.wavelength, 2.4, 0.5).image(0, 0).mean()
+    peak = 25_000 * SimulatedOptics((1, 1), host.wavelength, 2.4, 0.5).image(0, 0).mean()
     assert host.reference_flux * host.psf(0.0, 0.0).mean() == pytest.approx(peak, rel=0.01)
 
 

@@ -154,13 +154,13 @@ def test_contradicting_the_header_warns(edited):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"medum": "air"}, "did you mean medium"),
-        ({"medium": "water"}, "neither vacuum nor air"),
+        ({"medum": "air"}, "did you mean 'medium'"),
+        ({"medium": "water"}, "medium must be 'vacuum' or 'air'"),
         ({"position": "400,0"}, "not RA,DEC"),
         ({"site": "moon"}, "one of keck"),
         ({"date": "soon"}, "date: 'soon'"),
         ({"wavelength_unit": "kg"}, "no wavelength unit"),
-        ({"instrument": "nobody"}, "choose from generic"),
+        ({"instrument": "nobody"}, "choose from .*generic"),
     ],
 )
 def test_bad_options(edited, options, message):
@@ -265,7 +265,7 @@ def test_kpic_traces_and_wavelength_files(tmp_path):
 
 
 def test_a_users_reader_comes_first(small_cube, edited, monkeypatch):
-    monkeypatch.setattr(registry, "_READERS", dict(registry._READERS))
+    monkeypatch.setattr(registry, "_REGISTERED", {})
 
     def read(hdus):
         return Cube(

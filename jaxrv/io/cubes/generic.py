@@ -30,6 +30,10 @@ _FLAGS = ("DQ", "DQI", "QUAL", "MASK")
 _ESO_ERROR_POWERS = {"RMSE": 1, "MSE": 0.5, "INVMSE": -0.5, "INVRMSE": -1}
 
 
+def recognises(header: fits.Header) -> bool:
+    return True
+
+
 def read(hdus: fits.HDUList, options: ReadSettings, name: str, default_frame: Any = None) -> Recorded:
     """The file's cube, or else its spectrum. ``default_frame`` applies where there is no SPECSYS."""
     if _cubes(hdus):

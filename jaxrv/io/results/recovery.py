@@ -1,9 +1,14 @@
 """Injection trials and contrast curves as ECSV tables (docs/file-formats.md)."""
 
+import json
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-from jaxrv.data.recovery import Recovery, Trial
+from jaxrv.data.detection import Candidate
+from jaxrv.data.recovery import Limit, Recovery, Trial
+from jaxrv.io.atomic import write_text
+from jaxrv.io.results.container import FORMAT_VERSION
 from jaxrv.io.results.tables import write_table
 
 _STATISTICS = ("completeness", "throughput", "rv_bias", "rv_bias_error", "coverage", "unscaled_coverage")
@@ -32,3 +37,18 @@ def write_recovery(recovery: Recovery, folder: Path) -> None:
     for kind, listed in ("injections", map(_row, recovery.trials)), ("contrast", map(vars, recovery.limits)):
         rows = [{"index": index} | row for index, row in enumerate(listed)]
         write_table(folder / f"{kind}.ecsv", kind, list(rows[0]), rows, meta)
+
+
+def write_trials(recovery: Recovery, path: Path) -> None:
+    """One exposure's part, from which a run resumes."""
+    write_text(
+        path, json.dumps({"format_version": FORMAT_VERSION, "recovery": asdict(recovery)}, default=float)
+    )
+
+
+def read_trials(path: Path) -> Recovery:
+    stored = json.loads(path.read_bytes())["recovery"]
+    trials = (own | {key: Candidate(**own[key]) for key in ("injected", "found")} for own in stored["trials"])
+    trials = (own | {key: tuple(own[key]) for key in ("interval", "unscaled_interval")} for own in trials)
+    parts = {"trials": (Trial(**own) for own in trials), "limits": (Limit(**own) for own in stored["limits"])}
+    return Recovery(**stored | {key: tuple(members) for key, members in parts.items()})

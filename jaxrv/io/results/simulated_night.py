@@ -11,7 +11,7 @@ from astropy.io import fits
 
 from jaxrv.data.cube import Cube
 from jaxrv.data.spectrum import Spectrum
-from jaxrv.io.atomic import atomic_path
+from jaxrv.io.atomic import atomic_path, write_text
 from jaxrv.simulate.night import SimulatedNight
 from jaxrv.version import __version__
 
@@ -50,8 +50,7 @@ def write_night(night: SimulatedNight, folder: str | os.PathLike[str]) -> NightF
         truth=folder / "truth.json",
     )
     truth = {"format_version": 1, "simulated": True} | asdict(night.truth)
-    with atomic_path(files.truth) as scratch:
-        scratch.write_text(json.dumps(truth, default=lambda array: array.tolist()))
+    write_text(files.truth, json.dumps(truth, default=lambda array: array.tolist()))
     return files
 
 

@@ -11,7 +11,7 @@ from jaxrv.data.combination import Combination, ExposureRV
 from jaxrv.data.detection import Candidate
 from jaxrv.data.names import printable
 from jaxrv.errors import FileError
-from jaxrv.io.atomic import atomic_path
+from jaxrv.io.atomic import write_text
 from jaxrv.io.files import PathLike
 from jaxrv.io.results.container import FORMAT_VERSION, check_version, versions
 from jaxrv.io.results.json import plain
@@ -139,5 +139,4 @@ def write_table(
         )
     text = io.StringIO()
     table.write(text, format="ascii.ecsv")
-    with atomic_path(path) as scratch:
-        scratch.write_text(text.getvalue(), encoding="utf-8", newline="")
+    write_text(path, text.getvalue())

@@ -1,1 +1,0 @@
-"""Work on many files: exposures, nights and whole campaigns."""

@@ -1,0 +1,167 @@
+"""Each command's flags, and its call into the library, which is imported only then."""
+
+import json
+import sys
+from argparse import ArgumentParser, Namespace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import jaxrv
+from jaxrv.cli import reports
+from jaxrv.cli.flags import add_flags, given
+from jaxrv.cli.reports import Report
+from jaxrv.compute import Compute, keep_compiled_kernels
+from jaxrv.errors import InputError
+from jaxrv.io.atomic import write_text
+from jaxrv.io.options import ReadSettings
+from jaxrv.settings.groups import (
+    Barycorrpy,
+    CalibrateSettings,
+    CalibrationCubes,
+    CombineSettings,
+    InjectSettings,
+    ModelSettings,
+    OrbitSettings,
+    RunSettings,
+    SamplerSettings,
+    SearchSettings,
+)
+from jaxrv.settings.schema import declared
+
+_SECTIONS = {
+    ModelSettings: ("model", None),
+    SearchSettings: ("search", None),
+    CombineSettings: ("combination", None),
+    InjectSettings: ("planets", None),
+    Barycorrpy: ("barycorrpy", "These need --barycentric barycorrpy."),
+    ReadSettings: (
+        "reading",
+        "These state or override what the observed files say. Any file, a template or other model "
+        "included, also takes them after its name: model.txt::wavelength-unit=nm::medium=air",
+    ),
+    CalibrationCubes: ("cubes", None),
+    CalibrateSettings: ("models and standard star", None),
+    OrbitSettings: ("model", "Priors are Gaussian; an SD of 0 fixes the value."),
+    SamplerSettings: ("sampler", None),
+    RunSettings: ("jobs", "By default they run in this process; a cluster needs the dask extra."),
+    Compute: ("hardware", None),
+}
+_EXPOSURE = ModelSettings, SearchSettings, Barycorrpy, ReadSettings, RunSettings, Compute
+
+
+def add_arguments(parser: ArgumentParser, command: str) -> None:
+    """Add the command's arguments, and set ``run``, which makes a ``Report`` from them."""
+
+    def define(run: Any, out: str | None, *groups: type, without: tuple[str, ...] = ()) -> None:
+        where = "where results go" + (f" (default: {out})" if out else "")
+        parser.add_argument("--out", type=Path, default=out, metavar="PATH", help=where)
+        parser.add_argument("--json", action="store_true", help="print one JSON object")
+        parser.add_argument("--no-plots", action="store_true", help="draw no figures")
+        for group in groups:
+            title, about = _SECTIONS[group]
+            add_flags(
+                parser, title, (own for own in declared(group).values() if own.name not in without), about
+            )
+        parser.set_defaults(run=run)
+
+    if command in ("detect", "rv", "inject"):
+        parser.usage = "%(prog)s FILE... --template F [options]"
+        parser.add_argument("files", nargs="+", metavar="FILE", help="a cube or an extracted spectrum")
+    match command:
+        case "detect":
+            define(partial(_search, combine=False), "jaxrv-results", *_EXPOSURE)
+        case "rv":
+            define(partial(_search, combine=True), "jaxrv-results", CombineSettings, *_EXPOSURE)
+        case "inject":
+            unused = "rescale_snr", "subspaxel", "at", "joint", "fit_pattern"
+            define(_inject, "jaxrv-injection", InjectSettings, *_EXPOSURE, without=unused)
+        case "run":
+            parser.add_argument("campaign", type=Path, metavar="CAMPAIGN.toml")
+            define(_run, None, RunSettings, Compute, without=("keep_going",))
+        case "calibrate":
+            define(_calibrate, "calibration.fits", CalibrationCubes, CalibrateSettings)
+        case "inspect":
+            parser.add_argument("file", metavar="FILE")
+            define(_inspect, None, ReadSettings)
+        case "orbit":
+            parser.add_argument(
+                "table", type=Path, metavar="TABLE", help="astrometry and RVs, as for orbitize!"
+            )
+            parser.add_argument("--no-rv", action="store_true", help="fit the astrometry alone")
+            define(_orbit, "jaxrv-orbit", OrbitSettings, SamplerSettings, Compute)
+        case "demo":
+            define(_demo, "jaxrv-demo", Compute)
+
+
+def _common(args: Namespace) -> dict[str, Any]:
+    """The keywords that all whole commands take. Compiled kernels are kept between runs."""
+    compute = Compute(**given(args, Compute))
+    import jax
+
+    jax.config.update("jax_enable_x64", True)
+    keep_compiled_kernels()
+    return {"out": args.out, "compute": compute, "plots": not args.no_plots, "progress": True}
+
+
+def _exposure_options(args: Namespace, group: type) -> dict[str, Any]:
+    options = given(args, ModelSettings, SearchSettings, RunSettings, group)
+    if star := given(args, Barycorrpy):
+        if options.get("barycentric", "").lower() != "barycorrpy":
+            raise InputError(
+                "--ephemeris, --hip and the star's position and motion need --barycentric barycorrpy"
+            )
+        options["barycentric"] = Barycorrpy(**star)
+    return options | {"reading": given(args, ReadSettings)} | _common(args)
+
+
+def _search(args: Namespace, combine: bool) -> Report:
+    found = jaxrv.search_files(args.files, combine=combine, **_exposure_options(args, CombineSettings))
+    failed = any(path is None for series in found for path in series.results)
+    return Report(reports.series_data(found, combine), reports.series_text(found, combine), int(failed))
+
+
+def _inject(args: Namespace) -> Report:
+    if args.snr and args.flux:
+        raise InputError("give --snr or --flux, not both")
+    return reports.recovery(
+        jaxrv.inject_files(args.files, **_exposure_options(args, InjectSettings)), args.out
+    )
+
+
+def _run(args: Namespace) -> Report:
+    return reports.campaign(jaxrv.run_campaign(args.campaign, **given(args, RunSettings), **_common(args)))
+
+
+def _calibrate(args: Namespace) -> Report:
+    from jaxrv.workflow.calibration import calibrate_files
+
+    cubes = CalibrationCubes(**given(args, CalibrationCubes))
+    settings = CalibrateSettings(**given(args, CalibrateSettings))
+    return reports.calibration(calibrate_files(args.out, cubes, settings, plots=not args.no_plots))
+
+
+def _inspect(args: Namespace) -> Report:
+    summary = jaxrv.inspect_file(args.file, **given(args, ReadSettings))
+    if args.out:
+        write_text(args.out / "inspect.json", json.dumps({"format_version": 1} | summary, indent=2) + "\n")
+    return Report(summary, reports.file_text(summary))
+
+
+def _orbit(args: Namespace) -> Report:
+    if not (args.mass and args.parallax):
+        raise InputError("an orbit needs --mass MEAN SD and --parallax MEAN SD")
+    typed = given(args, OrbitSettings, SamplerSettings)
+    options = OrbitSettings.among(typed).chosen() | SamplerSettings.among(typed).chosen()
+    table, common = jaxrv.read_orbit_table(args.table), _common(args)
+    common["progress"] = sys.stderr.isatty()
+    if common["compute"].device == "auto":
+        print(f"jaxrv: computing on {common['compute'].describe()}", file=sys.stderr)
+    fit = jaxrv.run_orbit(table.without_rvs() if args.no_rv else table, **options, **common)
+    return Report(reports.orbit_data(fit), f"{fit}\nresults are in {args.out}")
+
+
+def _demo(args: Namespace) -> Report:
+    common = _common(args)
+    print("jaxrv: simulating a night of Keck/OSIRIS cubes", file=sys.stderr)
+    return reports.demo(jaxrv.run_demo(**common), args.out)

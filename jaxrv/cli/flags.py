@@ -1,0 +1,45 @@
+"""Flags, made from the declarations of settings."""
+
+from argparse import ArgumentParser, BooleanOptionalAction, Namespace
+from collections.abc import Iterable
+from typing import Any
+
+from jaxrv.settings.schema import Setting, declared
+from jaxrv.settings.values import Files, Switch
+
+
+def add_flags(
+    parser: ArgumentParser, title: str, settings: Iterable[Setting], about: str | None = None
+) -> None:
+    """Values stay text until the library checks them. Settings with one flag take a value each."""
+    group, flags = parser.add_argument_group(title, about), dict[str, list[Setting]]()
+    for each in settings:
+        if each.flag != "":
+            flags.setdefault(each.flag or each.name.replace("_", "-"), []).append(each)
+    for flag, (each, *others) in flags.items():
+        words = [word for own in (each, *others) for word in own.metavar.split()]
+        options: dict[str, Any] = {"metavar": tuple(words), "nargs": len(words) if len(words) > 1 else None}
+        if each.kind in (Switch, Switch | None):
+            options = {"action": "store_true" if each.default is False else BooleanOptionalAction}
+        elif each.kind is Files:
+            options = {"action": "extend", "metavar": words[0], "nargs": "+" if "..." in words else 1}
+        dest = "+".join(own.name for own in (each, *others))
+        group.add_argument(f"--{flag}", dest=dest, default=None, help=each.help + _default(each), **options)
+
+
+def given(args: Namespace, *groups: type) -> dict[str, Any]:
+    """The settings of these classes whose flags were typed."""
+    typed: dict[str, Any] = {}
+    for dest, value in vars(args).items():
+        if value is not None:
+            typed |= zip(dest.split("+"), value if "+" in dest else [value], strict=True)
+    return {name: value for name, value in typed.items() if name in declared(*groups)}
+
+
+def _default(each: Setting) -> str:
+    if not each.default:
+        return ""
+    parts = (
+        each.default if isinstance(each.default, tuple) else ["on" if each.default is True else each.default]
+    )
+    return f" (default: {':'.join(part if isinstance(part, str) else f'{part:g}' for part in parts)})"

@@ -1,0 +1,277 @@
+"""What each command prints, as JSON and as text."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass
+from math import hypot
+from pathlib import Path, PurePath
+from typing import TYPE_CHECKING, Any
+
+from jaxrv.data.names import printable
+
+if TYPE_CHECKING:
+    from jaxrv.data.calibration import Calibration
+    from jaxrv.data.combination import Combination, ExposureRV
+    from jaxrv.data.orbit_fit import OrbitFit
+    from jaxrv.data.recovery import Recovery
+    from jaxrv.workflow.commands import CampaignResult
+    from jaxrv.workflow.demo import Demo
+    from jaxrv.workflow.report import Series
+
+_MOST_PEAKS = 5
+_HEADER = f"{'x':>7}{'y':>7}{'S/N':>8}{'RV (km/s)':>11}{'error':>8}  file"
+
+
+_SITE = "{0[longitude]:.4f} deg east, {0[latitude]:.4f} deg north, {0[height]:.0f} m"
+
+
+@dataclass(frozen=True)
+class Report:
+    """What a command prints: ``data`` with --json, or else ``text``; and its exit status."""
+
+    data: dict[str, Any]
+    text: str
+    status: int = 0
+
+
+def series_data(found: Sequence[Series], combined: bool) -> dict[str, Any]:
+    """Every template's exposures in one list. ``combined`` is the first template's."""
+    from jaxrv.io.results.tables import exposure_row
+
+    rows = [
+        exposure_row(exposure)
+        | {"template": _name(series), "result": path and str(path), "candidates": list(map(asdict, peaks))}
+        for series in found
+        for exposure, path, peaks in zip(series.exposures, series.results, series.candidates, strict=True)
+    ]
+    if not combined:
+        return {"exposures": rows}
+    templates = [{"template": _name(each), "combined": _combined(each.combination)} for each in found]
+    return {"exposures": rows, "combined": templates[0]["combined"], "templates": templates}
+
+
+def series_text(found: Sequence[Series], combined: bool) -> str:
+    lines = []
+    for series in found:
+        lines += [f"Template {_name(series)}", _HEADER]
+        for exposure, peaks in zip(series.exposures, series.candidates, strict=True):
+            lines.append(_exposure(exposure))
+            further = [each for each in peaks if (each.x, each.y) != (exposure.x, exposure.y)]
+            for each in further[: _MOST_PEAKS - 1]:
+                error = hypot(each.rv_err or 0, exposure.wavelength_error)
+                lines.append(f"{_peak(each)}{each.rv:11.2f}{error:8.2f}    further candidate")
+            if len(peaks) > _MOST_PEAKS:
+                lines.append(f"{'':45}and {len(peaks) - _MOST_PEAKS} more in candidates.ecsv")
+        if combined:
+            lines += _summary(series.combination) if series.combination else ["No detection to combine."]
+        lines += [f"Results are in {series.folder}", ""]
+    return "\n".join(map(printable, lines[:-1]))
+
+
+def _name(series: Series) -> str:
+    return " + ".join(series.template)
+
+
+def _combined(combination: Combination | None) -> dict[str, Any] | None:
+    from jaxrv.io.results.tables import combined_row, night_rows
+
+    if combination is None:
+        return None
+    left_out = [{"file": each.name, "reason": each.left_out} for each in combination.left_out]
+    return combined_row(combination) | {"nights": night_rows(combination), "left_out": left_out}
+
+
+def _peak(peak: Any) -> str:
+    place = f"{'-':>7}" * 2 if peak.x is None else f"{peak.x:7.2f}{peak.y:7.2f}"
+    return f"{place}{peak.snr:8.1f}"
+
+
+def _exposure(exposure: ExposureRV) -> str:
+    numbers = f"{_peak(exposure)}{exposure.rv:11.2f}{exposure.error:8.2f}" if exposure.posterior else " " * 41
+    flags = f"  [{', '.join(exposure.flags)}]" if exposure.flags else ""
+    reason = f"  ({exposure.left_out})" if exposure.left_out else ""
+    return f"{numbers}  {PurePath(exposure.name).name}{flags}{reason}"
+
+
+def _summary(result: Combination) -> list[str]:
+    nights = result.nights if len(result.nights) > 1 else ()
+    lines = [
+        f"Night {each.night}: {each.rv:.2f} +/- {each.error:.2f} km/s from {each.n_used}" for each in nights
+    ]
+    count = f"{result.n_used} of {len(result.exposures)} exposures"
+    lines.append(f"Combined: {result.rv:.2f} +/- {result.error:.2f} km/s from {count}")
+    if result.reduced_chi2 is not None:
+        lines.append(
+            f"Reduced chi-square {result.reduced_chi2:.2f}; errors scaled by {result.error_scale:.2f}"
+        )
+    if result.bayes_factor is not None:
+        lines.append(f"Bayes factor for an extra nightly error: {result.bayes_factor:.3g}")
+    return lines
+
+
+def orbit_data(fit: OrbitFit) -> dict[str, Any]:
+    return {
+        "converged": fit.converged,
+        "unconverged": fit.unconverged,
+        "status": fit.status,
+        "parameters": {name: asdict(summary) for name, summary in fit.summary.items()},
+    }
+
+
+def campaign(result: CampaignResult) -> Report:
+    """Failures go to standard error as well, and make the exit status 1."""
+    for name, cause in result.failures.items():
+        print(
+            printable(f"jaxrv: failed: {name}: ") + "\n".join(map(printable, cause.split("\n"))),
+            file=sys.stderr,
+        )
+    differences = {" - ".join(names): difference for names, difference in result.differences.items()}
+    data = {
+        "out": str(result.out),
+        "calibrations": {night: str(path) for night, path in result.calibrations.items()},
+        "planets": {name: series_data(found, True) for name, found in result.planets.items()},
+        "differences": {name: {"rv": each.mode, "rv_err": each.error} for name, each in differences.items()},
+        "orbit": result.orbit and orbit_data(result.orbit),
+        "failures": [{"name": name, "cause": cause} for name, cause in result.failures.items()],
+        "computed": result.computed,
+        "reused": result.reused,
+    }
+    parts = [
+        f"Planet {printable(name)}\n{series_text(found, True)}" for name, found in result.planets.items()
+    ]
+    parts += [
+        printable(f"RV {name}: {each.mode:.2f} +/- {each.error:.2f} km/s")
+        for name, each in differences.items()
+    ]
+    parts += [str(result.orbit)] if result.orbit else []
+    counts = f"{result.computed} computed, {result.reused} reused, {len(result.failures)} failed"
+    parts.append(printable(f"{counts}; results are in {result.out}"))
+    return Report(data, "\n\n".join(parts), 1 if result.failures else 0)
+
+
+def calibration(calibration: Calibration) -> Report:
+    sky, star = calibration.sky_fit, calibration.standard_fit
+    data = {
+        "file": calibration.name,
+        "band": calibration.band,
+        "mean_offset_kms": calibration.mean_offset_kms,
+        "offset_error_kms": sky and calibration.offset_error_kms,
+        "nightly_offsets_kms": sky and sky.nightly_mean_kms,
+        "resolved_tellurics": calibration.fine_transmission is not None,
+        "n_skies": len(sky.names) if sky else 0,
+        "n_standards": len(star.names) if star else 0,
+        "n_open_loop": int((~star.closed_loop).sum()) if star else 0,
+        "reference_flux": calibration.reference_flux,
+        "reference": calibration.reference_flux and calibration.reference,
+    }
+    lines = ["Offsets:    none, for want of skies", "Standards:  none", f"Written to  {calibration.name}"]
+    if sky:
+        lines[0] = (
+            f"Offsets:    mean {calibration.mean_offset_kms:+.2f} km/s, "
+            f"error {calibration.offset_error_kms:.2f} km/s a spaxel; skies used: {len(sky.names)}"
+        )
+    if star:
+        lines[1] = (
+            f"Standards:  {len(star.names)}, of which {data['n_open_loop']} open-loop; transmission "
+            + (f"and PSF; fluxes are relative to the {calibration.reference}" if calibration.psf else "only")
+        )
+    return Report(data, "\n".join(lines))
+
+
+def recovery(found: Recovery, out: Path) -> Report:
+    from jaxrv.io.results.recovery import recovery_summary
+
+    lines = [
+        f"{len(found.trials)} planets, {found.completeness:.0%} detected; throughput {found.throughput:.2f}"
+    ]
+    if found.coverage is not None:
+        lines.append(f"RV bias {found.rv_bias:+.2f} ± {found.rv_bias_error:.2f} km/s")
+        lines.append(
+            f"68% intervals cover {found.coverage:.0%}, or {found.unscaled_coverage:.0%} before rescaling"
+        )
+    fluxes, threshold = [limit.flux for limit in found.limits], found.settings["threshold"]
+    lines.append(f"S/N {threshold:g} takes {min(fluxes):.3g} to {max(fluxes):.3g} ({found.flux_unit})")
+    lines.append(f"Results are in {out}")
+    data = recovery_summary(found) | {"limits": list(map(vars, found.limits))}
+    return Report(data, "\n".join(lines), int(bool(found.failures)))
+
+
+def file_text(summary: dict[str, Any]) -> str:
+    def show(key: str, form: str = "{}", flag: str | None = None) -> str:
+        if summary[key] is None:
+            return f"unknown (state it with {flag})" if flag else "unknown"
+        return form.format(summary[key], **summary)
+
+    axes = ", ".join(f"{axis} {size}" for axis, size in zip(summary["axes"], summary["shape"], strict=True))
+    needs_correction = summary["frame"] != "barycentric"
+    rows = [
+        ("file", summary["file"]),
+        ("layout", summary["layout"]),
+        ("instrument", " ".join(filter(None, (summary["instrument"], summary["band"]))) or "unknown"),
+        ("axes", axes + (f", in {summary['orders']} orders" if summary["orders"] > 1 else "")),
+        ("range", show("wavelength_range", "{0[0]:.6f} to {0[1]:.6f} um in vacuum")),
+        ("file's unit", show("file_wavelength_unit", "{} in {file_medium}")),
+        ("step", show("step_kms", "{:.3g} km/s")),
+        ("resolution", show("resolution", "{:.0f}")),
+        ("flux unit", show("flux_unit")),
+        ("errors", "from the file" if summary["has_errors"] else "none; the noise will be modelled"),
+        ("masked", show("masked_share", "{:.1%}")),
+        ("frame", show("frame", flag="--frame")),
+        ("time", show("mjd", "MJD {:.5f}, {date} UTC", "--date" if needs_correction else None)),
+        ("position", show("ra", "RA {:.5f}, Dec {dec:+.5f} deg", "--position" if needs_correction else None)),
+        ("site", show("site", _SITE, "--site" if needs_correction else None)),
+        ("exposure", show("exposure_time", "{:g} s")),
+        *([("spaxel", show("plate_scale", "{:.4g} mas"))] if summary["kind"] == "cube" else []),
+        *(("note", note) for note in summary["notes"]),
+    ]
+    return "\n".join(f"{label:<12} {printable(text)}" for label, text in rows)
+
+
+def demo(demo: Demo, out: Path) -> Report:
+    night = campaign(demo.campaign)
+    found = night.data["planets"]["simulated"]
+    truth = {name: getattr(demo.truth, name) for name in ("rv", "x", "y", "flux_ratio", "mean_offset_kms")}
+    data = found | {
+        "simulated": True,
+        "mean_offset_kms": demo.mean_offset_kms,
+        "truth": truth,
+        "orbit": orbit_data(demo.orbit),
+    }
+    lines = [
+        "1. A SIMULATED night with the flaws of real cubes, calibrated from its own skies and standard stars",
+        *_comparison(demo),
+        "",
+        "2. HR 8799 b (1) and c (2): a coplanar fit to REAL, published astrometry and RVs",
+        str(demo.orbit),
+        "",
+        printable(f"Results are in {out}; {out / 'simulated' / 'campaign.toml'} is a campaign to copy."),
+    ]
+    return Report(data, "\n".join(lines), night.status)
+
+
+def _comparison(demo: Demo) -> list[str]:
+    truth, (series,) = demo.truth, demo.campaign.planets["simulated"]
+    rows = [("", "measured", "true")]
+    if demo.mean_offset_kms is not None:
+        rows.append(
+            ("Wavelength offset (km/s)", f"{demo.mean_offset_kms:.2f}", f"{truth.mean_offset_kms:.2f}")
+        )
+    for count, (each, x, y) in enumerate(zip(series.exposures, truth.x, truth.y, strict=True), 1):
+        if each.detected:
+            rows += [
+                (
+                    f"Exposure {count}, S/N {each.snr:.0f}: x, y",
+                    f"{each.x:.2f}, {each.y:.2f}",
+                    f"{x:.2f}, {y:.2f}",
+                ),
+                ("    RV (km/s)", f"{each.rv:.2f} +/- {each.error:.2f}", f"{truth.rv:.2f}"),
+            ]
+    if fluxes := [peaks[0].flux for peaks in series.candidates if peaks]:
+        rows.append(
+            ("Planet-to-star flux ratio", f"{sum(fluxes) / len(fluxes):.2e}", f"{truth.flux_ratio:.2e}")
+        )
+    if result := series.combination:
+        rows.append(("Combined RV (km/s)", f"{result.rv:.2f} +/- {result.error:.2f}", f"{truth.rv:.2f}"))
+    return [f"{label:28}{measured:>18}{true:>16}" for label, measured, true in rows]

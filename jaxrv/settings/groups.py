@@ -1,0 +1,256 @@
+"""The declarations. ``star_rv`` is a keyword in Python, a key in campaign files, and the flag ``--star-rv``.
+
+What can be stated about a file is in ``io/options.py``, and the hardware is in ``compute.py``.
+"""
+
+from dataclasses import dataclass
+from typing import Annotated, Any, Literal
+
+from jaxrv.errors import InputError
+from jaxrv.settings.schema import Settings, check_keys, declared, setting
+from jaxrv.settings.values import (
+    LOWER,
+    File,
+    Files,
+    Gaussian,
+    Grid,
+    Interval,
+    Number,
+    Pair,
+    Switch,
+    Unchosen,
+    Via,
+    Whole,
+    number,
+)
+
+STARLIGHT = ("star", "star_observed", "star_in_field", "isolated")
+"""The settings of which exactly one describes the starlight."""
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class ModelSettings(Settings):
+    """``Model`` inherits these, and puts the files' content in place of their names."""
+
+    template: Files = setting((), "F", "companion's rest-frame spectrum; repeat it, or quote a pattern")
+    calibration: File | None = setting(None, "F", "output of jaxrv calibrate")
+    transmission: File | None = setting(None, "F", "a model transmission; replaces the calibration's")
+    psf_fwhm: Number | None = setting(
+        None, "X", "a Gaussian PSF, spaxels at mid-band; replaces the calibration's", ge=0.1, le=100
+    )
+    star: File | None = setting(None, "F", "host's model spectrum")
+    star_rv: Number | None = setting(None, "V", "host's barycentric RV, km/s", ge=-30_000, le=30_000)
+    star_vsini: Number = setting(0.0, "V", "host's spin, km/s", ge=0, le=3000)
+    star_observed: File | None = setting(None, "F", "instead of --star: the host as recorded, with tellurics")
+    star_in_field: Switch = setting(False, "", "instead of --star: the host's spectrum and PSF in each cube")
+    isolated: Switch = setting(False, "", "there is no starlight")
+    speckles: Files = setting((), "F", "spectra from around the companion, to measure its noise; repeat it")
+    resolution: Number | None = setting(
+        None, "R", "wavelength/FWHM (default: the instrument's)", ge=10, le=10**7
+    )
+    vsini: Number = setting(0.0, "V", "companion's spin, km/s", ge=0, le=3000)
+    limb_darkening: Number = setting(0.5, "U", "linear limb darkening of the spin profile", ge=0, le=1)
+    wavelength_range: Interval | None = setting(None, "LO:HI", "microns; other channels are not used")
+    paper: Switch = setting(False, "", "the paper's model alone: high-pass, white noise, no fit of the field")
+    continuum: Annotated[Literal["auto", "highpass", "spline"], LOWER] = setting(
+        "auto", "auto|highpass|spline", "filter it out or fit it; auto fits it, unless --cutoff is given"
+    )
+    cutoff: Whole = setting(Unchosen(40), "N", "cosine modes that the high-pass removes", ge=1, le=2000)
+    spline_nodes: Whole = setting(Unchosen(20), "N", "B-splines a spaxel; if unset, may grow", ge=4, le=200)
+    fit_field: Switch = setting(True, "", "fit the sky, background, tellurics and host's lines in the field")
+    fit_seeing: Switch = setting(True, "", "let a bright companion set the PSF's width")
+    clean: Switch = setting(True, "", "mask outliers and exact zeros")
+    broadening: Annotated[Literal["auto", "separate", "product"], LOWER] = setting(
+        "auto", "auto|separate|product", "broaden transmission and spectra apart or as one"
+    )
+    components: Whole = setting(0, "N", "the residuals' principal components, as starlight", ge=0, le=100)
+    telluric_term: Switch = setting(False, "", "a starlight column for the depth of the tellurics")
+    shift_term: Switch = setting(False, "", "a starlight column for a wavelength shift")
+    amplitude_prior: Number | None = setting(
+        None, "X", "Gaussian prior on those columns, a share of the starlight", ge=1e-9, le=1e9
+    )
+    shift_starlight: Switch = setting(True, "", "apply wavelength offsets to starlight and transmission too")
+    stamp: Whole = setting(5, "N", "odd width in spaxels of the patch fitted at each position", ge=1, le=31)
+    tolerance: Number = setting(1e-5, "X", "the grid's error against the dense solution", ge=1e-6, le=0.1)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not self.template:
+            raise InputError("needs a template: give the companion's spectrum with --template F")
+        if self.stamp % 2 != 1:
+            raise InputError(f"stamp must be odd, not {self.stamp}")
+        if sum(bool(getattr(self, name)) for name in STARLIGHT) != 1:
+            raise InputError(f"describe the starlight by exactly one of {', '.join(STARLIGHT)}")
+        if self.star is not None and self.star_rv is None:
+            raise InputError("a stellar model needs star_rv, its barycentric RV")
+        if self.isolated and (self.telluric_term or self.shift_term):
+            raise InputError("the telluric and shift terms adjust starlight, and an isolated source has none")
+        if self.broadening == "product" and not (self.transmission and self.shift_starlight):
+            raise InputError("product broadening needs a model transmission, shifted with the starlight")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Barycorrpy(Settings):
+    """Options for the correction of Wright & Eastman (2014), which follows the star's own motion.
+
+    Without ``hip_id`` or a position, the star is where the telescope pointed.
+
+    Attributes:
+        ephemeris: A local JPL kernel (.bsp). The default is the file that the environment variable
+            JAXRV_EPHEMERIS names, or else DE421 from the skyfield-data package.
+        hip_id: Hipparcos number, which supplies all of the following.
+        ra, dec: Catalogue position, ICRS degrees, at the Julian year ``epoch``.
+        pmra, pmdec: Proper motion in mas a year; ``pmra`` includes cos(dec).
+        parallax: Milliarcseconds.
+    """
+
+    ephemeris: File | None = setting(None, "F", "JPL kernel (default: $JAXRV_EPHEMERIS, or skyfield-data's)")
+    hip_id: Whole | None = setting(None, "N", "Hipparcos number, for position and motion", flag="hip")
+    ra: Number | None = setting(None, "RA", "ICRS degrees", flag="star-position")
+    dec: Number | None = setting(None, "DEC", "ICRS degrees", flag="star-position")
+    epoch: Number = setting(2000.0, "YEAR", "of that position", flag="star-epoch", ge=1900, le=2100)
+    pmra: Number = setting(0.0, "PMRA", "mas a year", flag="star-motion")
+    pmdec: Number = setting(0.0, "PMDEC", "mas a year", flag="star-motion")
+    parallax: Number = setting(0.0, "MAS", "parallax", flag="star-parallax", ge=0)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if (self.ra is None) != (self.dec is None):
+            raise InputError("barycorrpy: give both ra and dec, or neither")
+        if self.hip_id is not None and (self.ra is not None or self.pmra or self.pmdec or self.parallax):
+            raise InputError("barycorrpy: give a Hipparcos number or a position and motion, not both")
+        if self.ra is None and (self.pmra or self.pmdec):
+            raise InputError(
+                "barycorrpy: a proper motion needs the catalogue position that goes with it, "
+                "since the telescope's pointing has moved with the star already"
+            )
+
+
+def _method(value: Any) -> Any:
+    """In a campaign file, a table holds barycorrpy's options."""
+    if isinstance(value, dict):
+        check_keys(value, declared(Barycorrpy))
+        return Barycorrpy(**value)
+    if isinstance(value, str) and value.isalpha():
+        if value.lower() not in ("astropy", "barycorrpy", "none"):
+            raise ValueError(f"must be astropy, barycorrpy, none or km/s, not {value!r}")
+        return value.lower()
+    return value if isinstance(value, Barycorrpy) else number(value)
+
+
+Method = Annotated[str | float | Barycorrpy, Via(_method)]
+_METHODS = "astropy|barycorrpy|none|V"
+
+
+@dataclass(frozen=True, kw_only=True)
+class SearchSettings(Settings):
+    """The options of ``detect``; and the last two, which say how files are taken together."""
+
+    rv: Grid = setting((-100.0, 100.0, 0.5), "LO:HI:STEP", "barycentric km/s, both ends included")
+    threshold: float = setting(6.0, "SNR", "S/N that makes a peak a detection", gt=0)
+    barycentric: Method = setting("astropy", _METHODS, "V in km/s; barycentric RV = observed + V")
+    rescale_snr: Switch | None = setting(None, "", "divide the S/N by its scatter (default: unless --paper)")
+    subspaxel: Switch = setting(True, "", "refine positions between spaxels, and marginalise the RV there")
+    at: Pair | None = setting(None, "X Y", "measure the companion at this spaxel, not the highest peak")
+    joint: Switch = setting(False, "", "fit the templates together, one column each, instead of in turn")
+    fit_pattern: Switch = setting(True, "", "learn each pixel's fixed error from five or more dithered cubes")
+
+
+@dataclass(frozen=True, kw_only=True)
+class CombineSettings(Settings):
+    """The options of ``combine``."""
+
+    clip: Number = setting(3.0, "SIGMA", "leave out exposures this far from their night; 0 for none", ge=0)
+    scale_errors: Switch = setting(True, "", "inflate errors to a reduced chi-square of 1 where it is larger")
+    varying: Switch = setting(False, "", "the RV may change between nights, so their scatter is no error")
+    max_nightly_error: Number = setting(5.0, "V", "km/s; the top of the Bayes factor's uniform prior", gt=0)
+
+
+@dataclass(frozen=True, kw_only=True)
+class InjectSettings(Settings):
+    """The options of ``inject``."""
+
+    trials: Whole = setting(20, "N", "planets a file", ge=1)
+    snr: Number = setting(15.0, "SNR", "their expected S/N", gt=0)
+    flux: Number | None = setting(None, "X", "instead: one flux for all, in the maps' unit", gt=0)
+    star_spaxel: Pair | None = setting(None, "X Y", "where separations count from (default: the brightest)")
+    seed: Whole = setting(0, "N", "of the planets' places and RVs", ge=0)
+
+
+@dataclass(frozen=True, kw_only=True)
+class CalibrationCubes(Settings):
+    """The files of ``calibrate_night``'s cubes."""
+
+    skies: Files = setting((), "F ...", "this night's sky cubes", flag="sky")
+    master_skies: Files = setting((), "F ...", "the year's other skies, for the map", flag="master-sky")
+    standards: Files = setting((), "F ...", "dithered cubes of one star", flag="standard")
+    open_loop: Files = setting((), "F ...", "cubes of it taken without adaptive optics")
+
+
+@dataclass(frozen=True, kw_only=True)
+class CalibrateSettings(Settings):
+    """The other options of ``calibrate_night``."""
+
+    sky_model: File | None = setting(None, "F", "the sky's emission")
+    standard_model: File | None = setting(None, "F", "the standard's rest-frame spectrum")
+    standard_rv: Number | None = setting(None, "V", "its barycentric RV, km/s", ge=-1000, le=1000)
+    standard_vsini: Number = setting(0.0, "V", "its spin, km/s", ge=0, le=600)
+    standard_magnitude: Number | None = setting(None, "M", "its magnitude in this band", ge=-5, le=25)
+    host_magnitude: Number | None = setting(None, "M", "the planet's host's", ge=-5, le=25)
+    standard_barycentric: Method = setting("astropy", _METHODS, "its correction", flag="barycentric")
+    aperture: Number = setting(5.0, "R", "its radius in spaxels", ge=2, le=25)
+    resolution: Number | None = setting(
+        None, "R", "wavelength/FWHM (default: the instrument's)", ge=100, le=10**6
+    )
+    master_sky: Switch = setting(True, "", "share a map between a campaign's nights of one year", flag="")
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if (self.standard_magnitude is None) != (self.host_magnitude is None):
+            raise InputError("flux calibration needs both --standard-magnitude and --host-magnitude")
+
+
+@dataclass(frozen=True, kw_only=True)
+class OrbitSettings(Settings):
+    """The options of ``OrbitModel``, with Gaussian priors; an sd of 0 fixes the value."""
+
+    mass: Gaussian | None = setting(None, "MEAN SD", "total mass, in solar masses")
+    parallax: Gaussian | None = setting(None, "MEAN SD", "in mas")
+    systemic_rv: Gaussian | None = setting(None, "MEAN SD", "km/s; without it, RVs are relative to the star")
+    priors: dict[str, Gaussian] | None = setting(None, "", "of other elements, by name", flag="")
+    coplanar: Switch = setting(False, "", "the planets share one plane")
+    tau_epoch: Number = setting(58849.0, "MJD", "when tau counts from")
+
+
+@dataclass(frozen=True, kw_only=True)
+class SamplerSettings(Settings):
+    """The options of ``fit_orbit``."""
+
+    sampler: Annotated[Literal["ensemble", "nuts"], LOWER] = setting("ensemble", "ensemble|nuts", "method")
+    ess: Whole = setting(4000, "N", "effective samples wanted", ge=1, le=10**6)
+    max_steps: Whole = setting(400_000, "N", "budget for each chain", ge=100, le=10**12)
+    walkers: Whole | None = setting(None, "N", "default: 128 on a CPU, 1024 on a GPU", ge=4, le=2**16)
+    seed: Whole = setting(0, "N", "reproduces a run", ge=0, le=2**63 - 1)
+
+
+def _workers(value: Any) -> Any:
+    if value != "gpus" and not (str(value).isdecimal() and 1 <= int(value) <= 256):
+        raise ValueError(f"must be 1 to 256, or gpus for one on each GPU, not {value!r}")
+    return value if value == "gpus" else int(value)
+
+
+@dataclass(frozen=True, kw_only=True)
+class RunSettings(Settings):
+    """Where the jobs of a command run, and which. A cluster needs the dask extra."""
+
+    scheduler: str | None = setting(None, "ADDRESS", "a Dask scheduler whose workers see the files")
+    workers: Annotated[int | str, Via(_workers)] | None = setting(
+        None, "N|gpus", "start N local Dask workers, or one on each GPU"
+    )
+    redo: Switch = setting(False, "", "compute again what is already stored")
+    keep_going: Switch = setting(False, "", "list the files that fail among the results, and exit 1")
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.scheduler is not None and self.workers is not None:
+            raise InputError("give a scheduler or local workers, not both")

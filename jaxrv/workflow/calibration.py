@@ -1,0 +1,148 @@
+"""Calibrating from files: one night, or a campaign's with one map of offsets a year (paper, appendix B)."""
+
+import glob
+from collections.abc import Hashable, Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+from jaxrv.calibrate.night import calibrate_night
+from jaxrv.compute import Compute
+from jaxrv.data.calibration import Calibration
+from jaxrv.data.combination import night_of
+from jaxrv.data.cube import Cube
+from jaxrv.errors import FileError, InputError, held_warnings, warn
+from jaxrv.io.options import split_options
+from jaxrv.io.read import read_cube, read_spectrum
+from jaxrv.io.results.calibration import write_calibration
+from jaxrv.settings.groups import CalibrateSettings, CalibrationCubes
+from jaxrv.workflow.driver import Driver
+from jaxrv.workflow.executor import Failure, Job, Output
+from jaxrv.workflow.plan import Night
+from jaxrv.workflow.store import fingerprint, remove, slug
+
+_SCIENCE_SAMPLE = 5
+_STEPS = ("sky", "offsets", "lines", "standards", "centroids", "psf", "transmission")
+
+
+def calibrate_files(
+    out: Path, cubes: CalibrationCubes, settings: CalibrateSettings, *, plots: bool, **more: Any
+) -> Calibration:
+    """Write the calibration file ``out`` and, beside it, a figure for each step (``STEM_STEP.png``).
+
+    ``master_skies`` may repeat ``skies``, and ``open_loop`` may repeat ``standards``.
+    """
+    options, listed = settings.chosen(), cubes.chosen()
+    models = {name: options.pop(name) for name in ("sky_model", "standard_model") if name in options}
+    if out.is_dir():
+        raise FileError(out, f"is a folder; a calibration is one file, such as {out / 'calibration.fits'}")
+    if not _distinct([str(out)], sum(listed.values(), tuple(models.values()))):
+        raise FileError(out, "is one of the inputs, and would be overwritten")
+    taken = {"standards": cubes.open_loop, "master_skies": cubes.skies}
+    options |= {kind: map(read_cube, _distinct(own, taken.get(kind, ()))) for kind, own in listed.items()}
+    options |= {name: read_spectrum(file) for name, file in models.items()}
+    del options["master_sky"]
+    calibration = calibrate_night(barycentric=options.pop("standard_barycentric"), **options, **more)
+    write_calibration(calibration, out)
+    remove(out.parent, *(f"{glob.escape(out.stem)}_{step}.png" for step in _STEPS))
+    if plots:
+        from jaxrv.plots.calibration import calibration_figures
+        from jaxrv.plots.save import save_figure
+
+        for step, figure in calibration_figures(calibration).items():
+            save_figure(figure, out.with_name(f"{out.stem}_{step}.png"))
+    return replace(calibration, name=str(out))
+
+
+def _distinct(files: Sequence[str], taken: Sequence[str]) -> list[str]:
+    """Each file once, leaving out those in ``taken``."""
+    seen = {Path(file).resolve() for file in taken}
+    return [file for path, file in {Path(file).resolve(): file for file in files}.items() if path not in seen]
+
+
+@dataclass(frozen=True, kw_only=True)
+class CalibrationJob(Job):
+    """Goes on without a cube that is refused, but never without all the skies or all the standards.
+
+    Its result is the cause for each refused cube, and under ``name`` for the night if that is lost.
+    """
+
+    night: Night
+
+    def compute(self, loaded: None, compute: Compute) -> dict[str, str]:
+        refused: dict[str, str] = {}
+        cubes, settings, path = self.night.cubes, self.night.settings, self.outputs[0].path
+        remove(path.parent, glob.escape(path.name))
+        while True:
+            try:
+                with held_warnings() as notes:  # those of a refused cube go with it
+                    calibrate_files(path, cubes, settings, plots=self.plots, science=self._science())
+            except FileError as error:
+                kept = {
+                    kind: tuple(cube for cube in listed if split_options(cube)[0] != error.file)
+                    for kind, listed in cubes.chosen().items()
+                }
+                if kept == cubes.chosen():
+                    return refused | {self.name: str(error)}
+                refused[error.file] = error.cause
+                for kind in ("skies", "standards"):
+                    if getattr(cubes, kind) and not kept[kind]:
+                        return refused | {self.name: f"none of its {kind} can be used"}
+                cubes = CalibrationCubes(**kept)
+            else:
+                for note in notes:
+                    warn(note)
+                return refused
+
+    def _science(self) -> Iterator[Cube]:
+        """Any that cannot be read is left for its own search to report."""
+        for file in self.night.science:
+            if cube := _quietly(file):
+                yield cube
+
+
+def calibrate_nights(
+    driver: Driver, nights: Sequence[Night]
+) -> tuple[dict[str, Path | None], dict[str, str]]:
+    """Each night's file by its label, or None if it failed; and the cause of each failure."""
+    skies, setup, jobs = (
+        dict.fromkeys(sky for night in nights for sky in night.cubes.skies),
+        cache(_setup),
+        [],
+    )
+    for night in nights:
+        like = {setup(sky) for sky in night.cubes.skies if night.settings.master_sky} - {None}
+        cubes = replace(night.cubes, master_skies=[sky for sky in skies if like and setup(sky) in like])
+        last = len(night.science) - 1
+        sample = {round(k * last / (_SCIENCE_SAMPLE - 1)) for k in range(_SCIENCE_SAMPLE) if last >= 0}
+        night = replace(night, cubes=cubes, science=tuple(night.science[k] for k in sorted(sample)))
+        inputs = (each.record(driver.contents) for each in (cubes, night.settings))
+        digest = fingerprint(*inputs, list(map(driver.contents, night.science)))
+        output = Output(driver.out / "calibration" / f"{slug(night.label)}.fits", digest)
+        jobs.append(
+            CalibrationJob(name=f"night {night.label}", outputs=(output,), plots=driver.plots, night=night)
+        )
+    driver.finish(driver.remaining(jobs), "Calibrating")
+    made, causes = dict[str, Path | None](), dict[str, str]()
+    for job in jobs:
+        result = driver.results[path := job.outputs[0].path]
+        causes |= {} if isinstance(result, Failure) else result
+        made[job.night.label] = None if isinstance(result, Failure) or job.name in result else path
+    return made, causes
+
+
+def _quietly(file: str) -> Cube | None:
+    with suppress(InputError), held_warnings():
+        return read_cube(file)
+    return None
+
+
+def _setup(sky: str) -> Hashable:
+    """What skies must have in common to share a map. None for one that cannot be read."""
+    if (cube := _quietly(sky)) is None:
+        return None
+    seen = cube.observation
+    year = sky if seen.mjd is None else night_of(seen)[:4]
+    return year, seen.instrument, seen.plate_scale, cube.flux.shape, *cube.wavelength[[0, -1]].round(7)

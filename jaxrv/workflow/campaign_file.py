@@ -1,0 +1,225 @@
+"""A campaign file, checked whole (docs/campaigns.md)."""
+
+import os
+import re
+from collections import Counter
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+from jaxrv.errors import FileError, InputError
+from jaxrv.io.files import PathLike
+from jaxrv.io.options import ReadSettings, split_options
+from jaxrv.io.results.container import check_version
+from jaxrv.io.text.toml import read_toml
+from jaxrv.settings import groups
+from jaxrv.settings.groups import CalibrateSettings, CalibrationCubes, CombineSettings
+from jaxrv.settings.schema import Setting, Settings, check_keys, declared, setting
+from jaxrv.settings.values import File, Files, Label, Switch, Whole
+from jaxrv.workflow.plan import Night, Planet, Recipe, find_files
+from jaxrv.workflow.store import slug
+
+
+@dataclass(frozen=True)
+class CampaignKeys(Settings):
+    """The keys that only a campaign file has."""
+
+    format_version: Whole = setting(1, "", "of the file")
+    out: Label | None = setting(None, "", "where results go")
+    name: Label | None = setting(None, "", "of a night")
+    band: Label | None = setting(None, "", "selects [bands.BAND]")
+    science: Files = setting((), "", "a planet's exposures")
+    object: Whole | None = setting(None, "", "a planet's number in orbit tables; the star is 0", ge=1)
+    astrometry: File | None = setting(None, "", "the orbit table that the RVs are added to")
+    posteriors: Switch = setting(False, "", "give the orbit each night's whole posterior")
+
+
+def _keys(*names: str) -> dict[str, Setting]:
+    return {name: declared(CampaignKeys, CalibrationCubes)[name] for name in names}
+
+
+_EXPOSURE = declared(groups.ModelSettings, groups.SearchSettings, ReadSettings)
+_CALIBRATE, _COMBINE = declared(CalibrateSettings), declared(CombineSettings)
+_ORBIT = declared(groups.OrbitSettings, groups.SamplerSettings) | _keys("astrometry", "posteriors")
+_HOMES = {"model": _EXPOSURE, "calibrate": _CALIBRATE, "combine": _COMBINE, "orbit": _ORBIT}
+_CUBES = {"skies": "sky_model", "standards": "standard_model", "open_loop": "standard_model"}
+_INSTRUMENT_OPTIONS = ("instrument", "wavelength_unit", "medium", "frame", "site")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Campaign:
+    """File names are absolute, so that they mean the same to every worker."""
+
+    out: Path
+    nights: tuple[Night, ...]
+    planets: Mapping[str, Planet]
+    orbit: Mapping[str, Any] | None
+
+
+def read_campaign(path: PathLike) -> Campaign:
+    document = read_toml(path)
+    check_version(document.get("format_version", 1), path, newest=1)
+    try:
+        return _Reader(document, os.path.dirname(os.path.abspath(path))).campaign(Path(path).stem)
+    except InputError as error:
+        raise FileError(path, str(error)) from None
+
+
+@contextmanager
+def _within(where: str) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{where}: {error}") from None
+
+
+class _Reader:
+    def __init__(self, document: dict[str, Any], folder: str) -> None:
+        self.document, self.folder = document, folder
+        sections = (*_HOMES, "bands", "planets", "nights")
+        self.top = self.section(document, _keys("format_version", "out"), "top level", *sections)
+        self.shared = {
+            name: self.section(document.get(name, {}), keys, f"[{name}]") for name, keys in _HOMES.items()
+        }
+        self.bands = self.sections(document, "bands", _CALIBRATE | _EXPOSURE)
+        self.planets = self.sections(document, "planets", _EXPOSURE | _COMBINE | _keys("object"), "bands")
+        self.planet_bands = {
+            name: self.sections(document["planets"][name], f"planets.{name}.bands", _EXPOSURE)
+            for name in self.planets
+        }
+        self.nights: list[Night] = []
+        self.recipes: dict[str, list[Recipe]] = {}
+
+    def campaign(self, stem: str) -> Campaign:
+        listed = self.document.get("nights")
+        if not listed or not isinstance(listed, list):
+            raise InputError("has no night; start each with the line [[nights]]")
+        labels = [self.night(table, f"[[nights]] {count}") for count, table in enumerate(listed, 1)]
+        if not self.recipes:
+            raise InputError('no night has science cubes; add for example science.b = "b/*.fits"')
+        _check_distinct((slug(label).casefold() for label in labels), "two nights share the name and band")
+        _check_distinct((slug(name).casefold() for name in self.recipes), "two planets share the name")
+        with _within("[planets], against the nights' science"):
+            check_keys(self.planets, self.recipes)
+        bands = [str(table["band"]).strip() for table in listed if "band" in table]
+        with _within("[bands], against the nights' band"):
+            for sections in (self.bands, *self.planet_bands.values()):
+                check_keys(sections, bands or ["those of [[nights]]"])
+        planets = {name: self.planet(name, place) for place, name in enumerate(self.recipes, 1)}
+        _check_distinct((f"object = {each.number}" for each in planets.values()), "two planets share")
+        orbit = self.shared["orbit"] if "orbit" in self.document else None
+        for key in ("astrometry", "mass", "parallax", "systemic_rv"):
+            if orbit is not None and key not in orbit:
+                why = ", since the measured RVs are barycentric" if key == "systemic_rv" else ""
+                raise InputError(f"[orbit]: needs {key}{why}")
+        out = Path(self.folder, os.path.expanduser(self.top.get("out", f"{stem}-results")))
+        return Campaign(out=out, nights=tuple(self.nights), planets=planets, orbit=orbit)
+
+    def night(self, table: Any, where: str) -> str:
+        """Add its calibration and its recipes, and give its label."""
+        own = self.section(table, _keys("name", "band", *_CUBES) | _CALIBRATE | _EXPOSURE, where, "science")
+        science, band = table.get("science", {}), own.get("band")
+        if "name" not in own:
+            raise InputError(f'{where}: needs a name, such as name = "2010-07-15"')
+        if not isinstance(science, dict):
+            raise InputError(f'{where}: science needs the planet\'s name, as in science.b = "b/*.fits"')
+        label = f"{own['name']}_{band}" if band else own["name"]
+        general = [self.shared["model"], self.shared["calibrate"], self.bands.get(band, {})]
+        common, cubes, seen = _merged([*general, own]), [kind for kind in _CUBES if kind in own], []
+        for planet, names in science.items():
+            files = self.section({"science": names}, _keys("science"), where)["science"]
+            layers = [self.planets.get(planet, {}), self.planet_bands.get(planet, {}).get(band, {})]
+            with _within(f"{where}, planet {planet}"):
+                recipe = Recipe.among(
+                    _merged([*general, *layers, own]), files, night=own["name"], label=label
+                )
+                if cubes and recipe.model.calibration:
+                    raise InputError(
+                        "has both a calibration file and skies or standards to make one; keep one"
+                    )
+            self.recipes.setdefault(planet, []).append(recipe)
+            seen += _as_read(files, recipe.reading.chosen())
+        with _within(where):
+            for kind in cubes:
+                if _CUBES[kind] not in common:
+                    raise InputError(f"has {kind}, so it or [calibrate] needs {_CUBES[kind]}")
+            if cubes:
+                listed = CalibrationCubes(**{kind: _as_read(own[kind], common) for kind in cubes})
+                settings = CalibrateSettings.among(common)
+                self.nights.append(Night(label=label, cubes=listed, settings=settings, science=tuple(seen)))
+        return label
+
+    def planet(self, name: str, place: int) -> Planet:
+        own, recipes = self.planets.get(name, {}), tuple(self.recipes[name])
+        files = (os.path.realpath(file) for recipe in recipes for file in recipe.files)
+        _check_distinct(files, f"planet {name} has an exposure twice:")
+        if len({len(recipe.templates) for recipe in recipes}) > 1:
+            raise InputError(f"planet {name}: every night needs the same number of templates")
+        letter = re.fullmatch(r"(?:.*\s)?([b-z])", name.casefold())
+        return Planet(
+            recipes=recipes,
+            combining=CombineSettings.among(self.shared["combine"] | own),
+            folder=Path("planets", slug(name)),
+            number=own.get("object", ord(letter[1]) - ord("a") if letter else place),
+        )
+
+    def sections(self, parent: Any, path: str, keys: Mapping[str, Setting], *nested: str) -> dict[Any, Any]:
+        tables = parent.get(path.rpartition(".")[2], {})
+        if not isinstance(tables, dict):
+            raise InputError(f"{path}: give each its own section, as in [{path}.NAME]")
+        return {name: self.section(own, keys, f"[{path}.{name}]", *nested) for name, own in tables.items()}
+
+    def section(self, table: Any, keys: Mapping[str, Setting], where: str, *nested: str) -> dict[str, Any]:
+        """A section's own keys, checked, with files found."""
+        with _within(where):
+            if not isinstance(table, dict):
+                raise InputError("must be one section of keys")
+            for key in table.keys() - {*keys, *nested}:
+                for home in (name for name, known in _HOMES.items() if key in known):
+                    raise InputError(f"the key {key!r} belongs in [{home}]")
+            check_keys(table, [*keys, *nested])
+            return {key: self.value(keys[key], table[key]) for key in table if key in keys}
+
+    def value(self, key: Setting, given: Any) -> Any:
+        """A missing cube is one failure of the run, like a broken one; any other missing file stops it."""
+        value = key.check(given)
+        with _within(key.name):
+            if isinstance(value, groups.Barycorrpy) and value.ephemeris:
+                return replace(value, ephemeris=find_files((value.ephemeris,), self.folder)[0])
+            if not key.names_files:
+                return value
+            single, is_cube = isinstance(value, str), key.name in ("science", *_CUBES)
+            found = find_files((value,) if single else value, self.folder, required=not is_cube)
+            if not found or (single and len(found) > 1):
+                raise InputError(
+                    f"takes one file, and {value} matches {len(found)}" if found else "names no file"
+                )
+            return found[0] if single else found
+
+
+def _merged(layers: Iterable[Mapping[str, Any]]) -> dict[str, Any]:
+    """Later layers win; one that describes the starlight replaces the earlier description."""
+    merged: dict[str, Any] = {}
+    for layer in layers:
+        replaces = any(layer.get(key) for key in groups.STARLIGHT)
+        merged |= dict.fromkeys(groups.STARLIGHT if replaces else ()) | dict(layer)
+    return merged
+
+
+def _as_read(files: Iterable[str], settings: Mapping[str, Any]) -> list[str]:
+    """The files, each with those of the night's reading options that describe the instrument."""
+    shared = {key: settings[key] for key in _INSTRUMENT_OPTIONS if key in settings}
+    if site := shared.get("site"):
+        shared["site"] = ",".join(map(str, vars(site).values()))
+    return [
+        file + "".join(f"::{key}={value}" for key, value in (shared | own).items())
+        for file, own in map(split_options, files)
+    ]
+
+
+def _check_distinct(items: Iterable[str], fault: str) -> None:
+    for item, count in Counter(items).items():
+        if count > 1:
+            raise InputError(f"{fault} {item}")

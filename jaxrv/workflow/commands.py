@@ -1,0 +1,249 @@
+"""What ``jaxrv detect``, ``rv``, ``inject`` and ``run`` do."""
+
+import os
+from collections import Counter
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
+from itertools import combinations
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Literal
+
+from jaxrv.compute import Compute
+from jaxrv.data.combination import Combination
+from jaxrv.data.posterior import RVPosterior
+from jaxrv.data.recovery import Recovery
+from jaxrv.errors import FileError, InputError, warn
+from jaxrv.io.files import PathLike
+from jaxrv.io.options import ReadSettings
+from jaxrv.io.orbit_table import read_orbit_table
+from jaxrv.io.results.recovery import write_recovery
+from jaxrv.search.combine import rv_difference
+from jaxrv.search.inject import pooled
+from jaxrv.settings.groups import (
+    CombineSettings,
+    InjectSettings,
+    Method,
+    ModelSettings,
+    RunSettings,
+    SearchSettings,
+)
+from jaxrv.settings.schema import check_keys, declared
+from jaxrv.settings.values import file_names
+from jaxrv.workflow.calibration import calibrate_nights
+from jaxrv.workflow.campaign_file import read_campaign
+from jaxrv.workflow.driver import Driver
+from jaxrv.workflow.executor import Failure, Output
+from jaxrv.workflow.exposures import InjectJob, Outcome, forget_models
+from jaxrv.workflow.orbit import fit_campaign_orbit
+from jaxrv.workflow.plan import Planet, Recipe, check_exists, find_files
+from jaxrv.workflow.report import SUMMARIES, Series
+from jaxrv.workflow.searches import inputs_of, search, search_jobs, series_of
+from jaxrv.workflow.store import TAGGED, fingerprint, result_name, slug
+
+if TYPE_CHECKING:
+    from jaxrv.data.orbit_fit import OrbitFit
+
+Files = PathLike | Iterable[PathLike]
+
+
+def search_files(
+    files: Files,
+    out: PathLike,
+    *,
+    combine: bool = True,
+    reading: Mapping[str, Any] | None = None,
+    barycentric: Method = SearchSettings.barycentric,
+    compute: Compute | None = None,
+    plots: bool = True,
+    progress: bool = False,
+    **settings: Any,
+) -> list[Series]:
+    """Search each cube or spectrum, store its maps in ``out``, and combine the RVs.
+
+    What is already stored from the same inputs is not computed again. A bad file does not stop the others:
+    it raises once they are stored, or with ``keep_going`` is only listed as left out.
+
+    Args:
+        combine: False only lists the candidates.
+        reading: Options of ``read_exposure`` for ``files``.
+        settings: Any flag of ``jaxrv rv``, with ``rv`` as (low, high, step). docs/commands.md lists them.
+
+    Returns:
+        One series for each template, or one in all if they are fitted jointly.
+    """
+    names, recipe = _one_night(files, settings | {"barycentric": barycentric}, reading, CombineSettings)
+    planet = Planet(recipes=(recipe,), combining=CombineSettings.among(settings) if combine else None)
+    run, summaries = RunSettings.among(settings), _summaries("")
+    with Driver(Path(out), run, compute or Compute(), plots, progress, summaries).open() as driver:
+        search(driver, search_jobs(driver, planet))
+        driver.check_failures()
+        return series_of(driver, planet, "", names)
+
+
+def inject_files(
+    files: Files,
+    out: PathLike,
+    *,
+    reading: Mapping[str, Any] | None = None,
+    compute: Compute | None = None,
+    plots: bool = True,
+    progress: bool = False,
+    **settings: Any,
+) -> Recovery:
+    """``inject`` on each file, with the tables and figure in ``out``. The arguments are ``search_files``'s.
+
+    Each file has its own stream of random numbers, so that it can be run apart and resumed.
+    """
+    recipe, planets = _one_night(files, settings, reading, InjectSettings)[1], InjectSettings.among(settings)
+    run, template, jobs = RunSettings.among(settings), recipe.model.template, []
+    summaries = "injections.ecsv", "contrast.ecsv", "recovery.png"
+    with Driver(Path(out), run, compute or Compute(), plots, progress, summaries).open() as driver:
+        for index, file in enumerate(recipe.files):
+            own, path = replace(planets, seed=planets.seed + (index << 32)), driver.out / "trials"
+            digest = fingerprint(inputs_of(driver, recipe, template, file), own.record(), file)
+            output = Output(path / f"{result_name(file, driver.out)}.json", digest, template)
+            jobs.append(InjectJob(name=file, outputs=(output,), recipe=recipe, settings=own))
+        driver.finish(driver.remaining(jobs), "Injecting")
+        forget_models()
+        driver.check_failures()
+        parts = (driver.results[job.outputs[0].path] for job in jobs)
+        recovery = pooled([part for part in parts if not isinstance(part, Failure)])
+        recovery = replace(
+            recovery, settings={**recovery.settings, "seed": planets.seed}, failures=driver.causes
+        )
+        driver.clear_summaries()
+        write_recovery(recovery, driver.out)
+        if plots:
+            from jaxrv.plots.recovery import plot_recovery
+            from jaxrv.plots.save import save_figure
+
+            save_figure(plot_recovery(recovery), driver.out / "recovery.png")
+    return recovery
+
+
+@dataclass(frozen=True, kw_only=True)
+class CampaignResult:
+    """What ``run_campaign`` found.
+
+    Attributes:
+        calibrations: Each calibrated night's file, by name and band.
+        planets: One series for each of a planet's templates. The first feeds the differences and the orbit.
+        differences: The first planet's RV minus the second's.
+        orbit: None without an [orbit] section, or if the fit failed.
+        failures: The cause for each cube, night or step that failed; for a programming error, its traceback.
+        computed, reused: Numbers of detections made by this run, and taken from an earlier one.
+    """
+
+    out: Path
+    calibrations: Mapping[str, Path]
+    planets: Mapping[str, tuple[Series, ...]]
+    differences: Mapping[tuple[str, str], RVPosterior]
+    orbit: "OrbitFit | None"
+    failures: Mapping[str, str]
+    computed: int
+    reused: int
+
+
+def run_campaign(
+    path: PathLike,
+    *,
+    out: PathLike | None = None,
+    scheduler: str | None = None,
+    workers: int | Literal["gpus"] | None = None,
+    redo: bool = False,
+    compute: Compute | None = None,
+    plots: bool = True,
+    progress: bool = False,
+) -> CampaignResult:
+    """Run a campaign file (docs/campaigns.md), redoing only what is missing from ``out`` or has changed.
+
+    A broken cube does not raise: it is listed in the result's ``failures``, and the others finish.
+
+    Args:
+        out: Replaces the file's ``out``.
+        scheduler: The address of a Dask scheduler whose workers see the same files.
+        workers: Instead, the number of local worker processes to start, or "gpus" for one on each GPU.
+        redo: Compute everything again.
+    """
+    campaign, run = read_campaign(path), RunSettings.among(locals() | {"keep_going": True})
+    astrometry = read_orbit_table(campaign.orbit["astrometry"]) if campaign.orbit else None
+    folder = campaign.out if out is None else Path(os.path.abspath(out))
+    summaries = *_summaries("planets/*/"), "rv_combined.png", "rv_difference_*.png", "orbit_table.csv"
+    _check_owners(campaign.planets)
+    with Driver(folder, run, compute or Compute(), plots, progress, summaries).open() as driver:
+        made, causes = calibrate_nights(driver, campaign.nights)
+        planets = {name: _calibrated(planet, made) for name, planet in campaign.planets.items()}
+        jobs = [job for planet in planets.values() for job in search_jobs(driver, planet)]
+        for job in (job for job in jobs if not made.get(job.recipe.label, True)):
+            lost = Failure(job.name, FileError(job.name, "its night has no calibration"))
+            driver.results |= {output.path: lost for output in job.outputs}
+        search(driver, jobs)
+        series = {name: tuple(series_of(driver, planet, name)) for name, planet in planets.items()}
+        combined = {name: own[0].combination for name, own in series.items() if own[0].combination}
+        differences = _differences(combined, folder if plots else None)
+        by_object = {planets[name].number: combination for name, combination in combined.items()}
+        orbit = fit_campaign_orbit(driver, by_object, astrometry, campaign.orbit)
+    reused = Counter(
+        path in driver.reused for path, own in driver.results.items() if isinstance(own, Outcome)
+    )
+    return CampaignResult(
+        out=folder,
+        calibrations={night: file for night, file in made.items() if file},
+        planets=series,
+        differences=differences,
+        orbit=orbit,
+        failures=causes | driver.causes,
+        computed=reused[False],
+        reused=reused[True],
+    )
+
+
+def _one_night(
+    files: Files, settings: Mapping[str, Any], reading: Mapping[str, Any] | None, group: type
+) -> tuple[tuple[str, ...], Recipe]:
+    """The files as listed, and the recipe for each of them once."""
+    check_keys(settings, declared(ModelSettings, SearchSettings, RunSettings, group), "setting")
+    names = file_names([files] if isinstance(files, str | os.PathLike) else list(files))
+    if not names:
+        raise InputError("there is no file to search")
+    for name in () if settings.get("keep_going") else names:
+        check_exists(name)
+    recipe = Recipe.among(settings, tuple({result_name(name, Path()): name for name in names}.values()))
+    found: dict[str, Any] = {key: find_files(getattr(recipe.model, key)) for key in ("template", "speckles")}
+    stated = ReadSettings.of("reading", dict(reading or {}))
+    return names, replace(recipe, model=replace(recipe.model, **found), reading=stated)
+
+
+def _summaries(planet_folders: str) -> list[str]:
+    return [f"{planet_folders}{template}{name}" for template in ("", f"{TAGGED}/") for name in SUMMARIES]
+
+
+def _calibrated(planet: Planet, made: Mapping[str, Path | None]) -> Planet:
+    def use(recipe: Recipe) -> Recipe:
+        file = made.get(recipe.label)
+        return replace(recipe, model=replace(recipe.model, calibration=file)) if file else recipe
+
+    return replace(planet, recipes=tuple(map(use, planet.recipes)))
+
+
+def _check_owners(planets: Mapping[str, Planet]) -> None:
+    owners: dict[str, str] = {}
+    for name, recipe in ((name, recipe) for name, planet in planets.items() for recipe in planet.recipes):
+        for file in recipe.files:
+            if (other := owners.setdefault(os.path.realpath(file), name)) != name and not recipe.search.at:
+                warn(f"{file}: is listed for {other} and {name}, and each takes its highest peak")
+
+
+def _differences(combined: Mapping[str, Combination], figures: Path | None) -> dict[Any, RVPosterior]:
+    differences = {
+        (a, b): rv_difference(combined[a], combined[b]) for a, b in combinations(sorted(combined), 2)
+    }
+    if figures and differences:
+        from jaxrv.plots.combination import plot_combined_difference, plot_combined_rvs
+        from jaxrv.plots.save import save_figure
+
+        save_figure(plot_combined_rvs(combined), figures / "rv_combined.png")
+        for names, difference in differences.items():
+            name = f"rv_difference_{'_'.join(map(slug, names))}.png"
+            save_figure(plot_combined_difference(difference, names=names), figures / name)
+    return differences

@@ -1,0 +1,86 @@
+"""A simulated night through the whole campaign path, then the real orbits of HR 8799 b and c."""
+
+import json
+from dataclasses import dataclass
+from pathlib import Path
+
+from jaxrv.compute import Compute
+from jaxrv.data.orbit_fit import OrbitFit
+from jaxrv.io.atomic import write_text
+from jaxrv.io.files import PathLike
+from jaxrv.io.orbit_table import hr8799_table
+from jaxrv.io.results.calibration import read_calibration
+from jaxrv.io.results.simulated_night import write_night
+from jaxrv.settings.groups import RunSettings
+from jaxrv.simulate.night import Truth, simulate_night
+from jaxrv.workflow.commands import CampaignResult, run_campaign
+from jaxrv.workflow.driver import Driver
+from jaxrv.workflow.orbit import fit_unless_stored
+
+# The paper's priors (section 6).
+_HR8799 = {"mass": (1.52, 0.15), "parallax": (24.2175, 0.0881), "systemic_rv": (-12.6, 1.4), "coplanar": True}
+
+_CAMPAIGN = """\
+# A SIMULATED night with the flaws of real cubes, written by `jaxrv demo`.
+# Run it again with `jaxrv run campaign.toml`.
+format_version = 1
+out = "results"
+
+[model]
+template = {template}
+star = {star}
+star_rv = {truth.star_rv}
+
+[calibrate]
+sky_model = {sky_model}
+standard_model = {star}
+standard_rv = {truth.standard_rv}
+standard_magnitude = {truth.standard_magnitude}
+host_magnitude = {truth.host_magnitude}
+
+[[nights]]
+name = "simulated"
+band = "Kbb"
+skies = {skies}
+standards = {standards}
+science.simulated = {science}
+"""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Demo:
+    """The simulated night's results with its truth, and the fit to the published measurements."""
+
+    campaign: CampaignResult
+    truth: Truth
+    mean_offset_kms: float | None
+    orbit: OrbitFit
+
+
+def run_demo(
+    out: PathLike, *, compute: Compute | None = None, plots: bool = True, progress: bool = False
+) -> Demo:
+    """Write ``out``/simulated, with a campaign file to copy, and ``out``/hr8799. Nothing is downloaded."""
+    with Driver(Path(out), RunSettings(), compute or Compute(), plots, progress).open() as driver:
+        truth, path = _simulate(driver.out / "simulated")
+        campaign = run_campaign(path, compute=compute, plots=plots, progress=progress)
+        orbit = fit_unless_stored(driver, hr8799_table(), "hr8799", _HR8799)
+        driver.check_failures()
+    offsets = (read_calibration(file).mean_offset_kms for file in campaign.calibrations.values())
+    return Demo(campaign=campaign, truth=truth, mean_offset_kms=next(offsets, None), orbit=orbit)
+
+
+def _simulate(folder: Path) -> tuple[Truth, Path]:
+    night = simulate_night(shape=(19, 32), flaws=True)
+    files = write_night(night, folder)
+
+    def quoted(paths: Path | tuple[Path, ...]) -> str:
+        if isinstance(paths, Path):
+            return json.dumps(paths.relative_to(folder).as_posix())
+        return quoted(paths[0].with_name("*.fits"))
+
+    text = _CAMPAIGN.format(
+        **{key: quoted(value) for key, value in vars(files).items()} | {"truth": night.truth}
+    )
+    write_text(folder / "campaign.toml", text)
+    return night.truth, folder / "campaign.toml"

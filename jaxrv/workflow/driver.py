@@ -1,0 +1,121 @@
+"""The one driver of every command that works through many files."""
+
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
+from contextlib import ExitStack, closing, contextmanager
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+from pathlib import Path
+from typing import Any
+
+from jaxrv.compute import Compute
+from jaxrv.errors import FileError, warn
+from jaxrv.settings.groups import RunSettings
+from jaxrv.workflow.cluster import check_cluster, connect, run_on_cluster
+from jaxrv.workflow.executor import Attempt, Failure, Job, run_here
+from jaxrv.workflow.progress import progress_bar
+from jaxrv.workflow.store import Contents, claim, remove
+
+
+@dataclass
+class Driver:
+    """Takes what is stored, runs the rest here or on Dask, and keeps account. Use it while ``open``.
+
+    Attributes:
+        summaries: Patterns in ``out`` of the files that sum up all results, and go once any is replaced.
+        results: For each output's path, what its job gave, or its ``Failure``.
+        reused: The outputs that were already stored.
+    """
+
+    out: Path
+    settings: RunSettings
+    compute: Compute
+    plots: bool
+    progress: bool
+    summaries: Sequence[str] = ()
+    contents: Contents = field(default_factory=Contents)
+    results: dict[Path, Any] = field(default_factory=dict)
+    reused: set[Path] = field(default_factory=set)
+    _stack: ExitStack = field(default_factory=ExitStack)
+
+    @contextmanager
+    def open(self) -> Iterator["Driver"]:
+        """Fail now, rather than after the first exposure, if the hardware or the folder will not do."""
+        if self._clustered:
+            check_cluster(self.settings.workers)
+        else:
+            self.compute.devices()
+        with claim(self.out), self._stack:
+            yield self
+
+    @property
+    def causes(self) -> dict[str, str]:
+        """Of each failure, with any traceback."""
+        return {each.name: f"{each.cause}\n{each.trace}".strip() for each in self._failures}
+
+    @property
+    def _failures(self) -> list[Failure]:
+        return [each for each in self.results.values() if isinstance(each, Failure)]
+
+    def check_failures(self) -> None:
+        """Raise the first, unless the others' results are wanted without it."""
+        failures, stored = self._failures, len(self.results) - len(self._failures)
+        if failures and not (stored and self.settings.keep_going):
+            error, others = failures[0].error, len(self.causes) - 1
+            if failures[0].trace:
+                raise RuntimeError(f"{error}\n{failures[0].trace}")
+            if stored and isinstance(error, FileError):
+                rest = f"{others} more failed, and the rest are stored" if others else "the rest are stored"
+                raise FileError(
+                    error.file, f"{error.args[1]} ({rest}; --keep-going sums them up)", error.args[2]
+                )
+            raise error
+        for name, cause in self.causes.items():
+            warn(f"{name}: failed, and is left out: {cause}")
+
+    def remaining(self, jobs: Iterable[Job]) -> list[Any]:
+        """The jobs, less the outputs that are stored."""
+        left = []
+        for job in jobs:
+            for output in () if self.settings.redo else job.outputs:
+                if (value := job.recall(output)) is not None:
+                    self.results[output.path] = value
+                    self.reused.add(output.path)
+            if missing := tuple(output for output in job.outputs if output.path not in self.results):
+                left.append(replace(job, outputs=missing))
+        return left
+
+    def finish(self, jobs: Iterable[Job], label: str, *, here: Compute | None = None) -> None:
+        """Run the jobs; with ``here``, in this process on that hardware."""
+        where = "the cluster" if self._clustered and not here else (here or self.compute).describe()
+        attempts = [Attempt(job, self.settings.keep_going) for job in jobs]
+        if not attempts:
+            return
+        with (
+            progress_bar(len(attempts), f"{label} on {where}", "job", self.progress) as bar,
+            closing(run_here(attempts, here) if here else self._run(attempts)) as ended,
+        ):
+            for attempt in ended:
+                outputs = attempt.job.outputs
+                values = [attempt.failure] * len(outputs) if attempt.failure else attempt.value
+                self.results |= zip((output.path for output in outputs), values, strict=True)
+                for note in attempt.notes:
+                    warn(note)
+                if not attempt.failure:
+                    self.clear_summaries()
+                    bar.update()
+
+    def clear_summaries(self) -> None:
+        remove(self.out, *self.summaries)
+        self.summaries = ()
+
+    @property
+    def _clustered(self) -> bool:
+        return self.settings.scheduler is not None or self.settings.workers is not None
+
+    @cached_property
+    def _run(self) -> Callable[[Sequence[Attempt]], Generator[Attempt, None, None]]:
+        """Workers start with the first job."""
+        if not self._clustered:
+            return partial(run_here, compute=self.compute)
+        client = self._stack.enter_context(connect(self.settings.scheduler, self.settings.workers))
+        return partial(run_on_cluster, compute=self.compute, client=client)

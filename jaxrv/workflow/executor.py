@@ -1,0 +1,151 @@
+"""Running jobs in this process, with reading and writing on threads beside the arithmetic."""
+
+import os
+import traceback
+from abc import ABC, abstractmethod
+from collections import deque
+from collections.abc import Callable, Generator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import dataclass, field
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+from jaxrv.compute import Compute, memory_shortage
+from jaxrv.errors import FileError, InputError, OutputError, held_warnings, warn
+from jaxrv.workflow.plan import Template
+from jaxrv.workflow.store import read_receipt, write_receipt
+
+_MOST_READERS = 4
+
+
+@dataclass(frozen=True)
+class Output:
+    """A file that a job makes, the fingerprint of its inputs, and for a search its template."""
+
+    path: Path
+    fingerprint: str = ""
+    template: Template = ()
+
+
+@dataclass(frozen=True, kw_only=True)
+class Job(ABC):
+    """A unit of work, in three stages that overlap with other jobs'. ``name`` is what a failure is of.
+
+    By default a job has one output, and a hidden receipt beside it says what that was made from.
+    """
+
+    name: str
+    outputs: tuple[Output, ...]
+    plots: bool = False
+
+    def load(self) -> Any:
+        """What needs no device; safe on any thread."""
+        return None
+
+    @abstractmethod
+    def compute(self, loaded: Any, compute: Compute) -> Any:
+        """The arithmetic."""
+
+    def store(self, result: Any, notes: list[str]) -> list[Any]:
+        """Write what is left to write, with the warnings; give what stays in memory of each output."""
+        (output,) = self.outputs
+        write_receipt(output.path, output.fingerprint, plots=self.plots, warnings=notes, result=result)
+        return [self.read(output.path, result)]
+
+    def recall(self, output: Output) -> Any:
+        """What ``store`` gave, if the output is whole and came from the same inputs; else None."""
+        receipt = read_receipt(output.path, output.fingerprint)
+        if receipt is None or (self.plots and not receipt["plots"]):
+            return None
+        for note in receipt["warnings"]:
+            warn(note)
+        return self.read(output.path, receipt["result"])
+
+    def read(self, path: Path, result: Any) -> Any:
+        """From the output and the JSON value that ``compute`` gave."""
+        return result
+
+
+@dataclass(frozen=True)
+class Failure:
+    """Why a job gave nothing. ``trace`` is the traceback of a programming error."""
+
+    name: str
+    error: InputError
+    trace: str = ""
+
+    @property
+    def cause(self) -> str:
+        own = isinstance(self.error, FileError) and self.error.file in (self.name, self.name.split("::")[0])
+        return self.error.cause if own else str(self.error)  # type: ignore[attr-defined]
+
+
+@dataclass
+class Attempt:
+    """A job on its way: the latest stage's ``value`` or its ``failure``, and the warnings so far.
+
+    Bad input is a failure, and with ``keep_going`` so is a programming error. A result that cannot be
+    written always stops the run.
+    """
+
+    job: Job
+    keep_going: bool
+    value: Any = None
+    failure: Failure | None = None
+    notes: list[str] = field(default_factory=list)
+
+    def load(self) -> "Attempt":
+        return self._stage(self.job.load)
+
+    def compute(self, compute: Compute) -> "Attempt":
+        return self._stage(self.job.compute, self.value, compute)
+
+    def store(self) -> "Attempt":
+        return self._stage(self.job.store, self.value, self.notes)
+
+    def _stage(self, work: Callable[..., Any], *arguments: Any) -> "Attempt":
+        self.value, name = None, self.job.name
+        with held_warnings() as heard:
+            try:
+                self.value = None if self.failure else work(*arguments)
+            except OutputError:
+                raise
+            except InputError as error:  # a copy, without the frames that hold its arrays
+                self.failure = Failure(name, type(error)(*error.args))
+            except Exception as error:
+                if shortage := memory_shortage(error):
+                    self.failure = Failure(name, FileError(name, shortage))
+                elif self.keep_going:
+                    cause = FileError(name, f"{type(error).__name__}: {error}")
+                    self.failure = Failure(name, cause, traceback.format_exc())
+                else:
+                    error.add_note(f"while working on {name}")
+                    raise
+        self.notes += [note for note in heard if note not in self.notes]
+        return self
+
+
+def run_here(attempts: Sequence[Attempt], compute: Compute) -> Generator[Attempt, None, None]:
+    """Yield each once it has ended.
+
+    Memory holds one cube for each reader, one being searched and one set of maps being written.
+    """
+    ahead = min(max((os.cpu_count() or 1) // 2, 1), _MOST_READERS)
+    readers, writer = ThreadPoolExecutor(ahead), ThreadPoolExecutor(1)
+    loads = (readers.submit(attempt.load) for attempt in attempts)
+    writing: Future[Attempt] | None = None
+    try:
+        waiting = deque(islice(loads, ahead))
+        while waiting:
+            attempt = waiting.popleft().result()
+            waiting.extend(islice(loads, 1))
+            attempt.compute(compute)
+            if writing:
+                yield writing.result()
+            writing = writer.submit(attempt.store)
+        if writing:
+            yield writing.result()
+    finally:
+        readers.shutdown(cancel_futures=True)
+        writer.shutdown()

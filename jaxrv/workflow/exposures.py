@@ -1,0 +1,196 @@
+"""The jobs on one exposure: its search, its share in the pixels' pattern, and injections into it."""
+
+import glob
+import threading
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxrv.compute import Compute
+from jaxrv.data.combination import ExposureRV
+from jaxrv.data.cube import Cube
+from jaxrv.data.detection import Candidate, Detection
+from jaxrv.data.recovery import Recovery
+from jaxrv.data.spectrum import Spectrum
+from jaxrv.errors import InputError, held_warnings, warn
+from jaxrv.io.atomic import atomic_path
+from jaxrv.io.options import split_options
+from jaxrv.io.read import read_exposure, read_spectrum
+from jaxrv.io.results.calibration import read_calibration
+from jaxrv.io.results.detection import read_detection, write_detection
+from jaxrv.io.results.recovery import read_trials, write_trials
+from jaxrv.model.cache import Cache
+from jaxrv.model.model import Model
+from jaxrv.model.pattern import Imprint, without_pattern
+from jaxrv.model.prepare import Exposure, prepare
+from jaxrv.search.detect import detect_with
+from jaxrv.search.inject import inject
+from jaxrv.search.search import grid_points
+from jaxrv.search.sequence import imprint
+from jaxrv.settings.groups import InjectSettings
+from jaxrv.workflow.executor import Job, Output
+from jaxrv.workflow.plan import Recipe, Template
+from jaxrv.workflow.store import remove
+
+_MODEL_LOCK = threading.Lock()
+_MODELS = Cache(3)
+forget_models = _MODELS.clear
+
+
+def read_model(recipe: Recipe, templates: Template, near: tuple[float, float]) -> Model:
+    """Read the files that the recipe names. ``near`` is the data's band, which settles unstated units.
+
+    Speckles are read as the exposures are, and so is an observed star, but for the date.
+    """
+    settings, reading = recipe.model, recipe.reading.chosen() | {"near": near}
+    columns = [read_spectrum(file, near=near) for file in templates]
+    parts: dict[str, Any] = {"template": columns[0] if len(columns) == 1 else tuple(columns)}
+    for name, options in ("transmission", {}), ("star", {}), ("star_observed", reading | {"date": None}):
+        if file := getattr(settings, name):
+            parts[name] = read_spectrum(file, **{"near": near} | options)
+    parts["speckles"] = tuple(read_spectrum(file, **reading) for file in settings.speckles)
+    parts["calibration"] = settings.calibration and read_calibration(settings.calibration)
+    return Model(**vars(settings) | parts)
+
+
+@dataclass(frozen=True, kw_only=True)
+class ExposureJob(Job):
+    """``name`` is the exposure's file."""
+
+    recipe: Recipe
+
+    def load(self) -> Any:
+        data = read_exposure(self.name, **self.recipe.reading.chosen())
+        files = tuple(file for output in self.outputs for file in output.template)
+        # Rounded, so that exposures of one set-up share their model.
+        near = float(f"{data.wavelength.min():.3g}"), float(f"{data.wavelength.max():.3g}")
+
+        def build() -> tuple[Model, list[str]]:
+            with held_warnings() as notes:
+                return read_model(self.recipe, files, near), notes
+
+        with _MODEL_LOCK:
+            model, notes = _MODELS.get((self.recipe, files, near), build)
+        for note in notes:
+            warn(note)
+        return self.ready(data, model)
+
+    def ready(self, data: Cube | Spectrum, model: Model) -> Any:
+        return prepare(data, model, barycentric=self.recipe.search.barycentric)
+
+    def templates(self, model: Model) -> list[tuple[Spectrum, ...]]:
+        return [model.columns()] if self.recipe.search.joint else [(each,) for each in model.columns()]
+
+    @property
+    def rv(self) -> np.ndarray:
+        return grid_points(self.recipe.search.rv)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Outcome:
+    """What stays in memory of one detection. ``path`` is None if the exposure failed."""
+
+    exposure: ExposureRV
+    path: Path | None = None
+    candidates: tuple[Candidate, ...] = ()
+    flux_unit: str = ""
+
+
+@dataclass(frozen=True, kw_only=True)
+class SearchJob(ExposureJob):
+    """One output for each template. ``pattern`` is the file of what to subtract first."""
+
+    pattern: Path | None = None
+
+    def ready(self, data: Cube | Spectrum, model: Model) -> Exposure:
+        if self.pattern and isinstance(data, Cube):
+            data = without_pattern(data, np.load(self.pattern))
+        return super().ready(data, model)
+
+    def compute(self, loaded: Exposure, compute: Compute) -> list[Detection]:
+        return detect_with(loaded, self.templates(loaded.model), self.rv, self.recipe.search, compute)
+
+    def store(self, result: list[Detection], notes: list[str]) -> list[Outcome]:
+        shared = [note for note in notes if not any(note in each.warnings for each in result)]
+        outcomes = []
+        for output, found in zip(self.outputs, result, strict=True):
+            added = {"inputs": self.recipe.record(output.template), "fingerprint": output.fingerprint}
+            settings = {**found.settings, **added, "pattern_removed": self.pattern is not None}
+            found = replace(found, settings=settings, warnings=(*shared, *found.warnings))
+            remove(output.path.parent, f"{glob.escape(output.path.stem)}_*.png")
+            write_detection(found, output.path)
+            outcomes.append(self._outcome(found, output.path))
+        return outcomes
+
+    def recall(self, output: Output) -> Outcome | None:
+        try:
+            found = read_detection(output.path)
+        except InputError:
+            return None
+        if found.settings.get("fingerprint") != output.fingerprint:
+            return None
+        for note in found.warnings:
+            warn(note)
+        seen = replace(found.observation, name=split_options(self.name)[0])
+        return self._outcome(replace(found, observation=seen), output.path)
+
+    def _outcome(self, found: Detection, path: Path) -> Outcome:
+        """Any figure that is not yet beside the file is drawn."""
+        if self.plots:
+            from jaxrv.plots.detection import plot_best_fit, plot_detection_map, plot_rv_curve
+            from jaxrv.plots.save import save_figure
+
+            for kind, plot in {"map": plot_detection_map, "rv": plot_rv_curve, "fit": plot_best_fit}.items():
+                figure = path.with_name(f"{path.stem}_{kind}.png")
+                if not figure.exists() and (kind != "map" or found.best.x is not None):
+                    save_figure(plot(found), figure)
+        exposure = ExposureRV.from_detection(found)
+        exposure = replace(exposure, night=self.recipe.night or exposure.night)
+        return Outcome(exposure=exposure, path=path, candidates=found.candidates, flux_unit=found.flux_unit)
+
+
+@dataclass(frozen=True, kw_only=True)
+class ImprintJob(ExposureJob):
+    """The first pass over a sequence, which stores in its first output what the fit left in each pixel."""
+
+    def ready(self, data: Cube | Spectrum, model: Model) -> Exposure | None:
+        return super().ready(data, model) if isinstance(data, Cube) else None
+
+    def compute(self, loaded: Exposure | None, compute: Compute) -> Imprint | None:
+        return imprint(loaded, self.templates(loaded.model), self.rv, compute) if loaded else None
+
+    def store(self, result: Imprint | None, notes: list[str]) -> list[None]:
+        if result:
+            arrays: dict[str, Any] = vars(result) | result.places
+            del arrays["places"]
+            with atomic_path(self.outputs[0].path) as scratch:
+                np.savez(scratch, **arrays)
+        return [None] * len(self.outputs)
+
+
+def read_imprint(path: Path) -> Imprint | None:
+    if not path.exists():
+        return None
+    with np.load(path) as stored:
+        own = dict(stored)
+    return Imprint(setup=str(own.pop("setup")), values=own.pop("values"), light=own.pop("light"), places=own)
+
+
+@dataclass(frozen=True, kw_only=True)
+class InjectJob(ExposureJob):
+    """The trials in one exposure."""
+
+    settings: InjectSettings
+
+    def ready(self, data: Cube | Spectrum, model: Model) -> tuple[Cube | Spectrum, Model]:
+        return data, model
+
+    def compute(self, loaded: tuple[Cube | Spectrum, Model], compute: Compute) -> None:
+        options = {name: getattr(self.recipe.search, name) for name in ("threshold", "barycentric")}
+        found = inject(loaded[0], loaded[1], self.rv, compute=compute, **options, **self.settings.chosen())
+        write_trials(found, self.outputs[0].path)
+
+    def read(self, path: Path, result: None) -> Recovery:
+        return read_trials(path)

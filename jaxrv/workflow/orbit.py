@@ -1,0 +1,140 @@
+"""Orbit fits into a folder: of a table, or of a campaign's nightly RVs."""
+
+import os
+import sys
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Literal
+
+from jaxrv.compute import Compute
+from jaxrv.data.combination import Combination
+from jaxrv.data.orbit_fit import OrbitFit
+from jaxrv.data.orbit_table import OrbitTable, RadialVelocity
+from jaxrv.errors import warn
+from jaxrv.io.orbit_table import as_row, write_orbit_table
+from jaxrv.io.results.orbit_fit import read_orbit_fit, write_orbit_fit, write_orbit_summary
+from jaxrv.settings.groups import OrbitSettings, SamplerSettings
+from jaxrv.workflow.driver import Driver
+from jaxrv.workflow.executor import Failure, Job, Output
+from jaxrv.workflow.store import claim, fingerprint, remove
+
+if TYPE_CHECKING:
+    from jaxrv.orbit.priors import Prior
+
+_SAME_NIGHT = 1.0  # days; published epochs are often rounded to the date
+_FIGURES = [f"orbit_{name}.png" for name in ("sky", "contours", "corner", "rv_difference")]
+
+
+def run_orbit(
+    table: OrbitTable,
+    out: str | os.PathLike[str],
+    *,
+    mass: "Prior",
+    parallax: "Prior",
+    systemic_rv: "Prior | None" = None,
+    coplanar: bool = False,
+    priors: Mapping[str, "Prior"] | None = None,
+    tau_epoch: float = OrbitSettings.tau_epoch,
+    sampler: Literal["ensemble", "nuts"] = SamplerSettings.sampler,
+    ess: int = SamplerSettings.ess,
+    max_steps: int = SamplerSettings.max_steps,
+    walkers: int | None = None,
+    seed: int = SamplerSettings.seed,
+    plots: bool = True,
+    compute: Compute | None = None,
+    progress: bool = False,
+) -> OrbitFit:
+    """Write ``orbit.nc``, ``orbit_summary.ecsv`` and the ``orbit_*.png`` figures into ``out``.
+
+    The options are those of ``OrbitModel`` and ``fit_orbit``; a prior can be a pair (mean, sd). For the
+    figures, a table with both RVs and astrometry is fitted once more without its RVs.
+    """
+    from jaxrv.orbit.fit import fit_orbit
+    from jaxrv.orbit.model import OrbitModel
+
+    model = partial(OrbitModel, mass=mass, parallax=parallax, systemic_rv=systemic_rv, coplanar=coplanar)
+    model, out = partial(model, priors=priors, tau_epoch=tau_epoch), Path(out)
+    sample = partial(fit_orbit, ess=ess, max_steps=max_steps, walkers=walkers, seed=seed, compute=compute)
+    whole, comparison = model(table), None
+    with claim(out):
+        fit = sample(whole, sampler=sampler, progress=progress)
+        write_orbit_fit(fit, out / "orbit.nc")
+        remove(out, *_FIGURES)
+        write_orbit_summary(fit, out / "orbit_summary.ecsv")
+        if plots and table.velocities and {row.planet for row in table.positions} == set(table.planets):
+            astrometry = OrbitTable(table.positions, name=f"{table.name} without RVs, for the figures")
+            comparison = sample(model(astrometry), progress=progress)
+        if plots:
+            _draw(fit, comparison, out)
+    return fit
+
+
+def _draw(fit: OrbitFit, without_rvs: OrbitFit | None, out: Path) -> None:
+    from jaxrv.plots.orbit_posterior import plot_orbit_contours, plot_orbit_corner, plot_rv_difference
+    from jaxrv.plots.orbit_sky import plot_orbits
+    from jaxrv.plots.save import save_figure
+
+    save_figure(plot_orbits(fit), out / "orbit_sky.png")
+    save_figure(plot_orbit_contours(fit, without_rvs=without_rvs), out / "orbit_contours.png")
+    save_figure(plot_orbit_corner(fit), out / "orbit_corner.png")
+    if len(fit.table.planets) > 1:
+        save_figure(plot_rv_difference(fit, without_rvs=without_rvs), out / "orbit_rv_difference.png")
+
+
+@dataclass(frozen=True, kw_only=True)
+class OrbitJob(Job):
+    table: OrbitTable
+    options: Mapping[str, Any]
+
+    def compute(self, loaded: None, compute: Compute) -> None:
+        run_orbit(self.table, self.outputs[0].path.parent, **self.options, compute=compute, plots=self.plots)
+
+    def read(self, path: Path, result: None) -> OrbitFit:
+        return read_orbit_fit(path)
+
+
+def fit_unless_stored(driver: Driver, table: OrbitTable, folder: str, keys: Mapping[str, Any]) -> Any:
+    """The fit or its ``Failure``. It runs in this process."""
+    options = OrbitSettings.among(keys).chosen() | SamplerSettings.among(keys).chosen()
+    shapes = [(row.posterior.rv, row.posterior.log_density) for row in table.velocities if row.posterior]
+    output = Output(
+        driver.out / folder / "orbit.nc", fingerprint(options, list(map(as_row, table.measurements)), shapes)
+    )
+    options["progress"] = driver.progress and sys.stderr.isatty()  # its many updates would swamp a log
+    job = OrbitJob(name="orbit", outputs=(output,), plots=driver.plots, table=table, options=options)
+    here = Compute() if driver.settings.scheduler else replace(driver.compute, precision="float64")
+    driver.finish(driver.remaining([job]), "Fitting orbits", here=here)
+    return driver.results[output.path]
+
+
+def fit_campaign_orbit(
+    driver: Driver,
+    combinations: Mapping[int, Combination],
+    astrometry: OrbitTable | None,
+    keys: Mapping[str, Any] | None,
+) -> OrbitFit | None:
+    """Write a table with one RV for each planet and night after ``astrometry``; with [orbit] keys, fit it."""
+    rows, path = list(astrometry.measurements if astrometry else ()), driver.out / "orbit_table.csv"
+    for number, night in ((number, night) for number, own in combinations.items() for night in own.nights):
+        if night.mjd is None:
+            warn(f"night {night.night} has no date, so it is not in the orbit table")
+            continue
+        published = (
+            row.epoch for row in (astrometry.velocities if astrometry else ()) if row.planet == number
+        )
+        if astrometry and any(abs(epoch - night.mjd) < _SAME_NIGHT for epoch in published):
+            warn(f"{astrometry.name}: already has an RV of object {number} on {night.night}; both are used")
+        if keys and keys.get("posteriors"):
+            rows.append(RadialVelocity.from_posterior(night.mjd, number, night.posterior, instrument="jaxrv"))
+        else:
+            rows.append(RadialVelocity(night.mjd, number, night.rv, night.error, instrument="jaxrv"))
+    if rows:
+        write_orbit_table(table := OrbitTable(rows, name=str(path)), path)
+        if keys and not isinstance(fit := fit_unless_stored(driver, table, "orbit", keys), Failure):
+            return fit
+    # A fit that `jaxrv orbit` put there has no receipt, and is not the campaign's to remove.
+    if (driver.out / "orbit" / ".orbit.nc.json").exists():
+        remove(driver.out / "orbit", ".orbit.nc.json", "orbit.nc", "orbit_summary.ecsv", *_FIGURES)
+    return None

@@ -1,0 +1,81 @@
+"""One companion's results against one template: their combination, tables and figures."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from jaxrv.data.combination import Combination, ExposureRV
+from jaxrv.data.detection import Candidate
+from jaxrv.io.results.combination import write_combination
+from jaxrv.io.results.tables import write_candidate_table, write_exposure_table, write_night_table
+from jaxrv.search.combine import combine
+from jaxrv.search.identity import once_each
+from jaxrv.settings.groups import CombineSettings
+from jaxrv.workflow.exposures import Outcome
+
+_FIGURES = ("rv_exposures.png", "rv_nights.png", "rv_combined.png")
+SUMMARIES = ("exposures.ecsv", "candidates.ecsv", "nights.ecsv", "combination.fits", *_FIGURES)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Series:
+    """The results for one companion and template.
+
+    Attributes:
+        template: Its file, or the files that were fitted together.
+        folder: Where the tables and figures are.
+        exposures: In the order given, each with the reason if it was left out.
+        candidates: Each exposure's peaks above the threshold.
+        results: Each exposure's detection file; None where it failed.
+        combination: None if none was asked for, or nothing was detected.
+    """
+
+    template: tuple[str, ...]
+    folder: Path
+    exposures: tuple[ExposureRV, ...]
+    candidates: tuple[tuple[Candidate, ...], ...]
+    results: tuple[Path | None, ...]
+    combination: Combination | None
+
+
+def summarise(
+    outcomes: Sequence[Outcome],
+    template: tuple[str, ...],
+    folder: Path,
+    *,
+    settings: Mapping[str, Any],
+    combining: CombineSettings | None,
+    title: str,
+    plots: bool,
+) -> Series:
+    """Combine, unless ``combining`` is None, and write the tables and figures."""
+    exposures, combination = tuple(once_each([outcome.exposure for outcome in outcomes])), None
+    if combining and not all(exposure.left_out for exposure in exposures):
+        combination = combine(exposures, **combining.chosen())
+        exposures = combination.exposures
+    settings = {**settings, **(combining.record() if combining else {})}
+    results = tuple(outcome.path for outcome in outcomes)
+    relative = [path.relative_to(folder).as_posix() if path else None for path in results]
+    write_exposure_table(exposures, relative, folder / "exposures.ecsv", settings)
+    found = [(outcome.exposure.name, outcome.flux_unit, outcome.candidates) for outcome in outcomes]
+    write_candidate_table(found, folder / "candidates.ecsv", settings)
+    if combination:
+        write_combination(combination, folder / "combination.fits")
+        write_night_table(combination, folder / "nights.ecsv")
+    if combination and plots:
+        from jaxrv.plots.combination import plot_combined_rvs, plot_exposure_rvs, plot_nightly_rvs
+        from jaxrv.plots.save import save_figure
+
+        for name, plot in zip(
+            _FIGURES, (plot_exposure_rvs, plot_nightly_rvs, plot_combined_rvs), strict=True
+        ):
+            save_figure(plot(combination, title=title), folder / name)
+    return Series(
+        template=template,
+        folder=folder,
+        exposures=exposures,
+        candidates=tuple(outcome.candidates for outcome in outcomes),
+        results=results,
+        combination=combination,
+    )

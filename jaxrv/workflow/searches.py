@@ -1,0 +1,116 @@
+"""A planet's exposures × templates: their jobs, in order, and the series that they give."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxrv.data.combination import ExposureRV
+from jaxrv.io.atomic import atomic_path, scratch_path
+from jaxrv.model.pattern import FEWEST_EXPOSURES, fixed_patterns
+from jaxrv.workflow.driver import Driver
+from jaxrv.workflow.executor import Failure, Output
+from jaxrv.workflow.exposures import ImprintJob, Outcome, SearchJob, forget_models, read_imprint
+from jaxrv.workflow.plan import Planet, Recipe, Template
+from jaxrv.workflow.report import Series, summarise
+from jaxrv.workflow.store import fingerprint, result_name
+
+_TEMPLATES_A_JOB = 8
+_LONGEST_SEQUENCE = 48  # exposures: a longer one gains little, and its detector may have changed
+
+
+def _folders(driver: Driver, planet: Planet) -> list[Path]:
+    """One for each template. Bands may have their own; the n-th of each goes with the first night's."""
+    home, templates = driver.out / planet.folder, planet.recipes[0].templates
+    return [home / result_name(each[0], home) for each in templates] if len(templates) > 1 else [home]
+
+
+def _result_path(file: str, folder: Path) -> Path:
+    return folder / "exposures" / f"{result_name(file, folder)}.fits"
+
+
+def inputs_of(driver: Driver, recipe: Recipe, template: tuple[str, ...], file: str) -> Any:
+    return recipe.record(template, driver.contents), driver.contents(file), driver.compute.precision
+
+
+def search_jobs(driver: Driver, planet: Planet) -> Iterator[SearchJob]:
+    """Those that share templates are adjacent, and so share a model."""
+    for recipe in planet.recipes:
+        searches = list(zip(recipe.templates, _folders(driver, planet), strict=True))
+        sequence = fingerprint(list(map(driver.contents, recipe.files))) if learns_pattern(recipe) else None
+        for start in range(0, len(searches), _TEMPLATES_A_JOB):
+            for file in recipe.files:
+                outputs = tuple(
+                    Output(
+                        _result_path(file, folder),
+                        fingerprint(inputs_of(driver, recipe, own, file), sequence),
+                        own,
+                    )
+                    for own, folder in searches[start : start + _TEMPLATES_A_JOB]
+                )
+                yield SearchJob(name=file, outputs=outputs, plots=driver.plots, recipe=recipe)
+
+
+def series_of(driver: Driver, planet: Planet, title: str, listed: tuple[str, ...] = ()) -> list[Series]:
+    """Sum up each template's results, for the files as ``listed`` or else the recipes'."""
+
+    def outcome(file: str, folder: Path, night: str | None) -> Outcome:
+        if not isinstance(result := driver.results[_result_path(file, folder)], Failure):
+            return result
+        failed = ExposureRV(name=file, posterior=None, detected=False, left_out=f"failed: {result.cause}")
+        return Outcome(exposure=replace(failed, night=night or failed.night))
+
+    driver.clear_summaries()
+    series = []
+    for index, folder in enumerate(_folders(driver, planet)):
+        outcomes = [
+            outcome(file, folder, own.night) for own in planet.recipes for file in listed or own.files
+        ]
+        nights = {recipe.label: recipe.record(recipe.templates[index]) for recipe in planet.recipes}
+        options: dict[str, Any] = {
+            "settings": nights.get("", {"nights": nights}),
+            "combining": planet.combining,
+        }
+        template = planet.recipes[0].templates[index]
+        series.append(summarise(outcomes, template, folder, title=title, plots=driver.plots, **options))
+    return series
+
+
+def learns_pattern(recipe: Recipe) -> bool:
+    fits = recipe.search.fit_pattern and recipe.model.fit_field and not recipe.model.paper
+    return fits and len(recipe.files) >= FEWEST_EXPOSURES
+
+
+def search(driver: Driver, searches: Iterable[SearchJob]) -> None:
+    """Run those that are not stored. A long enough sequence's follow a first pass over all its files."""
+    jobs = driver.remaining(searches)
+    driver.finish([job for job in jobs if not learns_pattern(job.recipe)], "Searching")
+    for recipe in filter(learns_pattern, dict.fromkeys(job.recipe for job in jobs)):
+        count = -(-len(recipe.files) // _LONGEST_SEQUENCE)
+        template = sum(recipe.templates[:_TEMPLATES_A_JOB], ())
+        for files in (part.tolist() for part in np.array_split(np.array(recipe.files, object), count)):
+            if own := [job for job in jobs if job.recipe == recipe and job.name in files]:
+                with scratch_path(driver.out) as scratch:
+                    patterns = dict(_patterns(driver, recipe, files, template, scratch))
+                    driver.finish([replace(job, pattern=patterns.get(job.name)) for job in own], "Searching")
+    forget_models()
+
+
+def _patterns(
+    driver: Driver, recipe: Recipe, files: list[str], template: Template, scratch: Path
+) -> Iterator[tuple[str, Path]]:
+    """Where each file's pattern is. A file that fails here is left for its own search to report."""
+    paths = [scratch / f"{index}.npz" for index in range(len(files))]
+    outputs = ((Output(path, template=template),) for path in paths)
+    jobs = [
+        ImprintJob(name=file, recipe=recipe, outputs=own) for file, own in zip(files, outputs, strict=True)
+    ]
+    driver.finish(jobs, "Learning the pixels")
+    for path in paths:
+        del driver.results[path]
+    for index, pattern in fixed_patterns(lambda index: read_imprint(paths[index]), len(paths)):
+        with atomic_path(path := paths[index].with_suffix(".npy")) as partial:
+            np.save(partial, pattern)
+        yield files[index], path

@@ -1,0 +1,132 @@
+"""The results' folder: what files are called, who may write there, and which still match their inputs.
+
+Inputs are known by content, so touching, copying or moving a file redoes nothing.
+"""
+
+import hashlib
+import json
+import os
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+from filelock import FileLock, Timeout
+
+import jaxrv_kernels
+from jaxrv import version
+from jaxrv.errors import FileError, OutputError
+from jaxrv.io.atomic import SCRATCH, discard, write_text
+from jaxrv.io.options import split_options
+from jaxrv.io.registry import describe_readers
+from jaxrv.io.results.container import FORMAT_VERSION
+from jaxrv.io.results.json import plain
+
+_LONGEST = 48  # characters, of up to four bytes each; file systems allow 255 bytes
+_SUFFIXES = re.compile(r"(\.(fits?|fts|txt|dat|csv|ecsv|spec|nc))?(\.(gz|bz2|xz|fz))?$", re.IGNORECASE)
+TAGGED = "*-" + "[0-9a-f]" * 8
+"""Matches every ``result_name``."""
+
+
+def slug(label: str) -> str:
+    """``label`` as one file name that is neither hidden nor a path."""
+    return re.sub(r"^\.|[^\w.+-]", "_", label)[:_LONGEST] or "_"
+
+
+def result_name(source: str, out: Path) -> str:
+    """The source's stem and a tag of where it is, so that namesakes get different results.
+
+    The tag comes from the path relative to ``out``, so it survives moving data and results together.
+    """
+    file, options = split_options(source)
+    where = [(os.path.relpath(os.path.realpath(file), out.resolve()), options)]
+    return (
+        f"{slug(_SUFFIXES.sub('', Path(file).name))}-{hashlib.sha256(ascii(where).encode()).hexdigest()[:8]}"
+    )
+
+
+@contextmanager
+def claim(folder: Path) -> Iterator[None]:
+    """Make the folder, and keep other commands out. The system lifts the lock of a process that dies."""
+    lock = FileLock(path := folder / ".jaxrv.lock", timeout=0)
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        lock.acquire()
+    except Timeout:
+        raise OutputError(
+            folder, "another jaxrv command is using it; wait, or choose another --out"
+        ) from None
+    except OSError as error:
+        raise OutputError(folder, "it is not a folder" if folder.is_file() else error) from error
+    SCRATCH.add(path)
+    try:
+        yield
+    finally:
+        discard([path])
+        lock.release()
+
+
+def remove(folder: Path, *patterns: str) -> None:
+    """Delete outputs that no longer match the results beside them."""
+    for path in [path for pattern in patterns for path in folder.glob(pattern) if path.is_file()]:
+        try:
+            path.unlink()
+        except OSError as error:
+            raise OutputError(path, error) from error
+
+
+class Contents:
+    """Describes a file by its digest, which is computed once, and the options after its name."""
+
+    def __init__(self) -> None:
+        self._digest = cache(_digest)
+
+    def __call__(self, source: str) -> Any:
+        with suppress(FileError):
+            file, options = split_options(source)
+            beside = options.get("wavelength_file")
+            return self._digest(file), options | {"wavelength_file": beside and self._digest(beside)}
+        return None
+
+
+def fingerprint(*inputs: Any) -> str:
+    """A digest of these values and of the code, so that a new release or reader redoes its results."""
+    code = version.__version__, _source_digest(), describe_readers()
+    return hashlib.sha256(json.dumps(plain([code, inputs]), sort_keys=True).encode()).hexdigest()
+
+
+def write_receipt(output: Path, inputs: str, **more: Any) -> None:
+    """Note the fingerprint of what ``output`` was made from, for files that have no place for it inside."""
+    write_text(_receipt_path(output), json.dumps(_receipt(output, inputs) | more))
+
+
+def read_receipt(output: Path, inputs: str) -> dict[str, Any] | None:
+    """The receipt, if ``output`` is still what these inputs made."""
+    with suppress(OSError, ValueError, TypeError):
+        receipt = json.loads(_receipt_path(output).read_bytes())
+        return receipt if receipt | _receipt(output, inputs) == receipt else None
+    return None
+
+
+def _receipt(output: Path, inputs: str) -> dict[str, Any]:
+    return {"format_version": FORMAT_VERSION, "inputs": inputs, "output": _digest(output)}
+
+
+def _receipt_path(output: Path) -> Path:
+    return output.with_name(f".{output.name}.json")
+
+
+@cache
+def _source_digest() -> list[str | None]:
+    """Between releases, as in an install from git, the code changes and the version does not."""
+    folders = (Path(str(module.__file__)).parent for module in (version, jaxrv_kernels))
+    return [_digest(file) for folder in folders for file in sorted(folder.rglob("*.py"))]
+
+
+def _digest(file: str | Path) -> str | None:
+    """None for a file that cannot be read; whoever needs it will say why."""
+    with suppress(OSError), open(file, "rb") as stream:
+        return hashlib.file_digest(stream, "sha256").hexdigest()
+    return None

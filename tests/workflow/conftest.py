@@ -1,0 +1,56 @@
+"""Small simulated nights, all of one shape so that they compile once."""
+
+import shutil
+
+import pytest
+
+from jaxrv.compute import keep_compiled_kernels
+from jaxrv.io.results.simulated_night import write_night
+from jaxrv.simulate.night import simulate_night
+
+_SMALL = {"shape": (15, 26), "channels": 500, "flux_ratio": 1.5e-4}
+_NO_CALIBRATION = {"skies": 0, "standards": 0, "offset": 0.0, "offset_spread": 0.0}
+
+
+@pytest.fixture(scope="session")
+def small_night(private_cache):
+    """Writes a night into a folder; returns its files and its truth."""
+    keep_compiled_kernels()  # for the worker processes that the tests start
+
+    def write(folder, calibrated=False, **options):
+        night = simulate_night(**_SMALL | ({} if calibrated else _NO_CALIBRATION) | options)
+        return write_night(night, folder), night.truth
+
+    return write
+
+
+@pytest.fixture(scope="session")
+def night(small_night, tmp_path_factory):
+    return small_night(tmp_path_factory.mktemp("small"), exposures=4)
+
+
+@pytest.fixture(scope="session")
+def model_flags(night):
+    files, truth = night
+    spectra = ["--star", files.star, "--transmission", files.transmission]
+    return [*spectra, "--star-rv", truth.star_rv, "--psf-fwhm", truth.psf_fwhm]
+
+
+@pytest.fixture
+def campaign(night, tmp_path):
+    """A campaign file for a private copy of that night."""
+    shutil.copytree(night[0].truth.parent, tmp_path, dirs_exist_ok=True)
+    path = tmp_path / "campaign.toml"
+    path.write_text(
+        'out = "out"\n'
+        "[model]\n"
+        'template = "models/planet.fits"\n'
+        'transmission = "models/transmission.fits"\n'
+        'star = "models/star.fits"\n'
+        "star_rv = -12.6\n"
+        "psf_fwhm = 2.4\n"
+        "[[nights]]\n"
+        "name = 2010-07-15\n"
+        'science.c = "science/*.fits"\n'
+    )
+    return path

@@ -1,0 +1,79 @@
+"""A real Dask scheduler and worker processes, all on the loopback interface."""
+
+import os
+import signal
+from contextlib import nullcontext
+
+import numpy as np
+import psutil
+import pytest
+from distributed import Client
+
+import jaxrv
+from jaxrv.workflow import cluster
+from jaxrv.workflow.executor import Attempt
+
+
+def run(campaign, name, **where):
+    return jaxrv.run_campaign(campaign, out=campaign.parent / name, plots=False, **where)
+
+
+def assert_equal(result, serial):
+    assert result.failures == serial.failures and result.computed == serial.computed
+    for found, expected in zip(result.planets["c"], serial.planets["c"], strict=True):
+        assert found.combination.rv == pytest.approx(expected.combination.rv, abs=1e-9)
+        for paths in zip(found.results, expected.results, strict=True):
+            if any(paths):
+                np.testing.assert_allclose(*(jaxrv.read_detection(path).snr for path in paths), atol=1e-6)
+
+
+def test_workers_give_the_serial_result_even_if_one_is_killed(campaign, cli, monkeypatch):
+    (campaign.parent / "science/broken.fits").write_text("SIMPLE  =")
+    templates = '["models/planet.fits", "models/planet.fits::flux-per=frequency"]'
+    campaign.write_text(campaign.read_text().replace('"models/planet.fits"', templates))
+    serial = run(campaign, "serial")
+    assert (serial.computed, len(serial.failures)) == (8, 1)
+
+    def die_before_storing():
+        Attempt.store = lambda *_: os.kill(os.getpid(), signal.SIGKILL)
+
+    with cluster._local_cluster(2) as local, Client(local, set_as_default=False) as client:
+        pids = client.run(os.getpid)
+        assert len(set(pids.values()) - {os.getpid()}) == 2
+        sockets = [
+            each for pid in (os.getpid(), *pids.values()) for each in psutil.Process(pid).net_connections()
+        ]
+        assert {each.laddr.ip for each in sockets if each.status == "LISTEN"} == {"127.0.0.1"}
+        monkeypatch.setattr(cluster, "_local_cluster", lambda count: nullcontext(local))  # saves a start-up
+        assert_equal(run(campaign, "whole", workers=2), serial)
+        status, out, _ = cli(
+            "run",
+            campaign,
+            "--out",
+            campaign.parent / "serial",
+            "--no-plots",
+            "--scheduler",
+            local.scheduler_address,
+        )
+        assert status == 1 and "0 computed, 8 reused, 1 failed" in out
+
+        victim = next(iter(pids))
+        client.run(die_before_storing, workers=[victim])
+        assert_equal(run(campaign, "killed", scheduler=local.scheduler_address), serial)
+        assert not psutil.pid_exists(pids[victim])
+
+
+def test_workers_take_the_visible_gpus_in_turn(monkeypatch):
+    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "3,5")
+    monkeypatch.setattr("distributed.SpecCluster", lambda specs, *_, **__: specs)
+    assert [each["options"]["env"] for each in cluster._local_cluster("gpus").values()] == [
+        {"CUDA_VISIBLE_DEVICES": "3"},
+        {"CUDA_VISIBLE_DEVICES": "5"},
+    ]
+
+
+@pytest.mark.parametrize(("value", "cause"), [("0", "workers must be"), ("gpus", "there is no GPU")])
+def test_impossible_workers_are_refused(campaign, cli, monkeypatch, value, cause):
+    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "")
+    status, _, err = cli("run", campaign, "--workers", value)
+    assert status == 2 and cause in err

@@ -1,0 +1,141 @@
+import json
+import shutil
+import subprocess
+import sys
+from argparse import ArgumentParser
+from dataclasses import dataclass
+
+import numpy as np
+import pytest
+
+import jaxrv
+from jaxrv.cli.flags import add_flags, given
+from jaxrv.settings.groups import SearchSettings
+from jaxrv.settings.schema import declared, setting
+from jaxrv.settings.values import Number
+from jaxrv.workflow.executor import Attempt, Job, run_here
+
+
+@pytest.fixture
+def command(cli, night, model_flags, tmp_path):
+    def run(name, *words, template=night[0].template):
+        return cli(name, "--template", template, *words, *model_flags, "--out", tmp_path / "out", "--json")
+
+    return run
+
+
+def test_one_declaration_gives_keyword_flag_check_help_and_record():
+    @dataclass(frozen=True, kw_only=True)
+    class More(SearchSettings):
+        sky_level: Number = setting(2.5, "X", "how bright", gt=0)
+
+    parser = ArgumentParser()
+    add_flags(parser, "search", declared(More).values())
+    assert "--sky-level X" in parser.format_help() and "how bright (default: 2.5)" in parser.format_help()
+    typed = More(**given(parser.parse_args(["--sky-level", "3", "--at", "1", "2", "--no-subspaxel"]), More))
+    assert (typed.record()["sky_level"], typed.at, typed.subspaxel) == (3.0, (1.0, 2.0), False)
+    with pytest.raises(jaxrv.InputError, match="sky_level must be greater than 0, not -1"):
+        More(sky_level=-1)
+
+
+def test_help_loads_no_jax():
+    script = "import sys, jaxrv.cli.main as m\ntry: m.main(['rv', '--help'])\n"
+    script += "finally: assert not {'jax', 'numpy', 'pydantic'} & sys.modules.keys()"
+    shown = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True)
+    assert "--no-shift-starlight" in shown.stdout
+
+
+def test_rv_stores_what_the_library_gives(command, night, model_flags, tmp_path):
+    files, truth = night
+    status, out, err = command("rv", *files.science[:2])
+    result = json.loads(out)
+    assert status == 0 and "Searching on" in err
+    assert abs(result["combined"]["rv"] - truth.rv) < 3 * result["combined"]["rv_err"]
+
+    cube = jaxrv.read_cube(files.science[1])
+    spectra = {
+        name: jaxrv.read_spectrum(getattr(files, name)) for name in ("template", "star", "transmission")
+    }
+    model = jaxrv.Model(**spectra, star_rv=truth.star_rv, psf_fwhm=truth.psf_fwhm)
+    direct, stored = jaxrv.detect(cube, model), jaxrv.read_detection(result["exposures"][1]["result"])
+    np.testing.assert_allclose(stored.snr, direct.snr, atol=1e-5)
+    assert result["exposures"][1]["rv"] == pytest.approx(direct.posterior.mode)
+    assert jaxrv.read_combination(tmp_path / "out/combination.fits").rv == result["combined"]["rv"]
+    assert len(jaxrv.read_result_table(tmp_path / "out/candidates.ecsv")) == 2
+    assert len(list((tmp_path / "out").rglob("*.png"))) == 2 * 3 + 3
+
+    result = json.loads(command("rv", files.science[0], "--threshold", 1000, "--no-plots")[1])
+    assert result["combined"] is None and "below the threshold" in result["exposures"][0]["left_out"]
+    assert not (tmp_path / "out/combination.fits").exists()
+
+
+def test_namesakes_keep_their_own_results_and_a_repeat_counts_once(command, night, tmp_path):
+    paths = [tmp_path / folder / "β $x$ 星 'a'.fits" for folder in "ab"]
+    for source, path in zip(night[0].science, paths, strict=False):
+        path.parent.mkdir()
+        shutil.copy(source, path)
+    _, out, err = command("rv", *paths, paths[0], "--no-plots")
+    result = json.loads(out)
+    for row, path in zip(result["exposures"], paths, strict=False):
+        assert jaxrv.read_detection(row["result"]).observation.name == row["file"] == str(path)
+    assert result["combined"]["n_used"] == 2 and "listed twice" in err
+
+
+def test_templates_are_searched_apart_or_together(command, night):
+    files, _ = night
+    words = [files.science[0], "--template", files.sky_model, "--no-plots"]
+    apart = json.loads(command("detect", *words)[1])
+    assert [row["detected"] for row in apart["exposures"]] == [True, False] and "combined" not in apart
+    (together,) = json.loads(command("detect", *words, "--joint")[1])["exposures"]
+    names = jaxrv.read_detection(together["result"]).settings["template"]
+    assert together["detected"] and names == [str(files.template), str(files.sky_model)]
+
+
+@pytest.mark.parametrize(
+    ("grid", "cause"),
+    [
+        ("-1e9:1e9:1e-9", "exceed the limit"),
+        ("5:-5:1", "must rise"),
+        ("0:9:0", "must rise"),
+        ("0:9", "LO:HI:STEP"),
+    ],
+)
+def test_a_bad_grid_is_refused(command, night, grid, cause):
+    status, _, err = command("detect", night[0].science[0], "--rv", grid)
+    assert status == 2 and cause in err
+
+
+def test_bad_input_gives_one_message(command, night, tmp_path):
+    cube, broken = night[0].science[0], tmp_path / "broken.fits"
+    broken.write_bytes(cube.read_bytes()[:50_000])
+    for words, template, message in [
+        ([broken], night[0].template, "broken.fits: is truncated"),
+        ([cube, tmp_path / "absent.fits"], night[0].template, "absent.fits: no such file"),
+        ([cube], tmp_path / "none*.txt", "no file matches"),
+        ([cube, "--stamp", 4], night[0].template, "stamp must be odd"),
+    ]:
+        status, out, err = command("rv", *words, template=template)
+        assert (status, out, err.count("\n")) == (2, "", 1) and message in err
+    shutil.rmtree(tmp_path / "out")
+    (tmp_path / "out").touch()
+    status, _, err = command("rv", cube)
+    assert (status, err.count("\n")) == (2, 1) and "out: cannot be written" in err
+
+
+def test_reading_stays_only_a_little_ahead_of_writing():
+    held, most = set(), []
+
+    class Counted(Job):
+        def load(self):
+            held.add(self.name)
+            most.append(len(held))
+
+        def compute(self, loaded, compute):
+            pass
+
+        def store(self, result, notes):
+            return held.remove(self.name) or self.name
+
+    attempts = [Attempt(Counted(name=n, outputs=()), keep_going=False) for n in range(200)]
+    assert [each.value for each in run_here(attempts, None)] == list(range(200))
+    assert max(most) <= 6
