@@ -1,5 +1,6 @@
 """When, where and how an exposure was taken."""
 
+import math
 from dataclasses import dataclass
 from typing import Literal
 
@@ -44,3 +45,10 @@ class Observation:
     plate_scale: float | None = None
     flux_unit: str | None = None
     closed_loop: bool | None = None
+
+
+def degrees_apart(first: tuple[float, float], second: tuple[float, float]) -> float:
+    """The angle between two (RA, Dec) positions in degrees."""
+    ra1, dec1, ra2, dec2 = map(math.radians, (*first, *second))
+    cosine = math.sin(dec1) * math.sin(dec2) + math.cos(dec1) * math.cos(dec2) * math.cos(ra1 - ra2)
+    return math.degrees(math.acos(max(-1, min(cosine, 1))))

@@ -2,6 +2,7 @@
 
 import io
 import math
+import os
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -107,11 +108,24 @@ def read_array(path: PathLike) -> tuple[np.ndarray, str | None]:
     raise FileError(path, "holds no array")
 
 
-def companion(hdus: fits.HDUList, key: str | int, like: fits.ImageHDU, name: str) -> np.ndarray | None:
-    """The errors or flags in HDU ``key``, if there is one; they must be shaped like the flux."""
+def variance_file(path: PathLike) -> str | None:
+    """The file in which IGRINS's pipeline keeps a spectrum's variances, if it is there."""
+    beside, found = re.subn(r"\.spec(\.fits(\.\w+)?)$", r".variance\1", os.fspath(path))
+    return beside if found and os.path.isfile(beside) else None
+
+
+def companion(
+    hdus: fits.HDUList, key: str | int, like: fits.ImageHDU, name: str, planes: bool = False
+) -> np.ndarray | None:
+    """The errors or flags in HDU ``key``, if there is one.
+
+    They must be shaped like the flux or, with ``planes``, like one of its planes.
+    """
     if key not in hdus if isinstance(key, str) else key >= len(hdus):
         return None
     shape = hdus[key].shape if hdus[key].is_image else ()
+    if planes and shape == like.shape[-2:]:
+        return np.broadcast_to(hdus[key].data, like.shape)
     if shape != like.shape:
         raise FileError(name, f"HDU {key} has shape {shape}, but the flux has {like.shape}")
     return hdus[key].data

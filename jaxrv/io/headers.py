@@ -7,7 +7,7 @@ from typing import Any
 
 from astropy.io import fits
 
-from jaxrv.data.observation import Observation, Site
+from jaxrv.data.observation import Observation, Site, degrees_apart
 from jaxrv.io.text.dates import parse_epoch
 from jaxrv.io.text.places import SITES, parse_position, parse_site
 
@@ -46,20 +46,34 @@ class Cards:
                     return value
         return None
 
-    def position(self, *pairs: tuple[str, str]) -> tuple[float, float] | tuple[None, None]:
-        for pair in pairs:
-            with suppress(ValueError):
-                return parse_position([self.text(key) for key in pair])
-        return None, None
+
+def pointing(cards: Cards, *pairs: tuple[str, str]) -> tuple[float | None, float | None, tuple[str, ...]]:
+    """RA and Dec from the first of these pairs of keywords that gives them, and notes on the others."""
+    found, notes = {}, []
+    for pair in pairs:
+        with suppress(ValueError):
+            found[pair[0]] = parse_position([cards.text(key) for key in pair])
+    for key in [key for key, place in found.items() if place == (0, 0)]:
+        notes.append(f"its {key} and declination are both zero, which was taken to mean unknown")
+        del found[key]
+    if not found:
+        return None, None, tuple(notes)
+    (first, place), *others = found.items()
+    notes += [
+        f"its {first} and {key} point {apart:.0f}° apart; {first} was read, and --position states another"
+        for key, other in others
+        if (apart := degrees_apart(place, other)) > 1
+    ]
+    return *place, tuple(notes)
 
 
 def frame(cards: Cards, default: Any = None) -> tuple[Any, tuple[str, ...]]:
     """The wavelengths' rest frame, and a note if it is not exactly one that jaxrv has."""
-    stated = (cards.text("SPECSYS", "SPECSYS1") or "").upper()
+    stated = (cards.text("SPECSYS", "SPECSYS1", "VEL_TYPE") or "").upper()
     if not stated:
         return default, ()
-    if stated.startswith(("TOPO", "BARY")):
-        return "topocentric" if stated.startswith("TOPO") else "barycentric", ()
+    if stated.startswith(("TOPO", "OBSERVED", "BARY")):
+        return "barycentric" if stated.startswith("BARY") else "topocentric", ()
     if stated.startswith("HELIO"):
         return "barycentric", ("its heliocentric wavelengths count as barycentric, good to 0.02 km/s",)
     return None, (f"its frame, SPECSYS = {stated}, is neither topocentric nor barycentric",)
@@ -109,7 +123,8 @@ def site(cards: Cards) -> Site | None:
 def describe(cards: Cards, default_frame: Any = None) -> tuple[Observation, tuple[str, ...]]:
     """What the standard keywords say, and notes on it."""
     rest_frame, notes = frame(cards, default_frame)
-    ra, dec = cards.position(("RA", "DEC"), ("TARG_RA", "TARG_DEC"), ("RA_TARG", "DEC_TARG"))
+    forms = ("{}", "TARG_{}", "{}_TARG", "TARG{}", "OBJ{}")
+    ra, dec, doubts = pointing(cards, *((form.format("RA"), form.format("DEC")) for form in forms))
     observation = Observation(
         instrument=cards.text("INSTRUME"),
         frame=rest_frame,
@@ -121,4 +136,4 @@ def describe(cards: Cards, default_frame: Any = None) -> tuple[Observation, tupl
         exposure_time=cards.positive("EXPTIME", "XPOSURE"),
         flux_unit=cards.text("BUNIT"),
     )
-    return observation, notes
+    return observation, notes + doubts

@@ -3,6 +3,7 @@
 import math
 import os
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Annotated, Any, Literal, Self
 
@@ -30,7 +31,9 @@ class ReadSettings(Settings):
     """The keywords of ``read_exposure``. None means not stated."""
 
     columns: Annotated[tuple[str, ...], Via(_listed)] | None = setting(
-        None, "NAMES", "a table's columns in order, e.g. wavelength,order,flux,error; _ skips one"
+        None,
+        "NAMES",
+        "a table's columns in order, e.g. wavelength,_,flux,error, or by name, e.g. flux=RF_FLUX",
     )
     wavelength_unit: Label | None = setting(None, "UNIT", "um, nm, Angstrom or any unit that astropy knows")
     medium: Annotated[Literal["vacuum", "air"], LOWER] | None = setting(
@@ -52,7 +55,7 @@ class ReadSettings(Settings):
     instrument: Label | None = setting(None, "NAME", "the reader to use, where the header does not say")
     wavelength_file: File | None = setting(None, "FILE", "wavelengths kept apart (KPIC, PHOENIX)")
     trace: Label | None = setting(
-        None, "LABEL|N", "which spectrum: a KPIC fibre such as s2, or a number from 0"
+        None, "LABEL|N", "which spectrum or cube: a number from 0, or a label such as the KPIC fibre s2"
     )
     near: Annotated[tuple[float, float], Via(_listed)] | None = setting(
         None, "LO:HI", "microns that the file should reach", flag=""
@@ -84,3 +87,22 @@ def how_to_state(option: str, value: str) -> str:
     """The end of a message that asks for an option."""
     flag = option.replace("_", "-")
     return f"--{flag} {value} (for a model, FILE::{flag}={value})"
+
+
+def choose_trace(labels: Sequence[str], trace: str | None, name: str, notes: list[str]) -> int:
+    """Which of a file's spectra or cubes to read, by number or label; the first, with a note, if unstated."""
+    listed = ", ".join(f"{k} {label}" for k, label in enumerate(labels[:24]))
+    choices = listed if len(set(labels)) == len(labels) <= 24 else f"numbered 0 to {len(labels) - 1}"
+    if len(labels) == 1:
+        return 0
+    if trace is None:
+        notes.append(
+            f"holds {len(labels)} spectra ({choices}); the first was read, and --trace chooses another"
+        )
+        return 0
+    if trace.isdecimal() and int(trace) < len(labels):
+        return int(trace)
+    for index, label in enumerate(labels):
+        if trace.lower() in (label.lower(), *label.lower().split()):
+            return index
+    raise FileError(name, f"has no trace {trace}; its spectra are {choices}")

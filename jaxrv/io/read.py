@@ -23,9 +23,10 @@ def read_exposure(source: Any, **options: Any) -> Cube | Spectrum:
     ``"model.txt::medium=air"``, and there they win over the keywords.
 
     Args:
-        source: A FITS, text, ECSV or NetCDF file; or an astropy table, or a mapping of named arrays.
+        source: A FITS, text, ECSV, VOTable or NetCDF file; or an astropy table, or a mapping of named arrays.
         columns: A table's columns in order, from ``wavelength``, ``flux``, ``error``, ``variance``,
-            ``ivar``, ``order``, ``flag`` (0 is good) and ``resolution``; ``_`` skips one.
+            ``ivar``, ``order``, ``flag`` (0 is good), ``good`` and ``resolution``; ``_`` skips one. Or
+            some of them by name, as in ``"flux=RF_FLUX"``.
         wavelength_unit: ``"um"``, ``"nm"``, ``"Angstrom"`` or any spectral unit of astropy's.
         medium: ``"air"`` or ``"vacuum"``.
         flux_per: ``"wavelength"`` or ``"frequency"``.
@@ -35,7 +36,8 @@ def read_exposure(source: Any, **options: Any) -> Cube | Spectrum:
         site: A ``Site``, an ``EarthLocation``, a name such as ``"keck"``, or (degrees east, north, metres).
         instrument: The reader to use, where the header does not say.
         wavelength_file: Wavelengths kept in a separate FITS file, as for KPIC and PHOENIX.
-        trace: Which of a file's spectra: a KPIC fibre such as ``"s2"``, or a number from 0.
+        trace: Which of a file's spectra or cubes: a number from 0, or a label such as the KPIC fibre
+            ``"s2"``. ``"all"`` reads every spectrum, as orders of one.
         near: (low, high) microns that the file should reach, to settle a unit that it does not state.
     """
     reading = understand(source, options)
@@ -74,6 +76,8 @@ def understand(source: Any, stated: dict[str, Any]) -> Reading:
     if start.startswith(netcdf.SIGNATURES):
         return convert(netcdf.read(path, options), options, path)
     text = read_text(path)
+    if tables.is_votable(text):
+        return convert(tables.read_votable(text, options, path), options, path)
     for family in (lyon, bobcat):
         if family.recognises(text, options, path):
             return convert(family.read(text, path), options, path)

@@ -12,7 +12,7 @@ from jaxrv.data.spectrum import Spectrum
 from jaxrv.errors import FileError
 from jaxrv.io.options import ReadSettings, how_to_state
 from jaxrv.io.orders import find_orders, merge_repeats
-from jaxrv.io.wavelengths import air_to_vacuum, infer_unit, length_unit, to_microns
+from jaxrv.io.wavelengths import air_to_vacuum, infer_unit, length_unit, plausible, possible_microns, rounding
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -21,6 +21,8 @@ class Recorded:
 
     Attributes:
         layout: The format, in words.
+        usual_unit: Its pipeline's, for a file that states none. It is used only if it is plausible.
+        by_iraf: Whether IRAF wrote it, whose optical line lists are in air.
         flux: (n,) or (x, y, n); ``error`` and ``good`` are shaped like it.
         resolution: (n,) λ / FWHM, if it varies with wavelength.
         notes: What the reader had to assume; the user sees each as a warning.
@@ -29,7 +31,9 @@ class Recorded:
     layout: str
     wavelength: np.ndarray
     unit: str | None
+    usual_unit: str | None = None
     medium: str | None
+    by_iraf: bool = False
     flux: np.ndarray
     error: np.ndarray | None = None
     good: np.ndarray | None = None
@@ -72,11 +76,18 @@ def convert(recorded: Recorded, options: ReadSettings, name: str) -> Reading:
     )
     unit = settle("wavelength unit", stated, found)
     silent, assumed = [], []
+    if not unit and recorded.usual_unit and plausible(wavelength, recorded.usual_unit):
+        unit = recorded.usual_unit
     if not unit:
         unit = infer_unit(wavelength, options.near, name)
         silent, assumed = ["wavelength-unit"], [f"{unit}, the only plausible unit"]
-    wavelength = to_microns(wavelength, unit, name)
+    if recorded.flux.ndim == 1:
+        notes += rounding(wavelength, recorded.flux[placed], unit)
+    wavelength = possible_microns(wavelength, unit, name)
     medium = settle("medium", options.medium, recorded.medium)
+    if not medium and recorded.by_iraf and wavelength.max() < 1:
+        medium = "air"
+        silent, assumed = [*silent, "medium"], [*assumed, "air, as is usual for IRAF in the optical"]
     if not medium:
         if wavelength.max() < 1:
             raise FileError(
@@ -101,6 +112,9 @@ def convert(recorded: Recorded, options: ReadSettings, name: str) -> Reading:
     if error is not None and not np.any((error > 0) & (error < np.inf)):
         notes.append("its errors are all zero or missing, so they were left out")
         error = None
+    if error is not None and _are_variances(error, flux):
+        notes.append("its errors are as small as the square of its scatter, so they were read as variances")
+        error = np.sqrt(np.where(error > 0, error, np.nan))
     flux_per = settle("flux density", options.flux_per, flux_density(observation.flux_unit))
     if flux_per == "frequency":
         flux, error, observation = per_wavelength(wavelength, flux, error, observation)
@@ -113,6 +127,18 @@ def convert(recorded: Recorded, options: ReadSettings, name: str) -> Reading:
     return Reading(
         data=data, layout=recorded.layout, unit=unit, medium=medium, flux_per=flux_per, notes=tuple(notes)
     )
+
+
+def _are_variances(error: np.ndarray, flux: np.ndarray) -> bool:
+    """Whether errors are far too small for the flux's scatter, while their square roots suit it."""
+    every = 1 + flux.shape[0] // 16 if flux.ndim == 3 else 1
+    with np.errstate(invalid="ignore"):
+        stated, steps = np.asarray(error[::every], float), np.abs(np.diff(np.asarray(flux[::every], float)))
+    stated, steps = (each[np.isfinite(each) & (each > 0)] for each in (stated, steps))
+    if not (stated.size and steps.size):
+        return False
+    usual, scatter = np.median(stated), np.median(steps)
+    return bool(usual < 1e-6 * scatter and 0.1 < np.sqrt(usual) / scatter < 10)
 
 
 def _stated(observation: Observation, options: ReadSettings, name: str) -> Observation:

@@ -12,7 +12,8 @@ from astropy.io import fits
 from jaxrv.data.cube import Cube
 from jaxrv.data.spectrum import Spectrum
 from jaxrv.errors import FileError
-from jaxrv.io.cubes import generic, jwst, kmos, muse, osiris, spiffi
+from jaxrv.io.cubes import generic, jwst, muse, osiris
+from jaxrv.io.instruments import INSTRUMENTS
 from jaxrv.io.options import ReadSettings
 from jaxrv.io.recorded import Recorded
 from jaxrv.io.spectra import kpic
@@ -21,8 +22,8 @@ _Recognises = Callable[[fits.Header], bool]
 _UserReader = tuple[str, _Recognises, Callable[[fits.HDUList], Cube | Spectrum]]
 
 # Tried in this order.
-_BUILT_IN = {"osiris": osiris, "eris": spiffi, "sinfoni": spiffi, "muse": muse, "kmos": kmos, "jwst": jwst}
-_BUILT_IN |= {"kpic": kpic, "generic": generic}
+_BUILT_IN: dict[str, Any] = {"osiris": osiris} | {each.name.lower(): each for each in INSTRUMENTS}
+_BUILT_IN |= {"muse": muse, "jwst": jwst, "kpic": kpic, "generic": generic}
 _REGISTERED: dict[str, _UserReader] = {}
 
 

@@ -4,6 +4,7 @@ import re
 
 import numpy as np
 
+from jaxrv.data.units import SPEED_OF_LIGHT
 from jaxrv.errors import FileError
 from jaxrv.io.options import how_to_state
 
@@ -16,6 +17,7 @@ _SPELLINGS = {
 }
 # Where a spectrum written in each unit can be centred, in microns. Nobody writes the mid-infrared in nm.
 _PLAUSIBLE = {"um": (0.3, 100.0), "nm": (0.3, 5.5), "Angstrom": (0.3, 30.0), "m": (0.3, 100.0)}
+_POSSIBLE = (0.05, 300.0)
 
 
 def length_unit(text: str) -> str | None:
@@ -38,10 +40,50 @@ def to_microns(values: np.ndarray, unit: str, name: str) -> np.ndarray:
         ) from None
 
 
+def plausible(values: np.ndarray, unit: str) -> bool:
+    """Whether anyone would write these wavelengths in this unit."""
+    low, high = _PLAUSIBLE[unit]
+    return bool(low <= np.median(values) * _MICRONS[unit] <= high)
+
+
+def possible_microns(values: np.ndarray, unit: str, name: str) -> np.ndarray:
+    """``to_microns``, refusing a range that no spectrograph has, even if the file or the user states it."""
+    microns = to_microns(values, unit, name)
+    if not _POSSIBLE[0] <= np.median(microns) <= _POSSIBLE[1]:
+        likely = next((other for other in _PLAUSIBLE if plausible(values, other)), "nm")
+        raise FileError(
+            name,
+            f"in {unit}, its wavelengths would be {microns.min():g} to {microns.max():g} µm, which cannot "
+            f"be; check its columns, or give the true unit with {how_to_state('wavelength_unit', likely)}",
+        )
+    return microns
+
+
+def rounding(values: np.ndarray, flux: np.ndarray, unit: str) -> list[str]:
+    """A note if wavelengths have so few decimals that their steps are uneven, or that samples share one."""
+    for decimals in range(13):
+        if all(
+            np.allclose(part.round(decimals), part, rtol=1e-13, atol=0) for part in (values[-99:], values)
+        ):
+            break
+    else:
+        return []
+    steps = np.abs(np.diff(np.round(values * 10**decimals)))
+    uneven = (steps[1:] <= 3) & (np.abs(np.diff(steps)) == 1) & (steps[1:] * steps[:-1] > 0)
+    if values.size < 16 or max(np.mean(uneven), np.mean((steps == 0) & (flux[1:] != flux[:-1]))) < 0.1:
+        return []
+    last = 10.0**-decimals
+    speed = SPEED_OF_LIGHT * last / np.median(values)
+    return [
+        f"its wavelengths seem rounded to {last:g} {unit}, or {speed:.3g} km/s, which is as coarse as its "
+        "sampling and can shift the RV; save them with more digits"
+    ]
+
+
 def infer_unit(values: np.ndarray, near: tuple[float, float] | None, name: str) -> str:
     """The only unit that makes these wavelengths plausible, or that makes them reach the band ``near``."""
-    low, middle, high = values.min(), np.median(values), values.max()
-    units = [unit for unit, (lo, hi) in _PLAUSIBLE.items() if lo <= middle * _MICRONS[unit] <= hi]
+    low, high = values.min(), values.max()
+    units = [unit for unit in _PLAUSIBLE if plausible(values, unit)]
     if near is not None:
         reaching = [unit for unit, size in _MICRONS.items() if low * size < near[1] and high * size > near[0]]
         units = [unit for unit in reaching if unit in units] or reaching or units

@@ -19,6 +19,7 @@ import jaxrv_kernels
 from jaxrv import version
 from jaxrv.errors import FileError, OutputError
 from jaxrv.io.atomic import SCRATCH, discard, write_text
+from jaxrv.io.fits import variance_file
 from jaxrv.io.options import split_options
 from jaxrv.io.registry import describe_readers
 from jaxrv.io.results.container import FORMAT_VERSION
@@ -86,8 +87,8 @@ class Contents:
     def __call__(self, source: str) -> Any:
         with suppress(FileError):
             file, options = split_options(source)
-            beside = options.get("wavelength_file")
-            return self._digest(file), options | {"wavelength_file": beside and self._digest(beside)}
+            beside = {"wavelength_file": options.get("wavelength_file"), "variances": variance_file(file)}
+            return self._digest(file), options | {key: at and self._digest(at) for key, at in beside.items()}
         return None
 
 

@@ -80,12 +80,24 @@ def test_osiris_shapes_are_kept(small_cube, edited, shape):
             {"plate_scale": 100.9, "instrument": "OSIRIS", "resolution": 4000},
         ),
         ({"MJD-OBS": 0.0, "RA": 800.0}, {"mjd": None, "ra": None, "dec": None}),
+        ({"MJD-OBS": None, "DATE-OBS": "2010-07-15", "UTC": "18:00:00.00"}, {"mjd": 55392.75}),
         ({"AODMSTAT": "open", "AODTSTAT": "closed"}, {"closed_loop": False}),
     ],
 )
 def test_osiris_headers(edited, cards, expected):
     seen = read_cube(edited("osiris", cards)).observation
     assert {key: getattr(seen, key) for key in expected} == expected
+
+
+@pytest.mark.parametrize("layout", ["osiris", "generic"])
+def test_a_pointing_that_is_zero_or_contradicted(edited, layout):
+    target = {"TARGRA": 10.0, "TARGDEC": 20.0}
+    with pytest.warns(JaxrvWarning, match="both zero"):
+        assert read_cube(edited(layout, target | {"RA": 0.0, "DEC": 0.0})).observation.ra == 10
+    with pytest.warns(JaxrvWarning, match="both zero"):
+        assert read_cube(edited(layout, {"RA": 0.0, "DEC": 0.0})).observation.ra is None
+    with pytest.warns(JaxrvWarning, match="RA and TARGRA point 30° apart"):
+        assert read_cube(edited(layout, target | {"RA": 10.0, "DEC": 50.0})).observation.dec == 50
 
 
 def test_osiris_mosaics_warn_of_their_date(small_cube, edited):
@@ -109,6 +121,9 @@ def test_muse_defaults_and_its_recipe_parameter(edited):
         {"CTYPE3": "WAVE-LOG"},
         {"CTYPE3": "WAVE-F2W"},
         {"CDELT3": 1.0, "PC3_3": 0.001},
+        {"CDELT3": None, "PC3_3": 0.001},
+        {"CDELT3": 0.5, "CD1_1": 1.0, "CD2_2": 1.0, "CD3_3": 0.001},
+        {"CDELT3": 0.5, "PC3_3": 0.001, "CD1_1": 1.0, "CD2_2": 1.0, "CD3_3": 0.002},
         {"CTYPE3": "FREQ", "CUNIT3": "GHz", "CRVAL3": 140e3, "CDELT3": 10.0},
     ],
 )
@@ -252,6 +267,9 @@ def test_kpic_traces_and_wavelength_files(tmp_path):
     seen = spectrum.observation
     assert (seen.frame, seen.mjd, seen.ra, seen.dec) == ("topocentric", 59000.5, 10, 20)
 
+    newer = layouts.write_kpic(tmp_path / "n.fits", wavelength, flux, flux, {"FIUGNM": "science fiber 2"})
+    np.testing.assert_array_equal(read_spectrum(newer).flux, flux[1].ravel())
+
     bare = layouts.write_kpic(tmp_path / "b.fits", None, flux, flux / 9, cards | {"GOALNM": None})
     solution = layouts.write_kpic(tmp_path / "w.fits", None, wavelength[1::-1], None, {}, ("s2", "s1"))
     with pytest.raises(InputError, match="which fibre"):
@@ -302,9 +320,29 @@ def test_a_kmos_cube_takes_its_gratings_resolution_and_masks_its_padding(small_c
     axis = {"CTYPE3": "WAVE", "CUNIT3": "um", "CRPIX3": 1, "CRVAL3": wavelength[0]}
     axis["CDELT3"] = wavelength[1] - wavelength[0]
     primary = fits.Header({"INSTRUME": "KMOS", "HIERARCH ESO INS GRAT1 NAME": "K"})
-    hdus = [fits.PrimaryHDU(header=primary), fits.ImageHDU(flux, fits.Header(axis), "IFU.1.DATA")]
+    hdus = [fits.PrimaryHDU(header=primary), fits.ImageHDU(name="IFU.1.DATA")]
+    for arm in (2, 3):
+        hdus.append(fits.ImageHDU(arm * flux, fits.Header(axis), f"IFU.{arm}.DATA"))
+        hdus.append(fits.ImageHDU(np.full(flux.shape, arm), name=f"IFU.{arm}.NOISE"))
     fits.HDUList(hdus).writeto(tmp_path / "cube.fits")
-    cube = read_cube(tmp_path / "cube.fits")
+    with pytest.warns(JaxrvWarning, match="0 IFU.2, 1 IFU.3"):
+        cube = read_cube(tmp_path / "cube.fits")
     assert (cube.observation.resolution, cube.observation.frame) == (4200, "topocentric")
     np.testing.assert_array_equal(cube.good, flux.T != 0)
     np.testing.assert_allclose(cube.wavelength, wavelength)
+    np.testing.assert_array_equal([cube.flux, cube.error], [2 * flux.T, 2 * cube.good])
+    other = read_cube(tmp_path / "cube.fits", trace="ifu.3")
+    np.testing.assert_array_equal([other.flux, other.error], [3 * flux.T, 3 * cube.good])
+
+
+def test_a_mask_of_spaxels_and_variances_called_errors(small_cube, tmp_path):
+    flux, mask = 1e-17 * np.where(small_cube.good, small_cube.flux, 99).T, np.eye(6, 4, dtype=int)
+    axis = {"CTYPE3": "LAMBDA", "CRPIX3": 1, "CRVAL3": 6562.80, "CD3_3": 0.7, "WAT0_001": "system=image"}
+    images = {"SCI": flux, "ERR": np.full(flux.shape, 3e-16**2), "MASK": mask}
+    hdus = [fits.ImageHDU(data, fits.Header(axis), name) for name, data in images.items()]
+    fits.HDUList([fits.PrimaryHDU(), *hdus]).writeto(tmp_path / "gmos.fits")
+    with pytest.warns(JaxrvWarning, match="usual for IRAF|read as variances") as said:
+        cube = read_cube(tmp_path / "gmos.fits")
+    assert len(said) == 2 and cube.wavelength[0] == pytest.approx(0.656461, abs=1e-6)
+    np.testing.assert_array_equal(cube.good.any(axis=-1), mask.T == 0)
+    np.testing.assert_allclose(cube.error[cube.good], 3e-16)

@@ -74,8 +74,8 @@ def test_unit_scale_row_order_and_repeats_change_nothing(
 
 
 def test_doubtful_columns_are_reported():
-    with pytest.warns(JaxrvWarning, match="'sky_flux' was read"):
-        read_spectrum({"wave_um": WAVE, "sky_flux": FLUX, "object_flux": FLUX})
+    with pytest.warns(JaxrvWarning, match="'raw_flux' was read, and --columns flux=object_flux"):
+        read_spectrum({"wave_um": WAVE, "raw_flux": FLUX, "object_flux": FLUX})
     with pytest.warns(JaxrvWarning, match="'mask' masks most samples"):
         read_spectrum({"wave_um": WAVE, "flux": FLUX, "mask": FLUX > 0.8})
 
@@ -241,7 +241,7 @@ def test_sonora_bobcat(text_file, second):
         ("models/*.nc", 80995, 1.4, 5.4, False),
         ("sky/mk_skybg*", 55001, 1.4, 2.5, False),
         ("sky/mktrans*", 55001, 1.4, 2.5, False),
-        ("spectra/ABPic*", 2018, 1.95304, 2.447205, True),
+        ("spectra/ABPic*_K.fits", 2018, 1.95304, 2.447205, True),
         ("spectra/HD*1dspectrum_F*", 3635, 2.859509, 5.27815, True),
         ("spectra/HD*speckles*", 3635, 2.859509, 5.27815, False),
         ("spectra/VHS*", 18780, 0.969975, 19.8, True),

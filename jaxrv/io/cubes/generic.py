@@ -10,10 +10,10 @@ from astropy.io import fits
 from jaxrv.errors import FileError
 from jaxrv.io.fits import companion
 from jaxrv.io.headers import Cards, describe
-from jaxrv.io.options import ReadSettings
+from jaxrv.io.options import ReadSettings, choose_trace
 from jaxrv.io.recorded import Recorded
-from jaxrv.io.spectra import fits_files, phoenix
-from jaxrv.io.wcs import find_spectral_axis, spectral_axis
+from jaxrv.io.spectra import fits_files, iraf, phoenix
+from jaxrv.io.wcs import find_spectral_axis, is_spectral, spectral_axis, step_size
 
 _FLUXES = ("SCI", "DATA", "FLUX")
 _ERROR_POWERS = {
@@ -21,6 +21,7 @@ _ERROR_POWERS = {
     "ERROR": 1,
     "ERRS": 1,
     "SIGMA": 1,
+    "NOISE": 1,
     "STAT": 0.5,
     "VAR": 0.5,
     "VARIANCE": 0.5,
@@ -37,7 +38,7 @@ def recognises(header: fits.Header) -> bool:
 def read(hdus: fits.HDUList, options: ReadSettings, name: str, default_frame: Any = None) -> Recorded:
     """The file's cube, or else its spectrum. ``default_frame`` applies where there is no SPECSYS."""
     if _cubes(hdus):
-        return _read_cube(hdus, name, default_frame)
+        return _read_cube(hdus, options, name, default_frame)
     if phoenix.recognises(hdus[0].header, name):
         return phoenix.read(hdus, options, name)
     return fits_files.read(hdus, options, name, default_frame)
@@ -45,26 +46,27 @@ def read(hdus: fits.HDUList, options: ReadSettings, name: str, default_frame: An
 
 def _cubes(hdus: fits.HDUList) -> list[fits.ImageHDU]:
     """The images with three axes, not counting further ones of length 1."""
-    shapes = ((hdu, hdu.shape) for hdu in hdus if hdu.is_image)
+    shapes = ((hdu, hdu.shape) for hdu in hdus if hdu.is_image and not iraf.has_bands(hdu.header))
     return [hdu for hdu, shape in shapes if len(shape) >= 3 and all(shape) and set(shape[:-3]) <= {1}]
 
 
-def _flux_hdu(hdus: fits.HDUList, name: str) -> fits.ImageHDU:
+def _flux_hdu(hdus: fits.HDUList, trace: str | None, name: str, notes: list[str]) -> fits.ImageHDU:
+    """KMOS has one for each arm, named as in 018.DATA or IFU.1.DATA."""
     cubes = _cubes(hdus)
-    cubes = [hdu for hdu in cubes if hdu.name in _FLUXES] or cubes
-    if cubes[0].name in (*_ERROR_POWERS, *_FLAGS):
+    named = [hdu for hdu in cubes if hdu.name.split(".")[-1] in _FLUXES]
+    if not named and cubes[0].name.split(".")[-1] in (*_ERROR_POWERS, *_FLAGS):
         raise FileError(name, "holds no cube of fluxes")
-    return cubes[0]
+    arms = [hdu for hdu in named if "." in hdu.name] or (named or cubes)[:1]
+    return arms[choose_trace([hdu.name.rpartition(".")[0] for hdu in arms], trace, name, notes)]
 
 
-def _read_cube(hdus: fits.HDUList, name: str, default_frame: Any) -> Recorded:
+def _read_cube(hdus: fits.HDUList, options: ReadSettings, name: str, default_frame: Any) -> Recorded:
     """x is the first spatial FITS axis. Errors and flags are found by their HDUs' names; flag 0 is good."""
-    science = _flux_hdu(hdus, name)
-    cards = Cards(science.header, hdus[0].header)
+    choices: list[str] = []
+    science = _flux_hdu(hdus, options.trace, name, choices)
+    cards, arm = Cards(science.header, hdus[0].header), "".join(science.name.rpartition(".")[:2])
     axis = find_spectral_axis(science.header) or 3
-    if axis > 3 or (cards.text(f"CTYPE{axis}") or "").upper().startswith(
-        ("VRAD", "VOPT", "VELO", "RA-", "DEC-")
-    ):
+    if axis > 3 or (f"CTYPE{axis}" in science.header and not is_spectral(science.header, axis)):
         raise FileError(name, "none of its first three axes is a wavelength, frequency or wavenumber")
     wavelength, unit, medium = spectral_axis(hdus, science.header, axis, name)
 
@@ -72,14 +74,14 @@ def _read_cube(hdus: fits.HDUList, name: str, default_frame: Any) -> Recorded:
         return np.moveaxis(array.reshape(array.shape[-3:]).T, axis - 1, -1)
 
     error = good = None
-    for key in (cards.text("ERRDATA"), *_ERROR_POWERS):
+    for key in (cards.text("ERRDATA"), *(arm + kind for kind in _ERROR_POWERS)):
         if key and (spread := companion(hdus, key, science, name)) is not None:
-            power = _ESO_ERROR_POWERS.get(_kind(hdus[key])) or _ERROR_POWERS.get(key)
+            power = _ESO_ERROR_POWERS.get(_kind(hdus[key])) or _ERROR_POWERS.get(key.removeprefix(arm))
             if power:
                 error = arrange(np.where(spread > 0, spread, np.nan) ** power)
                 break
-    for key in (cards.text("QUALDATA"), *_FLAGS):
-        if key and (flags := companion(hdus, key, science, name)) is not None:
+    for key in (cards.text("QUALDATA"), *(arm + kind for kind in _FLAGS)):
+        if key and (flags := companion(hdus, key, science, name, planes=axis == 3)) is not None:
             good = arrange(flags != 0 if _kind(hdus[key]) == "MASKZERO" else flags == 0)
             break
     observation, notes = describe(cards, default_frame)
@@ -91,8 +93,9 @@ def _read_cube(hdus: fits.HDUList, name: str, default_frame: Any) -> Recorded:
         flux=arrange(science.data),
         error=error,
         good=good,
-        observation=replace(observation, plate_scale=_plate_scale(cards, 2 if axis == 1 else 1)),
-        notes=notes,
+        observation=replace(observation, plate_scale=_plate_scale(science.header, 2 if axis == 1 else 1)),
+        by_iraf=iraf.wrote(science.header),
+        notes=(*notes, *choices),
     )
 
 
@@ -101,15 +104,10 @@ def _kind(hdu: fits.ImageHDU) -> str:
     return Cards(hdu.header).text("HDUCLAS3") or ""
 
 
-def _plate_scale(cards: Cards, axis: int) -> float | None:
+def _plate_scale(header: fits.Header, axis: int) -> float | None:
+    cards = Cards(header)
     if not (cards.text(f"CTYPE{axis}") or "").startswith(("RA-", "DEC-")):
         return None
-    steps = [cards.number(f"CD{world}_{axis}") or 0 for world in (axis, axis + 1)]
-    if not any(steps):
-        steps = [
-            (cards.number(f"CDELT{world}") or 0) * (float(world == axis) if turn is None else turn)
-            for world in (axis, axis + 1)
-            for turn in [cards.number(f"PC{world}_{axis}")]
-        ]
+    steps = [step_size(header, world, axis) or 0 for world in (axis, axis + 1)]
     unit = {"deg": 3.6e6, "arcsec": 1e3, "mas": 1.0}.get((cards.text(f"CUNIT{axis}") or "deg").lower(), 0)
     return math.hypot(*steps) * unit or None

@@ -9,6 +9,7 @@ from jaxrv.io.cubes import generic
 from jaxrv.io.headers import Cards
 from jaxrv.io.options import ReadSettings
 from jaxrv.io.recorded import Recorded
+from jaxrv.io.wavelengths import to_microns
 
 _NIRSPEC_RESOLUTIONS = {"H": 2700.0, "M": 1000.0}
 
@@ -27,7 +28,8 @@ def read(hdus: fits.HDUList, options: ReadSettings, name: str) -> Recorded:
         resolution = 100.0 if grating == "PRISM" else _NIRSPEC_RESOLUTIONS.get(grating[-1:])
     elif instrument == "MIRI" and (recorded.flux.ndim == 3 or cards.text("CHANNEL")):
         band = " ".join(filter(None, (cards.text("CHANNEL"), cards.text("BAND"))))
-        curve = 4603 - 128 * np.asarray(recorded.wavelength, float)  # STScI's approximation
+        microns = to_microns(np.asarray(recorded.wavelength, float), recorded.unit or "um", name)
+        curve = 4603 - 128 * microns  # STScI's approximation
         resolution = float(np.nanmedian(curve))
         if recorded.resolution is None and np.nanmin(curve) > 1:
             recorded = replace(recorded, resolution=curve)
@@ -43,7 +45,7 @@ def read(hdus: fits.HDUList, options: ReadSettings, name: str) -> Recorded:
     return replace(
         recorded,
         layout="JWST cube" if recorded.flux.ndim == 3 else "JWST spectrum",
-        unit=recorded.unit or "um",
+        usual_unit="um",
         medium=recorded.medium or "vacuum",
         observation=observation,
     )

@@ -40,7 +40,7 @@ def read(hdus: fits.HDUList, options: ReadSettings, name: str) -> Recorded:
     return replace(
         recorded,
         layout="MUSE cube" if recorded.flux.ndim == 3 else "MUSE spectrum",
-        unit=unit,
+        usual_unit="Angstrom",
         medium=recorded.medium or "air",
         resolution=curve if optical else recorded.resolution,
         observation=observation,

@@ -5,7 +5,7 @@ from astropy.io import fits
 from jaxrv.data.observation import KECK, Observation
 from jaxrv.errors import FileError
 from jaxrv.io.fits import companion
-from jaxrv.io.headers import Cards, frame
+from jaxrv.io.headers import Cards, frame, mid_exposure, pointing
 from jaxrv.io.options import ReadSettings
 from jaxrv.io.recorded import Recorded
 from jaxrv.io.wcs import find_spectral_axis, spectral_axis
@@ -41,8 +41,8 @@ def read(hdus: fits.HDUList, options: ReadSettings, name: str) -> Recorded:
     mosaic = "_mosaic" in (cards.text("DATAFILE") or "") or len(hdus) > 3
     if mosaic and options.date is None:
         notes += ("is a mosaic, dated by its first frame; state the mean date with --date",)
-    mjd = cards.mjd("MJD-OBS")
-    ra, dec = cards.position(("RA", "DEC"), ("TARGRA", "TARGDEC"))
+    mjd = cards.mjd("MJD-OBS") or mid_exposure(cards)
+    ra, dec, doubts = pointing(cards, ("RA", "DEC"), ("TARGRA", "TARGDEC"))
     scale = 1000 * (cards.positive("SSCALE", "SSSCALE") or 0)
     loops = {(cards.text(key) or "").lower() for key in ("AODMSTAT", "AODTSTAT")}
     observation = Observation(
@@ -62,12 +62,13 @@ def read(hdus: fits.HDUList, options: ReadSettings, name: str) -> Recorded:
     return Recorded(
         layout="OSIRIS mosaic" if mosaic else "OSIRIS cube",
         wavelength=wavelength,
-        unit=unit or "nm",
+        unit=unit,
+        usual_unit="nm",
         medium=medium or "vacuum",
         flux=primary.data,
         good=good,
         observation=observation,
-        notes=notes,
+        notes=notes + doubts,
     )
 
 

@@ -1,86 +1,71 @@
-"""Which of a table's columns is the wavelength, the flux, the error and the order."""
+"""One spectrum from the columns of a file, which may hold several, each in several orders."""
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from jaxrv.data.observation import Observation
 from jaxrv.errors import FileError
-from jaxrv.io.options import ReadSettings, how_to_state
+from jaxrv.io.options import ReadSettings, choose_trace
 from jaxrv.io.recorded import Recorded
+from jaxrv.io.spectra.roles import Column, Roles, assign, role
 from jaxrv.io.text.table import column_key
 from jaxrv.io.wavelengths import length_unit
 
-# A name takes the first role that one of its words has, so "flux_error" is an error.
-_ROLE_WORDS = {
-    "ivar": r"ivar|invvar",
-    "variance": r"var|variance",
-    "error": r"(flux)?err(ors?|s)?|e|[de]flux|sig(ma)?|unc(ert(ainty|ainties)?)?|noise|std(dev)?",
-    "flag": r"dq|qual(ity)?|flags?|mask|bad",
-    "order": r"orders?|ord",
-    "resolution": r"res|resolution",
-    "wavelength": r"wave?(len(gth)?)?s?|wl|wvl?|wvs|lam(bda)?|λ|awav|wavenumber|freq(uency)?",
-    "flux": r"flux(es)?|flx|f|flam(bda)?|fnu|trans(mission|mittance)?|counts|intensity|spec(trum)?|data",
-}
-_PLAIN = r"wave(length)?|flux(_density)?|(flux_)?err(or)?"
-_SKIP = ("", "_", "-", "skip")
+_SAME_RANGE = 0.9
+"""Two pieces that share this much of their joint range are two spectra. Echelle orders share less."""
 
 
-@dataclass(frozen=True)
-class Column:
-    """A column, converted to numbers only if it is used. ``load`` gives (n,) or (spectra, n)."""
+@dataclass(frozen=True, eq=False)
+class _Piece:
+    """One table, one group of its columns or one row of their arrays, with (n,) values for each role."""
 
-    name: str
-    unit: str | None
-    load: Callable[[], np.ndarray]
-
-
-def role(name: str) -> str | None:
-    words = column_key(name).split("_")
-    if words[0] == "f" and words[1:2] in (["lam"], ["lambda"], ["λ"]):
-        del words[1]
-    for found, pattern in _ROLE_WORDS.items():
-        if any(re.fullmatch(pattern, word) for word in words):
-            return found
-    return "wavelength" if len(words) == 1 and len(words[0]) > 1 and length_unit(words[0]) else None
+    source: str
+    group: str
+    roles: Roles
+    values: dict[str, np.ndarray]
 
 
 def from_columns(
-    columns: Sequence[Column],
+    tables: Sequence[tuple[str, Sequence[Column]]],
     options: ReadSettings,
     name: str,
     *,
     layout: str,
     medium: str | None = None,
     observation: Observation | None = None,
-    notes: tuple[str, ...] = (),
+    notes: Sequence[str] = (),
+    mask_is_good: bool = False,
 ) -> Recorded:
-    """A spectrum from named, stated or plainly ordered columns. The rows of 2-D columns are orders."""
-    roles, note = (_stated(columns, options.columns, name), ()) if options.columns else _named(columns)
-    notes += note
-    if not {"wavelength", "flux"} <= roles.keys():
-        roles, note = _by_position(columns, roles, name)
-        notes += note
-    values = {key: np.asarray(column.load(), float) for key, column in roles.items()}
-    shape = values["wavelength"].shape
-    if values["flux"].ndim == 2 and len(shape) == 1:
-        values, note = _one_trace(values, options, name)
-        notes += note
-    for key, array in values.items():
-        if array.shape != shape:
-            if key not in ("order", "resolution") or array.shape != shape[:-1]:
-                raise FileError(name, f"its {key} has shape {array.shape}, but its wavelength has {shape}")
-            values[key] = np.broadcast_to(array[..., None], shape)
-    if len(shape) > 1 and "order" not in values:
-        values["order"] = np.arange(values["flux"].size) // shape[-1]
-    values = {key: array.ravel() for key, array in values.items()}
+    """A spectrum from named, stated or plainly ordered columns.
+
+    Args:
+        tables: For each table, the source that its header names, if any, and its columns.
+        mask_is_good: Whether the file's pipeline is known to mark good samples with 1.
+    """
+    notes = list(notes)
+    pieces = [
+        _Piece(source, group, roles, values)
+        for source, columns in tables
+        for group, roles in assign(columns, options.columns or (), name, notes).items()
+        for values in _rows(roles, name)
+    ]
+    pieces = _one_spectrum(pieces, options.trace, name, notes)
+    roles = pieces[0].roles
+    values = {
+        key: np.concatenate([piece.values[key] for piece in pieces])
+        for key in roles
+        if all(key in piece.values for piece in pieces)
+    }
     order = values.get("order")
     if order is not None:
         order = np.where(np.isfinite(values["wavelength"]), order, 0)
         if np.any(faulty := ~np.isfinite(order) | (order != np.round(order))):
             raise FileError(name, f"the order in data row {faulty.argmax() + 1} is not a whole number")
+    elif len(pieces) > 1:
+        order = np.repeat(np.arange(len(pieces)), [piece.values["flux"].size for piece in pieces])
     error = None
     for key, power in (("error", 1.0), ("variance", 2.0), ("ivar", -2.0)):
         if error is None and key in values:
@@ -91,9 +76,12 @@ def from_columns(
     if np.any(known := np.nan_to_num(values.get("resolution", np.zeros(1)), posinf=0) > 1):
         observation = replace(observation, resolution=float(np.median(values["resolution"][known])))
         resolution = np.interp(np.arange(known.size), np.flatnonzero(known), values["resolution"][known])
-    good = values["flag"] == 0 if "flag" in values else None
-    if good is not None and good.mean() < 0.5:
-        notes += (f"column {roles['flag'].name!r} masks most samples, since 0 is taken to mean good",)
+    good = np.nan_to_num(values["good"]) != 0 if "good" in values else None
+    if "flag" in values:
+        usable = np.isfinite(values["flux"]) & (error is None or np.isfinite(error))
+        stated = any(role(each.split("=")[0]) == "flag" for each in options.columns or ())
+        unflagged = _unflagged(values["flag"], usable, roles["flag"].name, mask_is_good, stated, notes)
+        good = unflagged if good is None else good & unflagged
     unit, named_medium = _wavelength_unit(roles["wavelength"])
     return Recorded(
         layout=layout,
@@ -106,82 +94,63 @@ def from_columns(
         order=None if order is None else order.astype(int),
         resolution=resolution,
         observation=replace(observation, flux_unit=_flux_unit(roles["flux"]) or observation.flux_unit),
-        notes=notes,
+        notes=tuple(dict.fromkeys(notes)),
     )
 
 
-def _stated(columns: Sequence[Column], names: Sequence[str], name: str) -> dict[str, Column]:
-    if len(names) > len(columns):
-        raise FileError(name, f"has {len(columns)} columns, but {len(names)} were named")
-    roles = {}
-    for stated, column in zip(names, columns, strict=False):
-        if stated not in _SKIP:
-            if (key := role(stated)) is None or key in roles:
-                choices = ", ".join(sorted(_ROLE_WORDS))
-                raise FileError(name, f"column name {stated!r} is repeated, or is not _ or one of {choices}")
-            roles[key] = column
-    if not {"wavelength", "flux"} <= roles.keys():
-        raise FileError(name, "the column names must include wavelength and flux")
-    return roles
+def _rows(roles: Roles, name: str) -> Iterator[dict[str, np.ndarray]]:
+    """The values in each row of two-dimensional columns. The rows may share their wavelengths."""
+    values = {key: np.asarray(column.load(), float) for key, column in roles.items()}
+    shape, own = values["flux"].shape, values["wavelength"].shape
+    if len(shape) == 2 and len(own) == 1 and shape[1] != own[0]:
+        values = {key: array.T for key, array in values.items()}
+        shape = shape[::-1]
+    for key, array in values.items():
+        if array.shape == shape[:-1] and key in ("order", "resolution"):
+            array = array[..., None]
+        elif array.shape not in (shape, shape[-1:]):
+            raise FileError(name, f"its {key} has shape {array.shape}, but its flux has {shape}")
+        values[key] = np.broadcast_to(array, shape).reshape(-1, shape[-1])
+    for row in range(len(values["flux"])):
+        yield {key: array[row] for key, array in values.items()}
 
 
-def _named(columns: Sequence[Column]) -> tuple[dict[str, Column], tuple[str, ...]]:
-    """The column for each role: the one with a plain name, or else the first."""
-    candidates: dict[str, list[Column]] = {}
-    for column in columns:
-        key = role(column.name)
-        if key == "wavelength" or (key and not re.search("wave|lambda_e", column_key(column.name))):
-            candidates.setdefault(key, []).append(column)
-    roles, notes = {}, []
-    for key, found in candidates.items():
-        plain = [column for column in found if re.fullmatch(_PLAIN, column_key(column.name))]
-        roles[key] = (plain or found)[0]
-        if len(plain or found) > 1 and key in ("wavelength", "flux", "error"):
-            notes.append(f"several columns could be its {key}; {roles[key].name!r} was read (see --columns)")
-    return roles, tuple(notes)
+def _one_spectrum(pieces: list[_Piece], trace: str | None, name: str, notes: list[str]) -> list[_Piece]:
+    """The orders of the chosen spectrum. Pieces of two sources, or of one range, are of two spectra."""
+    if len(pieces) == 1 or (trace or "").lower() == "all":
+        return pieces
+    placed = [np.where(own > 0, own, np.nan) for own in (piece.values["wavelength"] for piece in pieces)]
+    low, high = (np.array([end.reduce(own) for own in placed]) for end in (np.fmin, np.fmax))
+    sources = list(dict.fromkeys(piece.source for piece in pieces))
+    source = np.array([sources.index(piece.source) for piece in pieces])
+    order = np.array([piece.values.get("order", [0])[0] for piece in pieces])
+    spectra: dict[tuple[int, int], list[_Piece]] = {}
+    for k, piece in enumerate(pieces):
+        shared = np.minimum(high[:k], high[k]) - np.maximum(low[:k], low[k])
+        joint = np.maximum(high[:k], high[k]) - np.minimum(low[:k], low[k])
+        twins = (shared >= _SAME_RANGE * joint) & (source[:k] == source[k]) & (order[:k] == order[k])
+        spectra.setdefault((twins.sum(), source[k]), []).append(piece)
+    chosen = [spectra[key] for key in sorted(spectra)]
+    labels = [" ".join(filter(None, (own[0].source, own[0].group))) for own in chosen]
+    return chosen[choose_trace(labels, trace, name, notes)]
 
 
-def _by_position(
-    columns: Sequence[Column], named: dict[str, Column], name: str
-) -> tuple[dict[str, Column], tuple[str, ...]]:
-    """Wavelength, flux and error in that order; a column of repeating whole numbers labels the orders."""
-    roles = dict(named)
-    free = [column for column in columns if column not in named.values()]
-    if "order" not in roles and len(columns) > 2:
-        for column in free[1:] if "wavelength" not in roles else free:
-            labels = column.load()
-            if np.all(labels == np.round(labels)) and 16 * np.unique(labels).size <= labels.size:
-                roles["order"] = column
-                free.remove(column)
-                break
-    needed = [key for key in ("wavelength", "flux") if key not in roles]
-    if len(free) == len(needed) + 1 and "error" not in roles:
-        if np.mean(free[-1].load() < 0) > 0.1:
-            free.pop()
-        else:
-            needed.append("error")
-    if len(free) != len(needed):
-        example = how_to_state("columns", "wavelength,flux,error")
-        raise FileError(name, f"cannot tell what its {len(columns)} columns hold; name them with {example}")
-    roles |= zip(needed, free, strict=True)
-    keys = {id(column): key for key, column in roles.items()}
-    read_as = ",".join(keys.get(id(column), "_") for column in columns)
-    return roles, () if read_as == "wavelength,flux" else (f"does not name its columns; read as {read_as}",)
-
-
-def _one_trace(
-    values: dict[str, np.ndarray], options: ReadSettings, name: str
-) -> tuple[dict[str, np.ndarray], tuple[str, ...]]:
-    """One of several spectra that share their wavelengths."""
-    shape, size = values["flux"].shape, values["wavelength"].size
-    axis = 0 if shape[1] == size else 1
-    trace = options.trace or "0"
-    if not trace.isdecimal() or int(trace) >= shape[axis]:
-        raise FileError(name, f"has no trace {trace}; its spectra are numbered 0 to {shape[axis] - 1}")
-    chosen = {key: np.take(a, int(trace), axis) if a.shape == shape else a for key, a in values.items()}
-    if options.trace is None and shape[axis] > 1:
-        return chosen, (f"holds {shape[axis]} spectra; the first was read, and --trace N chooses another",)
-    return chosen, ()
+def _unflagged(
+    flag: np.ndarray, usable: np.ndarray, column: str, known: bool, stated: bool, notes: list[str]
+) -> np.ndarray:
+    """Zero is good, except in a "mask" of zeros and ones where that would leave next to nothing."""
+    if "mask" in column_key(column) and np.isin(flag, (0, 1)).all() and not stated:
+        if known:
+            return flag == 1
+        if flag[usable].sum() >= 0.9 * usable.sum():
+            notes.append(f"column {column!r} is nearly all ones, so 1 was taken to mean good")
+            return flag == 1
+    if np.mean(flag == 0) < 0.5:
+        notes.append(
+            f"column {column!r} masks most samples, since 0 is taken to mean good; "
+            f"--columns good={column} says that 1 does"
+        )
+    return flag == 0
 
 
 def _wavelength_unit(column: Column) -> tuple[str | None, str | None]:

@@ -1,4 +1,4 @@
-"""Spectra in FITS files: a table, an image with a spectral WCS, or one image a column."""
+"""Spectra in FITS files: tables, an image with a spectral WCS, or images that are columns."""
 
 from dataclasses import replace
 from functools import partial
@@ -7,13 +7,19 @@ import numpy as np
 from astropy.io import fits
 
 from jaxrv.errors import FileError
-from jaxrv.io.fits import read_array
+from jaxrv.io.fits import read_array, variance_file
 from jaxrv.io.headers import Cards, describe, medium
 from jaxrv.io.options import ReadSettings, how_to_state
 from jaxrv.io.recorded import Recorded
-from jaxrv.io.spectra.columns import Column, from_columns, role
+from jaxrv.io.spectra import iraf
+from jaxrv.io.spectra.columns import from_columns
+from jaxrv.io.spectra.roles import Column, beside, role, runs_one_way
 from jaxrv.io.spectra.tables import as_floats
-from jaxrv.io.wcs import spectral_axis
+from jaxrv.io.text.table import bracketed_unit
+from jaxrv.io.wcs import is_spectral, spectral_axis
+
+_MOST_COLUMNS = 4
+"""An image with no more rows or columns than this may be a table."""
 
 
 def read(hdus: fits.HDUList, options: ReadSettings, name: str, default_frame: str | None) -> Recorded:
@@ -21,55 +27,112 @@ def read(hdus: fits.HDUList, options: ReadSettings, name: str, default_frame: st
         hdu for hdu in hdus if isinstance(hdu, fits.BinTableHDU | fits.TableHDU) and hdu.header["NAXIS2"]
     ]
     named = [hdu for hdu in tables if "wavelength" in map(role, hdu.columns.names) and len(hdu.columns) > 1]
-    arrays = [hdu for hdu in hdus if hdu.is_image and len(hdu.shape) in (1, 2) and all(hdu.shape)]
-    if not tables and not arrays:
+    images = [hdu for hdu in hdus if hdu.is_image and hdu.shape and all(hdu.shape)]
+    images = [hdu for hdu in images if len(hdu.shape) < 3 or iraf.has_bands(hdu.header)]
+    if not tables and not images:
         raise FileError(name, "holds no cube, spectrum or table")
-    first = (named or arrays or tables)[0]
+    first = (named or images or tables)[0]
     cards = Cards(first.header, hdus[0].header)
     observation, notes = describe(cards, default_frame)
     found = partial(from_columns, options=options, name=name, observation=observation)
-    if first in tables:
-        alike = [hdu for hdu in named if hdu.columns.names == first.columns.names] or [first]
-        stated = medium(cards) or _eso_medium(first)
-        parts = [
-            found(_table_columns(hdu, name), layout="FITS table", medium=stated, notes=notes) for hdu in alike
-        ]
-        return parts[0] if len(parts) == 1 else _join_orders(parts)
-    columns = [
-        Column(
-            "" if hdu.name == "PRIMARY" else hdu.name,
-            Cards(hdu.header).text("BUNIT"),
-            partial(np.asarray, hdu.data),
-        )
-        for hdu in arrays
-    ]
-    stated = medium(cards)
-    if options.wavelength_file or ("CTYPE1" in first.header or "CRVAL1" in first.header):
-        if options.wavelength_file:
-            wavelength, unit = read_array(options.wavelength_file)
+    if first not in tables:
+        columns, in_wcs, further = _image_columns(hdus, images, options, name)
+        stated = in_wcs or medium(cards)
+        recorded = found([("", columns)], layout="FITS arrays", medium=stated, notes=notes + further)
+        if recorded.observation.flux_unit == recorded.unit:  # BUNIT of a wavelength array in the first HDU
+            recorded = replace(recorded, observation=replace(recorded.observation, flux_unit=None))
+        return replace(recorded, by_iraf=iraf.wrote(first.header))
+    alike = [hdu for hdu in named if _kinds(hdu) == _kinds(first)] or [first]
+    pypeit = cards.text("PYP_SPEC", "PYPELINE") is not None
+    recorded = found(
+        [(_source(hdu), _table_columns(hdu, name)) for hdu in alike],
+        layout="FITS table" if len(alike) == 1 else f"{len(alike)} FITS tables",
+        medium=medium(cards) or _eso_medium(first) or ("vacuum" if pypeit else None),
+        notes=notes,
+        mask_is_good=pypeit,
+    )
+    return replace(recorded, usual_unit="Angstrom" if pypeit else None)
+
+
+def _kinds(hdu: fits.BinTableHDU) -> set[str]:
+    """Its columns' names without their numbers: one detector may hold more orders than another."""
+    return {"".join(letter for letter in key if not letter.isdigit()) for key in hdu.columns.names}
+
+
+def _source(hdu: fits.BinTableHDU) -> str:
+    """The object that a table of JWST's or of PypeIt's is about."""
+    cards = Cards(hdu.header)
+    if cards.text("PYPELINE"):
+        return cards.text("ECH_NAME", "ECH_OBJID", "NAME") or hdu.name
+    return " ".join(filter(None, map(cards.text, ("SLTNAME", "SOURCEID"))))
+
+
+def _image_columns(
+    hdus: fits.HDUList, images: list[fits.ImageHDU], options: ReadSettings, name: str
+) -> tuple[list[Column], str | None, tuple[str, ...]]:
+    """The images as columns, the medium if a WCS gives it, and notes.
+
+    Wavelengths that are written out win over a WCS, which is often left from the file's parent.
+    """
+    first, header = images[0], images[0].header
+    has_wcs = is_spectral(header, 1) and header["NAXIS1"] > _MOST_COLUMNS
+    if len(images) == 1 and len(first.shape) == 2 and not options.wavelength_file:
+        rows = first.data if first.shape[0] <= _MOST_COLUMNS else first.data.T
+        if len(rows) <= _MOST_COLUMNS and not iraf.is_multispec(header):
+            plain = "CTYPE1" not in header and "CRVAL1" not in header
+            if plain or (len(rows) > 1 and runs_one_way(rows[0])):
+                units = [*map(Cards(header).text, ("XUNITS", "YUNITS")), None, None]
+                columns = [
+                    Column("", u, partial(np.asarray, row)) for row, u in zip(rows, units, strict=False)
+                ]
+                return _first_three(columns, options)
+    columns = iraf.bands(first) if len(first.shape) == 3 else list(map(_image_column, images))
+    if (variances := variance_file(name)) and not any(role(c.name) == "error" for c in columns):
+        columns.append(Column("variance", None, lambda: read_array(variances)[0]))
+    wavelength = stated = None
+    if options.wavelength_file:
+        values, unit = read_array(options.wavelength_file)
+        wavelength = Column("wavelength", unit, lambda: values)
+    elif any(role(column.name) == "wavelength" for column in columns) or (options.columns and not has_wcs):
+        return columns, None, ()
+    elif not has_wcs or iraf.is_multispec(header):
+        shaped = [c for c in columns if not c.name and c.load().shape == columns[0].load().shape]
+        written = next((column for column in shaped if runs_one_way(column.load())), None)
+        if written is not None and written is not columns[0]:
+            columns.remove(written)
+            wavelength = replace(written, name="wavelength")
+        elif iraf.is_multispec(header):
+            wavelength = Column("wavelength", iraf.unit(header, 1), partial(iraf.multispec, header, name))
+        elif len(columns) > 1:
+            return _first_three(columns, options)
         else:
-            wavelength, unit, in_wcs = spectral_axis(hdus, first.header, 1, name)
-            stated = in_wcs or stated
-        columns = [
-            Column("wavelength", unit, lambda: wavelength),
-            replace(columns[0], name="flux"),
-            *columns[1:],
-        ]
-    elif len(arrays) == 1 and len(first.shape) == 2 and min(first.shape) <= 4:
-        rows = first.data if first.shape[0] <= 4 else first.data.T
-        units = [cards.text("XUNITS"), cards.text("YUNITS"), None, None]
-        columns = [Column("", unit, partial(np.asarray, row)) for row, unit in zip(rows, units, strict=False)]
-    elif len(arrays) == 1:
-        raise FileError(
-            name, f"gives no wavelengths; name their file with {how_to_state('wavelength_file', 'F')}"
-        )
+            option = how_to_state("wavelength_file", "F")
+            raise FileError(name, f"gives no wavelengths; name their file with {option}")
+    else:
+        values, unit, stated = spectral_axis(hdus, header, 1, name)
+        wavelength = Column("wavelength", unit, lambda: values)
+    flux, *others = columns
+    notes: tuple[str, ...] = ()
+    if others and not options.wavelength_file and not has_wcs and not any(c.name for c in others):
+        # Flux, error and flags are the usual order of images that precede their wavelengths.
+        keys = ["error", "flag"][: 1 + any(c.load().dtype.kind in "iu" for c in others[1:2])]
+        others = [replace(column, name=key) for column, key in zip(others, keys, strict=False)]
+        notes = (f"does not name its arrays; read as flux, {', '.join(keys)} and wavelength",)
+    return [wavelength, replace(flux, name="flux"), *others], stated, notes
+
+
+def _image_column(hdu: fits.ImageHDU) -> Column:
+    """Named by its HDU, or else by a BUNIT such as APOGEE's "Flux Error (10^-17 erg/s/cm^2/Ang)"."""
+    label, unit = "" if hdu.name == "PRIMARY" else hdu.name, Cards(hdu.header).text("BUNIT")
+    if unit and "/" not in unit.split("(")[0] and (beside(unit) or (role(unit) and bracketed_unit(unit))):
+        label, unit = label or unit, bracketed_unit(unit)
+    return Column(label, unit, partial(np.asarray, hdu.data))
+
+
+def _first_three(columns: list[Column], options: ReadSettings) -> tuple[list[Column], None, tuple[str, ...]]:
     if len(columns) > 3 and not options.columns and not any(column.name for column in columns):
-        notes += ("only the first three of its unnamed arrays were read",)
-        columns = columns[:3]
-    recorded = found(columns, layout="FITS arrays", medium=stated, notes=notes)
-    if recorded.observation.flux_unit == recorded.unit:  # BUNIT of a wavelength array in the first HDU
-        return replace(recorded, observation=replace(recorded.observation, flux_unit=None))
-    return recorded
+        return columns[:3], None, ("only the first three of its unnamed arrays were read",)
+    return columns, None, ()
 
 
 def _table_columns(hdu: fits.BinTableHDU, name: str) -> list[Column]:
@@ -87,17 +150,3 @@ def _eso_medium(hdu: fits.BinTableHDU) -> str | None:
     """ESO's science data products mark air wavelengths by obs.atmos in the first column's UCD."""
     ucd = Cards(hdu.header).text("TUCD1") or ""
     return None if not ucd.startswith("em.wl") else "air" if "obs.atmos" in ucd else "vacuum"
-
-
-def _join_orders(parts: list[Recorded]) -> Recorded:
-    """Tables with the same columns hold an order each, unless they label their own."""
-    joined = {
-        key: None
-        if getattr(parts[0], key) is None
-        else np.concatenate([getattr(part, key) for part in parts])
-        for key in ("wavelength", "flux", "error", "good", "order")
-    }
-    if joined["order"] is None:
-        joined["order"] = np.repeat(np.arange(len(parts)), [part.flux.size for part in parts])
-    note = f"its {len(parts)} tables were read as orders of one spectrum"
-    return replace(parts[0], **joined, notes=(*parts[0].notes, note))  # type: ignore[arg-type]

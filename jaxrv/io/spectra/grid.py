@@ -16,8 +16,8 @@ from jaxrv.io.options import ReadSettings, split_options
 from jaxrv.io.read import understand
 from jaxrv.io.recorded import Recorded, convert
 from jaxrv.io.spectra import netcdf
-from jaxrv.io.spectra.columns import role
 from jaxrv.io.spectra.grid_parameters import known_parameters, match_pattern
+from jaxrv.io.spectra.roles import role
 
 _Span = tuple[float, float]
 _Selection = Mapping[str, float | _Span]

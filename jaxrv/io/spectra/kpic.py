@@ -6,7 +6,7 @@ from astropy.io import fits
 from jaxrv.data.observation import KECK, Observation
 from jaxrv.errors import FileError
 from jaxrv.io.fits import companion, open_fits
-from jaxrv.io.headers import Cards, frame, mid_exposure
+from jaxrv.io.headers import Cards, frame, mid_exposure, pointing
 from jaxrv.io.options import ReadSettings, how_to_state
 from jaxrv.io.recorded import Recorded
 
@@ -23,7 +23,7 @@ def read(hdus: fits.HDUList, options: ReadSettings, name: str) -> Recorded:
     if len(primary.shape) != 3 or 0 in primary.shape:
         raise FileError(name, f"has shape {primary.shape}, not KPIC's (traces, orders, columns)")
     labels = _labels(primary)
-    trace = _choose_trace(labels, options.trace, cards.text("GOALNM"), name)
+    trace = _choose_trace(labels, options.trace, cards.text("FIUGNM", "GOALNM"), name)
     error = companion(hdus, 1, primary, name)
     if options.wavelength_file:
         wavelength = _separate_wavelengths(options, labels[trace], primary.shape[1:])
@@ -32,7 +32,7 @@ def read(hdus: fits.HDUList, options: ReadSettings, name: str) -> Recorded:
     else:
         solution = cards.text("WAVEFILE") or "FILE"
         raise FileError(name, f"holds no wavelengths; give {how_to_state('wavelength_file', solution)}")
-    ra, dec = cards.position(("CRVAL1", "CRVAL2"), ("TARGRA", "TARGDEC"), ("RA", "DEC"))
+    ra, dec, doubts = pointing(cards, ("CRVAL1", "CRVAL2"), ("TARGRA", "TARGDEC"), ("RA", "DEC"))
     rest_frame, notes = frame(cards, "topocentric")
     seconds = cards.positive("TRUITIME")
     observation = Observation(
@@ -55,7 +55,7 @@ def read(hdus: fits.HDUList, options: ReadSettings, name: str) -> Recorded:
         error=None if error is None else error[trace].ravel().astype(float),
         order=np.repeat(np.arange(primary.shape[1]), primary.shape[2]),
         observation=observation,
-        notes=notes,
+        notes=notes + doubts,
     )
 
 

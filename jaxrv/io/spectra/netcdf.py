@@ -9,7 +9,8 @@ from jaxrv.errors import FileError
 from jaxrv.io.files import PathLike, open_bytes
 from jaxrv.io.options import ReadSettings
 from jaxrv.io.recorded import Recorded
-from jaxrv.io.spectra.columns import Column, from_columns, role
+from jaxrv.io.spectra.columns import from_columns
+from jaxrv.io.spectra.roles import Column, role
 from jaxrv.io.spectra.tables import as_floats
 
 SIGNATURES = (b"CDF\x01", b"CDF\x02", b"\x89HDF")
@@ -65,5 +66,5 @@ def read(path: str, options: ReadSettings) -> Recorded:
             raise FileError(path, "holds no single spectrum; read a grid of models with read_grid")
         columns = [as_column(variable, path) for variable in (wavelength, *along)]
         return from_columns(
-            columns, options, path, layout="NetCDF", medium=stated_medium(dataset, wavelength)
+            [("", columns)], options, path, layout="NetCDF", medium=stated_medium(dataset, wavelength)
         )

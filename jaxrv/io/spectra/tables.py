@@ -1,5 +1,6 @@
-"""Spectra in text tables, ECSV and tables in memory."""
+"""Spectra in text tables, ECSV, VOTables and tables in memory."""
 
+import io
 import re
 from dataclasses import replace
 from functools import partial
@@ -12,7 +13,8 @@ from jaxrv.errors import FileError
 from jaxrv.io.headers import Cards, describe, medium
 from jaxrv.io.options import ReadSettings
 from jaxrv.io.recorded import Recorded
-from jaxrv.io.spectra.columns import Column, from_columns
+from jaxrv.io.spectra.columns import from_columns
+from jaxrv.io.spectra.roles import Column
 from jaxrv.io.text.table import Table, bracketed_unit, parse_table
 from jaxrv.io.wavelengths import length_unit
 
@@ -38,9 +40,11 @@ def read_text_table(text: str, options: ReadSettings, name: str) -> Recorded:
     table = parse_table(text, name)
     if text.startswith("# %ECSV"):
         return _read_ecsv(text, options, name)
+    if len(options.columns or ()) > len(table.columns):
+        table = parse_table(text, name, join_tabs=False)
     media = {"".join(words).lower()[:3] for words in _MEDIUM.findall(table.preamble)}
     stated = {"air": "air", "vac": "vacuum"}[media.pop()] if len(media) == 1 else None
-    recorded = from_columns(text_columns(table), options, name, layout="text table", medium=stated)
+    recorded = from_columns([("", text_columns(table))], options, name, layout="text table", medium=stated)
     units = set(map(length_unit, _UNIT.findall(table.preamble)))
     if recorded.unit is None and len(units) == 1:
         return replace(recorded, unit=units.pop())
@@ -57,6 +61,31 @@ def _read_ecsv(text: str, options: ReadSettings, name: str) -> Recorded:
     return read_in_memory(table, options, name, "ECSV table")
 
 
+def is_votable(text: str) -> bool:
+    return text.lstrip().startswith("<") and "<VOTABLE" in text[:2000]
+
+
+def read_votable(text: str, options: ReadSettings, name: str) -> Recorded:
+    """The first table. The Spanish Virtual Observatory serves the Lyon models in air, and does not say so."""
+    from astropy.io.votable import parse_single_table
+
+    if re.search(r"<[\w:]*STREAM\b[^>]*\bhref|<!ENTITY", text):
+        raise FileError(name, "keeps its data elsewhere; save it with the table inside")
+    limits.check_table(text.count("<TR"), 2, name)
+    if "<TABLEDATA" in text:  # Its digits are often more than a float holds.
+        text = text.replace('datatype="float"', 'datatype="double"')
+    try:
+        content = io.BytesIO(re.sub(r"^\s*<\?xml.*?\?>", "", text).encode())
+        found = parse_single_table(content, verify="ignore")
+        table = found.to_table(use_names_over_ids=True)
+    except (ValueError, IndexError, TypeError) as error:
+        raise FileError(name, f"is not a valid VOTable: {' '.join(str(error).split())}") from None
+    recorded = read_in_memory(table, options, name, "VOTable")
+    lyon = re.search(r"svo\.cab/models/(bt-|nextgen|cond|dusty)", text[:50_000], re.IGNORECASE)
+    in_air = lyon or any("obs.atmos" in (field.ucd or "") for field in found.fields)
+    return replace(recorded, medium=recorded.medium or ("air" if in_air else None))
+
+
 def read_in_memory(table: Any, options: ReadSettings, name: str, layout: str = "table") -> Recorded:
     """An astropy table, a data frame, a structured array or a mapping of arrays and quantities."""
     keys = getattr(getattr(table, "dtype", None), "names", None) or (hasattr(table, "keys") and table.keys())
@@ -69,7 +98,13 @@ def read_in_memory(table: Any, options: ReadSettings, name: str, layout: str = "
     cards = Cards({str(key).upper(): value for key, value in getattr(table, "meta", {}).items()})
     observation, notes = describe(cards)
     return from_columns(
-        columns, options, name, layout=layout, medium=medium(cards), observation=observation, notes=notes
+        [("", columns)],
+        options,
+        name,
+        layout=layout,
+        medium=medium(cards),
+        observation=observation,
+        notes=notes,
     )
 
 

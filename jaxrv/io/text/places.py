@@ -10,9 +10,14 @@ from jaxrv.io.text.numbers import plain_signs
 PARANAL = Site(-70.404, -24.627, 2648.0)
 
 # A kilometre changes the barycentric correction by under 0.1 m/s, so one entry serves a mountain.
-SITES = dict.fromkeys(("keck", "maunakea", "subaru", "gemininorth", "irtf", "cfht"), KECK) | dict.fromkeys(
-    ("paranal", "vlt"), PARANAL
-)
+SITES = {
+    **dict.fromkeys(("keck", "maunakea", "subaru", "gemininorth", "irtf", "cfht"), KECK),
+    **dict.fromkeys(("paranal", "vlt"), PARANAL),
+    "geminisouth": Site(-70.737, -30.241, 2722.0),
+    "lascampanas": Site(-70.693, -29.015, 2380.0),
+    "mcdonald": Site(-104.022, 30.672, 2075.0),
+    "apachepoint": Site(-105.820, 32.780, 2788.0),
+}
 
 
 def parse_site(value: Any) -> Site:

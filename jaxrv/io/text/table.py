@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import chain, zip_longest
@@ -26,6 +27,7 @@ from jaxrv.io.text.numbers import Marks, parse_number, plain_signs
 # A spreadsheet's error value starts with # too, and must not hide the rest of its row.
 _COMMENT = re.compile(r'(?:^\s*"?|\s)#(?!N/A|DIV/0|VALUE!|REF!|NAME\?|NUM!|NULL!)')
 _DECORATION = re.compile(r'[\s,;|"]*|[-=+|:\s]*|\s*```.*|"?sep=."?')
+_SPARE_TABS = re.compile(r"(?m)(?:^|(?<=\t))(?: *\t)+")
 _BRACKETED = re.compile(r"\s*[(\[](.*)[)\]]\s*$")
 _UNIT = re.compile(
     r"[(\[].*[)\]]|.*/.*|units?|[uµμnm]m|microns?|å|aa|angstroms?|mas|arcsec|deg(rees?)?|°|m?jd|d(ays?)?|yr"
@@ -121,8 +123,11 @@ def read_table(path: PathLike) -> Table:
     return parse_table(read_text(path), str(path))
 
 
-def parse_table(text: str, source: str) -> Table:
-    """``read_table`` for text already decoded; ``source`` names it in messages."""
+def parse_table(text: str, source: str, join_tabs: bool = True) -> Table:
+    """``read_table`` for text already decoded; ``source`` names it in messages.
+
+    With ``join_tabs``, a run of tabs is one separator if that leaves no cell empty.
+    """
     limits.check_table(text.count("\n"), 1, source)
     raw = plain_signs(text).split("\n")
     if len(longest := max(raw, key=len)) > limits.MAX_LINE_LENGTH:
@@ -135,6 +140,11 @@ def parse_table(text: str, source: str) -> Table:
     tail = kept[len(kept) // 2 :]
     sample = [bare[k] for k in tail[:: 1 + len(tail) // 40]]
     delimiter = choose_delimiter(sample)
+    if join_tabs and delimiter == "\t" and any(map(_SPARE_TABS.search, sample)):
+        with suppress(FileError):
+            joined = parse_table(_SPARE_TABS.sub("", text), source, join_tabs=False)
+            if all(map(all, joined.columns)):
+                return joined
     limits.check_table(len(kept), max(len(split(line, delimiter)) for line in sample), source)
     start = _first_row(bare, kept, sample, delimiter, source)
     texts, lines = [bare[k] for k in kept[start:]], [k + 1 for k in kept[start:]]
