@@ -8,6 +8,7 @@ import math
 import os
 import sys
 import threading
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager, redirect_stdout
 from dataclasses import replace
@@ -17,12 +18,15 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
-from jaxrv.data.observation import Observation, Site
+from jaxrv.data.combination import night_of
+from jaxrv.data.observation import Observation, Site, degrees_apart
 from jaxrv.errors import FileError, InputError, warn
 from jaxrv.settings.groups import Barycorrpy, Method, SearchSettings
 
 _LOCK = threading.Lock()
 _FIRST_MJD, _LAST_MJD = 36934.0, 88069.0  # 1960, when UTC begins, to 2100, when ERFA's ephemeris ends
+_J2000, _UNIX_MJD = 51544.5, 40587.0
+_BROAD_DAYLIGHT = 10.0  # degrees of the Sun's altitude
 _LARGEST_KMS = 45.0  # the Earth's orbit plus a low satellite's
 _WAY_OUT = "give --barycentric none to apply no correction, or --barycentric V for V km/s"
 
@@ -34,6 +38,8 @@ def barycentric_correction(observation: Observation, method: Method = "astropy")
         method: "astropy", "barycorrpy" or a ``Barycorrpy`` to compute it; "none" for zero; or B itself.
             Data that are already barycentric get zero, and refuse any other number.
     """
+    if method is None:
+        raise InputError(f"barycentric: names no method; {_WAY_OUT}")
     name, method = observation.name, SearchSettings(barycentric=method).barycentric
     if isinstance(method, float):
         return _given(observation, method)
@@ -48,6 +54,11 @@ def barycentric_correction(observation: Observation, method: Method = "astropy")
         raise FileError(name, f"{fault}; {_WAY_OUT}")
     if site is None:
         raise FileError(name, f"names no observatory; {_WAY_OUT}")
+    if doubt := _impossibility(observation):
+        warn(
+            f"{name}: {doubt} on {night_of(observation)} (MJD {mjd:.4f}), pointing at RA {observation.ra}, "
+            f"Dec {observation.dec}; a wrong date, pointing or site puts the RV off by up to 60 km/s"
+        )
     if isinstance(options, Barycorrpy):
         return _by_barycorrpy(observation, mjd, site, options)
     return _by_astropy(mjd, site, *_position(observation.ra, observation.dec, name))
@@ -61,6 +72,34 @@ def applied_correction(observation: Observation) -> float:
     if observation.frame != "barycentric" or None in (observation.site, observation.mjd, observation.ra):
         return 0.0
     return barycentric_correction(replace(observation, frame="topocentric"))
+
+
+def _altitude(mjd: float, site: Site, ra: float, dec: float) -> float:
+    """Degrees, good to a few tenths: precession and refraction are left out."""
+    sidereal = 280.4606 + 360.98564737 * (mjd - _J2000) + site.longitude
+    return 90 - degrees_apart((sidereal, site.latitude), (ra, dec))
+
+
+def below_horizon(seen: Observation) -> bool:
+    if seen.mjd is None or seen.site is None or seen.ra is None or seen.dec is None:
+        return False
+    return _altitude(seen.mjd, seen.site, seen.ra, seen.dec) < 0
+
+
+def _impossibility(seen: Observation) -> str | None:
+    """Why this exposure cannot have been taken as its header says."""
+    assert seen.mjd is not None and seen.site is not None
+    if below_horizon(seen):
+        return "the target was below the horizon"
+    # The mean Sun is within 2° of the true one.
+    along, tilt = math.radians(280.46 + 0.9856474 * (seen.mjd - _J2000)), math.radians(23.44)
+    sun = (
+        math.atan2(math.cos(tilt) * math.sin(along), math.cos(along)),
+        math.asin(math.sin(tilt) * math.sin(along)),
+    )
+    if _altitude(seen.mjd, seen.site, *map(math.degrees, sun)) > _BROAD_DAYLIGHT:
+        return "it was broad daylight"
+    return "is dated in the future," if seen.mjd > _UNIX_MJD + time.time() / 86400 + 1 else None
 
 
 def _given(observation: Observation, velocity: float) -> float:
@@ -153,8 +192,6 @@ def _kernel(path: str | None) -> str:
 
 def _star(observation: Observation, options: Barycorrpy) -> dict[str, float]:
     """barycorrpy's arguments for the star, checked against where the telescope pointed."""
-    from astropy.coordinates import angular_separation
-
     if options.hip_id is not None:
         star = _hipparcos(options.hip_id)
     else:
@@ -163,10 +200,9 @@ def _star(observation: Observation, options: Barycorrpy) -> dict[str, float]:
         star = {"ra": ra, "dec": dec, "pmra": options.pmra, "pmdec": options.pmdec, "px": options.parallax}
         star["epoch"] = 2451545.0 + (options.epoch - 2000) * 365.25
     if observation.ra is not None and observation.dec is not None:
-        angles = map(math.radians, (observation.ra, observation.dec, star["ra"], star["dec"]))
-        if (apart := math.degrees(angular_separation(*angles))) > 0.1:
-            message = f"{observation.name}: points {apart:.1f}° from the star given to barycorrpy"
-            warn(message)
+        apart = degrees_apart((observation.ra, observation.dec), (star["ra"], star["dec"]))
+        if apart > 0.1:
+            warn(f"{observation.name}: points {apart:.1f}° from the star given to barycorrpy")
     return star
 
 

@@ -1,11 +1,12 @@
 """A night's calibration from its skies and standard stars."""
 
-import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from dataclasses import replace
+from itertools import chain
 
 import numpy as np
 
+from jaxrv.calibrate import strays
 from jaxrv.calibrate.background import find_star
 from jaxrv.calibrate.fine_structure import fine_transmission
 from jaxrv.calibrate.offsets import combine_skies
@@ -17,8 +18,6 @@ from jaxrv.data.spectrum import Spectrum
 from jaxrv.errors import FileError, InputError, warn
 from jaxrv.processing.broaden import line_sigma
 from jaxrv.settings.groups import CalibrateSettings, Method
-
-_MIN_CHANNELS = 64
 
 
 def calibrate_night(
@@ -50,6 +49,8 @@ def calibrate_night(
         skies: This night's, which set the mean offset.
         master_skies: Other nights' of the same year, which improve the map. They are read one at a time.
         sky_model: The sky's emission at high resolution.
+        science: A few of the cubes to be calibrated. They say which set-up and night are meant, so
+            that the right file is named as a stray. Without them, most of the other cubes say it.
         resolution: λ / FWHM; the default is the instrument's.
         aperture: Radius in spaxels of the standard's spectrum and of the PSF's normalisation.
         barycentric: The standard's correction, as for ``barycentric_correction``.
@@ -60,9 +61,16 @@ def calibrate_night(
     closed, opened, tonight = list(standards), list(open_loop), list(skies)
     if not (closed or opened or tonight):
         raise InputError("a calibration needs this night's skies (--sky), standards (--standard) or both")
-    first = (tonight + closed + opened)[0]
-    closed, opened, tonight = (list(_like(first, cubes)) for cubes in (closed, opened, tonight))
-    others = _like(first, master_skies)
+    science, seen = list(science), dict[tuple[float | None, int], str]()
+    first = strays.typical(tonight + closed + opened, science)
+    tonight, opened, closed = (list(strays.checked(each, first, seen)) for each in (tonight, opened, closed))
+    night = strays.dates(tonight + closed + opened, science)
+    earlier = strays.of_other_nights(tonight, night, "it serves only for the map", "the offset may differ")
+    unused = strays.of_other_nights(closed + opened, night, "it is left out", "the tellurics may differ")
+    tonight, closed, opened = (
+        [cube for cube in cubes if cube not in earlier + unused] for cubes in (tonight, closed, opened)
+    )
+    others = chain(earlier, strays.checked(master_skies, first, seen))
     resolution = resolution or first.observation.resolution
     if resolution is None:
         raise FileError(first.observation.name, "its spectral resolution is unknown; give --resolution")
@@ -71,7 +79,14 @@ def calibrate_night(
 
     settings |= {"resolution": resolution, "barycentric": settings.pop("standard_barycentric")}
     del settings["master_sky"]
-    result = Calibration(band=first.observation.band, wavelength=first.wavelength, settings=settings)
+    dated = [cube.observation.mjd for cube in tonight or closed + opened if cube.observation.mjd is not None]
+    result = Calibration(
+        band=first.observation.band,
+        plate_scale=first.observation.plate_scale,
+        mjd=float(np.median(dated)) if dated else None,
+        wavelength=first.wavelength,
+        settings=settings,
+    )
     if tonight:
         if sky_model is None:
             raise InputError("skies need a model of the sky's emission (--sky-model)")
@@ -83,6 +98,7 @@ def calibrate_night(
             result,
             offset=found.offset,
             offset_error_kms=found.error_kms,
+            shared_error_kms=found.shared_kms,
             tilt=tilt if tilt.any() else None,
             line_width=np.exp(width) if width.any() else None,
             line_width_slope=slope if slope.any() else None,
@@ -124,31 +140,3 @@ def calibrate_night(
         return result
     host = result.reference_flux * 10 ** (0.4 * (standard_magnitude - host_magnitude))
     return replace(result, reference_flux=host, reference="host")
-
-
-def _like(first: Cube, cubes: Iterable[Cube]) -> Iterator[Cube]:
-    """Pass on each cube, having checked that it was taken as the first was."""
-    for cube in cubes:
-        own, other = cube.observation, first.observation
-        if cube.wavelength.size < _MIN_CHANNELS:
-            raise FileError(own.name, f"has under {_MIN_CHANNELS} channels, too few to calibrate")
-        if cube.wavelength.shape != first.wavelength.shape or not np.allclose(
-            cube.wavelength, first.wavelength, rtol=1e-7, atol=0
-        ):
-            raise FileError(own.name, f"covers {_band(cube)}, but {other.name} covers {_band(first)}")
-        if cube.flux.shape != first.flux.shape:
-            fields = (each.flux.shape[:2] for each in (cube, first))
-            raise FileError(own.name, f"has {next(fields)} spaxels, but {other.name} has {next(fields)}")
-        if (
-            own.plate_scale
-            and other.plate_scale
-            and not math.isclose(own.plate_scale, other.plate_scale, rel_tol=0.02)
-        ):
-            raise FileError(
-                own.name, f"has {own.plate_scale:g} mas spaxels, but {other.name} has {other.plate_scale:g}"
-            )
-        yield cube
-
-
-def _band(cube: Cube) -> str:
-    return f"{cube.wavelength[0]:.5f} to {cube.wavelength[-1]:.5f} µm in {cube.wavelength.size} channels"

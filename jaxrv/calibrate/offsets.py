@@ -2,14 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from datetime import date, timedelta
 
 import numpy as np
 
 from jaxrv.calibrate.profile import LineFit, smooth_profiles
 from jaxrv.calibrate.robust import robust_sigma
 from jaxrv.calibrate.sky import SkyMap
-from jaxrv.data.calibration import SkyFit
+from jaxrv.data.calibration import SkyFit, error_of_mean
+from jaxrv.data.combination import night_of
 from jaxrv.data.observation import Observation
 from jaxrv.data.units import SPEED_OF_LIGHT
 from jaxrv.errors import FileError, warn
@@ -18,18 +18,19 @@ from jaxrv.processing.clean import masked_median
 
 @dataclass(frozen=True, eq=False)
 class Offsets:
-    """(x, y) microns, the (x, y, 3) profiles, one spaxel's error in km/s, and how they came about."""
+    """(x, y) microns, (x, y, 3) profiles, one spaxel's error and the mean's, and how they came about."""
 
     offset: np.ndarray
     profile: np.ndarray
     error_kms: float
+    shared_kms: float
     fit: SkyFit
 
 
 def combine_skies(tonight: Sequence[SkyMap], others: Sequence[SkyMap], wavelength: np.ndarray) -> Offsets:
     """Every sky shapes the map; only ``tonight`` sets its mean."""
     skies, count = [*tonight, *others], len(tonight)
-    _check_dates(tonight, others)
+    _check_dates(tonight[0].observation, others)
     lines = LineFit(*(np.array([vars(sky.lines)[key] for sky in skies]) for key in ("values", "covariance")))
     good = np.array([sky.good for sky in skies])
     profiles, profile = smooth_profiles(lines, good, count, wavelength)
@@ -39,11 +40,9 @@ def combine_skies(tonight: Sequence[SkyMap], others: Sequence[SkyMap], wavelengt
         if not kept.any():
             raise FileError(sky.observation.name, "its offsets disagree with the other skies' everywhere")
     residual = np.where(good, offset - level[:, None, None] - master, 0)
-    nights = tuple(_night(sky.observation) for sky in skies)
+    nights = tuple(night_of(sky.observation) for sky in skies)
     variance = _map_variance(residual, error * _error_scale(residual, error, good, nights), good, count)
-    if count > 1:
-        variance += level[:count].var(ddof=1) / count
-    mean = level[:count].mean()
+    mean, shared = level[:count].mean(), error_of_mean(level[:count])
     if abs(mean) > (step := np.diff(wavelength).mean()):
         message = f"{skies[0].observation.name}: sky lines lie {mean / step:+.1f} channels from their place"
         warn(f"{message}; the calibration corrects this")
@@ -59,7 +58,9 @@ def combine_skies(tonight: Sequence[SkyMap], others: Sequence[SkyMap], wavelengt
         trial_kms=to_kms * skies[0].trials,
         correlation=skies[0].correlation,
     )
-    return Offsets(mean + master, profile, float(to_kms * np.sqrt(variance)), fit)
+    return Offsets(
+        mean + master, profile, float(to_kms * np.sqrt(variance + shared**2)), to_kms * shared, fit
+    )
 
 
 def _master_map(offset: np.ndarray, error: np.ndarray, good: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -109,22 +110,8 @@ def _map_variance(residual: np.ndarray, error: np.ndarray, good: np.ndarray, cou
     return float(variance)
 
 
-def _night(observation: Observation) -> str:
-    """The UTC date at the local midnight nearest the exposure."""
-    if observation.mjd is None or not 0 < observation.mjd < 1e5:
-        return "undated"
-    east = ((observation.site.longitude + 180) % 360 - 180) / 360 if observation.site else 0.0
-    return str(date(1858, 11, 17) + timedelta(round(observation.mjd + east) - east))
-
-
-def _check_dates(tonight: Sequence[SkyMap], others: Sequence[SkyMap]) -> None:
-    first = tonight[0].observation
-    for skies, days, advice in (
-        (tonight, 0.7, "the mean offset mixes nights; give other nights' skies as master skies"),
-        (others, 366.0, "the map of offsets may have changed in between"),
-    ):
-        for other in (sky.observation for sky in skies):
-            if first.mjd and other.mjd and (apart := abs(other.mjd - first.mjd)) > days:
-                message = f"{other.name}: was taken {apart:.0f} days from {first.name}, so {advice}"
-                warn(message)
-                break
+def _check_dates(first: Observation, others: Sequence[SkyMap]) -> None:
+    for other in (sky.observation for sky in others):
+        if first.mjd and other.mjd and (apart := abs(other.mjd - first.mjd)) > 366:
+            warn(f"{other.name}: was taken {apart:.0f} days from {first.name}, so the map may have changed")
+            return

@@ -101,7 +101,8 @@ def _summary(result: Combination) -> list[str]:
         f"Night {each.night}: {each.rv:.2f} +/- {each.error:.2f} km/s from {each.n_used}" for each in nights
     ]
     count = f"{result.n_used} of {len(result.exposures)} exposures"
-    lines.append(f"Combined: {result.rv:.2f} +/- {result.error:.2f} km/s from {count}")
+    flags = f"  [{', '.join(result.flags)}]" if result.flags else ""
+    lines.append(f"Combined: {result.rv:.2f} +/- {result.error:.2f} km/s from {count}{flags}")
     if result.reduced_chi2 is not None:
         lines.append(
             f"Reduced chi-square {result.reduced_chi2:.2f}; errors scaled by {result.error_scale:.2f}"
@@ -158,6 +159,7 @@ def calibration(calibration: Calibration) -> Report:
         "band": calibration.band,
         "mean_offset_kms": calibration.mean_offset_kms,
         "offset_error_kms": sky and calibration.offset_error_kms,
+        "shared_error_kms": sky and calibration.shared_error_kms,
         "nightly_offsets_kms": sky and sky.nightly_mean_kms,
         "resolved_tellurics": calibration.fine_transmission is not None,
         "n_skies": len(sky.names) if sky else 0,

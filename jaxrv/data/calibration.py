@@ -1,5 +1,6 @@
 """A night's calibration in one band (paper, appendices B and C)."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, Literal
@@ -80,10 +81,12 @@ class Calibration:
     """What skies and standard stars say about the instrument. Either half may be missing.
 
     Attributes:
+        mjd, plate_scale: When its cubes were taken, and with what mas a spaxel.
         wavelength: (channels,) the cubes' nominal vacuum microns.
         offset: (x, y) microns, finite everywhere. A channel truly sees ``wavelength - offset``,
             so it is positive when sky lines lie redward of their true place.
         offset_error_kms: Error of one spaxel's offset, at mid-band.
+        shared_error_kms: The part of that which all spaxels share, so that dithers do not lessen it.
         tilt: (x, y) microns that the offset gains from mid-band to the red end, and loses to the blue.
         line_width, line_width_slope: (x, y) the line width in km/s over the nominal one at mid-band,
             and what its log gains to the red end.
@@ -100,9 +103,12 @@ class Calibration:
 
     name: str = "calibration"
     band: str | None = None
+    mjd: float | None = None
+    plate_scale: float | None = None
     wavelength: np.ndarray
     offset: np.ndarray | None = None
     offset_error_kms: float = 0.0
+    shared_error_kms: float = 0.0
     tilt: np.ndarray | None = None
     line_width: np.ndarray | None = None
     line_width_slope: np.ndarray | None = None
@@ -145,6 +151,14 @@ class Calibration:
     @property
     def mean_offset_kms(self) -> float | None:
         return None if self.offset_kms is None else float(self.offset_kms.mean())
+
+
+def error_of_mean(values: np.ndarray) -> float:
+    """From their scatter, without the bias by which that of a few values is too low; zero for one."""
+    if (count := len(values)) < 2:
+        return 0.0
+    bias = math.sqrt(2 / (count - 1)) * math.exp(math.lgamma(count / 2) - math.lgamma((count - 1) / 2))
+    return float(np.std(values, ddof=1) / bias / math.sqrt(count))
 
 
 def _at(image: np.ndarray | None, x: np.ndarray, y: np.ndarray, default: float) -> np.ndarray:

@@ -18,7 +18,7 @@ _LARGEST_EXPONENT = 700.0
 
 def night_of(observation: Observation) -> str:
     """The UTC date of the nearest local midnight, so that one night has one name at any longitude."""
-    if observation.mjd is None:
+    if observation.mjd is None or not abs(observation.mjd) < 1e5:
         return UNDATED
     midnight = observation.mjd
     if observation.site is not None:
@@ -33,7 +33,9 @@ class ExposureRV:
 
     Attributes:
         posterior: Barycentric, statistical error only. None if the exposure could not be analysed.
-        wavelength_error: km/s, taken as independent between dithered exposures.
+        wavelength_error: km/s, from the calibration.
+        shared_error: The part of that which the night's exposures in this band share. The rest is taken as
+            independent between dithered exposures.
         night: Exposures with one label are averaged as one night.
         x, y, snr, barycentric_correction: Of the best peak, as in ``Detection``.
         reduced_chi2, flags, warnings: As in ``Detection``.
@@ -45,6 +47,7 @@ class ExposureRV:
     name: str = "data"
     posterior: RVPosterior | None
     wavelength_error: float = 0.0
+    shared_error: float = 0.0
     night: str = UNDATED
     mjd: float | None = None
     band: str | None = None
@@ -60,8 +63,10 @@ class ExposureRV:
     peaks: tuple[tuple[float, ...], ...] = ()
 
     def __post_init__(self) -> None:
-        if not 0 <= self.wavelength_error < math.inf:
-            raise FileError(self.name, f"the wavelength error cannot be {self.wavelength_error} km/s")
+        for error in (self.wavelength_error, self.shared_error):
+            if not 0 <= error < math.inf:
+                raise FileError(self.name, f"the wavelength error cannot be {error} km/s")
+        vars(self).update(wavelength_error=max(self.wavelength_error, self.shared_error))
         vars(self).update(
             flags=tuple(self.flags), warnings=tuple(self.warnings), peaks=tuple(map(tuple, self.peaks))
         )
@@ -81,6 +86,7 @@ class ExposureRV:
             name=observation.name,
             posterior=detection.posterior,
             wavelength_error=detection.wavelength_error,
+            shared_error=detection.shared_error,
             night=night_of(observation),
             mjd=observation.mjd,
             band=observation.band,
@@ -117,7 +123,7 @@ class ExposureRV:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class NightlyRV:
-    """The product of one night's exposures, with the combination's error scale, at their mean date."""
+    """The product of one night's exposures, at their mean date."""
 
     night: str
     mjd: float | None
@@ -142,11 +148,12 @@ class Combination:
         exposures: Every input in its order; those not used say why in ``left_out``.
         nights: In order of date.
         reduced_chi2: Of the exposures used, before scaling; None without a degree of freedom.
-        error_scale: Its square root where that exceeds 1.
+        error_scale: Its square root where that exceeds 1. If the nights disagree, their scatter sets it.
         log_bayes_factor: Natural log of the evidence for an extra error shared by each night's
             exposures, against none. None with one night.
         nightly_error: The most probable value of that error, km/s. It is not added to the result.
         settings: The options of ``combine``.
+        flags: Reasons to distrust the combined RV: "nights_disagree" and "grid_edge".
     """
 
     posterior: RVPosterior
@@ -157,6 +164,7 @@ class Combination:
     log_bayes_factor: float | None
     nightly_error: float | None
     settings: Mapping[str, Any]
+    flags: tuple[str, ...] = ()
 
     @property
     def rv(self) -> float:

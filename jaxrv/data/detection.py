@@ -10,6 +10,12 @@ from jaxrv.data.observation import Observation
 from jaxrv.data.posterior import RVPosterior
 
 
+class SnrScale(float):
+    """A detection's ``snr_scale``. It carries ``rv_scale``, so a ``Likelihood`` can match the posterior."""
+
+    of_rv: float
+
+
 @dataclass(frozen=True, kw_only=True)
 class Candidate:
     """A peak of the S/N map: zero-based spaxels (None for a spectrum) and barycentric km/s.
@@ -60,6 +66,7 @@ class Detection:
         posterior: RV of ``best``, statistical error only.
         barycentric_correction: km/s; barycentric RV ≈ observed + correction.
         wavelength_error: The calibration's error in km/s, which combination adds to the posterior.
+        shared_error: The part of it that all exposures with this calibration share.
         criteria: For the model with a planet against none at ``best``: "delta_aic" and
             "delta_bic", positive in the planet's favour.
         reduced_chi2: Of the fit at ``best``: against the field's noise in a cube, and against a
@@ -88,10 +95,15 @@ class Detection:
     criteria: Mapping[str, float]
     settings: Mapping[str, Any]
     rv_scale: float = 1.0
+    shared_error: float = 0.0
     reduced_chi2: float | None = None
     flags: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
     fitted: Mapping[str, Any] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        scale = vars(self)["snr_scale"] = SnrScale(self.snr_scale)
+        scale.of_rv = self.rv_scale
 
     @property
     def detected(self) -> bool:

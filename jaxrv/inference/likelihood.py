@@ -127,7 +127,8 @@ class Likelihood(eqx.Module):
         rv_range: Barycentric km/s. The result is -inf beyond it, as it is over two spaxels from the
             stamp's centre and for a vsini over 300 km/s.
         snr_scale: What widens the posterior for noise that the model misses, such as a ``Detection``'s
-            ``rv_scale``. By default it is measured, but for the paper's model or a function of your own.
+            ``snr_scale``, which gives that detection's posterior. By default it is measured, but for the
+            paper's model or a function of your own.
         precision: By default, float64 if JAX's x64 flag is on, and else float32 with a warning.
     """
 
@@ -146,7 +147,7 @@ class Likelihood(eqx.Module):
         snr_scale: float | None = None,
         precision: str | None = None,
     ) -> None:
-        dtype = _dtype(precision)
+        dtype, snr_scale = _dtype(precision), getattr(snr_scale, "of_rv", snr_scale)
         rv = rv_grid(np.linspace(*rv_range, 3))
         exposure = prepare(data, model, barycentric=barycentric)
         place, templates, compute = _position(exposure, position, rv), _templates(model), Compute()
@@ -247,12 +248,14 @@ class Likelihood(eqx.Module):
     def fit(self, rv: Any, x: Any = None, y: Any = None, vsini: Any = None, **parameters: Any) -> PlanetFit:
         """Amplitudes, S/N, AIC, BIC and more, with a last axis over exposures and their orders.
 
-        Flux is in the unit of ``Detection.flux``. Nothing here is rescaled by ``snr_scale``.
+        Flux is in the unit of ``Detection.flux``. Nothing here is rescaled by ``snr_scale``. Where the log
+        posterior is -inf, all is NaN.
         """
-        fits, terms, _ = zip(*self._fits(rv, x, y, vsini, parameters), strict=True)
+        fits, terms, inside = zip(*self._fits(rv, x, y, vsini, parameters), strict=True)
+        known = jnp.where(jnp.concatenate(inside), 1, jnp.nan).astype(self._rv_range.dtype)
         order = jnp.argsort(jnp.concatenate([term.exposure for term in terms]))
         unit = jnp.concatenate([term.flux_unit for term in terms])[order]
-        fit = jax.tree.map(lambda *parts: jnp.concatenate(parts)[order].T, *fits)
+        fit = jax.tree.map(lambda *parts: (jnp.concatenate(parts).T * known)[..., order], *fits)
         scaled = fit.amplitudes * unit, fit.unit_error * unit
         return eqx.tree_at(lambda own: (own.amplitudes, own.unit_error), fit, scaled)
 

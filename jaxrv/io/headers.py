@@ -104,6 +104,15 @@ def mid_exposure(cards: Cards) -> float | None:
     return (start + end) / 2 if end else start + days / 2 if days < 1 else None
 
 
+def date_doubts(cards: Cards) -> tuple[str, ...]:
+    """A note if the header's two dates are not of one day."""
+    number, day = cards.mjd("MJD-OBS"), cards.mjd("DATE-OBS")
+    if number and day and not -1 < number - day < 2:
+        apart = f"{abs(number - day):.0f} days apart"
+        return (f"its MJD-OBS and DATE-OBS are {apart}; if the date is wrong, state it with --date",)
+    return ()
+
+
 def site(cards: Cards) -> Site | None:
     for keys in (
         ("OBSGEO-L", "OBSGEO-B", "OBSGEO-H"),
@@ -136,4 +145,4 @@ def describe(cards: Cards, default_frame: Any = None) -> tuple[Observation, tupl
         exposure_time=cards.positive("EXPTIME", "XPOSURE"),
         flux_unit=cards.text("BUNIT"),
     )
-    return observation, notes + doubts
+    return observation, notes + doubts + date_doubts(cards)

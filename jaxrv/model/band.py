@@ -113,6 +113,9 @@ class Band:
         nominal = self.sigma * self.resolution / resolution
         self.states = States(instrument, data.wavelength, self._index, nominal, field)
         self.true = (self.wavelength - self.states.mean[0]) / (1 + applied / SPEED_OF_LIGHT)
+        self._starlit = (
+            self.true if model.shift_starlight else self.wavelength / (1 + applied / SPEED_OF_LIGHT)
+        )
         offset, sigma = self.states.nodes
         self._offsets = _Samples.over(offset, 0.7 * sigma.min() / SPEED_OF_LIGHT * self.true[0])
         self._widths = _Samples.over(np.log(sigma), 0.45)
@@ -156,12 +159,12 @@ class Band:
         if self.star:
             x, y, share = self.star.lit
             offset, sigma = self.states.at(x, y)
-            true = self.true - share @ offset
+            true = self._starlit - share @ offset * self.model.shift_starlight
             return ObservedOrder(true, self.star.spectrum, self.star.good, np.sqrt(share @ sigma**2))
         if self.model.star_observed is None:
             return None
         host = ObservedOrder.over(self.model.star_observed, self.wavelength, raw=True)
-        offset = np.interp(
+        offset = self.model.shift_starlight * np.interp(
             host.wavelength, self.wavelength[: self.length], self.states.mean[0, : self.length]
         )
         return replace(host, wavelength=(host.wavelength - offset) / (1 + self._applied / SPEED_OF_LIGHT))
@@ -240,7 +243,7 @@ class Band:
         return self.cache.get(("rough", optics), make)
 
     def _optics(self, reach: float, lines: Spectrum | None) -> Optics:
-        sigma, spread = self.states.nodes[1], self.states.reach
+        sigma, spread = self.states.nodes[1], self.states.reach + np.abs(self._starlit - self.true).max()
         step = min(min(sigma.min(), self.sigma) / SAMPLES_A_SIGMA, _PRODUCT_STEP if lines else np.inf)
         grid = FineGrid.around(self.true[0] - spread, self.true[-1] + spread, step, reach + 8 * sigma.max())
         if not self.is_cube:  # rounded up, as the channels are
@@ -265,7 +268,7 @@ class Band:
 
     def _fine_transmission(self, grid: FineGrid) -> np.ndarray:
         if model := self.model.transmission:
-            require_coverage(model, self.true[0], self.true[-1])
+            require_coverage(model, self._starlit[0], self._starlit[-1])
             fine, span = grid.average(*self.samples(model)), grid.position(self.true[[0, -1]]).astype(int)
             return fine / np.abs(fine[span[0] : span[1] + 1]).max()
         recorded = self._recorded_transmission
@@ -282,10 +285,13 @@ class Band:
     def views_at(self, x: np.ndarray, y: np.ndarray) -> Views:
         return self._plain_views(*self.states.at(x, y))
 
-    @cached_property
-    def _starlight_views(self) -> Views:
-        offset, sigma = self.states.nodes
-        return self._plain_views(offset * self.model.shift_starlight, sigma)
+    def _for_starlight(self, optics: Optics) -> tuple[Spectrograph, Views]:
+        """The same, but with no offset at all if the starlight is not to be shifted."""
+        if self.model.shift_starlight:
+            return optics.spectrograph, self.views
+        fraction, index = np.modf(optics.grid.position(self._starlit))
+        still = replace(optics.spectrograph, index=index.astype(np.int32), fraction=fraction[None])
+        return still, replace(self.views, offset=np.ones((*self.views.offset.shape[:-1], 1)))
 
     def _recorded(self, spectrum: ObservedOrder) -> np.ndarray:
         """At the nodes. Its own line width is changed to each node's."""
@@ -294,8 +300,8 @@ class Band:
         phase, samples = 2 * np.pi * np.fft.rfftfreq(optics.grid.size), _Samples.over(added, 0.5)
         frequency = np.minimum(phase / optics.grid.step * self.sigma, _FINEST_RECORDED)
         blur = np.exp(-0.5 * frequency**2 * samples.nodes[:, None]) * splines.prefilter(phase)
-        spectrograph = replace(optics.spectrograph, blur=blur)
-        views = replace(self._starlight_views, width=samples.weights(added))
+        spectrograph, views = self._for_starlight(optics)
+        spectrograph, views = replace(spectrograph, blur=blur), replace(views, width=samples.weights(added))
         return spectrograph.observe(np.fft.rfft(spectrum(optics.grid.wavelength())), np.zeros(1), views)[:, 0]
 
     @cached_property
@@ -304,8 +310,10 @@ class Band:
         if self._recorded_transmission:
             return self._recorded(self._recorded_transmission)
         optics = self.optics()
-        transform = np.fft.rfft(self._fine_transmission(optics.grid))
-        return optics.spectrograph.observe(transform, np.zeros(1), self._starlight_views)[:, 0]
+        spectrograph, views = self._for_starlight(optics)
+        return spectrograph.observe(np.fft.rfft(self._fine_transmission(optics.grid)), np.zeros(1), views)[
+            :, 0
+        ]
 
     @cached_property
     def tellurics(self) -> Tellurics | None:
@@ -325,8 +333,10 @@ class Band:
         assert model.star is not None
         optics = self.optics(abs(shift[0]) + model.star_vsini, product=True)
         transform = self.transform(model.star, optics, model.star_vsini)
-        views = self._starlight_views.responding(self.transmission / optics.absorbed)
-        return optics.spectrograph.observe(transform, shift, views)[:, 0]
+        spectrograph, views = self._for_starlight(optics)
+        return spectrograph.observe(transform, shift, views.responding(self.transmission / optics.absorbed))[
+            :, 0
+        ]
 
     def transform(self, spectrum: Spectrum, optics: Optics, vsini: float) -> np.ndarray:
         """A rest-frame spectrum, spun up and scaled so that its band mean as recorded is one."""
@@ -354,5 +364,5 @@ class Band:
         )
         usable[:edge] = usable[self.length - edge :] = False
         for recorded in filter(None, (self._measured_transmission, self._host)):
-            usable &= recorded.known(self.true + self.states.reach * np.array([[-1], [0], [1]])).all(axis=0)
+            usable &= recorded.known(self._starlit + self.states.reach * np.c_[[-1, 0, 1]]).all(axis=0)
         return usable

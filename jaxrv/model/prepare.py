@@ -1,17 +1,17 @@
 """An exposure made ready for the kernels: dated, scaled, split into bands, and fitted with no planet."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property, partial
 
 import numpy as np
 
-from jaxrv.calibrate.barycentric import applied_correction, barycentric_correction
-from jaxrv.data.calibration import MAPS, Calibration
+from jaxrv.calibrate.barycentric import applied_correction, barycentric_correction, below_horizon
 from jaxrv.data.cube import Cube
 from jaxrv.data.observation import Observation
 from jaxrv.data.spectrum import Spectrum
-from jaxrv.errors import FileError, warn
+from jaxrv.errors import FileError, held_warnings, warn
 from jaxrv.model.band import Band
+from jaxrv.model.checks import check_setup
 from jaxrv.model.coverage import rest_span
 from jaxrv.model.field import Cut
 from jaxrv.model.model import Model
@@ -27,7 +27,7 @@ from jaxrv_kernels.doppler import log_shift
 class Exposure:
     """The result of ``prepare``. Flux is in units of ``scale``, so that float32 can hold its squares.
 
-    ``notes`` are the warnings that it gave.
+    ``notes`` are the warnings that it gave, and ``flags`` name those that cast doubt on any result.
     """
 
     observation: Observation
@@ -37,6 +37,7 @@ class Exposure:
     correction: float
     barycentric: Method
     notes: tuple[str, ...]
+    flags: tuple[str, ...]
 
     @property
     def is_cube(self) -> bool:
@@ -80,29 +81,22 @@ class Exposure:
         return self.scale, self.observation.flux_unit or "data units"
 
 
-def _check_calibration(calibration: Calibration, data: Cube | Spectrum, notes: list[str]) -> None:
-    name, own, other = data.observation.name, calibration.wavelength, data.wavelength
-    if own.shape != other.shape or not np.allclose(own, other, rtol=1e-7, atol=0):
-        theirs, ours = (f"{w.size} channels, {w[0]:.4f} to {w[-1]:.4f} µm" for w in (own, other))
-        raise FileError(calibration.name, f"calibrates another band ({theirs}) than {name} has ({ours})")
-    offset, field = calibration.offset, data.flux.shape[:-1]
-    if field and offset is not None and offset.shape != field:
-        raise FileError(calibration.name, f"has offsets for {offset.shape} spaxels, but {name} has {field}")
-    others = [key for key in MAPS if field and np.shape(getattr(calibration, key)) not in ((), field)]
-    if others:
-        notes.append(
-            f"{calibration.name}: its {' and '.join(others)} are for another field, so their means are used"
-        )
-
-
 def _applied_correction(observation: Observation, model: Model) -> float:
     """What a ground-based pipeline has already shifted the telluric lines by, km/s."""
-    if observation.frame == "barycentric" and observation.site and model.transmission:
-        return barycentric_correction(replace(observation, frame="topocentric"))
-    return applied_correction(observation) if model.calibration and model.calibration.transmission else 0.0
+    if not (model.transmission or (model.calibration and model.calibration.transmission)):
+        return 0.0
+    if observation.frame == "barycentric" and observation.site and None in (observation.mjd, observation.ra):
+        cause = (
+            "its pipeline has moved the telluric lines by the barycentric correction, which cannot be found "
+            "without a date and a position; state them with --date and --position"
+        )
+        if model.transmission:
+            raise FileError(observation.name, f"{cause}, or leave out the transmission")
+        warn(f"{observation.name}: {cause}")
+    return applied_correction(observation)
 
 
-def _runs(data: Cube | Spectrum, model: Model, notes: list[str]) -> list[tuple[int, slice]]:
+def _runs(data: Cube | Spectrum, model: Model) -> list[tuple[int, slice]]:
     """Each order's label and channels, within the model's range."""
     low, high = model.wavelength_range or (0, np.inf)
     wanted = (data.wavelength >= low) & (data.wavelength <= high)
@@ -125,7 +119,7 @@ def _runs(data: Cube | Spectrum, model: Model, notes: list[str]) -> list[tuple[i
             name, f"has {wanted.sum()} usable channels{where}, and the continuum model needs {fewest}"
         )
     if short:
-        notes.append(f"{name}: orders {short} have fewer than {fewest} usable channels and are left out")
+        warn(f"{name}: orders {short} have fewer than {fewest} usable channels and are left out")
     return runs
 
 
@@ -176,14 +170,13 @@ def _cut(data: Cube | Spectrum, band: Band, order: int, scale: float, correction
     )
 
 
-def _band(data: Cube | Spectrum, model: Model, channels: slice) -> Band:
-    observation, applied = data.observation, _applied_correction(data.observation, model)
+def _band(data: Cube | Spectrum, model: Model, channels: slice, applied: float) -> Band:
     if model.star_in_field:
         if not isinstance(data, Cube):
-            raise FileError(observation.name, "is a spectrum, with no field to take the star from")
+            raise FileError(data.observation.name, "is a spectrum, with no field to take the star from")
         return Band(model, data, channels, applied, measure_star(data, channels, model.stamp))
     arrays = (None if each is None else each.tobytes() for each in (data.wavelength, data.resolution))
-    key = *arrays, channels.start, channels.stop, data.flux.shape, observation.resolution, applied
+    key = *arrays, channels.start, channels.stop, data.flux.shape, data.observation.resolution, applied
     return model._bands.get(key, partial(Band, model, data, channels, applied, None))
 
 
@@ -194,23 +187,24 @@ def prepare(
 
     A cube can be given the ``band`` of an earlier copy of itself.
     """
-    observation, notes = data.observation, list[str]()
-    if model.calibration:
-        _check_calibration(model.calibration, data, notes)
-    correction = barycentric_correction(observation, barycentric) + _applied_correction(observation, model)
-    scale = float(np.abs(data.flux).sum(dtype=float) / np.count_nonzero(data.good))
-    if scale == 0:
-        raise FileError(observation.name, "its flux is zero everywhere")
-
-    cuts = (
-        _cut(data, band or _band(data, model, channels), order, scale, correction)
-        for order, channels in _runs(data, model, notes)
-    )
-    patches = tuple(first_patch(cut) for cut in cuts if cut)
-    if not any(patch.live.any() for patch in patches):
-        raise FileError(observation.name, "no pixel is left after masking")
-    if observation.site and model.star and not patches[0].band.has_transmission:
-        notes.append(f"{observation.name}: no transmission was given, so telluric lines are taken as removed")
+    observation = data.observation
+    with held_warnings() as notes:
+        flags, applied = check_setup(data, model), _applied_correction(observation, model)
+        correction = barycentric_correction(observation, barycentric) + applied
+        if correction and not isinstance(barycentric, int | float) and below_horizon(observation):
+            flags.append("below_horizon")
+        scale = float(np.abs(data.flux).sum(dtype=float) / np.count_nonzero(data.good))
+        if scale == 0:
+            raise FileError(observation.name, "its flux is zero everywhere")
+        cuts = (
+            _cut(data, band or _band(data, model, channels, applied), order, scale, correction)
+            for order, channels in _runs(data, model)
+        )
+        patches = tuple(first_patch(cut) for cut in cuts if cut)
+        if not any(patch.live.any() for patch in patches):
+            raise FileError(observation.name, "no pixel is left after masking")
+        if observation.site and model.star and not patches[0].band.has_transmission:
+            warn(f"{observation.name}: no transmission was given, so telluric lines are taken as removed")
     for note in notes:
         warn(note)
-    return Exposure(observation, model, patches, scale, correction, barycentric, tuple(notes))
+    return Exposure(observation, model, patches, scale, correction, barycentric, tuple(notes), tuple(flags))

@@ -1,6 +1,9 @@
 """Whether values agree within their errors: outliers, χ², and the evidence for an extra error."""
 
+from dataclasses import dataclass
+
 import numpy as np
+from scipy.optimize import brentq
 from scipy.special import logsumexp, ndtr, stdtrit
 
 from jaxrv.processing.clean import MAD_TO_SIGMA
@@ -15,13 +18,41 @@ def weighted_mean(values: np.ndarray, errors: np.ndarray) -> tuple[float, float]
     return float(weights @ values / weights.sum()), float(weights.sum() ** -0.5)
 
 
-def reduced_chi2(values: np.ndarray, errors: np.ndarray, groups: list[np.ndarray]) -> float | None:
-    """About each group's own mean; ``groups`` holds indices. None without a degree of freedom."""
-    chi2 = sum(
-        np.sum(((values[g] - weighted_mean(values[g], errors[g])[0]) / errors[g]) ** 2) for g in groups
-    )
-    freedom = sum(group.size - 1 for group in groups)
-    return float(chi2 / freedom) if freedom else None
+@dataclass(frozen=True)
+class Blocks:
+    """Values with independent errors, in blocks whose members also share one error.
+
+    A *pool* lists blocks that should have one mean.
+    """
+
+    values: np.ndarray
+    errors: np.ndarray
+    members: list[list[int]]
+    shared: np.ndarray
+
+    def means(self, scale: float) -> tuple[np.ndarray, np.ndarray]:
+        """Each block's mean and its error, with the independent errors times ``scale``."""
+        means, errors = np.array([weighted_mean(self.values[m], self.errors[m]) for m in self.members]).T
+        return means, np.hypot(scale * errors, self.shared)
+
+    def reduced_chi2(self, pools: list[list[int]], scale: float = 1.0) -> float | None:
+        """About each pool's own mean. None without a degree of freedom."""
+        (means, errors), freedom = self.means(scale), sum(map(len, self.members)) - len(pools)
+        within = sum(chi2(self.values[m], scale * self.errors[m]) for m in self.members)
+        return (
+            (within + sum(chi2(means[pool], errors[pool]) for pool in pools)) / freedom if freedom else None
+        )
+
+    def error_scale(self, pools: list[list[int]]) -> float:
+        """The least factor on the independent errors that brings the reduced χ² to 1, and never below 1."""
+        if (self.reduced_chi2(pools) or 0) <= 1:
+            return 1.0
+        return float(np.exp(brentq(lambda log: (self.reduced_chi2(pools, np.exp(log)) or 0) - 1, 0, 60)))
+
+
+def chi2(values: np.ndarray, errors: np.ndarray) -> float:
+    """About their weighted mean."""
+    return float(np.sum(((values - weighted_mean(values, errors)[0]) / errors) ** 2))
 
 
 def outliers(values: np.ndarray, errors: np.ndarray, clip: float) -> dict[int, float]:
@@ -63,8 +94,8 @@ def extra_error(values: np.ndarray, errors: np.ndarray, largest: float) -> tuple
     extra = np.concatenate([[0], np.geomspace(1e-3 * min(errors.min(), largest), largest, _EXTRA_ERRORS)])
     weights = 1 / (errors**2 + extra[:, None] ** 2)
     total = weights.sum(axis=1)
-    chi2 = np.sum(weights * (values - (weights @ values / total)[:, None]) ** 2, axis=1)
-    log_evidence = 0.5 * (np.log(weights).sum(axis=1) - np.log(total) - chi2)
+    misfit = np.sum(weights * (values - (weights @ values / total)[:, None]) ** 2, axis=1)
+    log_evidence = 0.5 * (np.log(weights).sum(axis=1) - np.log(total) - misfit)
     widths = np.gradient(extra)
     widths[[0, -1]] /= 2
     log_factor = logsumexp(log_evidence - log_evidence[0], b=widths / largest)

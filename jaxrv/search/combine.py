@@ -1,18 +1,21 @@
 """From the RVs of single exposures to nightly and overall values (paper, section 5.2)."""
 
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable
 from dataclasses import replace
 
 import numpy as np
+from scipy.special import chdtrc
 
 from jaxrv.data.combination import Combination, ExposureRV, NightlyRV
 from jaxrv.data.detection import Detection
 from jaxrv.data.posterior import RVPosterior
 from jaxrv.errors import InputError, warn
-from jaxrv.search.agreement import extra_error, outliers, reduced_chi2, weighted_mean
+from jaxrv.search.agreement import Blocks, chi2, extra_error, outliers, weighted_mean
 from jaxrv.search.identity import once_each, one_companion
 from jaxrv.search.posteriors import broaden, multiply, subtract
 from jaxrv.settings.groups import CombineSettings
+
+_DISAGREEMENT = 0.0027  # as rare as 3σ
 
 
 def combine(
@@ -25,12 +28,15 @@ def combine(
 ) -> Combination:
     """Multiply the exposures' posteriors, each convolved with its wavelength error.
 
+    The error that a night's exposures share is applied once, to their product. Nights that disagree are all
+    kept, with a warning and a flag, and their scatter sets the combined error.
+
     Args:
         exposures: On any RV grids. A generator keeps one set of maps in memory. Where a field holds
             several companions, those that measured another than most did are left out.
-        clip: Leave out exposures this many σ from the others; 0 keeps all.
+        clip: Leave out exposures this many σ from the others of their night; 0 keeps all.
         scale_errors: Inflate all errors to a reduced χ² of 1 where it is larger.
-        varying: The RV may change between nights, so outliers and χ² are judged within each night.
+        varying: The RV may change between nights, so their scatter is no error.
         max_nightly_error: km/s; the upper end of the uniform prior in the Bayes factor.
 
     Raises:
@@ -41,57 +47,92 @@ def combine(
     if all(each.left_out for each in measured):
         raise InputError(f"none of the {len(measured)} exposures holds a detection to combine")
     measured = one_companion(once_each(measured))
-    rv, error = np.array([(each.rv, each.error) for each in measured]).T
+    if clip:
+        measured = _without_outliers(measured, clip)
+    used = [each for each in measured if each.left_out is None]
+    members = _grouped(map(_calibration, used))
+    blocks = Blocks(
+        np.array([each.rv for each in used]),
+        np.array([np.hypot(each.statistical_error, _own_error(each)) for each in used]),
+        members,
+        np.array([max(used[index].shared_error for index in block) for block in members]),
+    )
+    by_night = _grouped(used[block[0]].night for block in members)
+    pools = by_night if varying else [list(range(len(members)))]
+    within, scale = (blocks.error_scale(each) if scale_errors else 1.0 for each in (by_night, pools))
 
-    def groups(by_night: bool) -> list[np.ndarray]:
-        members: dict[str, list[int]] = {}
-        for index, each in enumerate(measured):
-            if each.left_out is None:
-                members.setdefault(each.night if by_night else "", []).append(index)
-        return [np.array(indices) for indices in members.values()]
-
-    for group in groups(varying) if clip else ():
-        for place, sigmas in outliers(rv[group], error[group], clip).items():
-            reason = f"outlier: {sigmas:.1f} sigma from the other exposures"
-            measured[group[place]] = replace(measured[group[place]], left_out=reason)
-
-    by_night = groups(by_night=True)
-    chi2 = reduced_chi2(rv, error, groups(varying))
-    scale = _error_scale(chi2) if scale_errors else 1.0
-    total = {
-        index: broaden(each.posterior, each.wavelength_error)
-        for index, each in enumerate(measured)
-        if each.posterior and each.left_out is None
-    }
-    nights = [
-        NightlyRV(
-            night=measured[group[0]].night,
-            mjd=_mean_date([measured[index] for index in group]),
-            n_used=group.size,
-            posterior=multiply([total[index] for index in group], scale),
-        )
-        for group in by_night
-    ]
-    posterior = multiply(list(total.values()), scale)
-    if posterior.touches_edge:
-        warn("the combined posterior touches the edge of the RV grid; widen it")
-
-    log_factor = nightly_error = None
-    if len(by_night) > 1:
+    flags, between, log_factor, nightly_error = [], 1.0, None, None
+    if freedom := len(by_night) - 1:
         # Only the scatter within nights may inflate these errors: that between nights is on trial.
-        within = _error_scale(reduced_chi2(rv, error, by_night)) if scale_errors else 1.0
-        means, errors = np.array([weighted_mean(rv[group], within * error[group]) for group in by_night]).T
+        means, errors = blocks.means(within)
+        means, errors = np.array([weighted_mean(means[night], errors[night]) for night in by_night]).T
         log_factor, nightly_error = extra_error(means, errors, max_nightly_error)
+        if not varying and chdtrc(freedom, misfit := chi2(means, errors)) < _DISAGREEMENT:
+            scale, between = within, (misfit / freedom) ** 0.5 if scale_errors else 1.0
+            flags.append("nights_disagree")
+            warn(
+                f"the {len(by_night)} nights disagree, with χ² {misfit:.1f} and RVs of {means.min():.2f} to "
+                f"{means.max():.2f} km/s, and all are kept; if the RV changes, use the nightly values"
+            )
+
+    own = [broaden(each.posterior, _own_error(each)) for each in used if each.posterior]
+    posteriors = [
+        broaden(multiply([own[index] for index in block], scale), shared)
+        for block, shared in zip(members, blocks.shared, strict=True)
+    ]
+    nights = []
+    for night in by_night:
+        taken, product = [used[index] for block in night for index in members[block]], posteriors[night[0]]
+        product = multiply([posteriors[block] for block in night]) if len(night) > 1 else product
+        nights.append(
+            NightlyRV(night=taken[0].night, mjd=_mean_date(taken), n_used=len(taken), posterior=product)
+        )
+    posterior = multiply(posteriors, between) if len(posteriors) > 1 else posteriors[0]
+    if posterior.touches_edge:
+        flags.append("grid_edge")
+        warn("the combined posterior touches the edge of the RV grid; widen it")
     return Combination(
         posterior=posterior,
         exposures=tuple(measured),
         nights=tuple(sorted(nights, key=lambda night: (night.mjd is None, night.mjd or 0, night.night))),
-        reduced_chi2=chi2,
-        error_scale=scale,
+        reduced_chi2=blocks.reduced_chi2(pools),
+        error_scale=scale * between,
         log_bayes_factor=log_factor,
         nightly_error=nightly_error,
         settings=settings.record(),
+        flags=tuple(flags),
     )
+
+
+def _grouped(keys: Iterable[Hashable]) -> list[list[int]]:
+    places: dict[Hashable, list[int]] = {}
+    for index, key in enumerate(keys):
+        places.setdefault(key, []).append(index)
+    return list(places.values())
+
+
+def _calibration(exposure: ExposureRV) -> Hashable:
+    """The same for exposures that share their wavelengths' zero point."""
+    return exposure.night, exposure.shared_error > 0 and str(exposure.band)
+
+
+def _own_error(exposure: ExposureRV) -> float:
+    """The part of its wavelength error that no other exposure shares."""
+    return (exposure.wavelength_error**2 - exposure.shared_error**2) ** 0.5
+
+
+def _without_outliers(exposures: list[ExposureRV], clip: float) -> list[ExposureRV]:
+    """Each night is judged alone: between nights, the planet may have moved."""
+    judged = list(exposures)
+    for night in _grouped(each.night for each in exposures):
+        night = [index for index in night if exposures[index].left_out is None]
+        own = [exposures[index] for index in night]
+        alike = len(set(map(_calibration, own))) == 1
+        errors = [np.hypot(e.statistical_error, _own_error(e)) if alike else e.error for e in own]
+        for place, sigmas in outliers(np.array([each.rv for each in own]), np.array(errors), clip).items():
+            reason = f"outlier: {sigmas:.1f} sigma from the other exposures"
+            judged[night[place]] = replace(own[place], left_out=reason)
+    return judged
 
 
 def rv_difference(first: Combination | RVPosterior, second: Combination | RVPosterior) -> RVPosterior:
@@ -109,10 +150,6 @@ def _measurement(exposure: Detection | ExposureRV | RVPosterior, index: int) -> 
     raise InputError(
         f"cannot combine a {type(exposure).__name__}; give detections, measurements or posteriors"
     )
-
-
-def _error_scale(chi2: float | None) -> float:
-    return max(chi2 or 1.0, 1.0) ** 0.5
 
 
 def _mean_date(exposures: list[ExposureRV]) -> float | None:

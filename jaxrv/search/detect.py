@@ -122,11 +122,12 @@ def _detection(search: Search, columns: Templates, evidence: Evidence, settings:
         fit=best_fit(found.solutions, exposure.scale),
         barycentric_correction=0.0 if exposure.observation.frame == "barycentric" else exposure.correction,
         wavelength_error=float(calibration.offset_error_kms) if calibration else 0.0,
+        shared_error=float(calibration.shared_error_kms) if calibration else 0.0,
         criteria={
             name: sum(getattr(each, name).item() for each in fits) for name in ("delta_aic", "delta_bic")
         },
         reduced_chi2=fit,
-        flags=tuple(flags),
+        flags=(*exposure.flags, *flags),
         warnings=(*exposure.notes, *messages),
         fitted=_fitted(exposure),
         settings=_settings(search, columns) | {"subspaxel": subspaxel, "at": at and list(at)},

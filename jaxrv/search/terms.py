@@ -27,7 +27,6 @@ _SHARE, _SHARE_IN_RV = 0.25, 0.08
 _INCOHERENT, _OF_A_DERIVATIVE = 0.05, 0.3
 # With its continuum gone, the planet overlaps the splines by this much, and more for each spline a channel.
 _OVERLAP, _OVERLAP_A_SPLINE = 0.02, 2.5
-_MEASURED_TEMPLATES = 6
 _FIRST_STATES = 12
 
 
@@ -111,7 +110,6 @@ def choose_terms(
     A ``half_width`` of zero gives the terms for direct evaluation.
     """
     threshold = (_SHARE_IN_RV if half_width else _SHARE) * band.model.tolerance
-    measured = templates[:: -(-len(templates) // _MEASURED_TEMPLATES)]
     rvs = int(10 + 5 * half_width / band.sigma) if half_width else 1
     most_states = len(band.states.to_series)
     states = min(_FIRST_STATES, most_states)
@@ -120,7 +118,7 @@ def choose_terms(
             return None
         rv = centre + half_width * chebyshev.nodes(rvs)
         linear, square = np.max(
-            [_sizes(band, beside.splines, optics, columns, rv, states) for columns in measured], axis=0
+            [_sizes(band, beside.splines, optics, columns, rv, states) for columns in templates], axis=0
         )
         largest = np.maximum(linear, square)
         if states < most_states and largest[-states // 5 :].max() > threshold:

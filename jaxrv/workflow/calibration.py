@@ -86,7 +86,8 @@ class CalibrationJob(Job):
                 }
                 if kept == cubes.chosen():
                     return refused | {self.name: str(error)}
-                refused[error.file] = error.cause
+                if replace(cubes, **kept | {"master_skies": cubes.master_skies}) != cubes:
+                    refused[error.file] = error.cause  # Another night's sky may well suit its own night.
                 for kind in ("skies", "standards"):
                     if getattr(cubes, kind) and not kept[kind]:
                         return refused | {self.name: f"none of its {kind} can be used"}

@@ -5,7 +5,7 @@ from astropy.io import fits
 from jaxrv.data.observation import KECK, Observation
 from jaxrv.errors import FileError
 from jaxrv.io.fits import companion
-from jaxrv.io.headers import Cards, frame, mid_exposure, pointing
+from jaxrv.io.headers import Cards, date_doubts, frame, mid_exposure, pointing
 from jaxrv.io.options import ReadSettings
 from jaxrv.io.recorded import Recorded
 from jaxrv.io.wcs import find_spectral_axis, spectral_axis
@@ -68,7 +68,7 @@ def read(hdus: fits.HDUList, options: ReadSettings, name: str) -> Recorded:
         flux=primary.data,
         good=good,
         observation=observation,
-        notes=notes + doubts,
+        notes=notes + doubts + date_doubts(cards),
     )
 
 

@@ -7,16 +7,19 @@ from typing import Any
 import numpy as np
 from astropy.io import fits
 
-from jaxrv.data.calibration import Calibration, SkyFit, StandardFit
+from jaxrv.data.calibration import Calibration, SkyFit, StandardFit, error_of_mean
+from jaxrv.data.combination import UNDATED
 from jaxrv.data.observation import Observation
 from jaxrv.data.psf import PSF
 from jaxrv.data.spectrum import Spectrum
 from jaxrv.data.units import frozen
 from jaxrv.io.files import PathLike
 from jaxrv.io.results.container import open_result, table_hdu, write_fits
+from jaxrv.io.text.dates import parse_epoch
 
 _KIND = "calibration"
 _SCALARS = ("band", "offset_error_kms", "reference_flux", "reference", "settings")
+_SINCE_VERSION_2 = ("mjd", "plate_scale", "shared_error_kms")
 _IMAGES = {"offset": "um", "tilt": "um"} | dict.fromkeys(
     ("line_width", "line_width_slope", "transmission_width")
 )
@@ -25,7 +28,7 @@ _FITS = {"sky_fit": SkyFit, "standard_fit": StandardFit}
 
 def write_calibration(calibration: Calibration, path: PathLike) -> None:
     """Write a file that ``read_calibration`` reads back exactly."""
-    meta = {key: getattr(calibration, key) for key in _SCALARS}
+    meta = {key: getattr(calibration, key) for key in _SCALARS + _SINCE_VERSION_2}
     hdus = [_image("WAVELENGTH", calibration.wavelength, "um")]
     for key, unit in _IMAGES.items():
         if (values := getattr(calibration, key)) is not None:
@@ -81,7 +84,17 @@ def read_calibration(path: PathLike) -> Calibration:
         for key, kind in _FITS.items():
             if key in meta:
                 parts[key] = kind(**dict(_members(kind, key, hdus, meta[key])))
+        if (skies := parts.get("sky_fit")) and "mjd" not in meta:
+            parts |= _from_skies(skies)
+        parts |= {key: meta[key] for key in _SINCE_VERSION_2 if key in meta}
         return Calibration(name=str(path), wavelength=_array(hdus["WAVELENGTH"]), **parts)
+
+
+def _from_skies(skies: SkyFit) -> dict[str, Any]:
+    """Version 1 holds the night and the mean offset of each sky, but no time."""
+    night = skies.nights[0]
+    shared = error_of_mean(skies.mean_kms[np.array(skies.nights) == night])
+    return {"mjd": None if night == UNDATED else parse_epoch(night) + 0.4, "shared_error_kms": shared}
 
 
 def _members(kind: type, key: str, hdus: fits.HDUList, meta: dict[str, Any]) -> Iterator[tuple[str, Any]]:

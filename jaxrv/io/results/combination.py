@@ -20,9 +20,10 @@ def write_combination(combination: Combination, path: PathLike) -> None:
         "RV_ERR": (combination.error, "[km/s] including ERRSCALE"),
         "NUSED": (combination.n_used, "exposures"),
         "REDCHI2": (combination.reduced_chi2, "before scaling"),
+        "FLAGS": (" ".join(combination.flags), ""),
         "ERRSCALE": (combination.error_scale, "factor on every error"),
     }
-    meta = {name: getattr(combination, name) for name in _META}
+    meta = {name: getattr(combination, name) for name in (*_META, "flags")}
     groups: dict[str, Any] = {"exposures": combination.exposures, "nights": combination.nights}
     meta |= {name: [_scalars(each) for each in members] for name, members in groups.items()}
     hdus = [_posteriors(name, members) for name, members in ({"posterior": [combination]} | groups).items()]
@@ -45,6 +46,7 @@ def read_combination(path: PathLike) -> Combination:
             posterior=posterior("posterior", 0),
             exposures=members("exposures", ExposureRV),
             nights=members("nights", NightlyRV),
+            flags=tuple(meta.get("flags", ())),
             **{name: meta[name] for name in _META},
         )
 

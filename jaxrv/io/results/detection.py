@@ -32,7 +32,7 @@ _META = (
     "criteria",
     "settings",
 )
-_SINCE_VERSION_2 = ("rv_scale", "reduced_chi2", "flags", "warnings", "fitted")
+_SINCE_VERSION_2 = ("rv_scale", "shared_error", "reduced_chi2", "flags", "warnings", "fitted")
 _CANDIDATE_UNITS = {
     "x": "pixel",
     "y": "pixel",
@@ -92,7 +92,7 @@ def read_detection(path: PathLike) -> Detection:
         best, *candidates = map(_candidate, hdus["PEAKS"].data)
         parts = {name: meta[name] for name in _META}
         if hdus[0].header["FMTVERS"] > 1:
-            parts |= {name: meta[name] for name in _SINCE_VERSION_2}
+            parts |= {name: meta[name] for name in _SINCE_VERSION_2 if name in meta}
         else:
             parts["rv_scale"] = parts["snr_scale"]
         parts = {name: tuple(value) if isinstance(value, list) else value for name, value in parts.items()}

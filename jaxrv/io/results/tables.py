@@ -23,7 +23,8 @@ _TYPES |= dict.fromkeys(
 )
 _UNITS = {"x": "pix", "y": "pix", "mjd": "d"}
 _UNITS |= dict.fromkeys(
-    ("rv", "rv_err", "rv_err_statistical", "wavelength_error", "barycentric_correction"), "km/s"
+    ("rv", "rv_err", "rv_err_statistical", "wavelength_error", "shared_error", "barycentric_correction"),
+    "km/s",
 )
 _UNITS |= dict.fromkeys(("true_rv", "rv_low", "rv_high", "unscaled_rv_low", "unscaled_rv_high"), "km/s")
 _UNITS |= {"true_x": "pix", "true_y": "pix", "separation": "pix", "separation_mas": "mas"}
@@ -49,6 +50,7 @@ def exposure_row(exposure: ExposureRV) -> dict[str, Any]:
                 "reduced_chi2",
                 "flags",
                 "warnings",
+                "shared_error",
             )
         },
     }
@@ -68,7 +70,7 @@ def night_rows(combination: Combination) -> list[dict[str, Any]]:
 
 
 def combined_row(combination: Combination) -> dict[str, Any]:
-    names = ("n_used", "reduced_chi2", "error_scale", "bayes_factor", "nightly_error")
+    names = ("n_used", "reduced_chi2", "error_scale", "bayes_factor", "nightly_error", "flags")
     return {"rv": combination.rv, "rv_err": combination.error} | {
         name: getattr(combination, name) for name in names
     }

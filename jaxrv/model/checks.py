@@ -1,0 +1,55 @@
+"""Whether a model and its calibration suit an exposure."""
+
+import numpy as np
+
+from jaxrv.calibrate.strays import band_text, same_night, same_scale, same_wavelengths
+from jaxrv.data.calibration import MAPS, Calibration
+from jaxrv.data.combination import night_of
+from jaxrv.data.cube import Cube
+from jaxrv.data.observation import Observation
+from jaxrv.data.spectrum import Spectrum
+from jaxrv.errors import FileError, warn
+from jaxrv.model.model import Model
+
+_FASTEST_STAR = 600.0  # km/s: about the Galaxy's escape speed
+_SET_BY_SKY_LINES = ("MUSE", "KMOS")  # in their pipelines
+
+
+def check_setup(data: Cube | Spectrum, model: Model) -> list[str]:
+    """Refuse what cannot serve and warn of what is doubtful. Returns the flags that the result must carry."""
+    seen, calibration = data.observation, model.calibration
+    if abs(model.star_rv or 0) > _FASTEST_STAR:
+        warn(f"a star's RV of {model.star_rv:g} km/s is beyond nearly any star's; is it in m/s?")
+    measured = model.instrument or (calibration and calibration.offset is not None)
+    if isinstance(data, Cube) and seen.site and not measured and seen.instrument not in _SET_BY_SKY_LINES:
+        warn(
+            "the wavelengths' zero point is unmeasured, and can be off by 5 to 50 km/s, which the errors do "
+            "not hold; measure it from skies with jaxrv calibrate --sky"
+        )
+    if calibration is None:
+        return []
+    _check_calibration(calibration, data)
+    if same_night(calibration.mjd, seen.mjd):
+        return []
+    calibrated = night_of(Observation(mjd=calibration.mjd, site=seen.site))
+    warn(
+        f"{seen.name}: was taken on {night_of(seen)}, but {calibration.name} calibrates {calibrated}; "
+        "the wavelengths and the air change from night to night"
+    )
+    return ["other_night"]
+
+
+def _check_calibration(calibration: Calibration, data: Cube | Spectrum) -> None:
+    name, scale = data.observation.name, data.observation.plate_scale
+    if not same_wavelengths(calibration.wavelength, data.wavelength):
+        theirs, ours = band_text(calibration.wavelength), band_text(data.wavelength)
+        raise FileError(calibration.name, f"calibrates another band ({theirs}) than {name} has ({ours})")
+    offset, field = calibration.offset, data.flux.shape[:-1]
+    if field and offset is not None and offset.shape != field:
+        raise FileError(calibration.name, f"has offsets for {offset.shape} spaxels, but {name} has {field}")
+    if not same_scale(calibration.plate_scale, scale):
+        raise FileError(
+            calibration.name, f"calibrates {calibration.plate_scale:g} mas spaxels, but {name} has {scale:g}"
+        )
+    if others := [key for key in MAPS if field and np.shape(getattr(calibration, key)) not in ((), field)]:
+        warn(f"{calibration.name}: its {' and '.join(others)} are for another field, so their means are used")
