@@ -18,7 +18,7 @@ from jaxrv.model.prepare import Exposure, prepare
 from jaxrv.model.sources import Templates
 from jaxrv.search.engine import Engine
 from jaxrv.search.evidence import Evidence, Peak
-from jaxrv.search.flags import doubts, goodness
+from jaxrv.search.flags import blend, doubts, goodness
 from jaxrv.search.refine import best_fit
 from jaxrv.search.search import Search, checked_place, rv_grid
 from jaxrv.settings.groups import Method, SearchSettings
@@ -98,6 +98,7 @@ def _detection(search: Search, columns: Templates, evidence: Evidence, settings:
     candidates = tuple(each.candidate for each in ranked if each.candidate.snr >= threshold)
     fit = goodness(exposure, found, evidence)
     flags = doubts(search, found, candidates if at is None else (), threshold, scatter, fit)
+    flags |= blend(found, candidates, evidence, snr, threshold)
     messages = [f"{exposure.observation.name}: {message}" for message in flags.values()]
     for message in messages:
         warn(message)

@@ -1,11 +1,13 @@
 """The reasons to distrust a measurement, each with a short name and a message."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
 
 from jaxrv.data.detection import Candidate
 from jaxrv.model.prepare import Exposure
+from jaxrv.search.blend import hidden_peak, is_elongated
 from jaxrv.search.evaluate import cover
 from jaxrv.search.evidence import Evidence
 from jaxrv.search.rescale import Scatter
@@ -16,6 +18,25 @@ _LARGE_SCALE = 2.0
 _LEAST_COVER = 0.7
 _MOST_MASKED = 0.05
 _RIVAL = 0.5  # of the best's S/N
+
+
+def blend(
+    found: RefinedPeak, candidates: Sequence[Candidate], evidence: Evidence, snr: np.ndarray, threshold: float
+) -> dict[str, str]:
+    """The flag for a detection that may hold a second companion, unless that is a candidate already."""
+    best, stamp = found.candidate, found.solutions[0].cutout.patch.psf.stamp
+    if best.x is None or best.y is None or best.snr < threshold:
+        return {}
+    others = [(each.x or 0, each.y or 0) for each in candidates if each is not best]
+    if any(math.dist(place, (best.x, best.y)) <= stamp + 1 for place in others):
+        return {}
+    if (rv := hidden_peak(found, evidence, snr, threshold)) is not None:
+        cause = f"near {rv:.0f} km/s the map peaks beside the companion"
+    elif is_elongated(found):
+        cause = "the companion's image is elongated"
+    else:
+        return {}
+    return {"blended": f"{cause}, so it may be two, and its position and RV a mixture of theirs"}
 
 
 def goodness(exposure: Exposure, found: RefinedPeak, evidence: Evidence) -> float | None:
