@@ -8,6 +8,8 @@ import jax
 import pytest
 from hypothesis import settings
 
+from released import check_json
+
 jax.config.update("jax_enable_x64", True)
 settings.register_profile("seeded", derandomize=True, max_examples=20, deadline=None, database=None)
 settings.load_profile("seeded")
@@ -55,11 +57,17 @@ def make_night(shared, tmp_path_factory):
 
 @pytest.fixture
 def cli(capsys):
-    """Run a command in this process; returns its exit status, standard output and standard error."""
+    """Run a command in this process; returns its exit status, standard output and standard error.
+
+    Any JSON that it prints must have the released keys.
+    """
     from jaxrv.cli.main import main
 
     def run(*words):
         status = main([str(word) for word in words])
-        return status, *capsys.readouterr()
+        out, err = capsys.readouterr()
+        if out and "--json" in words:
+            check_json(json.loads(out), words[0])
+        return status, out, err
 
     return run

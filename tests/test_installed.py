@@ -8,6 +8,8 @@ from pathlib import Path
 
 import pytest
 
+from released import check_json
+
 
 def python(*words, **options):
     return subprocess.run(
@@ -32,6 +34,7 @@ def test_the_demo_runs_from_a_wheel(tmp_path):
     places = python("-c", "import jaxrv, jaxrv_kernels as k; print(jaxrv.__file__, k.__file__)", **elsewhere)
     assert places.count(str(tmp_path / "site")) == 2
     report = json.loads(python("-m", "jaxrv", "demo", "--json", **elsewhere))
+    check_json(report, "demo")
     assert report["simulated"] and report["orbit"]["converged"]
     assert abs(report["combined"]["rv"] - report["truth"]["rv"]) < 3 * report["combined"]["rv_err"]
     assert report["mean_offset_kms"] == pytest.approx(report["truth"]["mean_offset_kms"], abs=0.3)

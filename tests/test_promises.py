@@ -1,14 +1,60 @@
-"""What releases keep: the public names, and the stored files. Result files are in tests/campaign."""
+"""What releases keep: the public names, and the stored files. The ``cli`` fixture checks JSON keys."""
 
+import ast
+import inspect
 import re
+from collections import Counter
+from operator import attrgetter
 from pathlib import Path
 
 import numpy as np
 import pytest
 
 import jaxrv
+from released import RELEASED, SAMPLES
 
-SAMPLES = Path(__file__).parent / "version_1"
+
+@pytest.mark.parametrize("name", RELEASED["arguments"])
+def test_released_calls_still_bind(name):
+    """In the list, arguments after * are keywords only, and those that end in = are optional."""
+    function, released = attrgetter(name)(jaxrv), RELEASED["arguments"][name]
+    if isinstance(function, type) and issubclass(function, Exception):
+        return
+    signature = inspect.signature(function)
+    first = ["self"] * ("self" in signature.parameters)
+    positional = first + released.partition("*")[0].replace("=", "").split()
+    assert list(signature.parameters)[: len(positional)] == positional
+    signature.bind(*positional, **dict.fromkeys(released.partition("*")[2].replace("=", "").split()))
+    signature.bind(**dict.fromkeys(first + [each for each in released.split() if each[-1] not in "=*"]))
+
+
+@pytest.mark.parametrize("name", RELEASED["attributes"])
+def test_released_attributes_are_there(name):
+    kind = getattr(jaxrv, name)
+    assert not set(RELEASED["attributes"][name].split()) - {
+        *dir(kind),
+        *getattr(kind, "__dataclass_fields__", ()),
+    }
+
+
+@pytest.mark.parametrize("command", RELEASED["flags"])
+def test_released_flags_are_there(cli, capsys, command):
+    with pytest.raises(SystemExit):
+        cli(command, "--help")
+    assert not set(RELEASED["flags"][command].split()) - set(
+        re.findall(r"--[a-z-]+", capsys.readouterr().out)
+    )
+
+
+def test_each_class_name_has_one_meaning():
+    root = Path(__file__).parents[1]
+    trees = (
+        ast.parse(file.read_text())
+        for folder in ("jaxrv", "kernels")
+        for file in (root / folder).rglob("*.py")
+    )
+    names = Counter(node.name for tree in trees for node in tree.body if isinstance(node, ast.ClassDef))
+    assert [name for name, count in names.items() if count > 1] == []
 
 
 def test_the_manual_lists_exactly_the_public_names():
@@ -25,6 +71,7 @@ def test_a_version_1_calibration_opens():
     x, y = np.mgrid[-3:4, -3:4]
     assert calibration.psf(x, y)[np.hypot(x, y) <= 3].sum(axis=0) == pytest.approx(1, abs=0.03)
     assert calibration.transmission.flux.size == 120 and calibration.sky_fit and calibration.standard_fit
+    assert calibration.mjd == pytest.approx(55392.5, abs=0.2)
 
 
 def test_a_version_1_orbit_fit_opens():
@@ -32,3 +79,15 @@ def test_a_version_1_orbit_fit_opens():
     fit = jaxrv.read_orbit_fit(SAMPLES / "orbit.nc")
     assert fit.coplanar and fit.samples["sma1"].shape == fit.chi2.shape == (8, 20)
     assert np.median(fit.predict([56919], planet=1).sep) == pytest.approx(1721.2, abs=3)  # as measured
+
+
+def test_version_1_injection_contrast_and_orbit_tables_open():
+    """Four planets in a simulated cube, and the fit of HR 8799 b and c."""
+    trials, limits, orbit = (
+        jaxrv.read_result_table(SAMPLES / f"{name}.ecsv")
+        for name in ("injections", "contrast", "orbit_summary")
+    )
+    assert (len(trials), len(limits), len(orbit)) == (4, 13, 15)
+    assert trials["true_rv"][0] == pytest.approx(6.9026, abs=1e-4) and trials["rv"].unit == "km/s"
+    assert limits["flux"][-1] == pytest.approx(3.5138e-5, rel=1e-4) and limits.meta["summary"]["trials"] == 4
+    assert (orbit["parameter"][0], orbit["median"][0]) == ("sma1", pytest.approx(68.914, abs=1e-3))

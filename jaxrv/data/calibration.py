@@ -1,6 +1,5 @@
 """A night's calibration in one band (paper, appendices B and C)."""
 
-import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, Literal
@@ -154,11 +153,8 @@ class Calibration:
 
 
 def error_of_mean(values: np.ndarray) -> float:
-    """From their scatter, without the bias by which that of a few values is too low; zero for one."""
-    if (count := len(values)) < 2:
-        return 0.0
-    bias = math.sqrt(2 / (count - 1)) * math.exp(math.lgamma(count / 2) - math.lgamma((count - 1) / 2))
-    return float(np.std(values, ddof=1) / bias / math.sqrt(count))
+    """From their scatter; zero for one value."""
+    return float(np.std(values, ddof=1) / np.sqrt(len(values))) if len(values) > 1 else 0.0
 
 
 def _at(image: np.ndarray | None, x: np.ndarray, y: np.ndarray, default: float) -> np.ndarray:

@@ -1,8 +1,10 @@
 import subprocess
 import sys
+import warnings
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
+import numpy as np
 import pytest
 
 from jaxrv import InputError, JaxrvWarning, Observation
@@ -136,3 +138,23 @@ def test_flags(cli, monkeypatch):
     chosen = method("--barycentric barycorrpy --star-position 10 -20 --star-motion 5 -6")
     assert chosen == Barycorrpy(ra=10, dec=-20, pmra=5, pmdec=-6)
     assert "need --barycentric barycorrpy" in cli("detect", "cube.fits", "--hip", 114189)[2]
+
+
+@pytest.mark.parametrize("days", np.arange(0.03, 365, 17.37))
+def test_an_impossible_date_is_named_when_astropy_finds_it_so(days):
+    from astropy.coordinates import AltAz, EarthLocation, SkyCoord, get_sun
+    from astropy.time import Time
+
+    from jaxrv.calibrate.barycentric import _offline
+
+    seen = replace(HR8799, mjd=HR8799.mjd + days)
+    with _offline():
+        place, when = EarthLocation.from_geodetic(*vars(seen.site).values()), Time(seen.mjd, format="mjd")
+        bodies = SkyCoord(seen.ra, seen.dec, unit="deg"), get_sun(when)
+        target, sun = (each.transform_to(AltAz(obstime=when, location=place)).alt.deg for each in bodies)
+    with warnings.catch_warnings(record=True) as said:
+        warnings.simplefilter("always")
+        barycentric_correction(seen)
+    text = " ".join(str(each.message) for each in said)
+    assert ("below the horizon" in text, "daylight" in text) == (target < 0, target > 0 and sun > 10)
+    assert not text or (f"MJD {seen.mjd:.4f}" in text and f"RA {seen.ra}" in text)

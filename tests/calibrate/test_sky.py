@@ -5,7 +5,7 @@ import pytest
 from scipy.ndimage import gaussian_filter1d
 
 from closed_form import Lines
-from jaxrv import Cube, InputError, JaxrvWarning, Spectrum
+from jaxrv import Cube, FileError, InputError, JaxrvWarning, Spectrum
 from jaxrv.calibrate.fine_structure import fine_transmission
 from jaxrv.data.units import planck
 from jaxrv.simulate.flaws import line_widths, tilts
@@ -93,16 +93,46 @@ def test_a_map_that_changed_or_a_mean_that_moved_shows_in_the_error(small_night,
     assert changed.offset_error_kms == pytest.approx(map_error(changed, night).std(), rel=0.4)
     moved = calibrated(night, skies=[night.skies[0], small_night(**options, offset=7.0).skies[1]])
     assert moved.offset_error_kms == pytest.approx(1.0, abs=0.1)
+    assert moved.shared_error_kms == pytest.approx(1.0, abs=0.1) and changed.shared_error_kms < 0.1
 
 
-def test_skies_from_other_nights_or_years_are_noticed(small_night, calibrated):
-    night = small_night(band="Hbb", standards=0, shape=(4, 4))
-    sky = night.skies[0]
-    late = Cube(sky.wavelength, sky.flux, good=sky.good, observation=replace(sky.observation, mjd=56000.0))
-    with pytest.warns(JaxrvWarning, match="mixes nights"):
-        calibrated(night, skies=[sky, late])
+def relabelled(cube, **header):
+    return Cube(cube.wavelength, cube.flux, good=cube.good, observation=replace(cube.observation, **header))
+
+
+def test_skies_from_other_nights_or_years_are_named_and_do_not_set_the_mean(small_night, calibrated):
+    night, other = (small_night(band="Hbb", standards=0, shape=(4, 4), offset=each) for each in (5, -9))
+    late = [relabelled(sky, mjd=56000.4, name="late") for sky in other.skies]
+    science = [relabelled(night.skies[0], name="science")]
+    for skies, known in ([late[0], *night.skies], []), ([*late, night.skies[0]], science):
+        with pytest.warns(JaxrvWarning, match="late: was taken on 2012-03-14, but .* on 2010-07-15"):
+            assert calibrated(night, skies=skies, science=known).mean_offset_kms == pytest.approx(5, abs=0.3)
+    with pytest.warns(JaxrvWarning, match="but science on 2010-07-15, so the offset may differ"):
+        assert calibrated(night, skies=late, science=science).mjd == 56000.4
     with pytest.warns(JaxrvWarning, match="may have changed"):
-        calibrated(night, master_skies=[late])
+        calibrated(night, master_skies=late)
+
+
+def test_the_stray_is_blamed_wherever_it_is_listed(small_night, calibrated):
+    night = small_night(band="Hbb", standards=0, shape=(4, 4))
+    coarse = [relabelled(sky, plate_scale=35.0, name="coarse") for sky in night.skies]
+    red = relabelled(small_night(band="Kbb", standards=0, shape=(4, 4)).skies[0], name="red")
+    for skies, science, stray in [
+        ([coarse[0], *night.skies], [], "coarse"),
+        ([red, *night.skies], [], "red"),
+        ([*coarse, night.skies[0]], [red, *night.skies], "coarse"),
+        (coarse, night.skies, "coarse"),
+    ]:
+        with pytest.raises(FileError) as raised:
+            calibrated(night, skies=skies, science=science)
+        assert raised.value.file == stray
+
+
+def test_a_copy_of_a_sky_does_not_shrink_the_error(small_night, calibrated):
+    night = small_night(band="Hbb", standards=0, shape=(4, 4))
+    with pytest.warns(JaxrvWarning, match="copy: is a copy of"):
+        doubled = calibrated(night, skies=[*night.skies, relabelled(night.skies[0], name="copy")])
+    assert doubled.offset_error_kms == calibrated(night).offset_error_kms
 
 
 def test_a_sky_too_faint_for_most_spaxels_is_announced(small_night, calibrated):

@@ -167,6 +167,16 @@ def test_pyastronomys_spin_matches_the_analytic_kernel_up_to_both_edges(vsini):
     assert stellar_model(model, 4000, vsini, (1.965, 2.381))(where) == pytest.approx(expected, abs=3e-4)
 
 
+def test_a_standard_of_another_night_is_left_out(night, calibrated, calibration):
+    first = night.standards[0]
+    seen = replace(first.observation, mjd=first.observation.mjd + 3, name="later")
+    with pytest.warns(JaxrvWarning, match="later: was taken on 2010-07-18.* left out"):
+        found = calibrated(
+            night, standards=[Cube(first.wavelength, first.flux, observation=seen), *night.standards]
+        )
+    assert found.standard_fit.names == calibration.standard_fit.names
+
+
 def test_doubtful_standards_are_announced(night, calibrated):
     a, b = night.standards[:2]
     with pytest.warns(JaxrvWarning, match="another star"):

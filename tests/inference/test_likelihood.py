@@ -52,13 +52,19 @@ def test_it_is_the_grids_posterior_and_a_pytree(night, model):
     model = replace(model, broadening="separate")
     found = jaxrv.detect(night.science[0], model, subspaxel=False)
     likelihood = jaxrv.Likelihood(
-        night.science[0], model, position=(found.best.x, found.best.y), snr_scale=found.rv_scale
+        night.science[0], model, position=(found.best.x, found.best.y), snr_scale=found.snr_scale
     )
+    assert abs(found.snr_scale / found.rv_scale - 1) > 0.005
     rv = found.posterior.rv[160:200]
     values = jax.jit(lambda own: jax.vmap(own)(rv))(likelihood)
     np.testing.assert_allclose(values - values.max(), found.posterior.log_density[160:200], atol=5e-3)
     value = jax.jit(likelihood)
     assert value(201.0) == -np.inf and np.isfinite(value(199.0))
+    fit = jax.jit(lambda rv: likelihood.fit(rv))
+    assert (
+        np.isfinite(fit(199.0).snr)
+        and np.isnan([fit(201.0).snr, fit(201.0).flux, fit(201.0).delta_bic]).all()
+    )
 
 
 def test_exposures_add(night, model, model_of):

@@ -100,6 +100,11 @@ def test_a_pointing_that_is_zero_or_contradicted(edited, layout):
         assert read_cube(edited(layout, target | {"RA": 10.0, "DEC": 50.0})).observation.dec == 50
 
 
+def test_two_dates_that_disagree_are_noted(edited):
+    with pytest.warns(JaxrvWarning, match="MJD-OBS and DATE-OBS are 184 days apart"):
+        read_cube(edited("osiris", {"DATE-OBS": "2011-01-15"}))
+
+
 def test_osiris_mosaics_warn_of_their_date(small_cube, edited):
     path = edited("osiris", change=lambda hdus: hdus.append(fits.ImageHDU(np.ones(small_cube.flux.shape))))
     with pytest.warns(JaxrvWarning, match="mosaic"):

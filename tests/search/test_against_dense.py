@@ -184,6 +184,26 @@ def test_offsets_tilts_and_line_widths_with_a_resolution_that_varies(plain):
     )
 
 
+def test_starlight_that_is_not_shifted_takes_no_offset_at_all(plain):
+    class Still(Crooked):
+        def offset(self, wavelength, x, y):
+            return 0.0
+
+    sky, still = Sky(Crooked()), Sky(Still())
+    cube, model = observed(sky), replace(plain, instrument=Crooked(), shift_starlight=False)
+    planet = lambda *point: [sky.planet(*point) / sky.air * still.air]  # noqa: E731
+    compare(searched(cube, model), cube.flux, planet, spline_columns(still.star))
+
+
+def test_a_sharp_template_among_many_blunt_ones_keeps_the_tolerance(plain):
+    fine, sky = plain.template.wavelength, Sky()
+    blunt, cube = (jaxrv.Spectrum(fine, OTHER(fine, 150.0)),), observed(sky)
+    exposure, templates = prepare(cube, plain, barycentric="none"), [blunt, plain.columns(), *[blunt] * 5]
+    search = Search(exposure, templates, RVS, Engine(jaxrv.Compute()), rescale=False, at=AT)
+    search.evidence = lambda: [Search.evidence(search)[1]]
+    compare(search, cube.flux, one_planet(sky), spline_columns(sky.star))
+
+
 def test_two_templates_and_a_users_starlight_on_a_wide_grid(plain):
     sky, phase = Sky(), 2 * np.pi * WAVELENGTH / 0.004
     parts = [jaxrv.SplineStarlight(6), Fringe()]

@@ -7,6 +7,8 @@ import pytest
 
 import jaxrv
 from closed_form import AIR, FWHM, OTHER, PLANET, RESOLUTION, STAR, STAR_RV, WAVELENGTH, C, Sky, X
+from jaxrv.data.observation import KECK
+from jaxrv.model.prepare import prepare
 from jaxrv.processing.broaden import broaden
 
 SKY, SEEN = Sky(), jaxrv.Observation(resolution=RESOLUTION)
@@ -156,3 +158,39 @@ def test_a_wrong_template_is_a_poor_fit_and_a_right_one_is_not(model):
 
 def test_a_companion_at_the_fields_edge_is_flagged(model):
     assert "field_edge" in detect(3000 * SKY.planet(-0.2, 0.1, 12.0), model).flags
+
+
+@pytest.mark.parametrize(("rv", "flux"), [(12.0, 1200), (40.0, 700), (-70.0, 600)])
+def test_two_companions_three_spaxels_apart_are_two_or_flagged(model, rv, flux):
+    found = detect(1200 * SKY.planet(3.6, 5.2, 12.0) + flux * SKY.planet(3.9, 8.1, rv), model)
+    assert len(found.candidates) == 2 or "blended" in found.flags
+
+
+def test_the_calibrations_shared_error_reaches_the_combination(model):
+    known = {"offset": np.zeros(X.shape[:2]), "offset_error_kms": 3.0, "shared_error_kms": 3.0}
+    own = replace(model, calibration=jaxrv.Calibration(wavelength=WAVELENGTH, **known))
+    combined = jaxrv.combine(detect(pair(3000, 0), own, seed) for seed in range(3))
+    assert 3 < combined.error < 3.1
+
+
+def test_a_set_up_that_does_not_suit_the_exposure_is_named(model, changed):
+    """At Keck on 15 July 2010, with HR 8799 high in the sky."""
+    header = {"site": KECK, "frame": "topocentric", "mjd": 55392.5, "ra": 346.87, "dec": 21.13}
+    cube = changed(jaxrv.Cube(WAVELENGTH, noisy(STARLIGHT), observation=SEEN), plate_scale=20.3, **header)
+    right = jaxrv.Calibration(
+        wavelength=WAVELENGTH, offset=np.zeros(X.shape[:2]), mjd=55392.3, plate_scale=20
+    )
+    calibrated = replace(model, calibration=right)
+    assert prepare(cube, calibrated).notes == ()
+    for data, own, words, flags in [
+        (cube, model, "zero point is unmeasured", ()),
+        (cube, replace(calibrated, star_rv=700), "is it in m/s", ()),
+        (changed(cube, mjd=55393.5), calibrated, "on 2010-07-16, but .* 2010-07-15", ("other_night",)),
+        (changed(cube, dec=-80), calibrated, "below the horizon on 2010-07-15", ("below_horizon",)),
+    ]:
+        with pytest.warns(jaxrv.JaxrvWarning, match=words):
+            assert prepare(data, own).flags == flags
+    with pytest.raises(jaxrv.FileError, match="calibrates 20 mas spaxels, but data has 35"):
+        prepare(changed(cube, plate_scale=35), calibrated)
+    with pytest.raises(jaxrv.FileError, match=r"moved the telluric lines.* --date"):
+        prepare(changed(cube, frame="barycentric", mjd=None), calibrated, barycentric="none")

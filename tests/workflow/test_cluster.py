@@ -10,6 +10,7 @@ import pytest
 from distributed import Client
 
 import jaxrv
+from jaxrv.io import registry
 from jaxrv.workflow import cluster
 from jaxrv.workflow.executor import Attempt
 
@@ -56,6 +57,16 @@ def test_workers_give_the_serial_result_even_if_one_is_killed(campaign, cli, mon
             local.scheduler_address,
         )
         assert status == 1 and "0 computed, 8 reused, 1 failed" in out
+
+        monkeypatch.setattr(registry, "_REGISTERED", {})
+        jaxrv.register_reader(
+            "mine", recognises=lambda header: "SFILTER" in header, read=lambda hdus: "nothing"
+        )
+        with pytest.raises(jaxrv.FileError, match="reader 'mine' gave str"):
+            cube, template = (next(campaign.parent.glob(each)) for each in ("science/s*", "models/planet*"))
+            options = {"isolated": True, "scheduler": local.scheduler_address}
+            jaxrv.inject_files(cube, campaign.parent / "own", template=template, **options)
+        registry.use_readers({})
 
         victim = next(iter(pids))
         client.run(die_before_storing, workers=[victim])

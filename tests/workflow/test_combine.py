@@ -136,11 +136,50 @@ def test_the_bayes_factor_matches_direct_integration():
 
 def test_a_varying_rv_is_judged_within_nights():
     rows = [("first", v, 1) for v in (-0.5, 0, 0.5, 0.2, -0.2)] + [("later", v, 1) for v in (11.5, 12.5)]
-    assert [night.night for night in combine(quoted(rows)).nights] == ["first"]
     result = combine(quoted(rows), varying=True)
+    assert result.flags == ()
     assert [night.rv for night in result.nights] == pytest.approx([0, 12], abs=1e-3)
     assert [night.error for night in result.nights] == pytest.approx([5**-0.5, 2**-0.5], rel=5e-3)
     assert result.bayes_factor > 1e6
+
+
+def test_nights_that_disagree_are_kept_reported_and_set_the_error():
+    rows = [
+        (night, centre + v, 1) for night, centre in zip("abc", (0, 1, 8), strict=True) for v in (-1, 0, 0, 1)
+    ]
+    with pytest.warns(JaxrvWarning, match="the 3 nights disagree"):
+        result = combine(quoted([*rows, ("a", 8, 1)]))
+    assert [each.night for each in result.left_out] == ["a"] and result.flags == ("nights_disagree",)
+    np.testing.assert_allclose(
+        [(n.rv, n.error) for n in result.nights], [(0, 0.5), (1, 0.5), (8, 0.5)], atol=5e-3
+    )
+    assert (result.rv, result.error) == pytest.approx((3, stats.sem([0, 1, 8])), rel=5e-3)
+
+
+def test_a_shared_error_gives_generalised_least_squares():
+    """Two nights, one of them in two bands, against the whole covariance matrix."""
+    rng, sizes, shared = np.random.default_rng(0), [12, 3, 5], np.array([1.0, 0.4, 0.7])
+    block = np.repeat([0, 1, 2], sizes)
+    rv, error = rng.normal(0, 0.4, block.size), rng.uniform(0.5, 1, block.size)
+    result = combine(
+        ExposureRV(
+            posterior=gaussian(*each),
+            night="abb"[k],
+            band="KKH"[k],
+            wavelength_error=np.hypot(0.3, shared[k]),
+            shared_error=shared[k],
+        )
+        for *each, k in zip(rv, error, block, strict=True)
+    )
+    covariance = np.diag(error**2 + 0.3**2) + (block[:, None] == block) * shared[block] ** 2
+    for found, own in (result, block >= 0), (result.nights[0], block == 0), (result.nights[1], block > 0):
+        weights = np.linalg.inv(covariance[own][:, own]).sum(axis=0)
+        expected = weights @ rv[own] / weights.sum(), weights.sum() ** -0.5
+        assert (found.rv, found.posterior.std) == pytest.approx(expected, abs=3e-3)
+    residual = rv - result.rv
+    assert result.reduced_chi2 == pytest.approx(
+        residual @ np.linalg.solve(covariance, residual) / 19, rel=0.01
+    )
 
 
 def test_a_product_cut_off_by_the_grid_warns():

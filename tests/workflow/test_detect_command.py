@@ -4,16 +4,21 @@ import subprocess
 import sys
 from argparse import ArgumentParser
 from dataclasses import dataclass
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
+from jax.errors import JaxRuntimeError
 
 import jaxrv
+from jaxrv import version
 from jaxrv.cli.flags import add_flags, given
 from jaxrv.settings.groups import SearchSettings
 from jaxrv.settings.schema import declared, setting
 from jaxrv.settings.values import Number
 from jaxrv.workflow.executor import Attempt, Job, run_here
+from jaxrv.workflow.exposures import SearchJob
+from jaxrv.workflow.store import claim
 
 
 @pytest.fixture
@@ -120,6 +125,55 @@ def test_bad_input_gives_one_message(command, night, tmp_path):
     (tmp_path / "out").touch()
     status, _, err = command("rv", cube)
     assert (status, err.count("\n")) == (2, 1) and "out: cannot be written" in err
+
+
+def test_a_bad_file_costs_only_itself_and_the_rest_resume(command, night, tmp_path, monkeypatch):
+    broken, words = tmp_path / "broken.fits", [*night[0].science[:2], "--no-plots"]
+    broken.write_text("SIMPLE  =")
+    status, out, err = command("rv", broken, *words)
+    assert (status, out) == (2, "") and "broken.fits: is truncated" in err and "the rest are stored" in err
+    monkeypatch.setattr(SearchJob, "compute", lambda *_: 1 / 0)
+    status, out, _ = command("rv", broken, *words, "--keep-going")
+    assert status == 1 and json.loads(out)["combined"]["n_used"] == 2
+
+    assert command("detect", *words)[0] == 0
+    assert {path.name for path in (tmp_path / "out").glob("*.*")} == {"exposures.ecsv", "candidates.ecsv"}
+    with pytest.raises(ZeroDivisionError):
+        command("detect", *words, "--redo")
+    monkeypatch.setattr(version, "__version__", "9.9")
+    with pytest.raises(ZeroDivisionError):
+        command("detect", *words)
+
+
+def test_a_copy_of_an_exposure_counts_once(command, night, tmp_path):
+    copy = shutil.copy(night[0].science[0], tmp_path / "copy.fits")
+    result = json.loads(command("rv", night[0].science[0], copy, "--no-plots")[1])
+    assert result["combined"]["n_used"] == 1 and any("is a copy of" in each for each in result["warnings"])
+
+
+def test_a_second_command_in_one_folder_is_refused(command, night, tmp_path):
+    with claim(tmp_path / "out"):
+        status, _, err = command("detect", night[0].science[0])
+    assert status == 2 and "another jaxrv command is using it" in err
+
+
+@pytest.mark.parametrize("error", [MemoryError(), JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory")])
+def test_lack_of_memory_is_one_message(command, night, monkeypatch, error):
+    monkeypatch.setattr(SearchJob, "compute", Mock(side_effect=error))
+    status, out, err = command("detect", night[0].science[0])
+    assert (status, out, err.count("jaxrv: error")) == (2, "", 1) and "memory" in err
+
+
+@pytest.mark.parametrize("module", ["numpy", "jaxlib", "astropy.io.fits"])
+def test_an_interrupt_during_an_import_ends_the_command(night, model_flags, tmp_path, module):
+    script = "import os, signal, sys\nfrom jaxrv.cli.main import main\n"
+    script += "def hook(event, about):\n"
+    script += f"    if event == 'import' and about[0].startswith({module!r}):\n"
+    script += "        try: signal.raise_signal(signal.SIGINT)\n        except BaseException: pass\n"
+    script += "sys.addaudithook(hook)\nsys.exit(main())"
+    words = ["detect", night[0].science[0], "--template", night[0].template, *map(str, model_flags)]
+    ended = subprocess.run([sys.executable, "-c", script, *words], capture_output=True, cwd=tmp_path)
+    assert (ended.returncode, ended.stderr) == (130, b"jaxrv: interrupted\n")
 
 
 def test_reading_stays_only_a_little_ahead_of_writing():

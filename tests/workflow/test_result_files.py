@@ -24,6 +24,7 @@ def detection(name="simulated.fits", spectrum=False):
     best = replace(old.best, rv_err=2.25)
     new = {
         "rv_scale": 1.125,
+        "shared_error": 0.75,
         "reduced_chi2": 2.5,
         "flags": ("poor_fit", "outliers"),
         "warnings": (name, "second"),

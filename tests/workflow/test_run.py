@@ -7,6 +7,7 @@ import subprocess
 import sys
 
 import pytest
+from astropy.io import fits
 
 import jaxrv
 from jaxrv.io.orbit_table import hr8799_table, read_orbit_table, write_orbit_table
@@ -148,6 +149,29 @@ def test_a_broken_cube_is_reported_and_the_others_finish(campaign, cli, run):
     assert table["left_out"][1].startswith("failed: is truncated")
     cube.write_bytes(whole)
     assert counts(run(campaign)) == (1, 3)
+
+
+def test_a_programming_error_keeps_its_traceback(campaign, run, monkeypatch):
+    monkeypatch.setattr("jaxrv.workflow.exposures.detect_with", lambda *_: 1 / 0)
+    cause = run(campaign, status=1)["failures"][0]["cause"]
+    assert "ZeroDivisionError" in cause and 'test_run.py", line' in cause
+
+
+def test_the_science_cubes_say_which_skies_are_strays(campaign, small_night, run):
+    own, other = (
+        small_night(campaign.parent / name, exposures=0, skies=count, offset=offset, seed=count)[0].skies
+        for name, count, offset in (("sky", 1, 0.0), ("a", 2, -8.0))
+    )
+    for sky in other:
+        fits.setval(sky, "SSCALE", value="0.035")
+    campaign.write_text(campaign.read_text() + 'skies = "*/sky/*.fits"\nsky_model = "models/sky.fits"\n')
+    result = run(campaign, status=1)
+    assert [each["name"] for each in result["failures"]] == list(map(str, other))
+    assert read_calibration(*result["calibrations"].values()).sky_fit.names == (str(own[0]),)
+    assert (
+        abs(result["planets"]["c"]["combined"]["rv"] + 11.6)
+        < 3 * result["planets"]["c"]["combined"]["rv_err"]
+    )
 
 
 def test_only_what_changed_is_redone(campaign, run, tmp_path_factory):

@@ -117,7 +117,7 @@ def read_result_table(path: PathLike) -> Table:
         table = Table.read(lines, format="ascii.ecsv")
     except (ValueError, KeyError, TypeError) as error:
         raise FileError(path, f"is not a whole ECSV table ({str(error).splitlines()[0]})") from error
-    if not str(table.meta.get("content")).startswith("jaxrv "):
+    if not str(table.meta.get("content") or table.meta.get("product")).startswith("jaxrv "):
         raise FileError(path, "is not a jaxrv result table")
     check_version(table.meta.get("format_version"), path)
     return table
