@@ -61,16 +61,18 @@ def calibrate_night(
     closed, opened, tonight = list(standards), list(open_loop), list(skies)
     if not (closed or opened or tonight):
         raise InputError("a calibration needs this night's skies (--sky), standards (--standard) or both")
-    science, seen = list(science), dict[tuple[float | None, int], str]()
+    science, skies_seen, stars_seen = list(science), strays.Seen(), strays.Seen()
     first = strays.typical(tonight + closed + opened, science)
-    tonight, opened, closed = (list(strays.checked(each, first, seen)) for each in (tonight, opened, closed))
+    tonight = list(strays.checked(tonight, first, skies_seen))
+    opened, closed = (list(strays.checked(cubes, first, stars_seen)) for cubes in (opened, closed))
     night = strays.dates(tonight + closed + opened, science)
-    earlier = strays.of_other_nights(tonight, night, "it serves only for the map", "the offset may differ")
+    fate = "it serves only for the map: a mean offset that mixes nights is wrong"
+    earlier = strays.of_other_nights(tonight, night, fate, "the offset may differ")
     unused = strays.of_other_nights(closed + opened, night, "it is left out", "the tellurics may differ")
     tonight, closed, opened = (
         [cube for cube in cubes if cube not in earlier + unused] for cubes in (tonight, closed, opened)
     )
-    others = chain(earlier, strays.checked(master_skies, first, seen))
+    others = chain(earlier, strays.checked(master_skies, first, skies_seen))
     resolution = resolution or first.observation.resolution
     if resolution is None:
         raise FileError(first.observation.name, "its spectral resolution is unknown; give --resolution")

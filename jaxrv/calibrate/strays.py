@@ -14,6 +14,9 @@ from jaxrv.errors import FileError, warn
 _MIN_CHANNELS = 64
 _ONE_NIGHT = 0.7  # days
 
+Seen = dict[tuple[float | None, int], str]
+"""The name of the first cube with each date and checksum."""
+
 
 def same_wavelengths(one: np.ndarray, other: np.ndarray) -> bool:
     return one.shape == other.shape and np.allclose(one, other, rtol=1e-7, atol=0)
@@ -58,7 +61,7 @@ def typical(cubes: Sequence[Cube], science: Sequence[Cube]) -> Cube:
     return max(suited, key=lambda cube: (support(cube, science), support(cube, cubes)))
 
 
-def checked(cubes: Iterable[Cube], like: Cube, seen: dict[tuple[float | None, int], str]) -> Iterator[Cube]:
+def checked(cubes: Iterable[Cube], like: Cube, seen: Seen) -> Iterator[Cube]:
     """Refuse a cube that was not taken as ``like`` was, and skip a copy of one already ``seen``."""
     for cube in cubes:
         name, key = cube.observation.name, (cube.observation.mjd, zlib.crc32(cube.flux.data))

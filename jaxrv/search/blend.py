@@ -31,18 +31,16 @@ def is_elongated(found: RefinedPeak) -> bool:
     return bool(sigmas > _SIGMAS and np.hypot(*shape) > _LEAST_ELONGATION)
 
 
-def hidden_peak(found: RefinedPeak, evidence: Evidence, snr: np.ndarray, threshold: float) -> float | None:
-    """The RV at which the stamp's surroundings peak highest, if beside the measured place and not at it."""
-    best, patch = found.candidate, found.solutions[0].cutout.patch
-    if best.x is None or best.y is None:
-        return None
+def hidden_peak(
+    found: RefinedPeak, others: list[tuple[float, float]], evidence: Evidence, snr: np.ndarray, least: float
+) -> float | None:
+    """The RV of a peak beside the measured one, which its wing has kept from being among the ``others``."""
+    best, stamp = found.candidate, found.solutions[0].cutout.patch.psf.stamp
     x, y = np.indices(evidence.covered.shape)
-    apart = np.hypot(x - best.x, y - best.y)
-    near = apart <= patch.psf.stamp
+    apart, *from_others = (np.hypot(x - u, y - v) for u, v in [(best.x or 0, best.y or 0), *others])
+    near = (apart <= stamp) & np.all([apart < each for each in from_others], axis=0)
     beside = apart[near][evidence.snr[near].argmax(axis=0)] >= _LEAST_APART
     height = snr[near].max(axis=0) * beside
     return (
-        float(evidence.rv[height.argmax()])
-        if height.max() >= max(threshold, _LEAST_SHARE * best.snr)
-        else None
+        float(evidence.rv[height.argmax()]) if height.max() >= max(least, _LEAST_SHARE * best.snr) else None
     )

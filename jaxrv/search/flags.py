@@ -30,7 +30,7 @@ def blend(
     others = [(each.x or 0, each.y or 0) for each in candidates if each is not best]
     if any(math.dist(place, (best.x, best.y)) <= stamp + 1 for place in others):
         return {}
-    if (rv := hidden_peak(found, evidence, snr, threshold)) is not None:
+    if (rv := hidden_peak(found, others, evidence, snr, threshold)) is not None:
         cause = f"near {rv:.0f} km/s the map peaks beside the companion"
     elif is_elongated(found):
         cause = "the companion's image is elongated"
