@@ -247,7 +247,7 @@ def commands(night: object, model: jaxrv.Model, device: str) -> None:
         jaxrv.write_calibration(model.calibration, folder / "night.fits")
         flags = ["--template", files.template, "--star", files.star, "--star-rv", model.star_rv]
         flags += ["--calibration", folder / "night.fits", "--rv", f"{FINE[0]}:{FINE[-1]}:{UNIT / 100}"]
-        flags += ["--no-plots", "--device", device, "--out", folder / "results"]
+        flags += ["--no-plots", "--redo", "--device", device, "--out", folder / "results"]
         for name, own in ("The paper's model", ["--paper"]), ("The default model", ["--no-fit-pattern"]):
             cold, one = (command(["detect", files.science[0], *flags, *own], folder)[0] for _ in range(2))
             many, peak = command(["detect", *files.science, *flags, *own], folder)

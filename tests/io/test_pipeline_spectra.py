@@ -76,7 +76,8 @@ def test_what_one_means_in_a_mask():
     most, few = np.arange(64) > 2, FLUX > 1
     with pytest.warns(JaxrvWarning, match="1 was taken to mean good"):
         np.testing.assert_array_equal(read_spectrum(table | {"mask": most}).good, most)
-    np.testing.assert_array_equal(read_spectrum(table | {"mask": ~most}).good, most)
+    for bad in (~most, np.where(most, np.nan, 1)):
+        np.testing.assert_array_equal(read_spectrum(table | {"mask": bad}).good, most)
     np.testing.assert_array_equal(read_spectrum(table | {"mask": few, "ivar": few * 1.0}).good, few)
     np.testing.assert_array_equal(read_spectrum(table | {"mask": few}, columns="good=mask").good, few)
     np.testing.assert_array_equal(read_spectrum(table | {"mask": most}, columns="flag=mask").good, ~most)

@@ -139,6 +139,8 @@ def _unflagged(
     flag: np.ndarray, usable: np.ndarray, column: str, known: bool, stated: bool, notes: list[str]
 ) -> np.ndarray:
     """Zero is good, except in a "mask" of zeros and ones where that would leave next to nothing."""
+    if np.isnan(flag).any() and not np.any(flag == 0):  # only the bad rows are filled in
+        return np.isnan(flag)
     if "mask" in column_key(column) and np.isin(flag, (0, 1)).all() and not stated:
         if known:
             return flag == 1
