@@ -56,15 +56,22 @@ class Night:
         )
 
 
+def _words(flag: str, value: Any) -> list[str]:
+    """A tuple gives a flag several values, and a list repeats it."""
+    if isinstance(value, list):
+        return [word for each in value for word in _words(flag, each)]
+    return [flag, *map(str, value)] if isinstance(value, tuple) else [f"{flag}={value}"]
+
+
 @contextmanager
 def reference_night(script: str = "make_night", keep: Path | None = None, **flags: Any) -> Iterator[Night]:
     """A night from one of the generators, to which ``flags`` go.
 
     It is written to a temporary folder, or else below ``keep``, where later runs find it again.
     """
-    words = [f"--{name.replace('_', '-')}={value}" for name, value in flags.items()]
+    words = [word for name, value in flags.items() for word in _words(f"--{name.replace('_', '-')}", value)]
     with TemporaryDirectory() as scratch:
-        folder = Path(keep or scratch, "".join([script, *words]))
+        folder = keep / "".join([script, *words]) if keep else Path(scratch)
         if not (folder / "truth.json").exists():
             subprocess.run([sys.executable, shared(f"reference/{script}.py"), folder, *words], check=True)
         yield Night(folder, json.loads((folder / "truth.json").read_text()))

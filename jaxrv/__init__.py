@@ -21,6 +21,7 @@ _MODULES = {
     "PSF": "data.psf",
     "RVPosterior": "data.posterior",
     "Site": "data.observation",
+    "SkyFrame": "data.sky",
     "Spectrum": "data.spectrum",
     # Reading
     "ModelGrid": "data.grid",
@@ -59,6 +60,14 @@ _MODULES = {
     "Recovery": "data.recovery",
     "inject": "search.inject",
     "plot_recovery": "plots.recovery",
+    # Stacking
+    "Stack": "data.stack",
+    "stack": "search.stacking.stack",
+    "stack_files": "workflow.commands",
+    "read_stack": "io.results.stack",
+    "write_stack": "io.results.stack",
+    "plot_stack": "plots.stack",
+    "plot_molecule_maps": "plots.stack",
     # Combination, result files and campaigns
     "Combination": "data.combination",
     "ExposureRV": "data.combination",

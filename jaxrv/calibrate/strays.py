@@ -40,7 +40,7 @@ def _difference(cube: Cube, other: Cube, *, field: bool = True) -> str | None:
     if not same_wavelengths(cube.wavelength, other.wavelength):
         return f"covers {band_text(cube.wavelength)}, but {theirs.name} covers {band_text(other.wavelength)}"
     if field and cube.flux.shape != other.flux.shape:
-        return f"has {cube.flux.shape[:2]} spaxels, but {theirs.name} has {other.flux.shape[:2]}"
+        return f"has {cube.flux.shape[:2]} spaxels, but {theirs.name} has {other.flux.shape[:2]} spaxels"
     if not same_scale(own.plate_scale, theirs.plate_scale):
         return f"has {own.plate_scale:g} mas spaxels, but {theirs.name} has {theirs.plate_scale:g}"
     return None

@@ -26,6 +26,7 @@ from jaxrv.settings.groups import (
     RunSettings,
     SamplerSettings,
     SearchSettings,
+    StackSettings,
 )
 from jaxrv.settings.schema import declared
 
@@ -33,6 +34,7 @@ _SECTIONS = {
     ModelSettings: ("model", None),
     SearchSettings: ("search", None),
     CombineSettings: ("combination", None),
+    StackSettings: ("stack", None),
     InjectSettings: ("planets", None),
     Barycorrpy: ("barycorrpy", "These need --barycentric barycorrpy."),
     ReadSettings: (
@@ -65,7 +67,7 @@ def add_arguments(parser: ArgumentParser, command: str) -> None:
             )
         parser.set_defaults(run=run)
 
-    if command in ("detect", "rv", "inject"):
+    if command in ("detect", "rv", "stack", "inject"):
         parser.usage = "%(prog)s FILE... --template F [options]"
         parser.add_argument("files", nargs="+", metavar="FILE", help="a cube or an extracted spectrum")
     match command:
@@ -73,8 +75,12 @@ def add_arguments(parser: ArgumentParser, command: str) -> None:
             define(partial(_search, combine=False), "jaxrv-results", *_EXPOSURE)
         case "rv":
             define(partial(_search, combine=True), "jaxrv-results", CombineSettings, *_EXPOSURE)
+        case "stack":
+            define(_stack, "jaxrv-stack", StackSettings, *_EXPOSURE, without=("at", "calibration"))
+            about = "output of jaxrv calibrate; repeat it for other bands and nights"
+            parser.add_argument("--calibration", action="append", metavar="F", help=about)
         case "inject":
-            unused = "rescale_snr", "subspaxel", "at", "joint", "fit_pattern"
+            unused = "rescale_snr", "subspaxel", "at", "at_sky", "joint", "fit_pattern"
             define(_inject, "jaxrv-injection", InjectSettings, *_EXPOSURE, without=unused)
         case "run":
             parser.add_argument("campaign", type=Path, metavar="CAMPAIGN.toml")
@@ -117,8 +123,14 @@ def _exposure_options(args: Namespace, group: type) -> dict[str, Any]:
 
 def _search(args: Namespace, combine: bool) -> Report:
     found = jaxrv.search_files(args.files, combine=combine, **_exposure_options(args, CombineSettings))
+    if note := reports.why_no_offsets(found):
+        print(f"jaxrv: note: {note}", file=sys.stderr)
     failed = any(path is None for series in found for path in series.results)
     return Report(reports.series_data(found, combine), reports.series_text(found, combine), int(failed))
+
+
+def _stack(args: Namespace) -> Report:
+    return reports.stacks(jaxrv.stack_files(args.files, **_exposure_options(args, StackSettings)))
 
 
 def _inject(args: Namespace) -> Report:

@@ -20,6 +20,7 @@ _COMMANDS = {
     "demo": "measure a planet in a simulated night, then fit the real orbits of HR 8799 b and c",
     "detect": "map cubes or spectra over position and RV, and list the candidates",
     "rv": "detect, then combine the exposures' RV posteriors",
+    "stack": "sum dithered cubes on the sky, to find companions too faint for one exposure",
     "run": "take nights of cubes through calibration, detection, RV and orbit",
     "calibrate": "wavelength offsets from skies; transmission, PSF and flux from standard stars",
     "inject": "inject planets and recover them: RV bias, interval coverage and a contrast curve",

@@ -5,10 +5,11 @@ from __future__ import annotations
 import sys
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass
-from math import hypot
+from math import atan2, degrees, hypot
 from pathlib import Path, PurePath
 from typing import TYPE_CHECKING, Any
 
+from jaxrv.cli.stack_report import stack_data, stack_text
 from jaxrv.data.names import printable
 
 if TYPE_CHECKING:
@@ -16,14 +17,13 @@ if TYPE_CHECKING:
     from jaxrv.data.combination import Combination, ExposureRV
     from jaxrv.data.orbit_fit import OrbitFit
     from jaxrv.data.recovery import Recovery
+    from jaxrv.data.stack import Stack
     from jaxrv.workflow.commands import CampaignResult
     from jaxrv.workflow.demo import Demo
     from jaxrv.workflow.report import Series
 
 _MOST_PEAKS = 5
-_HEADER = f"{'x':>7}{'y':>7}{'S/N':>8}{'RV (km/s)':>11}{'error':>8}  file"
-
-
+_HEADER = f"{'x':>7}{'y':>7}{'east':>8}{'north':>8}{'S/N':>8}{'RV (km/s)':>11}{'error':>8}  file"
 _SITE = "{0[longitude]:.4f} deg east, {0[latitude]:.4f} deg north, {0[height]:.0f} m"
 
 
@@ -63,11 +63,26 @@ def series_text(found: Sequence[Series], combined: bool) -> str:
                 error = hypot(each.rv_err or 0, exposure.wavelength_error)
                 lines.append(f"{_peak(each)}{each.rv:11.2f}{error:8.2f}    further candidate")
             if len(peaks) > _MOST_PEAKS:
-                lines.append(f"{'':45}and {len(peaks) - _MOST_PEAKS} more in candidates.ecsv")
+                lines.append(f"{'':61}and {len(peaks) - _MOST_PEAKS} more in candidates.ecsv")
         if combined:
             lines += _summary(series.combination) if series.combination else ["No detection to combine."]
         lines += [f"Results are in {series.folder}", ""]
     return "\n".join(map(printable, lines[:-1]))
+
+
+def why_no_offsets(found: Sequence[Series]) -> str | None:
+    cubes = [each for each in found[0].exposures if each.x is not None]
+    if not (count := sum(each.raoff is None for each in cubes)):
+        return None
+    return (
+        f"{count} of {len(cubes)} cubes have no celestial WCS, or do not place the star in it (see --host), "
+        "so their positions are in spaxels only"
+    )
+
+
+def stacks(found: Sequence[Stack]) -> Report:
+    failed = any((each.left_out or "").startswith("failed") for each in found[0].exposures)
+    return Report(stack_data(found), stack_text(found), int(failed))
 
 
 def _name(series: Series) -> str:
@@ -85,11 +100,12 @@ def _combined(combination: Combination | None) -> dict[str, Any] | None:
 
 def _peak(peak: Any) -> str:
     place = f"{'-':>7}" * 2 if peak.x is None else f"{peak.x:7.2f}{peak.y:7.2f}"
-    return f"{place}{peak.snr:8.1f}"
+    offsets = f"{'-':>8}" * 2 if peak.raoff is None else f"{peak.raoff:8.1f}{peak.decoff:8.1f}"
+    return f"{place}{offsets}{peak.snr:8.1f}"
 
 
 def _exposure(exposure: ExposureRV) -> str:
-    numbers = f"{_peak(exposure)}{exposure.rv:11.2f}{exposure.error:8.2f}" if exposure.posterior else " " * 41
+    numbers = f"{_peak(exposure)}{exposure.rv:11.2f}{exposure.error:8.2f}" if exposure.posterior else " " * 57
     flags = f"  [{', '.join(exposure.flags)}]" if exposure.flags else ""
     reason = f"  ({exposure.left_out})" if exposure.left_out else ""
     return f"{numbers}  {PurePath(exposure.name).name}{flags}{reason}"
@@ -133,6 +149,10 @@ def campaign(result: CampaignResult) -> Report:
         "out": str(result.out),
         "calibrations": {night: str(path) for night, path in result.calibrations.items()},
         "planets": {name: series_data(found, True) for name, found in result.planets.items()},
+        "stacks": {
+            name: {night: stack_data(own) for night, own in nights.items()}
+            for name, nights in result.stacks.items()
+        },
         "differences": {name: {"rv": each.mode, "rv_err": each.error} for name, each in differences.items()},
         "orbit": result.orbit and orbit_data(result.orbit),
         "failures": [{"name": name, "cause": cause} for name, cause in result.failures.items()],
@@ -141,6 +161,11 @@ def campaign(result: CampaignResult) -> Report:
     }
     parts = [
         f"Planet {printable(name)}\n{series_text(found, True)}" for name, found in result.planets.items()
+    ]
+    parts += [
+        printable(f"Planet {name}, stack of night {night}") + f"\n{stack_text(own)}"
+        for name, nights in result.stacks.items()
+        for night, own in nights.items()
     ]
     parts += [
         printable(f"RV {name}: {each.mode:.2f} +/- {each.error:.2f} km/s")
@@ -226,9 +251,20 @@ def file_text(summary: dict[str, Any]) -> str:
         ("site", show("site", _SITE, "--site" if needs_correction else None)),
         ("exposure", show("exposure_time", "{:g} s")),
         *([("spaxel", show("plate_scale", "{:.4g} mas"))] if summary["kind"] == "cube" else []),
+        *([("sky", _sky_text(summary["sky"]))] if summary["kind"] == "cube" else []),
         *(("note", note) for note in summary["notes"]),
     ]
     return "\n".join(f"{label:<12} {printable(text)}" for label, text in rows)
+
+
+def _sky_text(sky: dict[str, Any] | None) -> str:
+    if sky is None:
+        return "no celestial WCS; positions stay in spaxels"
+    angles = (degrees(atan2(east, north)) % 360 for east, north in zip(*sky["matrix"], strict=True))
+    axes = "+x at {:.1f} and +y at {:.1f} deg east of north".format(*angles)
+    if sky["star"] is None:
+        return f"{axes}; star unknown (state it with --host, or use --star-in-field)"
+    return "{}; star at x {:.1f}, y {:.1f} +/- {:g} mas".format(axes, *sky["star"], sky["star_error"])
 
 
 def demo(demo: Demo, out: Path) -> Report:

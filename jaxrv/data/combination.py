@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from datetime import date, timedelta
 from typing import Any
 
-from jaxrv.data.detection import Detection
+from jaxrv.data.detection import SKY_OFFSETS, Detection
 from jaxrv.data.observation import Observation
 from jaxrv.data.posterior import RVPosterior
 from jaxrv.errors import FileError
@@ -37,7 +37,7 @@ class ExposureRV:
         shared_error: The part of that which the night's exposures in this band share. The rest is taken as
             independent between dithered exposures.
         night: Exposures with one label are averaged as one night.
-        x, y, snr, barycentric_correction: Of the best peak, as in ``Detection``.
+        x, y, raoff, decoff, snr, barycentric_correction: Of the best peak, as in ``Detection``.
         reduced_chi2, flags, warnings: As in ``Detection``.
         peaks: The (x, y, flux, flux error) of that peak, and then of the other candidates that it could be
             mistaken for.
@@ -53,6 +53,10 @@ class ExposureRV:
     band: str | None = None
     x: float | None = None
     y: float | None = None
+    raoff: float | None = None
+    decoff: float | None = None
+    raoff_err: float | None = None
+    decoff_err: float | None = None
     snr: float | None = None
     detected: bool = True
     barycentric_correction: float | None = None
@@ -81,7 +85,10 @@ class ExposureRV:
         beyond = not detection.rv[0] < best.rv < detection.rv[-1] and detection.detected
         if beyond or "off_grid" in detection.flags:
             left_out = "off the grid: its RV lies beyond the RVs that were searched"
-        others = [each for each in detection.candidates if each != best and not detection.settings.get("at")]
+        if "off_field" in detection.flags:
+            left_out = "off the field: it does not cover the place asked for"
+        chosen = detection.settings.get("at") or detection.settings.get("at_sky")
+        others = [each for each in detection.candidates if each != best and not chosen]
         return cls(
             name=observation.name,
             posterior=detection.posterior,
@@ -92,6 +99,7 @@ class ExposureRV:
             band=observation.band,
             x=best.x,
             y=best.y,
+            **{name: getattr(best, name) for name in SKY_OFFSETS},
             snr=best.snr,
             detected=detection.detected,
             barycentric_correction=detection.barycentric_correction,

@@ -16,11 +16,16 @@ class SnrScale(float):
     of_rv: float
 
 
+SKY_OFFSETS = ("raoff", "decoff", "raoff_err", "decoff_err")
+
+
 @dataclass(frozen=True, kw_only=True)
 class Candidate:
     """A peak of the S/N map: zero-based spaxels (None for a spectrum) and barycentric km/s.
 
     ``rv_err`` is half its 68.27% interval, without the calibration's error; files of version 1 have none.
+    ``raoff`` and ``decoff`` are mas east and north of the star, with errors that hold the pointing's.
+    They are None without a celestial WCS or the star's place.
     """
 
     x: float | None
@@ -30,6 +35,10 @@ class Candidate:
     flux: float
     flux_error: float
     rv_err: float | None = None
+    raoff: float | None = None
+    decoff: float | None = None
+    raoff_err: float | None = None
+    decoff_err: float | None = None
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -59,6 +68,9 @@ class Detection:
         snr: Signed amplitude over its error, divided by its scatter if that was measured.
         flux: The amplitude ε, in ``flux_unit``.
         covered: (x, y) positions that hold data; the maps are zero elsewhere.
+        scale_by_place, scale_by_rv: (x, y) and (RVs,) factors whose product has divided ``snr``.
+        probes: (x, y, probes) the rescaled S/N at RVs far apart, with the sources subtracted.
+        starlight: (x, y) a cube's mean light in each spaxel, in ``flux_unit``.
         snr_scale, rv_scale: The factors on the errors of ``best``'s flux and RV; 1 without rescaling.
         best: The highest peak or the one asked for, whether or not it passes ``threshold``.
         amplitudes: Its flux in each planet column; one, unless templates are fitted together.
@@ -94,6 +106,10 @@ class Detection:
     wavelength_error: float
     criteria: Mapping[str, float]
     settings: Mapping[str, Any]
+    starlight: np.ndarray | None = None
+    probes: np.ndarray | None = None
+    scale_by_place: np.ndarray | None = None
+    scale_by_rv: np.ndarray | None = None
     rv_scale: float = 1.0
     shared_error: float = 0.0
     reduced_chi2: float | None = None

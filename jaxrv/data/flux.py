@@ -60,3 +60,9 @@ def resolving_powers(resolution: Any, size: int, name: str) -> np.ndarray | None
     if values.shape not in ((), (size,)) or not np.all((values > 1) & (values < np.inf)):
         raise FileError(name, f"needs a finite resolution above 1 for each of its {size} wavelengths")
     return np.broadcast_to(values, (size,))
+
+
+def with_light(data: Any, light: np.ndarray) -> Any:
+    """A cube or spectrum with light added. Exact zeros stay, since they mark bad pixels."""
+    same = {name: value for name, value in vars(data).items() if name != "flux"}
+    return type(data)(flux=np.where(data.flux != 0, data.flux + light, 0), **same)

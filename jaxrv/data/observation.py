@@ -2,7 +2,10 @@
 
 import math
 from dataclasses import dataclass
-from typing import Literal
+from typing import TYPE_CHECKING, Literal
+
+if TYPE_CHECKING:  # It needs NumPy, which the command's help does not load.
+    from jaxrv.data.sky import SkyFrame
 
 
 @dataclass(frozen=True)
@@ -29,6 +32,7 @@ class Observation:
         resolution: λ / FWHM of the line-spread function.
         exposure_time: Seconds.
         plate_scale: Milliarcseconds a spaxel.
+        sky: Where a cube's spaxels lie on the sky.
         closed_loop: Whether adaptive optics was correcting.
     """
 
@@ -45,6 +49,7 @@ class Observation:
     plate_scale: float | None = None
     flux_unit: str | None = None
     closed_loop: bool | None = None
+    sky: "SkyFrame | None" = None
 
 
 def degrees_apart(first: tuple[float, float], second: tuple[float, float]) -> float:

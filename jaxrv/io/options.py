@@ -12,7 +12,7 @@ from jaxrv.io.files import PathLike
 from jaxrv.io.text.dates import parse_epoch
 from jaxrv.io.text.places import parse_position, parse_site
 from jaxrv.settings.schema import Settings, check_keys, declared, setting
-from jaxrv.settings.values import LOWER, File, Label, Via
+from jaxrv.settings.values import LOWER, File, Label, Number, Via
 
 
 def _listed(value: Any) -> list[str]:
@@ -51,6 +51,16 @@ class ReadSettings(Settings):
     )
     site: Annotated[Any, Via(parse_site)] | None = setting(
         None, "NAME|LON,LAT,HEIGHT", "an observatory, or degrees east, degrees north and metres"
+    )
+    host: Annotated[tuple[float, float], Via(parse_position)] | None = setting(
+        None, "RA,DEC", "the star's place in a cube's WCS (default: the header's target)"
+    )
+    pointing_error: Number | None = setting(
+        None,
+        "MAS",
+        "rms of each header's pointing in each axis (default: 20 for OSIRIS, else 100)",
+        ge=0,
+        le=10**4,
     )
     instrument: Label | None = setting(None, "NAME", "the reader to use, where the header does not say")
     wavelength_file: File | None = setting(None, "FILE", "wavelengths kept apart (KPIC, PHOENIX)")

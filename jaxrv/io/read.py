@@ -34,6 +34,8 @@ def read_exposure(source: Any, **options: Any) -> Cube | Spectrum:
         date: UTC as ISO text, an MJD, a JD, a decimal year, a ``datetime`` or a ``Time``.
         position: ICRS (RA, Dec) in degrees, sexagesimal text or a ``SkyCoord``.
         site: A ``Site``, an ``EarthLocation``, a name such as ``"keck"``, or (degrees east, north, metres).
+        host: The star's (RA, Dec) in a cube's WCS, if it is not the header's target.
+        pointing_error: mas rms of the header's pointing in each axis.
         instrument: The reader to use, where the header does not say.
         wavelength_file: Wavelengths kept in a separate FITS file, as for KPIC and PHOENIX.
         trace: Which of a file's spectra or cubes: a number from 0, or a label such as the KPIC fibre

@@ -144,7 +144,11 @@ def _are_variances(error: np.ndarray, flux: np.ndarray) -> bool:
 def _stated(observation: Observation, options: ReadSettings, name: str) -> Observation:
     ra, dec = options.position or (None, None)
     stated: dict[str, Any] = {"frame": options.frame, "mjd": options.date, "ra": ra, "dec": dec}
-    stated |= {"site": options.site, "name": name}
+    if (sky := observation.sky) and options.host:
+        sky = sky.with_star_on_sky(*options.host)
+    if sky and options.pointing_error is not None:
+        sky = replace(sky, star_error=options.pointing_error)
+    stated |= {"site": options.site, "name": name, "sky": sky}
     return replace(observation, **{key: value for key, value in stated.items() if value is not None})
 
 

@@ -11,7 +11,6 @@ from itertools import product
 import numpy as np
 
 from jaxrv.data.combination import night_of
-from jaxrv.data.cube import Cube
 from jaxrv.model.patch import outside
 from jaxrv.model.prepare import Exposure
 
@@ -36,6 +35,7 @@ class Imprint:
             where a pixel is masked or holds a source.
         light: (x, y, channels) the fitted light in the data's unit.
         places: By kind, the places of things on the sky, in units within which two are the same.
+            Under "sky" is the (2, x, y) place that each spaxel sees.
     """
 
     setup: str
@@ -57,13 +57,17 @@ class Imprint:
             values[:, *at] = sheet.residual * root, own * root, root / np.float32(exposure.scale)
             light[at] = own * np.float32(exposure.scale)
         places = {"companions": [(each.x, each.y) for each in patch.sources if each.snr >= _SURE_SNR]}
-        if exposure.star:
+        reach, sky = _APART * max(patch.psf.stamp, 5), {}
+        if seen.sky and seen.sky.star:
+            # Two exposures may each be a pointing error off.
+            apart = reach * seen.sky.scale + np.sqrt(2) * seen.sky.star_error
+            sky["sky"] = seen.sky.offsets(*np.indices(patch.live.shape)) / apart
+        elif exposure.star:
             places["star"] = [(exposure.star.x, exposure.star.y)]
-        if seen.ra is not None and seen.dec is not None and seen.plate_scale:
+        if not sky and seen.ra is not None and seen.dec is not None and seen.plate_scale:
             ra, dec = np.radians([seen.ra, seen.dec])
             pointing = np.array([np.cos(dec) * np.cos(ra), np.cos(dec) * np.sin(ra), np.sin(dec)])
             places["pointing"] = [np.degrees(pointing) * 3.6e6 / seen.plate_scale]
-        reach = _APART * max(patch.psf.stamp, 5)
         return cls(
             setup=repr(
                 (
@@ -77,15 +81,16 @@ class Imprint:
             ),
             values=values,
             light=light,
-            places={kind: np.array(own) / reach for kind, own in places.items() if own},
+            places={kind: np.array(own) / reach for kind, own in places.items() if own} | sky,
         )
 
 
-def _apart(one: dict[str, np.ndarray], other: dict[str, np.ndarray]) -> bool:
-    return any(
-        np.linalg.norm(one[kind][:, None] - other[kind], axis=2).min() > 1
-        for kind in one.keys() & other.keys()
-    )
+def _apart(one: dict[str, np.ndarray], other: dict[str, np.ndarray]) -> np.ndarray:
+    """For the whole field, or (x, y): a rotation leaves the sky in place around its centre."""
+    kinds = one.keys() & other.keys()
+    if any(np.linalg.norm(one[k][:, None] - other[k], axis=2).min() > 1 for k in kinds - {"sky"}):
+        return np.array(True)
+    return np.hypot(*(one["sky"] - other["sky"])) > 1 if "sky" in kinds else np.array(False)
 
 
 def _sums(values: np.ndarray) -> np.ndarray:
@@ -143,22 +148,22 @@ def fixed_patterns(load: Callable[[int], Imprint | None], count: int) -> Iterato
 
     for group in (each for each in groups.values() if len(each) >= FEWEST_EXPOSURES):
         members, (places, samples) = np.array(list(group)), zip(*group.values(), strict=True)
-        apart = np.array([[_apart(one, other) for other in places] for one in places])
-        priors = _priors(np.stack(samples, axis=1), apart)
+        apart = [[_apart(one, other) for other in places] for one in places]
+        priors = _priors(
+            np.stack(samples, axis=1), np.array([[each.mean() > 0.5 for each in row] for row in apart])
+        )
         if not any(priors):
             continue
         # In units of the priors, so that float32 holds the squares whatever the flux's unit.
         gain, level = np.sqrt(priors)
         units = np.array([1, gain, level], np.float32)[:, None, None, None]
         total = sum(_sums(loaded(index).values * units) for index in members)
-        for index, far in zip(members.tolist(), apart, strict=True):
-            if far.any():
-                sums = total - sum(_sums(loaded(near).values * units) for near in members[~far])
-                own = _estimates(np.asarray(sums), 1, 1)
+        for index, row in zip(members.tolist(), apart, strict=True):
+            if any(far.any() for far in row):
+                sums = np.array(total)
+                for other, far in zip(members, row, strict=True):
+                    if not far.all():
+                        near = ~far if far.any() else slice(None)
+                        sums[:, near] -= _sums((loaded(other).values[:, near].T * units.ravel()).T)
+                own = _estimates(sums, 1, 1)
                 yield index, (gain * own[0] * loaded(index).light + level * own[1]).astype(np.float32)
-
-
-def without_pattern(cube: Cube, pattern: np.ndarray) -> Cube:
-    flux = np.where(cube.flux != 0, cube.flux - pattern, 0)
-    same = {name: getattr(cube, name) for name in ("error", "good", "resolution", "observation")}
-    return Cube(cube.wavelength, flux, **same)

@@ -1,6 +1,6 @@
 """An exposure made ready for the kernels: dated, scaled, split into bands, and fitted with no planet."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -21,6 +21,8 @@ from jaxrv.processing.broaden import require_coverage
 from jaxrv.processing.clean import clean, grow
 from jaxrv.settings.groups import Method
 from jaxrv_kernels.doppler import log_shift
+
+_STAR_ERROR, _SATURATED_STAR_ERROR = 0.03, 0.15  # spaxels, by which speckles move the fit of its image
 
 
 @dataclass(frozen=True, eq=False)
@@ -207,4 +209,7 @@ def prepare(
             warn(f"{observation.name}: no transmission was given, so telluric lines are taken as removed")
     for note in notes:
         warn(note)
+    if (star := patches[0].band.star) and (sky := observation.sky):
+        error = (_SATURATED_STAR_ERROR if star.saturated.any() else _STAR_ERROR) * sky.scale
+        observation = replace(observation, sky=sky.with_star_in_field(star.x, star.y, error))
     return Exposure(observation, model, patches, scale, correction, barycentric, tuple(notes), tuple(flags))

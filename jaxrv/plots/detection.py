@@ -5,16 +5,21 @@ from pathlib import PurePath
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.transforms import Affine2D
 
 from jaxrv.data.detection import BestFit, Detection
 from jaxrv.data.names import printable
 from jaxrv.errors import FileError
+from jaxrv.plots.sky import on_sky
 
 _MOST_ORDER_ROWS = 16
 
 
 def plot_detection_map(detection: Detection) -> Figure:
-    """S/N over the field at the best RV, and the largest log-likelihood ratio over all RVs."""
+    """S/N over the field at the best RV, and the largest log-likelihood ratio over all RVs.
+
+    With a celestial WCS and the star's place, north is up and east is left, in mas.
+    """
     if detection.best.x is None:
         raise FileError(detection.observation.name, "a spectrum has no detection map")
     at = np.abs(detection.rv - detection.best.rv).argmin()
@@ -23,18 +28,32 @@ def plot_detection_map(detection: Detection) -> Figure:
         (detection.snr[..., at], f"S/N at {detection.rv[at]:.1f} km/s", "RdBu_r", -peak, peak),
         (detection.log_likelihood_ratio.max(axis=-1), "Largest log-likelihood ratio", "viridis", 0, None),
     ]
-    nx, ny = detection.covered.shape
-    wide = ny > 1.5 * nx
-    figure = _figure(detection, (9, 6.4) if wide else (11, 5))
+    (nx, ny), sky = detection.covered.shape, detection.observation.sky
+    corners = np.array([[-0.5, -0.5, nx - 0.5, nx - 0.5], [-0.5, ny - 0.5] * 2])
+    # From the image's own axes, y and x, to the figure's.
+    steps, origin = np.eye(2), np.zeros(2)
+    placed = sky is not None and sky.star is not None
+    if sky and placed:
+        steps, origin, corners = np.fliplr(sky.matrix), sky.offsets(0, 0), sky.offsets(*corners)
+    width, height = np.ptp(corners, axis=1)[:: 1 if placed else -1]
+    wide = width > 1.5 * height and not placed
+    figure = _figure(detection, (9, 6.4) if wide else (11, 5.5))
     grid = figure.subplots(2, 1) if wide else figure.subplots(1, 2)
     for axes, (values, label, colours, low, high) in zip(grid, panels, strict=True):
         shown = np.ma.masked_array(values, ~detection.covered)
-        image = axes.imshow(shown, origin="lower", cmap=colours, vmin=low, vmax=high, interpolation="none")
-        figure.colorbar(image, ax=axes, label=label, shrink=0.9)
+        transform = Affine2D(np.r_[np.c_[steps, origin], [[0, 0, 1]]]) + axes.transData
+        style = {"cmap": colours, "vmin": low, "vmax": high, "interpolation": "none", "transform": transform}
+        figure.colorbar(axes.imshow(shown, origin="lower", **style), ax=axes, label=label, shrink=0.9)
         places = np.array([(each.y, each.x) for each in detection.candidates], float).reshape(-1, 2)
-        axes.plot(*places.T, "o", ms=26, mfc="none", mec="C1", scalex=False, scaley=False)
+        axes.plot(
+            *places.T, "o", ms=26, mfc="none", mec="C1", scalex=False, scaley=False, transform=transform
+        )
         axes.set(xlabel="y (spaxels)", ylabel="x (spaxels)", facecolor="0.8")
         axes.locator_params(integer=True)
+        if placed:
+            on_sky(axes, corners)
+    if not placed:
+        figure.supxlabel("The star's place is unknown" if sky else "No celestial WCS", fontsize="small")
     return figure
 
 

@@ -1,6 +1,7 @@
 """Search an exposure for a planet, and measure its RV (paper, sections 4 and 5.1)."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import asdict, fields, is_dataclass, replace
 from typing import Any
 
@@ -11,7 +12,7 @@ from jaxrv.data.cube import Cube
 from jaxrv.data.detection import Detection
 from jaxrv.data.spectrum import Spectrum
 from jaxrv.data.units import frozen
-from jaxrv.errors import InputError, warn
+from jaxrv.errors import FileError, InputError, warn
 from jaxrv.model.model import Model
 from jaxrv.model.noise import MeasuredNoise
 from jaxrv.model.prepare import Exposure, prepare
@@ -56,12 +57,32 @@ def _fitted(exposure: Exposure) -> dict[str, Any]:
     return fitted
 
 
-def _chosen(peaks: list[Peak], snr: np.ndarray, at: tuple[float, float] | None) -> Peak | None:
+def _starlight(exposure: Exposure) -> np.ndarray:
+    patch = exposure.patches[0]
+    return patch.flux.mean(axis=2, dtype=float) * patch.live
+
+
+def _place(exposure: Exposure, settings: SearchSettings) -> tuple[float, float] | None:
+    """The spaxel that was asked for. A dither may have taken a place on the sky off the field."""
+    if not settings.at_sky:
+        return settings.at and checked_place(exposure, settings.at)
+    seen = exposure.observation
+    if seen.sky is None or seen.sky.star is None:
+        lacks = (
+            "does not say where the star is; give --host" if seen.sky else "has no celestial WCS; use --at"
+        )
+        raise FileError(seen.name, f"{lacks}, since --at-sky counts from the star on the sky")
+    with suppress(FileError):
+        return checked_place(exposure, seen.sky.spaxels(*settings.at_sky))
+    return None
+
+
+def _chosen(peaks: list[Peak], snr: np.ndarray, at: tuple[float, float] | None, snap: float) -> Peak | None:
     """The candidate at the place asked for, or else the highest point of that spaxel."""
     if at is None:
         return None
     x, y = (int(np.clip(round(place), 0, size - 1)) for place, size in zip(at, snr.shape, strict=False))
-    near = (peak for peak in peaks if np.hypot(peak[0] - at[0], peak[1] - at[1]) <= _SNAP)
+    near = (peak for peak in peaks if np.hypot(peak[0] - at[0], peak[1] - at[1]) <= snap)
     return next(near, (x, y, int(snr[x, y].argmax())))
 
 
@@ -75,8 +96,10 @@ def _scatters_by_itself(exposure: Exposure) -> bool:
 
 
 def _detection(search: Search, columns: Templates, evidence: Evidence, settings: SearchSettings) -> Detection:
-    threshold, subspaxel, at = settings.threshold, settings.subspaxel, settings.at
+    threshold, subspaxel, at = settings.threshold, settings.subspaxel, search.at
     exposure, scatter = search.exposure, search.scatter(columns, evidence)
+    sky = exposure.observation.sky
+    snap = _SNAP + (3 * sky.star_error / sky.scale if sky and settings.at_sky else 0)
     chance = float(scatter.flux.max()) if scatter else 1.0
     if (
         scatter
@@ -88,7 +111,7 @@ def _detection(search: Search, columns: Templates, evidence: Evidence, settings:
     scale = scatter.of_map if scatter else 1.0
     snr = evidence.snr / scale
     peaks = search.peaks(evidence, snr, threshold)[:_MOST_CANDIDATES]
-    chosen = _chosen([peak for peak in peaks if snr[peak] >= threshold], snr, at)
+    chosen = _chosen([peak for peak in peaks if snr[peak] >= threshold], snr, at, snap)
     measured = {
         peak: search.measure(columns, evidence, peak, scatter, subspaxel=subspaxel)
         for peak in dict.fromkeys([*peaks, *filter(None, [chosen])])
@@ -99,6 +122,8 @@ def _detection(search: Search, columns: Templates, evidence: Evidence, settings:
     fit = goodness(exposure, found, evidence)
     flags = doubts(search, found, candidates if at is None else (), threshold, scatter, fit)
     flags |= blend(found, candidates, evidence, snr, threshold)
+    if settings.at_sky and at is None:
+        flags["off_field"] = "the place asked for lies outside its field"
     messages = [f"{exposure.observation.name}: {message}" for message in flags.values()]
     for message in messages:
         warn(message)
@@ -113,6 +138,10 @@ def _detection(search: Search, columns: Templates, evidence: Evidence, settings:
         flux=frozen(evidence.flux * unit, np.float32),
         flux_unit=unit_name,
         covered=frozen(evidence.covered, bool),
+        starlight=frozen(_starlight(exposure) * unit) if exposure.is_cube else None,
+        scale_by_place=frozen(scatter.flux) if scatter else None,
+        scale_by_rv=frozen(scatter.flux_by_rv) if scatter else None,
+        probes=None if scatter is None or scatter.probes is None else frozen(scatter.probes),
         snr_scale=found.scales[0],
         rv_scale=found.scales[1],
         threshold=float(threshold),
@@ -131,7 +160,12 @@ def _detection(search: Search, columns: Templates, evidence: Evidence, settings:
         flags=(*exposure.flags, *flags),
         warnings=(*exposure.notes, *messages),
         fitted=_fitted(exposure),
-        settings=_settings(search, columns) | {"subspaxel": subspaxel, "at": at and list(at)},
+        settings=_settings(search, columns)
+        | {
+            "subspaxel": subspaxel,
+            "at": settings.at and list(settings.at),
+            "at_sky": settings.at_sky and list(settings.at_sky),
+        },
     )
 
 
@@ -146,11 +180,14 @@ def detect_each(
     rescale_snr: bool | None = None,
     subspaxel: bool = SearchSettings.subspaxel,
     at: tuple[float, float] | None = None,
+    at_sky: tuple[float, float] | None = None,
     evidence: type[Evidence] = Evidence,
     compute: Compute | None = None,
 ) -> list[Detection]:
     """``detect`` with each of ``templates`` in place of the model's, sharing the work on the data."""
-    settings = SearchSettings(threshold=threshold, rescale_snr=rescale_snr, subspaxel=subspaxel, at=at)
+    settings = SearchSettings(
+        threshold=threshold, rescale_snr=rescale_snr, subspaxel=subspaxel, at=at, at_sky=at_sky
+    )
     sets = [tuple(template) if isinstance(template, Sequence) else (template,) for template in templates]
     if len({len(columns) for columns in sets}) != 1:
         raise InputError("give one or more templates, each with the same number of columns")
@@ -168,7 +205,7 @@ def detect_with(
     evidence: type[Evidence] = Evidence,
 ) -> list[Detection]:
     """The work of ``detect_each``, once its arguments are checked."""
-    at = settings.at and checked_place(exposure, settings.at)
+    at = _place(exposure, settings)
     rescale = not exposure.model.paper if settings.rescale_snr is None else settings.rescale_snr
     with compute.scope():
         search = Search(exposure, templates, rv_grid(rv), Engine(compute), rescale=rescale, at=at)
@@ -213,6 +250,7 @@ def detect(
     rescale_snr: bool | None = None,
     subspaxel: bool = SearchSettings.subspaxel,
     at: tuple[float, float] | None = None,
+    at_sky: tuple[float, float] | None = None,
     evidence: type[Evidence] = Evidence,
     compute: Compute | None = None,
 ) -> Detection:
@@ -227,10 +265,11 @@ def detect(
         subspaxel: Place each candidate between spaxels, and marginalise its RV over position.
             Without it, the RV is that of the best whole spaxel, as in the paper.
         at: The (x, y) of the companion to measure, within two spaxels, instead of the highest peak.
+        at_sky: The same in mas east and north of the star, within three pointing errors more.
         evidence: A subclass of ``Evidence`` that scores or picks the peaks in your own way.
     """
     options: dict[str, Any] = {"threshold": threshold, "rescale_snr": rescale_snr, "subspaxel": subspaxel}
-    options |= {"at": at, "evidence": evidence}
+    options |= {"at": at, "at_sky": at_sky, "evidence": evidence}
     return detect_each(
         data, model, [model.columns()], rv, barycentric=barycentric, compute=compute, **options
     )[0]

@@ -10,6 +10,7 @@ from scipy.ndimage import binary_erosion
 from jaxrv.compute import Compute
 from jaxrv.data.cube import Cube
 from jaxrv.data.detection import Candidate
+from jaxrv.data.flux import with_light
 from jaxrv.data.posterior import RVPosterior
 from jaxrv.data.recovery import Limit, Recovery, Trial
 from jaxrv.data.spectrum import Spectrum
@@ -99,8 +100,7 @@ class _Site:
         light += rng.normal(size=light.shape) * np.sqrt(
             self.variance_a_photon * exposure.scale * np.abs(light)
         )
-        same = {name: value for name, value in vars(data).items() if name != "flux"}
-        injected = type(data)(flux=np.where(data.flux != 0, data.flux + light, 0), **same)
+        injected = with_light(data, light)
         band = exposure.patches[0].band if exposure.is_cube else None
         exposure = prepare(injected, exposure.model, barycentric=exposure.barycentric, band=band)
         search = Search(exposure, self.search.templates, self.search.rv, self.search.engine, rescale=True)

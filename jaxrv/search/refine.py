@@ -76,8 +76,8 @@ def locate(
     *,
     subspaxel: bool,
     scale: float,
-) -> tuple[float, float, RVPosterior]:
-    """The mean position, and the RV posterior marginalised over position, with errors × ``scale``.
+) -> tuple[float, float, np.ndarray, RVPosterior]:
+    """The position's mean and covariance, and the RV's marginal posterior, with errors × ``scale``.
 
     ``outline`` is the map's log posterior at that spaxel, which serves where it is negligible.
     Where the tellurics are resolved, the peak is also fitted with the product broadening. That holds only if
@@ -90,7 +90,9 @@ def locate(
     ]
     log_density, offsets = _log_density(grids, int(wanted.sum()), throughput, scale), np.zeros((2, 1))
     offsets, density = _positions(log_density) if subspaxel else (offsets, log_density(offsets))
-    shift = np.average(offsets, axis=1, weights=np.exp(density - density.max()).sum(axis=1))
+    weights = np.exp(density - density.max()).sum(axis=1)
+    shift = np.average(offsets, axis=1, weights=weights)
+    covariance = np.cov(offsets, aweights=weights, bias=True) if subspaxel else np.eye(2) / 12
     marginal, band, exact = outline.copy(), cutouts[0].patch.band, logsumexp(density, axis=0)
     marginal += np.interp(rv, rv[wanted], np.minimum(exact - outline[wanted], exact.max() - outline.max()))
     marginal[wanted] = exact
@@ -135,7 +137,7 @@ def locate(
         marginal = CubicSpline(posterior.rv, marginal)(rv)
         posterior = RVPosterior(rv, marginal + np.logaddexp(0, gain(np.clip(rv, near[0], near[-1]))))
     x, y = np.add(cutouts[0].centre, shift).tolist()
-    return x, y, posterior
+    return x, y, covariance, posterior
 
 
 @jax.jit

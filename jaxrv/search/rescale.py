@@ -30,6 +30,7 @@ class Scatter:
 
     Attributes:
         slope: (x, y) the rms slope of the S/N in RV, per km/s, if the noise were as modelled.
+        probes: (x, y, probes) their S/N, rescaled.
     """
 
     flux: np.ndarray
@@ -37,6 +38,7 @@ class Scatter:
     slope: np.ndarray
     flux_by_rv: np.ndarray
     rv_by_rv: np.ndarray
+    probes: np.ndarray | None = None
 
     @classmethod
     def none(cls, field: tuple[int, ...], rvs: int) -> "Scatter":
@@ -98,7 +100,8 @@ def probe(exposure: Exposure, columns: Templates, engine: Engine) -> Scatter | N
     counts, spacing = np.maximum(valid.sum(axis=2), 1), np.sqrt(spaxels_a_position(exposure))
     flux, velocity = (_scale(scores, counts, known, spacing) for scores in (heights, slopes))
     slope = np.sqrt((valid * rest / own).sum(axis=2) / counts)
-    return Scatter(flux, velocity, np.where(known, slope, slope[known].mean()), np.ones(1), np.ones(1))
+    slope = np.where(known, slope, slope[known].mean())
+    return Scatter(flux, velocity, slope, np.ones(1), np.ones(1), heights / flux[..., None])
 
 
 def spaxels_a_position(exposure: Exposure) -> float:

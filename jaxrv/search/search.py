@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 from scipy.special import log_ndtr
 
-from jaxrv.data.detection import Candidate
+from jaxrv.data.detection import SKY_OFFSETS, Candidate
 from jaxrv.data.limits import check_map, check_rv_grid
 from jaxrv.data.posterior import RVPosterior
+from jaxrv.data.sky import SkyFrame
 from jaxrv.data.spectrum import Spectrum
 from jaxrv.data.units import SPEED_OF_LIGHT, in_unit
 from jaxrv.errors import FileError, InputError
@@ -66,6 +67,14 @@ def checked_place(exposure: Exposure, position: Any) -> tuple[float, float]:
     return float(place[0]), float(place[1])
 
 
+def _on_sky(sky: SkyFrame | None, x: float, y: float, covariance: np.ndarray) -> dict[str, float]:
+    if sky is None or sky.star is None:
+        return {}
+    matrix = np.array(sky.matrix)
+    errors = np.sqrt(np.diag(matrix @ covariance @ matrix.T) + sky.star_error**2)
+    return dict(zip(SKY_OFFSETS, [*sky.offsets(x, y).tolist(), *errors.tolist()], strict=True))
+
+
 @dataclass(frozen=True, eq=False)
 class RefinedPeak:
     """One peak, refined. ``scales`` are the factors on its flux error and on its RV error."""
@@ -97,6 +106,7 @@ class Search:
         at: tuple[float, float] | None = None,
     ) -> None:
         self.templates, self.rv, self.engine, self.rescale = templates, rv, engine, rescale
+        self.at = at
         check_map((*exposure.patches[0].live.shape, rv.size, len(templates)), exposure.observation.name)
         for patch in exposure.patches:
             for template in {template for columns in templates for template in columns}:
@@ -234,7 +244,7 @@ class Search:
         subspaxel = subspaxel and exposure.patches[0].psf.stamp > 1
         height = maps.snr[peak[:2]] / scales[1]
         outline = height**2 / 2 + log_ndtr(height)
-        x, y, posterior = locate(
+        x, y, covariance, posterior = locate(
             cutouts,
             columns,
             plans,
@@ -259,5 +269,6 @@ class Search:
             snr=flux / error if error > 0 else 0.0,
             flux=flux * unit,
             flux_error=error * unit,
+            **_on_sky(exposure.observation.sky if exposure.is_cube else None, x, y, covariance),
         )
         return RefinedPeak(candidate, posterior, solutions, evidence, scales)

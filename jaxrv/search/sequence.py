@@ -7,8 +7,9 @@ import numpy as np
 
 from jaxrv.compute import Compute
 from jaxrv.data.cube import Cube
+from jaxrv.data.flux import with_light
 from jaxrv.model.model import Model
-from jaxrv.model.pattern import Imprint, fixed_patterns, without_pattern
+from jaxrv.model.pattern import Imprint, fixed_patterns
 from jaxrv.model.prepare import Exposure, prepare
 from jaxrv.model.sources import Templates
 from jaxrv.search.engine import Engine
@@ -44,5 +45,5 @@ def remove_pattern(
         for cube in cubes
     ]
     for index, pattern in fixed_patterns(imprints.__getitem__, len(imprints)):
-        cubes[index] = without_pattern(cubes[index], pattern)
+        cubes[index] = with_light(cubes[index], -pattern)
     return cubes

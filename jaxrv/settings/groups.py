@@ -152,8 +152,26 @@ class SearchSettings(Settings):
     rescale_snr: Switch | None = setting(None, "", "divide the S/N by its scatter (default: unless --paper)")
     subspaxel: Switch = setting(True, "", "refine positions between spaxels, and marginalise the RV there")
     at: Pair | None = setting(None, "X Y", "measure the companion at this spaxel, not the highest peak")
+    at_sky: Pair | None = setting(None, "EAST NORTH", "the same in mas from the star")
     joint: Switch = setting(False, "", "fit the templates together, one column each, instead of in turn")
     fit_pattern: Switch = setting(True, "", "learn each pixel's fixed error from five or more dithered cubes")
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.at and self.at_sky:
+            raise InputError("choose the companion by at or by at_sky, not both")
+
+
+@dataclass(frozen=True, kw_only=True)
+class StackSettings(Settings):
+    """The options of a stack."""
+
+    throughput_scatter: Number = setting(
+        0.15, "X", "of a companion's flux between exposures, a share", ge=0, le=1
+    )
+    inject: Whole = setting(
+        0, "N", "check the contrast curve with N planets, in a second search", ge=0, le=50
+    )
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -1,6 +1,6 @@
 """A simulated night on a planet like HR 8799 c: science cubes, skies and standard stars."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,6 +10,7 @@ from jaxrv.calibrate.barycentric import barycentric_correction
 from jaxrv.data.cube import Cube
 from jaxrv.data.limits import check_cube
 from jaxrv.data.observation import KECK, Observation
+from jaxrv.data.sky import SkyFrame
 from jaxrv.data.spectrum import Spectrum
 from jaxrv.data.units import SPEED_OF_LIGHT, frozen
 from jaxrv.errors import InputError
@@ -20,6 +21,7 @@ from jaxrv.simulate.spectrograph import RESOLUTION, SimulatedSpectrograph, chann
 
 _HOST_RATE = 25_000.0  # counts a second and channel
 _SKY_RATE = 0.5  # the same, in a spaxel
+_HOST, _PLATE_SCALE = (346.86965, 21.13425), 20.3
 _STANDARD = {"ra": 343.9, "dec": 17.5}
 
 
@@ -28,12 +30,15 @@ class Truth:
     """What went into a simulated night. Velocities are barycentric km/s.
 
     Attributes:
+        raoff, decoff: The planet's mas east and north of the star.
         flux_ratio: The planet's recorded flux over the host's, each averaged over the band.
         x, y, barycentric_correction: (exposures,) the planet's spaxel at mid-band, and km/s.
         offset: (x, y) microns, as in ``Calibration``.
         mean_offset_kms: Its mean, at mid-band.
     """
 
+    raoff: float
+    decoff: float
     rv: float
     vsini: float
     flux_ratio: float
@@ -86,6 +91,9 @@ def simulate_night(
     vsini: float = 0.0,
     flux_ratio: float = 4e-5,
     position: tuple[float, float] | None = None,
+    separation: tuple[float, float] = (-550.0, 780.0),
+    angles: Sequence[float] = (0.0,),
+    pointing_error: float = 20.0,
     halo: float = 2e-5,
     psf_fwhm: float = 2.4,
     drift: float = 0.5,
@@ -106,6 +114,9 @@ def simulate_night(
         template: The planet's rest-frame spectrum; the default is ``simulate_planet()``.
         flux_ratio, halo: The planet, and the starlight in a mean spaxel, as shares of the host's flux.
         position: The planet's spaxel; by default it moves at random between exposures.
+        separation: Its mas east and north of the star. The halo does not depend on it.
+        angles, pointing_error: The field's position angles, taken in turn; and the mas rms by which each
+            header's pointing is wrong.
         psf_fwhm, drift: The core's width at mid-band and its travel across the band, in spaxels.
         offset, offset_spread: Mean and spatial rms of the wavelength error, km/s at mid-band.
         noise: Scales the noise and the number of defects; 0 gives perfect cubes.
@@ -134,7 +145,13 @@ def simulate_night(
     places = (np.array(shape) - 1) * pointing.uniform(0.35, 0.65, (exposures, 2))
     if position is not None:
         places[:] = position
+    for k, place in enumerate(places):
+        sky = _sky_frame(angles[k % len(angles)], pointing_error)
+        star = place - sky.spaxels(*separation) + sky.spaxels(*pointing.normal(0, pointing_error, 2))
+        headers[k] = replace(headers[k], sky=replace(sky, star=tuple(star)))
     truth = Truth(
+        raoff=separation[0],
+        decoff=separation[1],
         rv=rv,
         vsini=vsini,
         flux_ratio=flux_ratio,
@@ -202,15 +219,22 @@ def simulate_night(
 _HEADER = Observation(
     instrument="OSIRIS",
     frame="topocentric",
-    ra=346.86965,
-    dec=21.13425,
+    ra=_HOST[0],
+    dec=_HOST[1],
     site=KECK,
     resolution=RESOLUTION,
     exposure_time=600.0,
-    plate_scale=20.3,
+    plate_scale=_PLATE_SCALE,
     flux_unit="DN/s",
     closed_loop=True,
 )
+
+
+def _sky_frame(angle: float, pointing_error: float) -> SkyFrame:
+    """As in OSIRIS, y points along the position angle, and east is along -x when that is zero."""
+    cos, sin = np.cos(np.radians(angle)), np.sin(np.radians(angle))
+    matrix = (_PLATE_SCALE * np.array([[-cos, sin], [sin, cos]])).tolist()
+    return SkyFrame(matrix=matrix, star_error=pointing_error, coordinates=_HOST)
 
 
 def _seen(rv: float, correction: float) -> float:

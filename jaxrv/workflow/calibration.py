@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from jaxrv.calibrate.night import calibrate_night
+from jaxrv.calibrate.strays import same_wavelengths
 from jaxrv.compute import Compute
 from jaxrv.data.calibration import Calibration
 from jaxrv.data.combination import night_of
@@ -16,11 +17,11 @@ from jaxrv.data.cube import Cube
 from jaxrv.errors import FileError, InputError, held_warnings, warn
 from jaxrv.io.options import split_options
 from jaxrv.io.read import read_cube, read_spectrum
-from jaxrv.io.results.calibration import write_calibration
+from jaxrv.io.results.calibration import read_calibration, write_calibration
 from jaxrv.settings.groups import CalibrateSettings, CalibrationCubes
 from jaxrv.workflow.driver import Driver
 from jaxrv.workflow.executor import Failure, Job, Output
-from jaxrv.workflow.plan import Night
+from jaxrv.workflow.plan import Night, Recipe
 from jaxrv.workflow.store import fingerprint, remove, slug
 
 _SCIENCE_SAMPLE = 5
@@ -134,9 +135,9 @@ def calibrate_nights(
     return made, causes
 
 
-def _quietly(file: str) -> Cube | None:
+def _quietly(file: str, **options: Any) -> Cube | None:
     with suppress(InputError), held_warnings():
-        return read_cube(file)
+        return read_cube(file, **options)
     return None
 
 
@@ -147,3 +148,34 @@ def _setup(sky: str) -> Hashable:
     seen = cube.observation
     year = sky if seen.mjd is None else night_of(seen)[:4]
     return year, seen.instrument, seen.plate_scale, cube.flux.shape, *cube.wavelength[[0, -1]].round(7)
+
+
+def by_calibration(recipe: Recipe, files: Sequence[str]) -> tuple[Recipe, ...]:
+    """A recipe for each calibration file, with the cubes of its band that are nearest to it in date.
+
+    A cube that suits none goes with the first, and its search says why.
+    """
+    if len(files) < 2:
+        return (replace(recipe, model=replace(recipe.model, calibration=files[0] if files else None)),)
+    known = {file: read_calibration(file) for file in files}
+
+    def nearest(file: str) -> str:
+        if (cube := _quietly(file, **recipe.reading.chosen())) is None:
+            return files[0]
+        suited = [name for name, own in known.items() if same_wavelengths(own.wavelength, cube.wavelength)]
+        return min(
+            suited,
+            key=lambda name: abs((known[name].mjd or 0) - (cube.observation.mjd or 0)),
+            default=files[0],
+        )
+
+    chosen = {file: nearest(file) for file in recipe.files}
+    return tuple(
+        replace(
+            recipe,
+            files=tuple(file for file in chosen if chosen[file] == name),
+            model=replace(recipe.model, calibration=name),
+            label=name,
+        )
+        for name in dict.fromkeys(chosen.values())
+    )

@@ -15,7 +15,7 @@ from jaxrv.io.options import ReadSettings, split_options
 from jaxrv.io.results.container import check_version
 from jaxrv.io.text.toml import read_toml
 from jaxrv.settings import groups
-from jaxrv.settings.groups import CalibrateSettings, CalibrationCubes, CombineSettings
+from jaxrv.settings.groups import CalibrateSettings, CalibrationCubes, CombineSettings, StackSettings
 from jaxrv.settings.schema import Setting, Settings, check_keys, declared, setting
 from jaxrv.settings.values import File, Files, Label, Switch, Whole
 from jaxrv.workflow.plan import Night, Planet, Recipe, find_files
@@ -44,6 +44,7 @@ _EXPOSURE = declared(groups.ModelSettings, groups.SearchSettings, ReadSettings)
 _CALIBRATE, _COMBINE = declared(CalibrateSettings), declared(CombineSettings)
 _ORBIT = declared(groups.OrbitSettings, groups.SamplerSettings) | _keys("astrometry", "posteriors")
 _HOMES = {"model": _EXPOSURE, "calibrate": _CALIBRATE, "combine": _COMBINE, "orbit": _ORBIT}
+_HOMES["stack"] = declared(StackSettings)
 _CUBES = {"skies": "sky_model", "standards": "standard_model", "open_loop": "standard_model"}
 _INSTRUMENT_OPTIONS = ("instrument", "wavelength_unit", "medium", "frame", "site")
 
@@ -55,6 +56,7 @@ class Campaign:
     out: Path
     nights: tuple[Night, ...]
     planets: Mapping[str, Planet]
+    stack: StackSettings | None
     orbit: Mapping[str, Any] | None
 
 
@@ -110,30 +112,42 @@ class _Reader:
         planets = {name: self.planet(name, place) for place, name in enumerate(self.recipes, 1)}
         _check_distinct((f"object = {each.number}" for each in planets.values()), "two planets share")
         orbit = self.shared["orbit"] if "orbit" in self.document else None
-        for key in ("astrometry", "mass", "parallax", "systemic_rv"):
+        stack = StackSettings(**self.shared["stack"]) if "stack" in self.document else None
+        for key in (
+            ("mass", "parallax", "systemic_rv")
+            if stack
+            else ("astrometry", "mass", "parallax", "systemic_rv")
+        ):
             if orbit is not None and key not in orbit:
                 why = ", since the measured RVs are barycentric" if key == "systemic_rv" else ""
                 raise InputError(f"[orbit]: needs {key}{why}")
         out = Path(self.folder, os.path.expanduser(self.top.get("out", f"{stem}-results")))
-        return Campaign(out=out, nights=tuple(self.nights), planets=planets, orbit=orbit)
+        return Campaign(out=out, nights=tuple(self.nights), planets=planets, stack=stack, orbit=orbit)
 
     def night(self, table: Any, where: str) -> str:
         """Add its calibration and its recipes, and give its label."""
+        places = table.get("at_sky") if isinstance(table, dict) else None
+        if isinstance(places, dict):  # one for each planet
+            table = {key: value for key, value in table.items() if key != "at_sky"}
+        places = places if isinstance(places, dict) else {}
         own = self.section(table, _keys("name", "band", *_CUBES) | _CALIBRATE | _EXPOSURE, where, "science")
         science, band = table.get("science", {}), own.get("band")
         if "name" not in own:
             raise InputError(f'{where}: needs a name, such as name = "2010-07-15"')
         if not isinstance(science, dict):
             raise InputError(f'{where}: science needs the planet\'s name, as in science.b = "b/*.fits"')
+        with _within(f"{where}: at_sky, against its science"):
+            check_keys(places, science)
         label = f"{own['name']}_{band}" if band else own["name"]
         general = [self.shared["model"], self.shared["calibrate"], self.bands.get(band, {})]
         common, cubes, seen = _merged([*general, own]), [kind for kind in _CUBES if kind in own], []
         for planet, names in science.items():
             files = self.section({"science": names}, _keys("science"), where)["science"]
             layers = [self.planets.get(planet, {}), self.planet_bands.get(planet, {}).get(band, {})]
+            place = {"at_sky": places[planet]} if planet in places else {}
             with _within(f"{where}, planet {planet}"):
                 recipe = Recipe.among(
-                    _merged([*general, *layers, own]), files, night=own["name"], label=label
+                    _merged([*general, *layers, own, place]), files, night=own["name"], label=label
                 )
                 if cubes and recipe.model.calibration:
                     raise InputError(

@@ -1,8 +1,8 @@
-"""What ``jaxrv detect``, ``rv``, ``inject`` and ``run`` do."""
+"""What ``jaxrv detect``, ``rv``, ``stack``, ``inject`` and ``run`` do."""
 
 import os
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from itertools import combinations
 from pathlib import Path
@@ -12,7 +12,8 @@ from jaxrv.compute import Compute
 from jaxrv.data.combination import Combination
 from jaxrv.data.posterior import RVPosterior
 from jaxrv.data.recovery import Recovery
-from jaxrv.errors import FileError, InputError, warn
+from jaxrv.data.stack import Stack
+from jaxrv.errors import FileError, InputError, OutputError, warn
 from jaxrv.io.files import PathLike
 from jaxrv.io.options import ReadSettings
 from jaxrv.io.orbit_table import read_orbit_table
@@ -26,18 +27,20 @@ from jaxrv.settings.groups import (
     ModelSettings,
     RunSettings,
     SearchSettings,
+    StackSettings,
 )
 from jaxrv.settings.schema import check_keys, declared
 from jaxrv.settings.values import file_names
-from jaxrv.workflow.calibration import calibrate_nights
+from jaxrv.workflow.calibration import by_calibration, calibrate_nights
 from jaxrv.workflow.campaign_file import read_campaign
 from jaxrv.workflow.driver import Driver
 from jaxrv.workflow.executor import Failure, Output
 from jaxrv.workflow.exposures import InjectJob, Outcome, forget_models
-from jaxrv.workflow.orbit import fit_campaign_orbit
+from jaxrv.workflow.orbit import fit_campaign_orbit, nightly_measurements
 from jaxrv.workflow.plan import Planet, Recipe, check_exists, find_files
 from jaxrv.workflow.report import SUMMARIES, Series
 from jaxrv.workflow.searches import inputs_of, search, search_jobs, series_of
+from jaxrv.workflow.stacking import STACKS, stack_night
 from jaxrv.workflow.store import TAGGED, fingerprint, result_name, slug
 
 if TYPE_CHECKING:
@@ -78,6 +81,37 @@ def search_files(
         search(driver, search_jobs(driver, planet))
         driver.check_failures()
         return series_of(driver, planet, "", names)
+
+
+def stack_files(
+    files: Files,
+    out: PathLike,
+    *,
+    reading: Mapping[str, Any] | None = None,
+    compute: Compute | None = None,
+    plots: bool = True,
+    progress: bool = False,
+    **settings: Any,
+) -> list[Stack]:
+    """Search each cube, and ``stack`` the results on the sky. The arguments are ``search_files``'s.
+
+    ``pointing_error`` is a keyword too. ``calibration`` may be several files, for a mix of bands or nights:
+    each cube takes the one of its band that is nearest in date.
+
+    Returns:
+        One stack for each template. Its file is named in ``settings["file"]``.
+    """
+    calibrations, error = settings.pop("calibration", None) or (), settings.pop("pointing_error", None)
+    reading = {"pointing_error": error} | dict(reading or {})
+    recipe = _one_night(files, settings, reading, StackSettings)[1]
+    recipes = by_calibration(recipe, find_files(_listed(calibrations)))
+    planet, run = Planet(recipes=recipes, combining=None), RunSettings.among(settings)
+    with Driver(Path(out), run, compute or Compute(), plots, progress, _summaries("")).open() as driver:
+        # No exposure need show anything, so none gets figures.
+        search(driver, [replace(job, plots=False) for job in search_jobs(driver, planet)])
+        driver.check_failures()
+        driver.clear_summaries()
+        return stack_night(driver, planet, recipes, StackSettings.among(settings))
 
 
 def inject_files(
@@ -128,6 +162,7 @@ class CampaignResult:
     Attributes:
         calibrations: Each calibrated night's file, by name and band.
         planets: One series for each of a planet's templates. The first feeds the differences and the orbit.
+        stacks: With a [stack] section, by planet and night: one for each template. The first feeds the orbit.
         differences: The first planet's RV minus the second's.
         orbit: None without an [orbit] section, or if the fit failed.
         failures: The cause for each cube, night or step that failed; for a programming error, its traceback.
@@ -137,6 +172,7 @@ class CampaignResult:
     out: Path
     calibrations: Mapping[str, Path]
     planets: Mapping[str, tuple[Series, ...]]
+    stacks: Mapping[str, Mapping[str, tuple[Stack, ...]]]
     differences: Mapping[tuple[str, str], RVPosterior]
     orbit: "OrbitFit | None"
     failures: Mapping[str, str]
@@ -166,7 +202,7 @@ def run_campaign(
         redo: Compute everything again.
     """
     campaign, run = read_campaign(path), RunSettings.among(locals() | {"keep_going": True})
-    astrometry = read_orbit_table(campaign.orbit["astrometry"]) if campaign.orbit else None
+    astrometry = read_orbit_table(file) if (file := (campaign.orbit or {}).get("astrometry")) else None
     folder = campaign.out if out is None else Path(os.path.abspath(out))
     summaries = *_summaries("planets/*/"), "rv_combined.png", "rv_difference_*.png", "orbit_table.csv"
     _check_owners(campaign.planets)
@@ -181,8 +217,17 @@ def run_campaign(
         series = {name: tuple(series_of(driver, planet, name)) for name, planet in planets.items()}
         combined = {name: own[0].combination for name, own in series.items() if own[0].combination}
         differences = _differences(combined, folder if plots else None)
-        by_object = {planets[name].number: combination for name, combination in combined.items()}
-        orbit = fit_campaign_orbit(driver, by_object, astrometry, campaign.orbit)
+        stacks = {
+            name: dict(_stacks(driver, name, planet, campaign.stack, causes))
+            for name, planet in planets.items()
+            if campaign.stack
+        }
+        nightly = [
+            night
+            for name, planet in planets.items()
+            for night in nightly_measurements(planet.number, combined.get(name), stacks.get(name, {}))
+        ]
+        orbit = fit_campaign_orbit(driver, nightly, astrometry, campaign.orbit)
     reused = Counter(
         path in driver.reused for path, own in driver.results.items() if isinstance(own, Outcome)
     )
@@ -190,6 +235,7 @@ def run_campaign(
         out=folder,
         calibrations={night: file for night, file in made.items() if file},
         planets=series,
+        stacks=stacks,
         differences=differences,
         orbit=orbit,
         failures=causes | driver.causes,
@@ -198,12 +244,16 @@ def run_campaign(
     )
 
 
+def _listed(files: Files) -> tuple[str, ...]:
+    return file_names([files] if isinstance(files, str | os.PathLike) else list(files))
+
+
 def _one_night(
     files: Files, settings: Mapping[str, Any], reading: Mapping[str, Any] | None, group: type
 ) -> tuple[tuple[str, ...], Recipe]:
     """The files as listed, and the recipe for each of them once."""
     check_keys(settings, declared(ModelSettings, SearchSettings, RunSettings, group), "setting")
-    names = file_names([files] if isinstance(files, str | os.PathLike) else list(files))
+    names = _listed(files)
     if not names:
         raise InputError("there is no file to search")
     for name in () if settings.get("keep_going") else names:
@@ -215,7 +265,9 @@ def _one_night(
 
 
 def _summaries(planet_folders: str) -> list[str]:
-    return [f"{planet_folders}{template}{name}" for template in ("", f"{TAGGED}/") for name in SUMMARIES]
+    return [
+        f"{planet_folders}{template}{name}" for template in ("", f"{TAGGED}/") for name in SUMMARIES + STACKS
+    ]
 
 
 def _calibrated(planet: Planet, made: Mapping[str, Path | None]) -> Planet:
@@ -226,11 +278,27 @@ def _calibrated(planet: Planet, made: Mapping[str, Path | None]) -> Planet:
     return replace(planet, recipes=tuple(map(use, planet.recipes)))
 
 
+def _stacks(
+    driver: Driver, name: str, planet: Planet, settings: StackSettings, causes: dict[str, str]
+) -> Iterator[tuple[str, tuple[Stack, ...]]]:
+    """Night by night, since a planet moves. A night that cannot be stacked is added to ``causes``."""
+    for night in dict.fromkeys(recipe.night or "" for recipe in planet.recipes):
+        recipes = [recipe for recipe in planet.recipes if recipe.night == night]
+        try:
+            yield night, tuple(stack_night(driver, planet, recipes, settings, night))
+        except OutputError:
+            raise
+        except InputError as error:
+            causes[f"stack of {name} on night {night}"] = str(error)
+
+
 def _check_owners(planets: Mapping[str, Planet]) -> None:
     owners: dict[str, str] = {}
     for name, recipe in ((name, recipe) for name, planet in planets.items() for recipe in planet.recipes):
         for file in recipe.files:
-            if (other := owners.setdefault(os.path.realpath(file), name)) != name and not recipe.search.at:
+            if (other := owners.setdefault(os.path.realpath(file), name)) != name and not (
+                recipe.search.at or recipe.search.at_sky
+            ):
                 warn(f"{file}: is listed for {other} and {name}, and each takes its highest peak")
 
 

@@ -12,6 +12,7 @@ from jaxrv.compute import Compute
 from jaxrv.data.combination import ExposureRV
 from jaxrv.data.cube import Cube
 from jaxrv.data.detection import Candidate, Detection
+from jaxrv.data.flux import with_light
 from jaxrv.data.recovery import Recovery
 from jaxrv.data.spectrum import Spectrum
 from jaxrv.errors import InputError, held_warnings, warn
@@ -23,7 +24,7 @@ from jaxrv.io.results.detection import read_detection, write_detection
 from jaxrv.io.results.recovery import read_trials, write_trials
 from jaxrv.model.cache import Cache
 from jaxrv.model.model import Model
-from jaxrv.model.pattern import Imprint, without_pattern
+from jaxrv.model.pattern import Imprint
 from jaxrv.model.prepare import Exposure, prepare
 from jaxrv.search.detect import detect_with
 from jaxrv.search.inject import inject
@@ -106,7 +107,7 @@ class SearchJob(ExposureJob):
 
     def ready(self, data: Cube | Spectrum, model: Model) -> Exposure:
         if self.pattern and isinstance(data, Cube):
-            data = without_pattern(data, np.load(self.pattern))
+            data = with_light(data, -np.load(self.pattern))
         return super().ready(data, model)
 
     def compute(self, loaded: Exposure, compute: Compute) -> list[Detection]:

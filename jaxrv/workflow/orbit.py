@@ -1,17 +1,19 @@
-"""Orbit fits into a folder: of a table, or of a campaign's nightly RVs."""
+"""Orbit fits into a folder: of a table, or of a campaign's nightly RVs and positions."""
 
 import os
 import sys
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
 from jaxrv.compute import Compute
-from jaxrv.data.combination import Combination
+from jaxrv.data.combination import Combination, night_of
+from jaxrv.data.observation import Observation
 from jaxrv.data.orbit_fit import OrbitFit
-from jaxrv.data.orbit_table import OrbitTable, RadialVelocity
+from jaxrv.data.orbit_table import Measurement, OrbitTable, RADec, RadialVelocity
+from jaxrv.data.stack import Stack
 from jaxrv.errors import warn
 from jaxrv.io.orbit_table import as_row, write_orbit_table
 from jaxrv.io.results.orbit_fit import read_orbit_fit, write_orbit_fit, write_orbit_summary
@@ -109,27 +111,48 @@ def fit_unless_stored(driver: Driver, table: OrbitTable, folder: str, keys: Mapp
     return driver.results[output.path]
 
 
+def nightly_measurements(
+    number: int, combination: Combination | None, stacks: Mapping[str, Sequence[Stack]]
+) -> Iterator[Measurement]:
+    """A planet's RV on each night. A night's stack that shows it comes first, and gives its place too."""
+    nights: dict[str, Any] = {night.night: night for night in (combination.nights if combination else ())}
+    nights |= {name: own[0] for name, own in stacks.items() if own[0].detected}
+    for name, night in nights.items():
+        best = getattr(night, "best", night)
+        if night.mjd is None:
+            warn(f"night {name} has no date, so it is not in the orbit table")
+        elif {"off_grid", "grid_edge"} & set(getattr(best, "flags", ())):
+            warn(f"night {name}: object {number} may lie off the RV grid, and is not in the orbit table")
+        else:
+            if getattr(best, "raoff", None) is not None:
+                place = best.raoff, best.raoff_err, best.decoff, best.decoff_err, best.correlation
+                yield RADec(night.mjd, number, *place, instrument="jaxrv")
+            rv = best.posterior
+            yield RadialVelocity(night.mjd, number, rv.mode, rv.error, posterior=rv, instrument="jaxrv")
+
+
 def fit_campaign_orbit(
     driver: Driver,
-    combinations: Mapping[int, Combination],
+    measured: Sequence[Measurement],
     astrometry: OrbitTable | None,
     keys: Mapping[str, Any] | None,
 ) -> OrbitFit | None:
-    """Write a table with one RV for each planet and night after ``astrometry``; with [orbit] keys, fit it."""
+    """Write a table of ``astrometry`` and then what was ``measured``; with [orbit] keys, fit it."""
     rows, path = list(astrometry.measurements if astrometry else ()), driver.out / "orbit_table.csv"
-    for number, night in ((number, night) for number, own in combinations.items() for night in own.nights):
-        if night.mjd is None:
-            warn(f"night {night.night} has no date, so it is not in the orbit table")
-            continue
-        published = (
-            row.epoch for row in (astrometry.velocities if astrometry else ()) if row.planet == number
-        )
-        if astrometry and any(abs(epoch - night.mjd) < _SAME_NIGHT for epoch in published):
-            warn(f"{astrometry.name}: already has an RV of object {number} on {night.night}; both are used")
-        if keys and keys.get("posteriors"):
-            rows.append(RadialVelocity.from_posterior(night.mjd, number, night.posterior, instrument="jaxrv"))
-        else:
-            rows.append(RadialVelocity(night.mjd, number, night.rv, night.error, instrument="jaxrv"))
+    for row in measured:
+        if isinstance(row, RadialVelocity):
+            published = astrometry.velocities if astrometry else ()
+            if any(
+                own.planet == row.planet and abs(own.epoch - row.epoch) < _SAME_NIGHT for own in published
+            ):
+                assert astrometry is not None
+                night = night_of(Observation(mjd=row.epoch))
+                warn(f"{astrometry.name}: already has an RV of object {row.planet} on {night}; both are used")
+            if keys and keys.get("posteriors") and row.posterior:
+                row = RadialVelocity.from_posterior(row.epoch, row.planet, row.posterior, instrument="jaxrv")
+            else:
+                row = replace(row, posterior=None)
+        rows.append(row)
     if rows:
         write_orbit_table(table := OrbitTable(rows, name=str(path)), path)
         if keys and not isinstance(fit := fit_unless_stored(driver, table, "orbit", keys), Failure):

@@ -21,13 +21,13 @@ _TEMPLATES_A_JOB = 8
 _LONGEST_SEQUENCE = 48  # exposures: a longer one gains little, and its detector may have changed
 
 
-def _folders(driver: Driver, planet: Planet) -> list[Path]:
+def folders_of(driver: Driver, planet: Planet) -> list[Path]:
     """One for each template. Bands may have their own; the n-th of each goes with the first night's."""
     home, templates = driver.out / planet.folder, planet.recipes[0].templates
     return [home / result_name(each[0], home) for each in templates] if len(templates) > 1 else [home]
 
 
-def _result_path(file: str, folder: Path) -> Path:
+def result_path(file: str, folder: Path) -> Path:
     return folder / "exposures" / f"{result_name(file, folder)}.fits"
 
 
@@ -38,13 +38,13 @@ def inputs_of(driver: Driver, recipe: Recipe, template: tuple[str, ...], file: s
 def search_jobs(driver: Driver, planet: Planet) -> Iterator[SearchJob]:
     """Those that share templates are adjacent, and so share a model."""
     for recipe in planet.recipes:
-        searches = list(zip(recipe.templates, _folders(driver, planet), strict=True))
+        searches = list(zip(recipe.templates, folders_of(driver, planet), strict=True))
         sequence = fingerprint(list(map(driver.contents, recipe.files))) if learns_pattern(recipe) else None
         for start in range(0, len(searches), _TEMPLATES_A_JOB):
             for file in recipe.files:
                 outputs = tuple(
                     Output(
-                        _result_path(file, folder),
+                        result_path(file, folder),
                         fingerprint(inputs_of(driver, recipe, own, file), sequence),
                         own,
                     )
@@ -57,14 +57,14 @@ def series_of(driver: Driver, planet: Planet, title: str, listed: tuple[str, ...
     """Sum up each template's results, for the files as ``listed`` or else the recipes'."""
 
     def outcome(file: str, folder: Path, night: str | None) -> Outcome:
-        if not isinstance(result := driver.results[_result_path(file, folder)], Failure):
+        if not isinstance(result := driver.results[result_path(file, folder)], Failure):
             return result
         failed = ExposureRV(name=file, posterior=None, detected=False, left_out=f"failed: {result.cause}")
         return Outcome(exposure=replace(failed, night=night or failed.night))
 
     driver.clear_summaries()
     series = []
-    for index, folder in enumerate(_folders(driver, planet)):
+    for index, folder in enumerate(folders_of(driver, planet)):
         outcomes = [
             outcome(file, folder, own.night) for own in planet.recipes for file in listed or own.files
         ]

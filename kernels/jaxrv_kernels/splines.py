@@ -31,10 +31,9 @@ def sample(coefficients: Array, index: Array, fraction: Array) -> Array:
 
 
 def sample_image(coefficients: Array, x: Array, y: Array) -> Array:
-    """The bicubic spline of (m, m, terms) coefficients at n positions: (n, terms)."""
-    size = coefficients.shape[0]
+    """The bicubic spline of (x, y, terms) coefficients at n positions: (n, terms)."""
     return sum(
         coefficients[row, column] * (row_weight * column_weight)[:, None]
-        for row, row_weight in taps(0, x, size)
-        for column, column_weight in taps(0, y, size)
+        for row, row_weight in taps(0, x, coefficients.shape[0])
+        for column, column_weight in taps(0, y, coefficients.shape[1])
     )

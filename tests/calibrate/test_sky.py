@@ -102,15 +102,15 @@ def relabelled(cube, **header):
 
 def test_skies_from_other_nights_or_years_are_named_and_do_not_set_the_mean(small_night, calibrated):
     night, other = (small_night(band="Hbb", standards=0, shape=(4, 4), offset=each) for each in (5, -9))
-    late = [relabelled(sky, mjd=56000.4, name="late") for sky in other.skies]
+    late = [relabelled(sky, mjd=55500.4, name="late") for sky in other.skies]
     science = [relabelled(night.skies[0], name="science")]
     for skies, known in ([late[0], *night.skies], []), ([*late, night.skies[0]], science):
-        with pytest.warns(JaxrvWarning, match="late: was taken on 2012-03-14, but .* on 2010-07-15"):
+        with pytest.warns(JaxrvWarning, match="late: was taken on 2010-10-31, but .* on 2010-07-15"):
             assert calibrated(night, skies=skies, science=known).mean_offset_kms == pytest.approx(5, abs=0.3)
     with pytest.warns(JaxrvWarning, match="but science on 2010-07-15, so the offset may differ"):
-        assert calibrated(night, skies=late, science=science).mjd == 56000.4
+        assert calibrated(night, skies=late, science=science).mjd == 55500.4
     with pytest.warns(JaxrvWarning, match="may have changed"):
-        calibrated(night, master_skies=late)
+        calibrated(night, master_skies=[relabelled(late[0], mjd=56000.4)])
 
 
 def test_the_stray_is_blamed_wherever_it_is_listed(small_night, calibrated):

@@ -95,6 +95,7 @@ def test_the_manual_lists_every_key_and_flag():
         CampaignKeys,
         groups.CalibrateSettings,
         groups.OrbitSettings,
+        groups.StackSettings,
         groups.SamplerSettings,
         groups.CombineSettings,
     )

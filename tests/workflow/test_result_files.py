@@ -15,16 +15,20 @@ from jaxrv.io.results.tables import write_candidate_table, write_exposure_table,
 from jaxrv.plots.save import save_figure
 
 SAMPLES = Path(__file__).parents[1] / "version_1"
+SKY = jaxrv.SkyFrame(matrix=[[-20, 1], [1, 20]], star=(0.5, -2), star_error=7, coordinates=(10, 20))
 ODD_NAME = "# β Pic $\\frac$ 'b' 星\n" + "long " * 20 + "\udcff&"
 
 
 def detection(name="simulated.fits", spectrum=False):
     """Made-up values, each different, so that a swap shows."""
     old = version_1_detection(name, spectrum)
-    best = replace(old.best, rv_err=2.25)
+    best = replace(old.best, rv_err=2.25, raoff=-30.0, decoff=45.0, raoff_err=3.5, decoff_err=4.5)
     new = {
         "rv_scale": 1.125,
         "shared_error": 0.75,
+        "starlight": old.flux[..., 0].astype(float),
+        "scale_by_rv": old.rv + 30,
+        "observation": replace(old.observation, sky=SKY),
         "reduced_chi2": 2.5,
         "flags": ("poor_fit", "outliers"),
         "warnings": (name, "second"),
@@ -177,3 +181,12 @@ def test_figures_show_odd_names_as_text(tmp_path):
         save_figure(figure, tmp_path / "figure.png")  # as mathematics, $\frac$ would not parse
     assert "β Pic $\\frac$" in figures[0].get_suptitle()
     np.testing.assert_array_equal(figures[0].axes[0].images[0].get_array(), cube.snr[..., 2])
+
+
+def test_a_map_has_north_up_east_left_and_the_star():
+    axes = jaxrv.plot_detection_map(detection()).axes[0]
+    assert axes.xaxis_inverted() and not axes.yaxis_inverted() and "East" in axes.get_xlabel()
+    drawn = (axes.images[0].get_transform() - axes.transData).transform([1, 2])  # y and x
+    np.testing.assert_allclose(drawn, [-20 * 1.5 + 3, 1.5 + 20 * 3])
+    assert any(line.get_label() == "star" and not np.any(line.get_xydata()) for line in axes.lines)
+    assert jaxrv.plot_detection_map(version_1_detection()).get_supxlabel() == "No celestial WCS"

@@ -8,6 +8,7 @@ import numpy as np
 from astropy.io import fits
 
 from jaxrv.errors import FileError
+from jaxrv.io.celestial import sky_frame
 from jaxrv.io.fits import companion
 from jaxrv.io.headers import Cards, describe
 from jaxrv.io.options import ReadSettings, choose_trace
@@ -85,6 +86,8 @@ def _read_cube(hdus: fits.HDUList, options: ReadSettings, name: str, default_fra
             good = arrange(flags != 0 if _kind(hdus[key]) == "MASKZERO" else flags == 0)
             break
     observation, notes = describe(cards, default_frame)
+    x, y = (other for other in (1, 2, 3) if other != axis)
+    sky = sky_frame(science.header, hdus[0].header, (x, y))
     return Recorded(
         layout="cube with a spectral WCS",
         wavelength=wavelength,
@@ -93,7 +96,7 @@ def _read_cube(hdus: fits.HDUList, options: ReadSettings, name: str, default_fra
         flux=arrange(science.data),
         error=error,
         good=good,
-        observation=replace(observation, plate_scale=_plate_scale(science.header, 2 if axis == 1 else 1)),
+        observation=replace(observation, plate_scale=_plate_scale(science.header, x), sky=sky),
         by_iraf=iraf.wrote(science.header),
         notes=(*notes, *choices),
     )

@@ -4,6 +4,7 @@ from astropy.io import fits
 
 from jaxrv.data.observation import KECK, Observation
 from jaxrv.errors import FileError
+from jaxrv.io.celestial import sky_frame
 from jaxrv.io.fits import companion
 from jaxrv.io.headers import Cards, date_doubts, frame, mid_exposure, pointing
 from jaxrv.io.options import ReadSettings
@@ -14,6 +15,7 @@ _RESOLUTION = 4000.0
 _NEW_DETECTOR_MJD = 57388
 _GOOD = 0b1001  # usable, and inside the field
 _TRUE_SCALES = {20: 20.3, 35: 35.0, 50: 50.0, 100: 100.9}  # mas
+_POINTING_ERROR = 20.0  # mas: a spaxel, for want of a published figure
 
 
 def recognises(header: fits.Header) -> bool:
@@ -45,6 +47,15 @@ def read(hdus: fits.HDUList, options: ReadSettings, name: str) -> Recorded:
     ra, dec, doubts = pointing(cards, ("RA", "DEC"), ("TARGRA", "TARGDEC"))
     scale = 1000 * (cards.positive("SSCALE", "SSSCALE") or 0)
     loops = {(cards.text(key) or "").lower() for key in ("AODMSTAT", "AODTSTAT")}
+    true_scale = _TRUE_SCALES.get(round(scale), scale or None)
+    sky = sky_frame(primary.header, primary.header, (3, 2), pointing_error=_POINTING_ERROR)
+    if sky and true_scale and abs(sky.scale / scale - 1) < 1e-3:  # The header has the nominal scale.
+        true = {"stretch": true_scale / scale, "pointing_error": _POINTING_ERROR}
+        sky = sky_frame(primary.header, primary.header, (3, 2), **true)
+    if sky and (cards.text("CTYPE2") or "").startswith("RA"):
+        notes += (
+            "has RA on axis 2, as the pipeline wrote in error until 2014; reduce it again for astrometry",
+        )
     observation = Observation(
         instrument="OSIRIS",
         band=cards.text("SFILTER", "SFWNAME"),
@@ -55,7 +66,8 @@ def read(hdus: fits.HDUList, options: ReadSettings, name: str) -> Recorded:
         site=KECK,
         resolution=_RESOLUTION,
         exposure_time=_exposure_time(cards, mjd),
-        plate_scale=_TRUE_SCALES.get(round(scale), scale or None),
+        plate_scale=true_scale,
+        sky=sky,
         flux_unit="DN/s",
         closed_loop=False if "open" in loops else True if "closed" in loops else None,
     )

@@ -6,14 +6,16 @@ from typing import Any
 import numpy as np
 from astropy.io import fits
 
-from jaxrv.data.detection import BestFit, Candidate, Detection
+from jaxrv.data.detection import SKY_OFFSETS, BestFit, Candidate, Detection
 from jaxrv.data.observation import Observation, Site
 from jaxrv.data.posterior import RVPosterior
+from jaxrv.data.sky import SkyFrame
 from jaxrv.data.units import frozen
 from jaxrv.io.files import PathLike
 from jaxrv.io.results.container import card_text, open_result, table_hdu, write_fits
 
 _MAPS = {"LLR": "log_likelihood_ratio", "SNR": "snr", "FLUX": "flux"}
+_IMAGES = ("starlight", "probes", "scale_by_place", "scale_by_rv")
 _FIT_TYPES = {
     "wavelength": float,
     "data": float,
@@ -41,7 +43,7 @@ _CANDIDATE_UNITS = {
     "flux": None,
     "flux_error": None,
     "rv_err": "km/s",
-}
+} | dict.fromkeys(SKY_OFFSETS, "mas")
 
 
 def write_detection(detection: Detection, path: PathLike) -> None:
@@ -58,6 +60,8 @@ def write_detection(detection: Detection, path: PathLike) -> None:
         "FLAGS": (" ".join(detection.flags), ""),
         "X": (best.x, "zero-based, along the last FITS axis"),
         "Y": (best.y, "zero-based, along the second FITS axis"),
+        "RAOFF": (best.raoff, "[mas] east of the star"),
+        "DECOFF": (best.decoff, "[mas] north of the star"),
         "RV": (posterior.mode, "[km/s] barycentric"),
         "RV_ERR": (posterior.error, "[km/s] statistical"),
         "WAVE_ERR": (detection.wavelength_error, "[km/s] from the calibration"),
@@ -79,6 +83,8 @@ def write_detection(detection: Detection, path: PathLike) -> None:
         table_hdu("FIT", fit),
     ]
     covered = fits.ImageHDU(detection.covered.astype(np.uint8), name="COVERED")
+    images = {name: getattr(detection, name) for name in _IMAGES}
+    tables += [fits.ImageHDU(image, name=name) for name, image in images.items() if image is not None]
     meta = {name: getattr(detection, name) for name in _META + _SINCE_VERSION_2} | {
         "observation": asdict(observation)
     }
@@ -88,7 +94,7 @@ def write_detection(detection: Detection, path: PathLike) -> None:
 def read_detection(path: PathLike) -> Detection:
     """The detection that ``write_detection``, ``jaxrv detect``, ``jaxrv rv`` or ``jaxrv run`` stored."""
     with open_result(path, "detection") as (hdus, meta):
-        site = meta["observation"]["site"]
+        site, sky = meta["observation"]["site"], meta["observation"].get("sky")
         best, *candidates = map(_candidate, hdus["PEAKS"].data)
         parts = {name: meta[name] for name in _META}
         if hdus[0].header["FMTVERS"] > 1:
@@ -97,8 +103,11 @@ def read_detection(path: PathLike) -> Detection:
             parts["rv_scale"] = parts["snr_scale"]
         parts = {name: tuple(value) if isinstance(value, list) else value for name, value in parts.items()}
         parts |= {field: frozen(hdus[name].data, np.float32) for name, field in _MAPS.items()}
+        parts |= {name: frozen(hdus[name].data) for name in _IMAGES if name in hdus}
         return Detection(
-            observation=Observation(**meta["observation"] | {"site": site and Site(**site)}),
+            observation=Observation(
+                **meta["observation"] | {"site": site and Site(**site), "sky": sky and SkyFrame(**sky)}
+            ),
             rv=frozen(hdus["RV"].data["rv"]),
             covered=frozen(hdus["COVERED"].data, bool),
             best=best,

@@ -80,6 +80,15 @@ def _write_cube(cube: Cube, folder: Path, kind: str, number: int) -> Path:
         CDELT1=round(1e3 * (cube.wavelength[1] - cube.wavelength[0]), 8),
     )
     primary.header["MJD-OBS"] = seen.mjd
+    if (sky := seen.sky) and sky.star and sky.coordinates:
+        (ra, dec), ((east_x, east_y), (north_x, north_y)) = sky.coordinates, np.divide(sky.matrix, sky.scale)
+        primary.header.update(
+            TARGRA=ra, TARGDEC=dec, CTYPE2="DEC--TAN", CTYPE3="RA---TAN", CRVAL2=dec, CRVAL3=ra
+        )
+        primary.header.update(
+            CRPIX2=sky.star[1] + 1, CRPIX3=sky.star[0] + 1, CDELT2=0.02 / 3600, CDELT3=0.02 / 3600
+        )
+        primary.header.update(PC2_2=north_y, PC2_3=north_x, PC3_2=east_y, PC3_3=east_x)
     # Readers do not trust the pipeline's noise extension, but must find it in its place.
     noise = fits.ImageHDU(np.zeros_like(cube.flux))
     quality = fits.ImageHDU(cube.good * np.uint8(9))

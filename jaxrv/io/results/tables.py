@@ -8,7 +8,7 @@ import numpy as np
 from astropy.table import MaskedColumn, Table
 
 from jaxrv.data.combination import Combination, ExposureRV
-from jaxrv.data.detection import Candidate
+from jaxrv.data.detection import SKY_OFFSETS, Candidate
 from jaxrv.data.names import printable
 from jaxrv.errors import FileError
 from jaxrv.io.atomic import write_text
@@ -29,6 +29,7 @@ _UNITS |= dict.fromkeys(
 _UNITS |= dict.fromkeys(("true_rv", "rv_low", "rv_high", "unscaled_rv_low", "unscaled_rv_high"), "km/s")
 _UNITS |= {"true_x": "pix", "true_y": "pix", "separation": "pix", "separation_mas": "mas"}
 _CANDIDATE_COLUMNS = ("exposure", "file", "x", "y", "rv", "snr", "flux", "flux_error", "flux_unit", "rv_err")
+_UNITS |= dict.fromkeys(SKY_OFFSETS, "mas")
 
 
 def exposure_row(exposure: ExposureRV) -> dict[str, Any]:
@@ -51,6 +52,7 @@ def exposure_row(exposure: ExposureRV) -> dict[str, Any]:
                 "flags",
                 "warnings",
                 "shared_error",
+                *SKY_OFFSETS,
             )
         },
     }
@@ -101,7 +103,7 @@ def write_candidate_table(
         for index, (name, unit, candidates) in enumerate(found)
         for candidate in candidates
     ]
-    write_table(path, "candidates", _CANDIDATE_COLUMNS, rows, {"settings": settings})
+    write_table(path, "candidates", _CANDIDATE_COLUMNS + SKY_OFFSETS, rows, {"settings": settings})
 
 
 def write_night_table(combination: Combination, path: PathLike) -> None:

@@ -46,8 +46,8 @@ def parse_position(value: Any) -> tuple[float, float]:
         parts = [":".join(map(str, parts[:3])), ":".join(map(str, parts[3:]))]
     if len(parts) == 2:
         ra, dec = _degrees(parts[0], 15), _degrees(parts[1], 1)
-        if 0 <= ra <= 360 and abs(dec) <= 90:
-            return ra, dec
+        if -180 <= ra <= 360 and abs(dec) <= 90:
+            return ra % 360, dec
     raise ValueError(f"{value!r} is not RA,DEC in degrees or as hh:mm:ss,dd:mm:ss")
 
 

@@ -1,0 +1,125 @@
+"""What a stack of exposures on the sky returns."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from jaxrv.data.posterior import RVPosterior
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Companion:
+    """A peak of a stack, measured from all its exposures. Values are posterior means, but the RV's mode.
+
+    Attributes:
+        raoff, decoff, correlation: mas east and north of the star; None for cubes without a celestial WCS.
+        x, y: For those instead, spaxels: from the star if it is in the field.
+        rv_err: km/s, with the calibrations' errors; ``posterior`` has them too.
+        snr, plain_snr: In Gaussian σ; and the nearest peak of the plain sum, which trusts the pointing.
+        false_alarm_probability: That noise gives so high a peak anywhere in the search.
+        flux, flux_error: In the band with most weight; ``band_fluxes`` has both for each band.
+        n_used: The exposures that cover it.
+        flags: Reasons to distrust it.
+    """
+
+    raoff: float | None
+    decoff: float | None
+    raoff_err: float | None
+    decoff_err: float | None
+    correlation: float | None
+    x: float | None
+    y: float | None
+    rv: float
+    rv_err: float
+    snr: float
+    plain_snr: float
+    false_alarm_probability: float
+    flux: float
+    flux_error: float
+    band_fluxes: Mapping[str, tuple[float, float]]
+    n_used: int
+    flags: tuple[str, ...]
+    posterior: RVPosterior
+
+
+@dataclass(frozen=True, kw_only=True)
+class StackedExposure:
+    """One input of a stack.
+
+    Attributes:
+        shift: mas east and north by which a bright companion showed its header to put things off.
+        pointing_error: mas, after that.
+        throughput: Relative to the others of its band.
+    """
+
+    file: str
+    mjd: float | None = None
+    band: str | None = None
+    pointing_error: float | None = None
+    shift: tuple[float, ...] = (0.0, 0.0)
+    throughput: float | None = None
+    left_out: str | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class InjectedPlanet:
+    """A planet put into the cubes at the contrast limit, and the stack's S/N there with and without it."""
+
+    raoff: float
+    decoff: float
+    rv: float
+    flux: float
+    snr: float = 0.0
+    snr_before: float = 0.0
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Stack:
+    """Maps over the sky and RV, and their peaks. Maps are float32, and NaN where no exposure reaches.
+
+    Attributes:
+        raoff, decoff, rv: The ascending axes, in mas from the star and barycentric km/s.
+        on_sky: False for cubes without a celestial WCS: the first two axes are then x and y, in spaxels.
+        star: Its RA and Dec in degrees, if known.
+        snr, plain_snr: (raoff, decoff, rv), as in ``Companion``.
+        limit: (raoff, decoff) the flux of a planet that passes ``threshold`` half the time.
+        depth: (raoff, decoff) the number of exposures.
+        separation, contrast: The median of ``limit`` in rings around the star, where it is deepest.
+        injected: The check of that curve, if one was asked for.
+        candidates: The peaks above ``threshold``, highest first.
+        best: The highest peak or the one asked for, whether or not it passes.
+        snr_scale: The largest factor by which the S/N was lowered, where it scattered more than it should.
+        mjd: The exposures' mean date.
+    """
+
+    raoff: np.ndarray
+    decoff: np.ndarray
+    rv: np.ndarray
+    on_sky: bool
+    star: tuple[float, ...] | None
+    snr: np.ndarray
+    plain_snr: np.ndarray
+    limit: np.ndarray
+    depth: np.ndarray
+    separation: np.ndarray
+    contrast: np.ndarray
+    injected: tuple[InjectedPlanet, ...] = ()
+    flux_unit: str
+    threshold: float
+    candidates: tuple[Companion, ...]
+    best: Companion
+    snr_scale: float
+    mjd: float | None
+    exposures: tuple[StackedExposure, ...]
+    warnings: tuple[str, ...]
+    settings: Mapping[str, Any]
+
+    @property
+    def detected(self) -> bool:
+        return self.best in self.candidates
+
+    @property
+    def n_used(self) -> int:
+        return sum(each.left_out is None for each in self.exposures)

@@ -1,0 +1,19 @@
+"""Axes on the sky: north up, east left, in mas from the star."""
+
+import numpy as np
+from matplotlib.axes import Axes
+
+
+def on_sky(axes: Axes, corners: np.ndarray) -> None:
+    """Frame (2, n) places, and mark the star. One far outside is pointed to from the edge."""
+    low, high = corners.min(axis=1), corners.max(axis=1)
+    nearest, size = np.clip(0, low, high), (high - low).max()
+    if np.hypot(*nearest) <= 0.6 * size:
+        low, high = np.minimum(low, -0.04 * size), np.maximum(high, 0.04 * size)
+        axes.plot(0, 0, "*", ms=15, mfc="gold", mec="k", label="star")
+    else:
+        start = nearest * (1 + 0.2 * size / np.hypot(*nearest))
+        text = f"star, {np.hypot(*nearest):.0f} mas on"
+        axes.annotate(text, tuple(nearest), tuple(start), ha="center", arrowprops={"arrowstyle": "->"})
+    axes.set(xlim=(high[0], low[0]), ylim=(low[1], high[1]), aspect="equal")
+    axes.set(xlabel="East of the star (mas)", ylabel="North of the star (mas)")

@@ -1,0 +1,92 @@
+"""Check a stack's contrast curve with planets that are put into its cubes."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+from scipy.ndimage import binary_erosion
+
+from jaxrv.compute import Compute
+from jaxrv.data.cube import Cube
+from jaxrv.data.detection import Candidate, Detection
+from jaxrv.data.flux import with_light
+from jaxrv.data.stack import InjectedPlanet, Stack, StackedExposure
+from jaxrv.errors import InputError, held_warnings, warn
+from jaxrv.model.prepare import Exposure
+from jaxrv.search.engine import Engine
+from jaxrv.search.inject import planet_light
+from jaxrv.search.stacking.maps import sum_layers
+from jaxrv.search.stacking.stack import on_the_sky
+
+_APART = 16  # cells between planets, besides four pointing errors
+_LEAST_SHARE = 0.8
+
+
+def planets_at_limit(stack: Stack, count: int) -> list[InjectedPlanet]:
+    """Up to ``count``, over the separations that most exposures cover, each as bright as the limit there."""
+    if not stack.on_sky:
+        raise InputError("planets can be injected into a stack only if its cubes have a celestial WCS")
+    rng, step = np.random.default_rng(0), stack.raoff[1] - stack.raoff[0]
+    east, north = np.meshgrid(stack.raoff, stack.decoff, indexing="ij")
+    separation, blur = np.hypot(east, north), max(each.pointing_error or 0 for each in stack.exposures)
+    free = binary_erosion(2 * stack.depth > stack.depth.max(), iterations=1 + round(2 * blur / step))
+    taken = [(each.raoff or 0, each.decoff or 0) for each in stack.candidates]
+    planets, ends = [], (separation[free].min(initial=np.inf), separation[free].max(initial=0))
+    for wanted in np.geomspace(max(ends[0], step), max(ends[1], step), count + 1)[:-1] if free.any() else ():
+        for place in taken:
+            free &= np.hypot(east - place[0], north - place[1]) > _APART * step + 4 * blur
+        if not free.any():
+            break
+        misses = np.where(free, np.abs(separation - wanted) + step * rng.random(free.shape), np.inf)
+        at, quarter = np.unravel_index(misses.argmin(), free.shape), stack.rv.size // 4
+        rv = float(rng.choice(stack.rv[quarter : stack.rv.size - quarter]))
+        taken = [(float(east[at]), float(north[at]))]
+        planets.append(
+            InjectedPlanet(raoff=taken[0][0], decoff=taken[0][1], rv=rv, flux=float(stack.limit[at]))
+        )
+    return planets
+
+
+def with_planets(
+    cube: Cube, exposure: Exposure, planets: Sequence[InjectedPlanet], row: StackedExposure, seed: int
+) -> Cube:
+    """They land where a pointing error of the stated size would put them."""
+    sky = exposure.observation.sky
+    assert sky is not None
+    east, north = np.random.default_rng(seed).normal(row.shift, row.pointing_error or 0)
+    sources = [
+        Candidate(x=x, y=y, rv=each.rv, snr=0, flux=(row.throughput or 1) * each.flux, flux_error=0)
+        for each in planets
+        for x, y in [sky.spaxels(each.raoff + east, each.decoff + north).tolist()]
+    ]
+    return with_light(cube, planet_light(cube, exposure, sources))
+
+
+def checked(
+    stack: Stack,
+    planets: Sequence[InjectedPlanet],
+    plain: Sequence[Detection],
+    planted: Sequence[Detection],
+    compute: Compute,
+) -> Stack:
+    """With each planet's S/N at its own place, when the ``planted`` maps replace the ``plain`` ones.
+
+    The scale stays that of the stack without them, since so many planets would pass for noise.
+    """
+    with held_warnings(), compute.scope():
+        layers, grid, _ = on_the_sky(plain, None)
+        before, after = (sum_layers(layers, own, grid, Engine(compute).single()) for own in (plain, planted))
+    snr, found = after.snr * after.scale / before.scale, []
+    for each in planets:
+        at = *grid.cell(np.array([each.raoff, each.decoff])), np.abs(before.rv - each.rv).argmin()
+        found.append(replace(each, snr=float(snr[at]), snr_before=float(before.snr[at])))
+    notes = ["there is no room to inject a planet, so the contrast curve is unchecked"] * (not found)
+    if (
+        found
+        and (mean := np.mean([each.snr for each in found])) + len(found) ** -0.5
+        < _LEAST_SHARE * stack.threshold
+    ):
+        notes = [f"planets at the contrast limit came back at S/N {mean:.1f}, so the curve is too deep"]
+    for note in notes:
+        warn(note)
+    return replace(stack, injected=tuple(found), warnings=(*stack.warnings, *notes))

@@ -1,0 +1,269 @@
+"""The exposures of a stack, each placed on the sky. Only one's maps are in memory at a time."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cache, cached_property
+
+import numpy as np
+from scipy.ndimage import distance_transform_edt, map_coordinates, spline_filter1d
+
+from jaxrv.data.combination import night_of
+from jaxrv.data.detection import Detection
+from jaxrv.data.observation import Observation
+from jaxrv.data.sky import SkyFrame
+from jaxrv.data.stack import StackedExposure
+from jaxrv.data.units import SPEED_OF_LIGHT
+from jaxrv.errors import FileError, InputError, warn
+from jaxrv.processing.broaden import line_sigma
+from jaxrv.search.stacking.significance import sidelobes
+
+_MARGIN = 3  # spaxels around a map, for its spline
+_CELLS_A_SPAXEL = 2
+_FARTHEST = 5.0  # fields from the others
+_LONGEST_DAYS = 60.0
+_WAVELENGTH_FLOOR = 0.05  # channels
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Layer:
+    """What a stack keeps of one exposure.
+
+    Attributes:
+        index: Its place among the detections.
+        band: Exposures with one label share a flux.
+        sensitivity: (x, y) one over the error of a planet's flux, at the usual RV and throughput.
+        sources: (candidates, 4) the x, y, S/N and flux of what it shows by itself.
+        shift, common_error: mas east and north by which its header was found to be off; and the error of
+            that, which other exposures share.
+        correlation: Of the S/N between positions two spaxels apart.
+        probes, sidelobes: How many probes it has, and their correlation between RVs.
+        rv_scale: By how much more its noise disturbs an RV than a flux.
+        line_width: σ of the planet's lines, km/s.
+    """
+
+    index: int
+    observation: Observation
+    frame: SkyFrame
+    band: str
+    flux_unit: str
+    sensitivity: np.ndarray
+    starlight: np.ndarray | None
+    sources: np.ndarray
+    shift: tuple[float, ...] = (0.0, 0.0)
+    common_error: float = 0.0
+    throughput: float = 1.0
+    correlation: float
+    probes: int
+    sidelobes: np.ndarray
+    rv_range: tuple[float, float]
+    rv_scale: float
+    line_width: float
+    wavelength_error: float
+    shared_error: float
+    flags: tuple[str, ...]
+
+    @property
+    def pointing_error(self) -> float:
+        """In spaxels."""
+        return self.frame.star_error / self.frame.scale
+
+    @cached_property
+    def corners(self) -> np.ndarray:
+        """(2, 4) on the sky."""
+        nx, ny = self.sensitivity.shape
+        return self.frame.offsets([-0.5, -0.5, nx - 0.5, nx - 0.5], [-0.5, ny - 0.5] * 2)
+
+    def spline(self) -> tuple[np.ndarray, ...]:
+        """What the kernel's ``resample`` needs of this field."""
+        empty = np.pad(self.sensitivity == 0, _MARGIN, constant_values=True)
+        nearest = distance_transform_edt(empty, return_distances=False, return_indices=True) - _MARGIN
+        return nearest, *map(_prefilter, empty.shape)
+
+    def sample(self, image: np.ndarray, places: np.ndarray) -> np.ndarray:
+        """An (x, y) image at (2, ...) spaxels, linearly; zero where the nearest has no data."""
+        inside = map_coordinates((self.sensitivity > 0) * 1.0, places, order=0, mode="grid-constant")
+        return inside * map_coordinates(image, places, order=1, mode="grid-constant")
+
+
+@cache
+def _prefilter(size: int) -> np.ndarray:
+    return spline_filter1d(np.eye(size), axis=0)
+
+
+def at_rvs(maps: np.ndarray, known: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    """Maps over the ``known`` RVs, on their last axis, at others: by a cubic through the nearest four."""
+    count = min(known.size, 4)
+    first = np.clip(np.searchsorted(known, wanted) - 2, 0, known.size - count)
+    nodes = first + np.arange(count)[:, None]
+    total = np.zeros((*maps.shape[:-1], wanted.size))
+    for k, node in enumerate(nodes):
+        others = known[np.delete(nodes, k, axis=0)]
+        total += maps[..., node] * np.prod((wanted - others) / (known[node] - others), axis=0)
+    return total
+
+
+def sensitivities(found: Detection, columns: np.ndarray | slice = slice(None)) -> np.ndarray:
+    """(x, y, RVs) one over the flux's error, at some of the detection's RVs."""
+    flux, snr = found.flux[..., columns].astype(float), found.snr[..., columns]
+    return np.divide(snr, flux, out=np.zeros(flux.shape), where=flux != 0) * found.covered[..., None]
+
+
+def _layer(found: Detection, index: int, frame: SkyFrame) -> Layer:
+    some = np.unique(np.linspace(0, found.rv.size - 1, 9).astype(int))
+    # Sources are left out, and differences are steadier than products.
+    snr = np.where(
+        found.covered[..., None] & (np.abs(found.snr[..., some]) < 4), found.snr[..., some], np.nan
+    )
+    pairs = np.array(
+        [np.r_[a.ravel(), b.ravel()] for a, b in ((snr[2:], snr[:, 2:]), (snr[:-2], snr[:, :-2]))]
+    )
+    pairs = pairs[:, np.isfinite(pairs).all(axis=0)]
+    seen, settings, wavelength = found.observation, found.settings, found.fit.wavelength
+    # A stack's statistical error falls below what any pipeline's wavelengths are good to.
+    floor = 0.0 if found.wavelength_error else _WAVELENGTH_FLOOR * np.median(np.diff(np.log(wavelength)))
+    return Layer(
+        index=index,
+        observation=seen,
+        frame=frame,
+        band=seen.band or f"{wavelength.mean():.2f} um",
+        flux_unit=found.flux_unit,
+        sensitivity=np.median(sensitivities(found, some), axis=2),
+        starlight=None if frame.measured or settings.get("isolated") else found.starlight,
+        sources=np.reshape(
+            [(each.x or 0, each.y or 0, each.snr, each.flux) for each in found.candidates], (-1, 4)
+        ),
+        correlation=float(1 - np.sum(np.diff(pairs, axis=0) ** 2) / np.sum(pairs**2)) if pairs.any() else 0.5,
+        probes=0 if found.probes is None else found.probes.shape[2],
+        sidelobes=np.zeros(0) if found.probes is None else sidelobes(found.probes[found.covered]),
+        rv_range=(found.rv[0], found.rv[-1]),
+        rv_scale=found.rv_scale / found.snr_scale,
+        line_width=float(np.hypot(line_sigma(settings["resolution"]), settings.get("vsini", 0) / 2)),
+        wavelength_error=found.wavelength_error or SPEED_OF_LIGHT * floor,
+        shared_error=found.shared_error or SPEED_OF_LIGHT * floor,
+        flags=found.flags,
+    )
+
+
+def _frame(found: Detection, pointing_error: float | None) -> SkyFrame:
+    """Without a WCS, its axes are x and y, and its unit is a spaxel."""
+    seen, star = found.observation, found.fitted.get("star")
+    if found.best.x is None:
+        raise FileError(
+            seen.name, "is a spectrum, which has no place on the sky; combine its RV with jaxrv rv"
+        )
+    if seen.sky is None:
+        frame = SkyFrame(
+            matrix=((1, 0), (0, 1)), star_error=(pointing_error or 0) / (seen.plate_scale or np.inf)
+        )
+        return frame.with_star_in_field(star["x"], star["y"], 0) if star else frame
+    if seen.sky.star is None:
+        raise FileError(
+            seen.name, "does not say where the star is; give --star-in-field, or its place with --host RA,DEC"
+        )
+    return (
+        seen.sky
+        if seen.sky.measured or pointing_error is None
+        else replace(seen.sky, star_error=pointing_error)
+    )
+
+
+def read_layers(
+    detections: Sequence[Detection], pointing_error: float | None
+) -> tuple[list[Layer], dict[int, StackedExposure]]:
+    """Those that can be stacked, and by index the others."""
+    layers, causes, first = [], {}, dict[tuple[float | None, bytes], str]()
+    for index, found in enumerate(detections):
+        layers.append(layer := _layer(found, index, _frame(found, pointing_error)))
+        if (key := (layer.observation.mjd, found.snr[::3, ::3, 0].round(3).tobytes())) in first:
+            causes[index] = f"is a copy of {first[key]}"
+        first.setdefault(key, layer.observation.name)
+    if not layers:
+        raise InputError("there is no exposure to stack")
+    if any(layer.observation.sky for layer in layers):
+        causes |= {layer.index: "has no celestial WCS" for layer in layers if not layer.observation.sky}
+    else:
+        aligned = (
+            "on the star" if layers[0].frame.measured else "as they are, which is wrong if they are dithered"
+        )
+        warn(f"no cube has a celestial WCS, so they are stacked in spaxels, {aligned}")
+    placed = [layer for layer in layers if layer.index not in causes]
+    centres = np.array([layer.corners.mean(axis=1) for layer in placed])
+    middle = centres[np.linalg.norm(centres - np.median(centres, axis=0), axis=1).argmin()]
+    for layer, centre in zip(placed, centres, strict=True):
+        if (apart := np.linalg.norm(centre - middle)) > _FARTHEST * np.linalg.norm(
+            np.ptp(layer.corners, axis=1)
+        ):
+            causes[layer.index] = f"points {apart / 1000:.1f} arcsec from the others"
+    left_out = {}
+    for layer in (layers[index] for index in sorted(causes)):
+        warn(f"{layer.observation.name}: {causes[layer.index]}, and is left out of the stack")
+        left_out[layer.index] = replace(described(layer), left_out=causes[layer.index])
+    layers = [layer for layer in layers if layer.index not in causes]
+    dates = [layer.observation for layer in layers if layer.observation.mjd is not None]
+    dates.sort(key=lambda seen: seen.mjd or 0)
+    if dates and (dates[-1].mjd or 0) - (dates[0].mjd or 0) > _LONGEST_DAYS:
+        span = f"{night_of(dates[0])} to {night_of(dates[-1])}"
+        warn(f"the stack runs from {span}, and a companion may have moved")
+    units = {(layer.band, layer.flux_unit) for layer in layers}
+    if len(units) > len({band for band, _ in units}):
+        layers = [replace(layer, band=f"{layer.band}, {layer.flux_unit}") for layer in layers]
+    return layers, left_out
+
+
+def described(layer: Layer) -> StackedExposure:
+    seen = layer.observation
+    error = layer.frame.star_error if seen.sky else None
+    return StackedExposure(
+        file=seen.name,
+        mjd=seen.mjd,
+        band=layer.band,
+        pointing_error=error,
+        shift=layer.shift,
+        throughput=layer.throughput,
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class SkyGrid:
+    """Cells of half the finest spaxel, one of which would hold the star. Images over it are flat."""
+
+    east: np.ndarray
+    north: np.ndarray
+    spaxel: float
+
+    @classmethod
+    def around(cls, layers: Sequence[Layer]) -> "SkyGrid":
+        spaxel = min(layer.frame.scale for layer in layers)
+        step, corners = spaxel / _CELLS_A_SPAXEL, np.hstack([layer.corners for layer in layers])
+        east, north = (
+            step * np.arange(np.floor(own.min() / step), np.ceil(own.max() / step) + 1) for own in corners
+        )
+        return cls(east, north, spaxel)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.east.size, self.north.size
+
+    @property
+    def step(self) -> float:
+        return self.spaxel / _CELLS_A_SPAXEL
+
+    def distance(self, east: float = 0.0, north: float = 0.0) -> np.ndarray:
+        """(east, north) from that place, by default the star's."""
+        return np.hypot(self.east[:, None] - east, self.north - north)
+
+    def cell(self, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The indices nearest to (2, ...) places."""
+        east, north = (
+            np.clip(np.round((own - axis[0]) / self.step), 0, axis.size - 1).astype(int)
+            for own, axis in zip(places, (self.east, self.north), strict=True)
+        )
+        return east, north
+
+    def footprint(self, layer: Layer) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The flat indices of the cells that it covers, their (2, cells) spaxels, and its sensitivity."""
+        east, north = np.meshgrid(*(np.arange(own.min(), own.max() + 1) for own in self.cell(layer.corners)))
+        places = layer.frame.spaxels(self.east[east], self.north[north])
+        sensitivity = layer.sample(layer.sensitivity, places) * layer.throughput
+        inside = sensitivity > 0
+        return (east * self.north.size + north)[inside], places[:, inside], sensitivity[inside]

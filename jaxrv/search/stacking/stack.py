@@ -1,0 +1,223 @@
+"""Find companions that are too faint for one exposure, by summing the exposures' evidence on the sky."""
+
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+from scipy.special import logsumexp
+
+from jaxrv.compute import Compute
+from jaxrv.data.combination import night_of
+from jaxrv.data.detection import Detection
+from jaxrv.data.posterior import RVPosterior
+from jaxrv.data.stack import Companion, Stack, StackedExposure
+from jaxrv.data.units import frozen
+from jaxrv.errors import InputError, held_warnings, warn
+from jaxrv.search.engine import Engine
+from jaxrv.search.evidence import Peak
+from jaxrv.search.posteriors import broaden
+from jaxrv.search.stacking.alignment import aligned, with_throughputs
+from jaxrv.search.stacking.layers import Layer, SkyGrid, described, read_layers
+from jaxrv.search.stacking.maps import SkyMaps, sum_layers
+from jaxrv.search.stacking.posterior import Zoom, resolve
+from jaxrv.settings.groups import SearchSettings, StackSettings
+
+_SNAP = 2.0  # spaxels from the place asked for, besides twice the doubt in the pointing
+_SHARED_PLACE_ERROR = 0.02  # spaxels: what a PSF that is not quite right does to every exposure alike
+_LARGE_SCALE = 1.5
+_OF_EXPOSURES = ("off_grid", "unscaled", "other_night", "below_horizon", "saturated")
+
+
+def stack(
+    detections: Iterable[Detection],
+    *,
+    pointing_error: float | None = None,
+    throughput_scatter: float = StackSettings.throughput_scatter,
+    threshold: float = SearchSettings.threshold,
+    at_sky: tuple[float, float] | None = None,
+    compute: Compute | None = None,
+) -> Stack:
+    """Sum the maps of dithered and rotated cubes, in any mix of bands, on one sky grid × barycentric RV.
+
+    Headers point too badly for a plain sum, so each exposure's pointing error is marginalised. No exposure
+    needs to show the companion. docs/stacking.md has the method.
+
+        found = stack([detect(cube, model) for cube in remove_pattern(cubes, model)])
+        print(found.best.raoff, found.best.decoff, found.best.rv, found.best.snr)
+
+    Args:
+        detections: With one template. A sequence is read a few times over, an item at a time, so one that
+            loads its items on demand keeps the memory flat.
+        pointing_error: mas rms in each axis, in place of the cubes' own. A star in the field overrides it.
+        throughput_scatter: How far each exposure's flux may differ from the others', as a share.
+        at_sky: mas east and north of the companion to measure, instead of the highest peak.
+    """
+    scatter = StackSettings(throughput_scatter=throughput_scatter).throughput_scatter
+    search, compute = SearchSettings(threshold=threshold, at_sky=at_sky), compute or Compute()
+    detections = detections if isinstance(detections, Sequence) else list(detections)
+    with held_warnings() as notes, compute.scope():
+        (layers, grid, left_out), engine = on_the_sky(detections, pointing_error), Engine(compute).single()
+        maps = sum_layers(layers, detections, grid, engine)
+        peaks = maps.peaks(search.threshold)
+        doubt = maps.blur + max(layer.common_error for layer in layers)
+        chosen = _chosen(maps, peaks, search.at_sky, doubt) if search.at_sky else peaks[0]
+        wanted = list(dict.fromkeys([*(p for p in peaks if maps.height(p) >= search.threshold), chosen]))
+        zooms = [_first_zoom(maps, peak, layers, scatter) for peak in wanted]
+        zooms = resolve(zooms, layers, detections, list(maps.levels), scatter, engine)
+        found = {
+            peak: _companion(maps, peak, zoom, layers, search.threshold)
+            for peak, zoom in zip(wanted, zooms, strict=True)
+        }
+    for note in notes:
+        warn(note)
+
+    def masked(values: np.ndarray) -> np.ndarray:
+        return frozen(np.where(maps.depth.T > 0, values.T, np.nan).T, np.float32)
+
+    separation, contrast = _contrast(maps, search.threshold)
+    dates = [layer.observation.mjd for layer in layers if layer.observation.mjd is not None]
+    exposures = left_out | {layer.index: described(layer) for layer in layers}
+    passing = (each for peak, each in found.items() if peak in peaks and each.snr >= search.threshold)
+    return Stack(
+        raoff=frozen(grid.east),
+        decoff=frozen(grid.north),
+        rv=frozen(maps.rv),
+        on_sky=layers[0].observation.sky is not None,
+        star=layers[0].frame.coordinates,
+        snr=masked(maps.snr),
+        plain_snr=masked(maps.plain),
+        limit=masked(search.threshold * maps.error),
+        depth=frozen(maps.depth, np.int32),
+        separation=frozen(separation),
+        contrast=frozen(contrast),
+        flux_unit=next(layer.flux_unit for layer in layers if layer.band == next(iter(maps.levels))),
+        threshold=search.threshold,
+        candidates=tuple(sorted(passing, key=lambda each: -each.snr)),
+        best=found[chosen],
+        snr_scale=float(maps.scale[maps.depth > 0].max()),
+        mjd=float(np.mean(dates)) if dates else None,
+        exposures=tuple(exposures[index] for index in sorted(exposures)),
+        warnings=tuple(notes),
+        settings={"pointing_error": pointing_error, "throughput_scatter": scatter, "at_sky": search.at_sky},
+    )
+
+
+def on_the_sky(
+    detections: Sequence[Detection], pointing_error: float | None
+) -> tuple[list[Layer], SkyGrid, dict[int, StackedExposure]]:
+    """The layers, aligned and weighed; the grid that holds them; and by index the exposures left out."""
+    layers, left_out = read_layers(detections, pointing_error)
+    grid = SkyGrid.around(layers := aligned(layers))
+    return with_throughputs(layers, grid), grid, left_out
+
+
+def _chosen(maps: SkyMaps, peaks: Sequence[Peak], at: tuple[float, float], doubt: float) -> Peak:
+    """The highest peak near there, or else the highest point."""
+    near = (maps.grid.distance(*at) <= _SNAP * maps.grid.spaxel + 2 * doubt) & (maps.depth > 0)
+    if not near.any():
+        raise InputError(f"no exposure covers the place {at[0]:g} mas east and {at[1]:g} north of the star")
+    return next((peak for peak in peaks if near[peak[:2]]), None) or maps.highest(near)
+
+
+def _first_zoom(maps: SkyMaps, peak: Peak, layers: Sequence[Layer], scatter: float) -> Zoom:
+    """From the errors that a peak of this height should have."""
+    snr, count, spaxel = max(maps.snr[peak], 3), maps.depth[peak[:2]], maps.grid.spaxel
+    line_width, levels = max(layer.line_width for layer in layers), np.array(list(maps.levels.values()))
+    place, flux = maps.place(peak), snr * maps.error[peak[:2]] * levels
+    blur = np.hypot(max(2 / snr, 0.05) * spaxel, maps.blur / np.sqrt(count))
+    spread = np.hypot(1.3 / snr, scatter / np.sqrt(count)) if levels.size == 1 else 0.5
+    reach = np.array([*[_SNAP * spaxel + 4 * maps.blur / np.sqrt(count)] * 2, 3 * line_width])
+    low, high = place - reach, place + reach
+    low[2], high[2] = max(low[2], maps.rv[0]), min(high[2], maps.rv[-1])
+    return Zoom(
+        centre=np.r_[place, flux],
+        width=np.r_[blur, blur, max(1.5 / snr, 0.03) * line_width, spread * flux],
+        bounds=np.array([np.r_[low, 0 * flux], np.r_[high, 30 * flux]]),
+        scale=float(maps.scale[peak]),
+    )
+
+
+def _companion(maps: SkyMaps, peak: Peak, zoom: Zoom, layers: Sequence[Layer], threshold: float) -> Companion:
+    assert zoom.log_density is not None
+    east, north = zoom.centre[:2].tolist()
+    sensitivity = [
+        each.sample(each.sensitivity, each.frame.spaxels(*maps.place(peak)[:2, None])) for each in layers
+    ]
+    weight = np.ravel(sensitivity) ** 2 * [(maps.levels[each.band] * each.throughput) ** 2 for each in layers]
+    weight /= weight.sum()
+    rv_scale = weight @ [layer.rv_scale for layer in layers]
+    statistical = RVPosterior(zoom.axes[2], logsumexp(zoom.log_density, axis=(0, 1)) / rv_scale**2)
+    posterior, snr = broaden(statistical, _wavelength_error(layers, weight)), maps.height(peak)
+    used = [layer for layer, share in zip(layers, weight, strict=True) if share]
+    flags = {flag: "" for flag in _OF_EXPOSURES if any(flag in layer.flags for layer in used)}
+    if snr >= threshold:
+        flags |= _doubts(maps, zoom, statistical)
+    for message in filter(None, flags.values()):
+        warn(f"the companion at ({east:.0f}, {north:.0f}): {message}")
+    common = np.hypot(
+        weight @ [layer.common_error for layer in layers], _SHARED_PLACE_ERROR * maps.grid.spaxel
+    )
+    errors = np.hypot(zoom.width[:2], common).tolist()
+    sky = {"raoff": east, "decoff": north, "raoff_err": errors[0], "decoff_err": errors[1]}
+    sky |= {"correlation": zoom.correlation * float(np.prod(zoom.width[:2] / errors))}
+    on_sky = layers[0].observation.sky is not None
+    near = maps.grid.distance(*maps.place(peak)[:2]) <= maps.grid.spaxel + maps.blur
+    fluxes = {
+        band: (float(zoom.centre[3 + k]), float(zoom.width[3 + k])) for k, band in enumerate(maps.levels)
+    }
+    flux, flux_error = next(iter(fluxes.values()))
+    return Companion(
+        **{name: value if on_sky else None for name, value in sky.items()},
+        x=None if on_sky else east,
+        y=None if on_sky else north,
+        rv=posterior.mode,
+        rv_err=posterior.error,
+        snr=snr,
+        plain_snr=float(maps.plain[maps.highest(near, maps.plain)]),
+        false_alarm_probability=maps.false_alarm_probability(snr),
+        flux=flux,
+        flux_error=flux_error,
+        band_fluxes={band: fluxes[band] for band in fluxes if any(layer.band == band for layer in used)},
+        n_used=len(used),
+        flags=tuple(flags),
+        posterior=posterior,
+    )
+
+
+def _doubts(maps: SkyMaps, zoom: Zoom, posterior: RVPosterior) -> dict[str, str]:
+    flags = {}
+    at_ends = zip(posterior.cut_off, zoom.axes[2][[0, -1]], maps.rv[[0, -1]], strict=True)
+    if any(cut and own == end for cut, own, end in at_ends):
+        flags["grid_edge"] = "its RV posterior touches the edge of the grid; widen the grid"
+    elif not zoom.settled:
+        flags["unresolved"] = "its posterior has no single peak; the pointing error may be larger than stated"
+    if zoom.scale > _LARGE_SCALE:
+        flags["systematics"] = (
+            f"the stack scatters {zoom.scale:.1f} times as much as noise; errors allow for it"
+        )
+    return flags
+
+
+def _wavelength_error(layers: Sequence[Layer], weight: np.ndarray) -> float:
+    """km/s, for a mean with these weights. The zero point is shared within a night and band."""
+    variance, shared = 0.0, dict[tuple[str, str], float]()
+    for layer, share in zip(layers, weight, strict=True):
+        variance += share**2 * max(layer.wavelength_error**2 - layer.shared_error**2, 0)
+        key = night_of(layer.observation), layer.band
+        shared[key] = shared.get(key, 0) + share * layer.shared_error
+    return float(np.sqrt(variance + sum(each**2 for each in shared.values())))
+
+
+def _deepest(depth: np.ndarray, rings: np.ndarray) -> np.ndarray:
+    """The cells that have at least half as many exposures as any in their ring."""
+    most = np.zeros(rings.max() + 1)
+    np.maximum.at(most, rings, depth)
+    return (depth > 0) & (2 * depth >= most[rings])
+
+
+def _contrast(maps: SkyMaps, threshold: float) -> tuple[np.ndarray, np.ndarray]:
+    rings = np.round(maps.grid.distance() / maps.grid.spaxel).astype(int)
+    deep = _deepest(maps.depth, rings)
+    radii = np.unique(rings[deep])
+    return maps.grid.spaxel * radii, threshold * np.array(
+        [np.median(maps.error[deep & (rings == n)]) for n in radii]
+    )

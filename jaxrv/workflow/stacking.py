@@ -1,0 +1,151 @@
+"""Stacks of stored detections: what ``jaxrv stack`` does, and a campaign's stage."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import asdict, dataclass, replace
+from pathlib import Path, PurePath
+from typing import Any
+
+from jaxrv.compute import Compute
+from jaxrv.data.cube import Cube
+from jaxrv.data.detection import Detection
+from jaxrv.data.spectrum import Spectrum
+from jaxrv.data.stack import InjectedPlanet, Stack, StackedExposure
+from jaxrv.errors import InputError, held_warnings
+from jaxrv.io.options import split_options
+from jaxrv.io.results.detection import read_detection
+from jaxrv.io.results.stack import write_stack
+from jaxrv.model.model import Model
+from jaxrv.model.prepare import Exposure, prepare
+from jaxrv.search.stacking.check import checked, planets_at_limit, with_planets
+from jaxrv.search.stacking.stack import stack
+from jaxrv.settings.groups import StackSettings
+from jaxrv.workflow.driver import Driver
+from jaxrv.workflow.executor import Failure
+from jaxrv.workflow.exposures import SearchJob
+from jaxrv.workflow.plan import Planet, Recipe
+from jaxrv.workflow.searches import folders_of, result_path, search, search_jobs
+from jaxrv.workflow.store import fingerprint, slug
+
+STACKS = ("stack*.fits", "stack*.png", "molecule_maps*.png")
+
+
+class StoredDetections(Sequence[Detection]):
+    """Each is read when it is asked for, so that a stack holds one at a time."""
+
+    def __init__(self, paths: Iterable[Path]) -> None:
+        self._paths = list(paths)
+
+    def __len__(self) -> int:
+        return len(self._paths)
+
+    def __getitem__(self, index: Any) -> Any:
+        return read_detection(self._paths[index])
+
+
+@dataclass(frozen=True, kw_only=True)
+class PlantedSearchJob(SearchJob):
+    """The search of a cube with planets added."""
+
+    planets: tuple[InjectedPlanet, ...]
+    row: StackedExposure
+    seed: int
+
+    def ready(self, data: Cube | Spectrum, model: Model) -> Exposure:
+        assert isinstance(data, Cube)
+        with held_warnings():
+            exposure = prepare(data, model, barycentric=self.recipe.search.barycentric)
+        return super().ready(with_planets(data, exposure, self.planets, self.row, self.seed), model)
+
+
+def stack_night(
+    driver: Driver, planet: Planet, recipes: Sequence[Recipe], settings: StackSettings, night: str = ""
+) -> list[Stack]:
+    """Stack these recipes' stored detections for each template, and write the files and figures."""
+    suffix, stacks = f"_{slug(night)}" if night else "", {}
+    for index, folder in enumerate(folders_of(driver, planet)):
+        found = _stack(driver, recipes, folder, settings)
+        if settings.inject and index == 0:
+            found = _with_check(driver, planet, recipes, found, settings)
+        records = {recipe.label: recipe.record(recipe.templates[index]) for recipe in recipes}
+        about: dict[str, Any] = {
+            "template": list(recipes[0].templates[index]),
+            "file": str(folder / f"stack{suffix}.fits"),
+        }
+        found = replace(found, settings={**found.settings, **about, "inputs": records})
+        write_stack(found, about["file"])
+        stacks[" + ".join(PurePath(each).name for each in about["template"]), index] = found
+    if driver.plots:
+        from jaxrv.plots.save import save_figure
+        from jaxrv.plots.stack import plot_molecule_maps, plot_stack
+
+        for found in stacks.values():
+            save_figure(plot_stack(found), Path(found.settings["file"]).with_suffix(".png"))
+        if len(stacks) > 1:
+            named = {f"{index + 1}. {name}": found for (name, index), found in stacks.items()}
+            save_figure(plot_molecule_maps(named), driver.out / planet.folder / f"molecule_maps{suffix}.png")
+    return list(stacks.values())
+
+
+def _stored(driver: Driver, recipes: Sequence[Recipe], folder: Path) -> dict[str, Any]:
+    """What the search of each file gave."""
+    return {file: driver.results[result_path(file, folder)] for own in recipes for file in own.files}
+
+
+def _here(driver: Driver) -> Compute:
+    """With a cluster, this process may have no GPU."""
+    return Compute() if driver.settings.scheduler else driver.compute
+
+
+def _stack(driver: Driver, recipes: Sequence[Recipe], folder: Path, settings: StackSettings) -> Stack:
+    results, chosen = _stored(driver, recipes, folder), recipes[0].search
+    stored = {file: each.path for file, each in results.items() if not isinstance(each, Failure)}
+    if not stored:
+        raise InputError("none of its exposures could be searched")
+    found = stack(
+        StoredDetections(stored.values()),
+        throughput_scatter=settings.throughput_scatter,
+        threshold=chosen.threshold,
+        at_sky=chosen.at_sky,
+        compute=_here(driver),
+    )
+    rows: Mapping[str, StackedExposure] = dict(zip(stored, found.exposures, strict=True))
+    exposures = (
+        replace(rows[file], file=split_options(file)[0])
+        if file in rows
+        else StackedExposure(file=file, left_out=f"failed: {result.cause}")
+        for file, result in results.items()
+    )
+    return replace(found, exposures=tuple(exposures))
+
+
+def _with_check(
+    driver: Driver, planet: Planet, recipes: Sequence[Recipe], found: Stack, settings: StackSettings
+) -> Stack:
+    """Search again with planets of the first template added, in a folder of their own."""
+    planets = tuple(planets_at_limit(found, settings.inject))
+    rows = dict(zip((file for own in recipes for file in own.files), found.exposures, strict=True))
+    again = tuple(
+        replace(
+            own,
+            files=tuple(file for file in own.files if planets and not rows[file].left_out),
+            model=replace(own.model, template=own.templates[0]),
+        )
+        for own in recipes
+    )
+    planted, jobs = replace(planet, recipes=again, folder=planet.folder / "injected"), []
+    for seed, job in enumerate(search_jobs(driver, planted)):
+        (output,), row = job.outputs, rows[job.name]
+        digest = fingerprint(output.fingerprint, list(map(asdict, planets)), asdict(row), seed)
+        outputs = (replace(output, fingerprint=digest),)
+        own: dict[str, Any] = {"planets": planets, "row": row, "seed": seed}
+        jobs.append(PlantedSearchJob(name=job.name, outputs=outputs, recipe=job.recipe, **own))
+    with held_warnings():  # The first search has given them.
+        search(driver, jobs)
+    results = _stored(driver, recipes, folders_of(driver, planet)[0])
+    paths = {file: each.path for file, each in results.items() if not isinstance(each, Failure)}
+    plain = StoredDetections(paths.values())
+    for job in jobs:
+        if isinstance(result := driver.results.pop(job.outputs[0].path), Failure):
+            raise result.error
+        paths[job.name] = result.path
+    return checked(found, planets, plain, StoredDetections(paths.values()), _here(driver))
