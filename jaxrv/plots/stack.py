@@ -23,9 +23,8 @@ def plot_stack(stack: Stack) -> Figure:
     figure.suptitle(f"{stack.n_used} exposures: {verdict}, {chance}{flags}")
     figure.colorbar(_map(axes["m"], stack, best.rv, _top([stack])), ax=axes["m"], label="S/N", shrink=0.8)
 
-    east, north = (
-        np.abs(axis - at).argmin() for axis, at in zip((stack.raoff, stack.decoff), _place(best), strict=True)
-    )
+    apart = np.hypot(stack.raoff[:, None] - _place(best)[0], stack.decoff - _place(best)[1])
+    east, north = np.unravel_index(np.where(stack.depth > 0, apart, np.inf).argmin(), apart.shape)
     axes["r"].plot(stack.rv, stack.snr[east, north], label="stack")
     axes["r"].plot(stack.rv, stack.plain_snr[east, north], "--", label="plain sum")
     axes["r"].axhline(stack.threshold, color="C3", ls=":", label="threshold")

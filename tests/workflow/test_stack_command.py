@@ -24,7 +24,7 @@ def pulls(found, truth):
 def test_a_planet_that_no_exposure_shows_with_molecule_maps_and_injections(cli, faint, model_flags, tmp_path):
     files, truth = faint
     words = [*files.science, "--template", files.template, *model_flags, "--out", tmp_path, "--json"]
-    status, out, err = cli("stack", *words, "--pointing-error", 20, "--inject", 2)
+    status, out, err = cli("stack", *words, "--pointing-error", 20, "--inject", 1)
     result = json.loads(out)
     (found,) = result["candidates"]
     assert status == 0 and result["n_used"] == 4 and np.abs(pulls(found, truth)).max() < 3

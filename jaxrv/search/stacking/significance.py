@@ -9,7 +9,7 @@ from functools import lru_cache
 
 import numpy as np
 from scipy.ndimage import binary_erosion
-from scipy.special import logsumexp, ndtr, ndtri
+from scipy.special import logsumexp, ndtr
 
 from jaxrv.processing.clean import MAD_TO_SIGMA
 from jaxrv.processing.shrink import significance
@@ -24,7 +24,7 @@ _EXPECTED = np.linspace(LEAST_EXPECTED**0.5, DESIGN_SNR**0.5, 14) ** 2
 _PLANETS = np.r_[0:12:1.5, 12:38:2]
 _DRAWS = np.where(_PLANETS < 1, 1600, np.where(_PLANETS < 8, 300, 40))
 _REACH = 3.0  # pointing errors
-_TRIMMED = 2
+_PLANET_SNR = 3.5  # above which the highest probe, with its neighbours, may be a planet itself
 
 
 def pointing_weights(error: float) -> np.ndarray:
@@ -138,10 +138,11 @@ def shared_scatter(probes: np.ndarray, own: np.ndarray, covered: np.ndarray, cel
         own: (east, north) the variance that a planet there would add by its sidelobes.
         cells: Between independent places.
     """
-    count = probes.shape[2]
-    # The highest few may be a planet itself.
-    usual = np.mean(ndtri(0.5 + (np.arange(count - _TRIMMED) + 0.5) / (2 * count)) ** 2)
-    variance = np.sort(probes**2, axis=2)[..., :-_TRIMMED].mean(axis=2) / usual
+    count, top = probes.shape[2], probes.argmax(axis=2)[..., None]
+    planet = (np.abs(np.arange(count) - top) <= 1) & (probes.max(axis=2, keepdims=True) > _PLANET_SNR)
+    variance = np.mean(probes**2, axis=2, where=~planet)
+    # What the whole field shares is left to excess_scatter, so that it counts once.
+    variance /= max(np.median(variance[covered]), 1)
     excess = np.maximum(variance - 1 - 1.5 * own, 0) * covered
     kept = significance(excess / (1 + own) / np.sqrt(2.5 / count), (cells / 2, cells), cells)
     return np.sqrt(1 + excess * kept)
