@@ -26,7 +26,7 @@ ANGLES = (0, 0, 35, 35)
 OFF_AXIS = {"aim": (-550, 780), "angles": ANGLES}
 TRIAL = OFF_AXIS | {"exposures": 16, "seed": 4, "companion": [(-530, 810, 4.5e-6, -8)]}
 AROUND = {"offset": 0, "offset_spread": 0, "angles": ANGLES}
-PLANETS, SHORT = 20, 6
+PLANETS, SHORT = range(200, 240), 6
 
 
 def searched(keep: Path, name: str, **flags: Any) -> tuple[StoredDetections, dict[str, Any]]:
@@ -119,7 +119,7 @@ def short(seed: int, kind: dict[str, Any] = OFF_AXIS) -> dict[str, Any]:
 
 
 def nulls(keep: Path) -> None:
-    for name, kind, seeds in ("away from", OFF_AXIS, range(100, 120)), ("around", AROUND, range(120, 132)):
+    for name, kind, seeds in ("away from", OFF_AXIS, range(140, 160)), ("around", AROUND, range(120, 132)):
         found = [jaxrv.stack(searched(keep, f"null{seed}", **short(seed, kind))[0]) for seed in seeds]
         stated = np.array([each.best.false_alarm_probability for each in found])
         count = sum(len(each.candidates) for each in found)
@@ -133,7 +133,7 @@ def nulls(keep: Path) -> None:
 
 def pulls(keep: Path) -> None:
     rows = []
-    for seed in range(200, 200 + PLANETS):
+    for seed in PLANETS:
         rng = np.random.default_rng(seed)
         places = np.array([(-560, 680), (-530, 900)]) + rng.uniform(-20, 20, (2, 2))
         planets = [(*place.round(1), 8e-6, round(rng.uniform(-40, 40), 1)) for place in places]
@@ -144,7 +144,7 @@ def pulls(keep: Path) -> None:
             for own, planet in zip(found, truth["companions"], strict=True)
         ]
     snr, *columns = np.transpose(rows)
-    print(f"{len(rows)} planets in {PLANETS} sequences, of S/N {snr.min():.1f} to {snr.max():.1f}")
+    print(f"{len(rows)} planets in {len(PLANETS)} sequences, of S/N {snr.min():.1f} to {snr.max():.1f}")
     for name, values in zip(("east", "north", "RV"), columns, strict=True):
         print(f"  {name} pulls: standard deviation {values.std(ddof=1):.2f}, mean {values.mean():+.2f}")
 

@@ -9,6 +9,7 @@ from astropy.coordinates import SkyCoord
 from astropy.io import fits
 from astropy.wcs import WCS
 from scipy import special, stats
+from scipy.ndimage import gaussian_filter
 
 import jaxrv
 from gaussian_maps import LINE_SIGMA, PSF_SIGMA, SCALE, detection, noise, probes
@@ -184,3 +185,22 @@ def test_the_file_comes_back_whole_and_astropy_finds_the_planet_in_it(tmp_path):
         assert (
             wcs.wcs.cdelt[0] < 0 < wcs.wcs.cdelt[1] and hdus["CANDIDATES"].data["raoff"] == found.best.raoff
         )
+
+
+def test_the_rate_of_peaks_is_counted_in_the_probes():
+    """Smoothing twice as widely leaves a quarter of the peaks that the narrower field's slopes predict."""
+    white, field = np.random.default_rng(0).normal(size=(300, 300, 40)), np.ones((300, 300), bool)
+    for sigma, rate in (2, 1), (4, 0.25):
+        noise = gaussian_filter(white, (sigma, sigma, 0), mode="wrap") * 2 * np.sqrt(np.pi) * sigma
+        assert significance.peak_rate(noise, field, (8**-0.5, 0)) == pytest.approx(rate, rel=0.2)
+
+
+@pytest.mark.parametrize(("showing", "moved"), [(8, 8), (6, 6), (3, 0)])
+def test_aligning_never_places_a_companion_better_than_the_headers_used(showing, moved):
+    rng = np.random.default_rng(7)
+    detections = [detection(rng, [(*PLANET, 14.0)]) for _ in range(8)]
+    found = jaxrv.stack(
+        [*detections[:showing], *(replace(each, candidates=()) for each in detections[showing:])]
+    )
+    assert sum(any(each.shift) for each in found.exposures) == moved
+    assert found.best.raoff_err == pytest.approx(20 / (moved or 8) ** 0.5, rel=0.06)

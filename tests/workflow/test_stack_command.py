@@ -31,7 +31,7 @@ def test_a_planet_that_no_exposure_shows_with_molecule_maps_and_injections(cli, 
     assert (
         max(jaxrv.read_detection(path).best.snr for path in tmp_path.glob("exposures/*.fits")) < found["snr"]
     )
-    assert [each["snr"] for each in result["injected"]] == pytest.approx([6, 6], abs=3)
+    assert [each["snr"] for each in result["injected"]] == pytest.approx([6], abs=3)
     assert jaxrv.read_stack(result["result"]).best.snr == found["snr"] and (tmp_path / "stack.png").exists()
 
     status, out, err = cli("stack", *words, "--template", files.sky_model)

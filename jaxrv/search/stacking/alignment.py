@@ -12,11 +12,12 @@ _SURE_SNR = 8.0
 _PLACE_ERROR = 2.0  # spaxels, over the S/N
 _FLUX_SCATTER = 0.3  # in its log
 _FARTHEST = 5.0  # σ
+_LEAST_SHARE = 0.75
 _CLEARLY_DIMMER = np.log(1.25)
 
 
 def aligned(layers: Sequence[Layer]) -> list[Layer]:
-    """Exposures that each show the brightest companion are moved so that it lies at its mean place.
+    """If most exposures show the brightest companion, they are moved so that it lies at its mean place.
 
     Their pointing errors then shrink to that of its fit, and the error of the mean is one that they share.
     """
@@ -46,6 +47,13 @@ def aligned(layers: Sequence[Layer]) -> list[Layer]:
             return list(layers)
         weights = np.array([layer.frame.star_error**-2 for layer in matches])
         usual = np.average(list(matches.values()), axis=0, weights=weights)[:3]
+
+    # The mean of a few headers would pin the place, worse than all of them can.
+    covering = sum(
+        layer.sample(layer.sensitivity, layer.frame.spaxels(*usual[:2, None]))[0] > 0 for layer in layers
+    )
+    if len(matches) < _LEAST_SHARE * covering:
+        return list(layers)
 
     def moved(layer: Layer) -> Layer:
         shift, frame = matches[layer][:2] - usual[:2], layer.frame

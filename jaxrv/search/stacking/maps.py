@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
 import jax
 import jax.numpy as jnp
@@ -46,6 +45,7 @@ class SkyMaps:
         scale: What the S/N has been divided by.
         clear: The cells that hold no source, and are not at the rim.
         searched: Those in which noise can make a full peak.
+        slopes, peak_rate: The map's roughness, and its noise's peaks over those of a Gaussian field.
         blur: The rms pointing error, in the grid's unit.
     """
 
@@ -59,6 +59,8 @@ class SkyMaps:
     scale: np.ndarray
     clear: np.ndarray
     searched: np.ndarray
+    slopes: tuple[float, float]
+    peak_rate: float
     blur: float
 
     def place(self, peak: Peak) -> np.ndarray:
@@ -102,12 +104,9 @@ class SkyMaps:
             between.min() < self.snr[peak] - _LEAST_DIP and self.height(peak) >= least * np.hypot(1, wing)
         )
 
-    @cached_property
-    def _slopes(self) -> tuple[float, float]:
-        return significance.roughness(self.snr, self.clear)
-
     def false_alarm_probability(self, height: float) -> float:
-        return significance.false_alarm_probability(height, self.searched, self.rv.size, self._slopes)
+        peaks = significance.expected_peaks(height, self.searched, self.rv.size, self.slopes)
+        return float(-np.expm1(-self.peak_rate * peaks))
 
 
 def _rv_grid(layers: Sequence[Layer]) -> np.ndarray:
@@ -164,8 +163,9 @@ def sum_layers(
         for band in levels
     }
 
-    totals, summed = np.zeros((cells, 2, rv.size)), np.zeros((3, significance.THETAS.size, cells))
-    probes = np.zeros((cells, max(layer.probes for layer in layers)))
+    # The probes are stacked as further RVs.
+    count = max(layer.probes for layer in layers)
+    totals, summed = np.zeros((cells, 2, rv.size + count)), np.zeros((3, significance.THETAS.size, cells))
     for layer in layers:
         own, places, sensitivity = grid.footprint(layer)
         flux = levels[layer.band] * design
@@ -178,50 +178,55 @@ def sum_layers(
             significance.DESIGN_SNR,
         )
         expected = flux[own] * sensitivity
-        found, known = detections[layer.index], np.zeros((*on_field.shape, probes.shape[1]))
+        found, known = detections[layer.index], np.zeros((*on_field.shape, count))
         if found.probes is not None:
             known[..., : layer.probes] = found.probes
         maps = np.dstack([at_rvs(found.snr, found.rv, rv), known])
-        parts = expected[:, None, None] * _sums(layer, maps, on_field, places, engine)
-        totals[own] += parts[..., : rv.size]
-        probes[own] += parts[:, 1, rv.size :] / significance.DESIGN_SNR
+        totals[own] += expected[:, None, None] * _sums(layer, maps, on_field, places, engine)
         summed[..., own] += significance.cumulants(
             expected, round(layer.pointing_error, 1), correlations[layer.band]
         )
 
-    flat, error = np.zeros((cells, rv.size)), np.zeros(cells)
+    flat, error = np.zeros((cells, rv.size + count)), np.zeros(cells)
     flat[covered], reached = significance.in_sigmas(totals[covered, 0], summed[..., covered])
     error[covered] = design[covered] / reached
-    snr, depth = flat.reshape(*grid.shape, -1), depth.reshape(grid.shape)
+    snr, noise = np.split(flat.reshape(*grid.shape, -1), [rv.size], axis=2)
+    plain, probes = np.split(totals[:, 1].reshape(*grid.shape, -1) / significance.DESIGN_SNR, [rv.size], 2)
+    depth, shared = depth.reshape(grid.shape), np.ones((*grid.shape, 1))
     blur = float(np.sqrt(np.mean([layer.frame.star_error**2 for layer in layers])))
     reach = round((_SOURCE_REACH * grid.spaxel + 2 * blur) / grid.step)
     rings = np.log2(np.maximum(grid.distance() / grid.spaxel, 4)).astype(int)
     # At the rim, the pointing error takes in places with no data, which lowers the sum.
     inside = distance_transform_edt(np.pad(depth > 0, 1))[1:-1, 1:-1] * grid.step
-    plain, shared = totals[:, 1].reshape(snr.shape) / significance.DESIGN_SNR, np.ones((*grid.shape, 1))
-    if probes.shape[1] >= _FEWEST_PROBES:
-        lobes = [layer.sidelobes for layer in layers if layer.probes == probes.shape[1]]
+    if count >= _FEWEST_PROBES:
+        lobes = [layer.sidelobes for layer in layers if layer.probes == count]
         own = np.mean(np.mean(lobes, axis=0) ** 2) * plain.max(axis=2) ** 2
         apart = _INDEPENDENT * grid.spaxel / grid.step
-        shared = significance.shared_scatter(probes.reshape(*grid.shape, -1), own, depth > 0, apart)[
-            ..., None
-        ]
+        shared = significance.shared_scatter(probes, own, depth > 0, apart)[..., None]
     scale = shared * np.ones(snr.shape)
     for _ in range(2):  # What stands out depends on the scale.
         sources = np.abs(snr / scale).max(axis=2) > _SOURCE_SNR * _typical(snr / scale, depth > 0)
-        clear = (inside > 2 * blur) & ~binary_dilation(sources, iterations=reach)
+        away = ~binary_dilation(sources, iterations=reach)
+        clear = (inside > 2 * blur) & away
         scale = shared * significance.excess_scatter(snr / shared, clear, rings)
+    searched, usual = inside > min(1.5 * blur, inside.max() / 2), np.median(scale, axis=2)
+    slopes = significance.roughness(snr / scale, clear)
+    # Probes would seem too quiet if some exposures lacked them, or if scaled for an excess at other RVs.
+    noise = noise[..., : min(layer.probes for layer in layers)] * away[..., None] / shared
+    noise /= np.minimum(usual[..., None] / shared, _typical(noise, clear) if noise[clear].size else 1)
     return SkyMaps(
         grid=grid,
         rv=rv,
         snr=snr / scale,
         plain=plain / scale,
-        error=error.reshape(grid.shape) * np.median(scale, axis=2),
+        error=error.reshape(grid.shape) * usual,
         depth=depth,
         levels=levels,
         scale=scale,
         clear=clear,
-        searched=inside > min(1.5 * blur, inside.max() / 2),
+        searched=searched,
+        slopes=slopes,
+        peak_rate=significance.peak_rate(noise, searched & away, slopes),
         blur=blur,
     )
 

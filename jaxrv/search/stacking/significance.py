@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from functools import lru_cache
 
 import numpy as np
-from scipy.ndimage import binary_erosion
+from scipy.ndimage import binary_erosion, label
 from scipy.special import logsumexp, ndtr
 
 from jaxrv.processing.clean import MAD_TO_SIGMA
@@ -24,6 +24,7 @@ _EXPECTED = np.linspace(LEAST_EXPECTED**0.5, DESIGN_SNR**0.5, 14) ** 2
 _PLANETS = np.r_[0:12:1.5, 12:38:2]
 _DRAWS = np.where(_PLANETS < 1, 1600, np.where(_PLANETS < 8, 300, 40))
 _REACH = 3.0  # pointing errors
+_COUNTED_SNR, _PRIOR_PEAKS = 3.0, 5
 _PLANET_SNR = 3.5  # above which the highest probe, with its neighbours, may be a planet itself
 
 
@@ -109,15 +110,23 @@ def roughness(snr: np.ndarray, clear: np.ndarray) -> tuple[float, float]:
     return slope(0, 1), slope(2)
 
 
-def false_alarm_probability(
-    height: float, covered: np.ndarray, rvs: int, slopes: tuple[float, float]
-) -> float:
-    """From the expected Euler characteristic of a Gaussian field above ``height``."""
+def expected_peaks(height: float, covered: np.ndarray, rvs: int, slopes: tuple[float, float]) -> float:
+    """The expected Euler characteristic of a Gaussian field above ``height``."""
     rim = covered.sum() - binary_erosion(covered).sum()
     sizes = np.convolve([1, rim / 2 * slopes[0], covered.sum() * slopes[0] ** 2], [1, (rvs - 1) * slopes[1]])
     height = max(height, 2.0)
     densities = np.array([1, height, height**2 - 1]) / (2 * np.pi) ** (np.arange(2, 5) / 2)
-    return float(-np.expm1(-(ndtr(-height) + np.exp(-(height**2) / 2) * sizes[1:] @ densities)))
+    return float(ndtr(-height) + np.exp(-(height**2) / 2) * sizes[1:] @ densities)
+
+
+def peak_rate(probes: np.ndarray, searched: np.ndarray, slopes: tuple[float, float]) -> float:
+    """The peaks in (east, north, probes) stacks of noise, over those of a Gaussian field.
+
+    Pointing errors make high peaks wider and fewer than the map's roughness suggests.
+    """
+    counted = sum(label(each > _COUNTED_SNR, np.ones((3, 3)))[1] for each in np.moveaxis(probes, 2, 0))
+    expected = probes.shape[2] * expected_peaks(_COUNTED_SNR, searched, 1, slopes)
+    return (counted + _PRIOR_PEAKS) / (expected + _PRIOR_PEAKS)
 
 
 def sidelobes(probes: np.ndarray) -> np.ndarray:

@@ -153,9 +153,12 @@ def _companion(maps: SkyMaps, peak: Peak, zoom: Zoom, layers: Sequence[Layer], t
         flags |= _doubts(maps, zoom, statistical)
     for message in filter(None, flags.values()):
         warn(f"the companion at ({east:.0f}, {north:.0f}): {message}")
-    common = np.hypot(
-        weight @ [layer.common_error for layer in layers], _SHARED_PLACE_ERROR * maps.grid.spaxel
+    # The best-placed exposures set the position, and so pass on the error that they share.
+    placing = weight / (
+        weight * np.square([layer.pointing_error for layer in layers]) + (2 / max(snr, 1)) ** 2
     )
+    common = np.average([layer.common_error for layer in layers], weights=placing)
+    common = np.hypot(common, _SHARED_PLACE_ERROR * maps.grid.spaxel)
     errors = np.hypot(zoom.width[:2], common).tolist()
     sky = {"raoff": east, "decoff": north, "raoff_err": errors[0], "decoff_err": errors[1]}
     sky |= {"correlation": zoom.correlation * float(np.prod(zoom.width[:2] / errors))}
