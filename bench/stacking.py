@@ -84,7 +84,7 @@ def field(keep: Path) -> None:
         print(f"The star in the field, seed {seed}")
         report(found := jaxrv.stack(detections), truth)
     radii = np.array([60, 100, 200, 300, 400])
-    flags["companion"] = [(-0.28 * radius, 0.96 * radius, 1e-7, 0) for radius in radii]
+    flags["companion"] = [(0.28 * radius, 0.96 * radius, 1e-7, 0) for radius in radii]
     with reference_night("dithered_night", seed=seed, instrument_seed=seed, **flags) as night:
         limits = [1e-7 * found.threshold / photon_limit(night.truth, n) for n in range(radii.size)]
     for radius, limit in zip(radii, limits, strict=True):

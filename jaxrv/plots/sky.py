@@ -13,7 +13,14 @@ def on_sky(axes: Axes, corners: np.ndarray) -> None:
         axes.plot(0, 0, "*", ms=15, mfc="gold", mec="k", label="star")
     else:
         start = nearest * (1 + 0.2 * size / np.hypot(*nearest))
-        text = f"star, {np.hypot(*nearest):.0f} mas on"
-        axes.annotate(text, tuple(nearest), tuple(start), ha="center", arrowprops={"arrowstyle": "->"})
+        axes.annotate(
+            f"{np.hypot(*nearest):.0f} mas\nto the star",
+            tuple(nearest),
+            tuple(start),
+            ha="center",
+            fontsize="small",
+            bbox={"boxstyle": "round", "fc": "w", "ec": "0.5"},
+            arrowprops={"arrowstyle": "->", "color": "0.5"},
+        )
     axes.set(xlim=(high[0], low[0]), ylim=(low[1], high[1]), aspect="equal")
     axes.set(xlabel="East of the star (mas)", ylabel="North of the star (mas)")
