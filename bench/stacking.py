@@ -110,8 +110,8 @@ def injection(keep: Path) -> None:
             f"{each.snr:.1f} ({each.snr_before:+.1f} without) at {np.hypot(each.raoff, each.decoff):.0f}"
             for each in found.injected
         ]
-        mean = np.mean([each.snr for each in found.injected])
-        print(f"{name}: mean S/N {mean:.1f} ± {len(cells) ** -0.5:.1f}; {', '.join(cells)} mas", flush=True)
+        mean = np.mean([each.snr - each.snr_before for each in found.injected])
+        print(f"{name}: the S/N rose by {mean:.1f} on average; {', '.join(cells)} mas", flush=True)
 
 
 def short(seed: int, kind: dict[str, Any] = OFF_AXIS) -> dict[str, Any]:

@@ -50,8 +50,8 @@ def stack_text(found: Sequence[Stack]) -> str:
         lines += [] if own.detected else [f"{_companion(own.best)}  (no detection)"]
         lines.append(f"S/N {own.threshold:g} takes {own.contrast.min():.2e} at best ({own.flux_unit})")
         if count := len(own.injected):
-            mean = sum(each.snr for each in own.injected) / count
-            lines.append(f"{count} planets injected at that limit came back at a mean S/N of {mean:.1f}")
+            mean = sum(each.snr - each.snr_before for each in own.injected) / count
+            lines.append(f"That allows for {count} injected planets, which raised the S/N by {mean:.1f}")
         lines += [f"Results are in {own.settings['file']}", ""]
     return "\n".join(map(printable, lines[:-1]))
 

@@ -65,7 +65,7 @@ class StackedExposure:
 
 @dataclass(frozen=True, kw_only=True)
 class InjectedPlanet:
-    """A planet put into the cubes at the contrast limit, and the stack's S/N there with and without it."""
+    """A planet put into the cubes at the uncorrected limit, and the stack's S/N there with and without it."""
 
     raoff: float
     decoff: float
@@ -87,7 +87,7 @@ class Stack:
         limit: (raoff, decoff) the flux of a planet that passes ``threshold`` half the time.
         depth: (raoff, decoff) the number of exposures.
         separation, contrast: The median of ``limit`` in rings around the star, where it is deepest.
-        injected: The check of that curve, if one was asked for.
+        injected: The planets by which those limits were corrected, if any were asked for.
         candidates: The peaks above ``threshold``, highest first.
         best: The highest peak or the one asked for, whether or not it passes.
         snr_scale: The largest factor by which the S/N was lowered, where it scattered more than it should.

@@ -38,8 +38,8 @@ def plot_stack(stack: Stack) -> Figure:
     if stack.candidates:
         separations = [np.hypot(*_place(each)) for each in stack.candidates]
         curve.plot(separations, [each.flux for each in stack.candidates], "o", color="C1", label="candidates")
-    if seen := [each for each in stack.injected if each.snr > 1]:
-        limits = [each.flux * stack.threshold / each.snr for each in seen]
+    if seen := [each for each in stack.injected if each.snr - each.snr_before > 1]:
+        limits = [each.flux * stack.threshold / (each.snr - each.snr_before) for each in seen]
         curve.plot([np.hypot(each.raoff, each.decoff) for each in seen], limits, "k+", label="by injection")
     curve.set(xlabel=f"Separation ({'mas' if stack.on_sky else 'spaxels'})", yscale="log")
     curve.set_ylabel(printable(stack.flux_unit), parse_math=False)

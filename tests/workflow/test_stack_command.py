@@ -32,7 +32,11 @@ def test_a_planet_that_no_exposure_shows_with_molecule_maps_and_injections(cli, 
         max(jaxrv.read_detection(path).best.snr for path in tmp_path.glob("exposures/*.fits")) < found["snr"]
     )
     assert [each["snr"] for each in result["injected"]] == pytest.approx([6], abs=3)
-    assert jaxrv.read_stack(result["result"]).best.snr == found["snr"] and (tmp_path / "stack.png").exists()
+    (added,), stored = result["injected"], jaxrv.read_stack(result["result"])
+    at = np.abs(stored.raoff - added["raoff"]).argmin(), np.abs(stored.decoff - added["decoff"]).argmin()
+    gain = added["snr"] - added["snr_before"]
+    assert stored.limit[at] == pytest.approx(added["flux"] * max(6 / gain, 1), rel=1e-4)
+    assert stored.best.snr == found["snr"] and (tmp_path / "stack.png").exists()
 
     status, out, err = cli("stack", *words, "--template", files.sky_model)
     assert [each["detected"] for each in json.loads(out)["templates"]] == [True, False], err

@@ -19,7 +19,7 @@ from jaxrv.search.stacking.maps import sum_layers
 from jaxrv.search.stacking.stack import on_the_sky
 
 _APART = 16  # cells between planets, besides four pointing errors
-_LEAST_SHARE = 0.8
+_LEAST_SHARE, _DOUBTFUL_SHARE = 0.1, 0.7
 
 
 def planets_at_limit(stack: Stack, count: int) -> list[InjectedPlanet]:
@@ -71,7 +71,8 @@ def checked(
 ) -> Stack:
     """With each planet's S/N at its own place, when the ``planted`` maps replace the ``plain`` ones.
 
-    The scale stays that of the stack without them, since so many planets would pass for noise.
+    The limits are raised by what the planets lost on average. The scale stays that of the stack without
+    them, since so many planets would pass for noise.
     """
     with held_warnings(), compute.scope():
         layers, grid, _ = on_the_sky(plain, None)
@@ -80,13 +81,12 @@ def checked(
     for each in planets:
         at = *grid.cell(np.array([each.raoff, each.decoff])), np.abs(before.rv - each.rv).argmin()
         found.append(replace(each, snr=float(snr[at]), snr_before=float(before.snr[at])))
+    gain = np.mean([each.snr - each.snr_before for each in found] or [stack.threshold])
+    share = float(np.clip(gain / stack.threshold, _LEAST_SHARE, 1))
     notes = ["there is no room to inject a planet, so the contrast curve is unchecked"] * (not found)
-    if (
-        found
-        and (mean := np.mean([each.snr for each in found])) + len(found) ** -0.5
-        < _LEAST_SHARE * stack.threshold
-    ):
-        notes = [f"planets at the contrast limit came back at S/N {mean:.1f}, so the curve is too deep"]
+    if share < _DOUBTFUL_SHARE:
+        notes = [f"planets at the contrast limit added only {gain:.1f} to the S/N, so fluxes are too low"]
     for note in notes:
         warn(note)
+    stack = replace(stack, limit=stack.limit / share, contrast=stack.contrast / share)
     return replace(stack, injected=tuple(found), warnings=(*stack.warnings, *notes))
