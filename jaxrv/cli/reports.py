@@ -71,7 +71,7 @@ def series_text(found: Sequence[Series], combined: bool) -> str:
 
 
 def why_no_offsets(found: Sequence[Series]) -> str | None:
-    cubes = [each for each in found[0].exposures if each.x is not None]
+    cubes = [each for series in found[:1] for each in series.exposures if each.x is not None]
     if not (count := sum(each.raoff is None for each in cubes)):
         return None
     return (

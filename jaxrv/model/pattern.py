@@ -165,5 +165,6 @@ def fixed_patterns(load: Callable[[int], Imprint | None], count: int) -> Iterato
                     if not far.all():
                         near = ~far if far.any() else slice(None)
                         sums[:, near] -= _sums((loaded(other).values[:, near].T * units.ravel()).T)
-                own = _estimates(sums, 1, 1)
+                # Where no exposure is left, the sums hold only rounding errors.
+                own = _estimates(sums * np.any(np.broadcast_arrays(*row), axis=0)[..., None], 1, 1)
                 yield index, (gain * own[0] * loaded(index).light + level * own[1]).astype(np.float32)

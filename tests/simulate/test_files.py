@@ -16,7 +16,11 @@ def test_the_files_read_back_as_they_were_and_say_that_they_are_simulated(tmp_pa
         read = read_cube(path)
         assert np.array_equal(read.flux, cube.flux) and np.array_equal(read.good, cube.good)
         assert read.wavelength == pytest.approx(cube.wavelength, abs=1e-12)
-        assert vars(read.observation) | {"name": ""} == pytest.approx(vars(cube.observation) | {"name": ""})
+        apart = {"name": "", "sky": None}
+        assert vars(read.observation) | apart == pytest.approx(vars(cube.observation) | apart)
+        if sky := cube.observation.sky:
+            corners = [0, 4, 0], [0, 0, 7]
+            assert read.observation.sky.offsets(*corners) == pytest.approx(sky.offsets(*corners), abs=0.05)
         assert b"simulated" in path.read_bytes()[:2880]
     assert read_spectrum(files.template).flux == pytest.approx(night.template.flux)
     assert json.loads(files.truth.read_text())["x"] == night.truth.x.tolist()

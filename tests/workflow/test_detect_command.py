@@ -167,6 +167,7 @@ def test_lack_of_memory_is_one_message(command, night, monkeypatch, error):
 @pytest.mark.parametrize("module", ["numpy", "jaxlib", "astropy.io.fits"])
 def test_an_interrupt_during_an_import_ends_the_command(night, model_flags, tmp_path, module):
     script = "import os, signal, sys\nfrom jaxrv.cli.main import main\n"
+    script += "signal.signal(signal.SIGINT, signal.default_int_handler)\n"  # A background job ignores it.
     script += "def hook(event, about):\n"
     script += f"    if event == 'import' and about[0].startswith({module!r}):\n"
     script += "        try: signal.raise_signal(signal.SIGINT)\n        except BaseException: pass\n"

@@ -43,20 +43,16 @@ def test_without_dithers_or_a_pattern_nothing_changes(small_night, places, flaws
 
 def test_a_rotation_leaves_the_sky_in_place_around_its_centre():
     """Too faint to see in one cube, a planet there must not be learnt as the pixels' own error."""
-    night = jaxrv.simulate_night(
-        **NIGHT,
-        exposures=5,
-        halo=1e-3,
-        flux_ratio=0,
-        position=(7, 13),
-        flaws=["flat"],
-        angles=range(0, 360, 72),
-        pointing_error=0,
-    )
+    same = {"exposures": 1, "halo": 1e-3, "flux_ratio": 0, "position": (7, 13), "pointing_error": 0}
+    nights = [
+        jaxrv.simulate_night(**NIGHT, **same, flaws=["flat"], angles=[72 * n], seed=n) for n in range(5)
+    ]
+    night = replace(nights[0], science=tuple(each.science[0] for each in nights))
     first = jaxrv.remove_pattern(night.science, model_of(night))[0]
     changed = (first.flux != night.science[0].flux).any(axis=2)
     distance = np.hypot(*(np.indices(changed.shape) - np.array([7, 13])[:, None, None]))
-    assert not changed[distance < 1.7].any() and changed[distance > 3.1].all()
+    live = first.good.any(axis=2)
+    assert not changed[distance < 1.7].any() and changed[live & (distance > 3.1)].all()
 
 
 def test_the_commands_learn_it_and_a_campaign_redoes_the_sequence(small_night, cli, tmp_path):
