@@ -1,6 +1,7 @@
 """Injection and recovery."""
 
 import json
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -24,18 +25,21 @@ def test_independent_noise_gives_honest_intervals_and_the_simulators_flux_scale(
     assert planet.snr == pytest.approx(6 * planet.flux / limit, rel=0.3)
 
 
-def test_rescaled_intervals_cover_in_real_speckles(shared):
-    """Near zero RV these spectra hold CO lines of their own, which only the other spectra reveal."""
+def test_real_speckles_widen_the_errors_near_the_stars_rv(shared):
+    """Only other spectra reveal their CO lines. bench/real_data.py measures the coverage."""
     spectra = shared / "data" / "spectra"
     template = jaxrv.read_spectrum(spectra / "HD19467b_RDI_1dspectrum_Flambda_modified.fits")
     path = spectra / "HD19467b_RDI_1dspectrum_speckles_Flambda_modified.fits"
-    speckles = [jaxrv.read_spectrum(path, trace=k) for k in range(120)]
+    speckles = [jaxrv.read_spectrum(path, trace=k) for k in range(0, 120, 4)]
     model = jaxrv.Model(
         template=template, isolated=True, speckles=speckles, resolution=2700, wavelength_range=(2.9, 5.23)
     )
-    found = jaxrv.inject(speckles, model, np.arange(-200, 201, 4), trials=1, barycentric="none")
-    assert found.unscaled_coverage < found.coverage
-    assert 0.60 <= found.coverage <= 0.76
+    rv = np.arange(-200, 201, 4)
+    found, alone = (
+        np.array([jaxrv.detect(each, own, rv, barycentric="none").snr[0, 0, 50] for each in speckles[::3]])
+        for own in (model, replace(model, speckles=()))
+    )
+    assert np.mean(found**2) ** 0.5 == pytest.approx(1, abs=0.45) and np.mean(alone**2) ** 0.5 > 1.45
 
 
 def test_a_planet_in_several_orders_brings_only_its_own_photon_noise(night):
