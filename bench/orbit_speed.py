@@ -28,12 +28,12 @@ from typing import Any
 import jax
 import numpy as np
 import ptemcee
+from jaxrv.orbit.likelihood import compare, observations, rv_chi2
+from jaxrv.orbit.stepper import compiler_options
 from orbitize.kepler import calc_orbit
 from scipy import stats
 
 import jaxrv
-from jaxrv.orbit.likelihood import compare, observations, rv_chi2
-from jaxrv.orbit.stepper import compiler_options
 from jaxrv.settings.groups import OrbitSettings
 from jaxrv_kernels.kepler import Elements
 

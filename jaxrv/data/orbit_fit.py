@@ -1,29 +1,39 @@
 """Draws from the posterior of a system's orbits."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from jaxrv.data.orbit_summary import PERIODS, UNITS, ParameterSummary, element_of, summarise
-from jaxrv.data.orbit_table import MJD_RANGE, OrbitTable
+from jaxrv.data.dates import MJD_RANGE, as_mjd, iso_date
+from jaxrv.data.orbit_modes import separate
+from jaxrv.data.orbit_summary import (
+    PERIODS,
+    PLANET_ELEMENTS,
+    UNITS,
+    ParameterSummary,
+    element_of,
+    summarise,
+)
+from jaxrv.data.orbit_table import OrbitTable, ProperMotions
 from jaxrv.data.units import frozen
 from jaxrv.errors import FileError, InputError
 
 R_HAT_LIMIT = 1.01
 _MAX_PREDICTIONS = 100_000_000
+_PRINTED_MODES = 6
 
 
 @dataclass(frozen=True, eq=False)
 class OrbitPrediction:
-    """Where a planet is, with one row for each draw and the shape of the epochs after it.
+    """Where a body is, with one row for each draw and the shape of the epochs after it.
 
     Attributes:
-        raoff, decoff: Mas east and north of the star.
+        raoff, decoff: Mas east and north of the star; for the star itself, of the barycentre.
         rv: Km/s, in the frame of the fitted RVs: with γ where that was fitted.
-        relative_rv: Km/s, relative to the star.
+        relative_rv: Km/s, relative to the same.
     """
 
     raoff: np.ndarray
@@ -46,16 +56,42 @@ def at_fault(ess: Mapping[str, float], r_hat: Mapping[str, float], wanted: float
     return [name for name in ess if ess[name] < wanted or r_hat[name] > R_HAT_LIMIT]
 
 
+def enclosed_mass(samples: Mapping[str, np.ndarray], planets: Sequence[int], planet: int) -> np.ndarray:
+    """The mass that sets a planet's period, for each draw."""
+    if "mtot" in samples:
+        return samples["mtot"]
+    inside = (samples[f"m{k}"] * (samples[f"sma{k}"] <= samples[f"sma{planet}"]) for k in planets)
+    return sum(inside, samples["m0"])
+
+
+@dataclass(frozen=True, eq=False)
+class OrbitMode:
+    """One of a posterior's separate peaks.
+
+    Attributes:
+        weight: Its share of the posterior.
+        members: (chains, draws), which draws lie in it.
+        summary: Of those draws alone.
+    """
+
+    weight: float
+    members: np.ndarray
+    summary: dict[str, ParameterSummary]
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class OrbitFit:
     """The result of ``fit_orbit``.
 
     Attributes:
-        samples: (chains, draws) for each parameter, in au, degrees, mas, solar masses and km/s.
-        chi2: (chains, draws).
+        samples: (chains, draws) for each parameter, in au, degrees, mas, solar masses and km/s. Periods
+            are in years, and periastrons MJDs.
+        chi2: (chains, draws), of the table and the proper motions, with any jitter in the errors.
         ess, r_hat: For each parameter.
         tau_epoch: The MJD from which ``tau`` counts.
         settings: The sampler's options and the priors, as plain JSON values.
+        faults: What denies convergence, besides the parameters' diagnostics.
+        warnings: All that the fit warned of.
     """
 
     table: OrbitTable
@@ -66,6 +102,9 @@ class OrbitFit:
     coplanar: bool
     tau_epoch: float
     settings: Mapping[str, Any]
+    hgca: ProperMotions | None = None
+    faults: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         samples = {name: frozen(draws) for name, draws in self.samples.items()}
@@ -78,12 +117,14 @@ class OrbitFit:
 
     @property
     def converged(self) -> bool:
-        return not self.unconverged
+        return not (self.unconverged or self.faults)
 
     @property
     def status(self) -> str:
         """One sentence on why the sampler stopped."""
         steps = f"{self.settings['steps']:,} steps a chain"
+        if self.faults:
+            return f"not converged after {steps}: {'; '.join(self.faults)}"
         if self.converged:
             ess, r_hat = np.nanmin(list(self.ess.values())), np.nanmax(list(self.r_hat.values()))
             return f"converged after {steps}: smallest ESS {ess:,.0f}, largest R-hat {r_hat:.3f}"
@@ -93,54 +134,130 @@ class OrbitFit:
         wanted = f"ESS {self.settings['ess']:,} and R-hat {R_HAT_LIMIT}"
         return f"not converged when the budget ended after {steps}; short of {wanted}: {', '.join(faults)}"
 
-    @cached_property
-    def summary(self) -> dict[str, ParameterSummary]:
+    def _summarise(self, members: Any, weight: float) -> dict[str, ParameterSummary]:
         return {
             name: summarise(
-                draws, period=PERIODS.get(element_of(name)), ess=self.ess[name], r_hat=self.r_hat[name]
+                draws[members],
+                period=PERIODS.get(element_of(name)),
+                ess=weight * self.ess[name],
+                r_hat=self.r_hat[name],
             )
             for name, draws in self.samples.items()
         }
 
-    def __str__(self) -> str:
-        heads = ("median", "16%", "84%", "mode", "low", "high")
-        lines = [f"{'':16}{''.join(f'{head:>11}' for head in heads)}{'ESS':>9}{'R-hat':>7}"]
-        for name, s in self.summary.items():
-            values = "".join(f"{value:11.5g}" for value in (s.median, s.q16, s.q84, s.mode, s.low, s.high))
-            checks = f"{'fixed':>9}" if np.isnan(s.ess) else f"{s.ess:9.0f}{s.r_hat:7.3f}"
-            lines.append(f"{name:7}{UNITS[element_of(name)]:9}{values}{checks}")
-        return "\n".join([*lines, self.status])
+    @cached_property
+    def summary(self) -> dict[str, ParameterSummary]:
+        """Of the whole posterior."""
+        return self._summarise(..., 1.0)
 
-    def elements(self, planet: int, draws: int | None = None) -> dict[str, np.ndarray]:
-        """One planet's nine elements as flat arrays; ``draws`` takes an evenly spread subset."""
-        if planet not in self.table.planets:
-            raise FileError(self.table.name, f"has no planet {planet!r}, only {list(self.table.planets)}")
+    @cached_property
+    def _labels(self) -> np.ndarray:
+        numbers, angles = [], []
+        for name, draws in self.samples.items():
+            element = element_of(name)
+            if element in ("period", "sma", "m") and draws.min() > 0:
+                numbers.append(np.log(draws.ravel()))
+            elif element in ("ecc", "inc", "gamma", ""):
+                numbers.append(draws.ravel())
+            elif element == "pan":
+                angles.append(draws.ravel())
+        return separate(numbers, angles).reshape(self.chi2.shape)
+
+    @cached_property
+    def modes(self) -> list[OrbitMode]:
+        """The peaks that gaps divide, such as aliases of the period or mirror images; heaviest first."""
+        if not self._labels.any():
+            return [OrbitMode(1.0, self._labels == 0, self.summary)]
+        members = (self._labels == label for label in range(self._labels.max() + 1))
+        return [OrbitMode(float(own.mean()), own, self._summarise(own, float(own.mean()))) for own in members]
+
+    @property
+    def apart(self) -> list[str]:
+        """The parameters that tell some mode from the heaviest."""
+
+        def differ(one: ParameterSummary, other: ParameterSummary, period: float) -> bool:
+            gap = (
+                (one.median - other.median + period / 2) % period - period / 2
+                if period
+                else one.median - other.median
+            )
+            return abs(gap) > 0.75 * (one.q84 - one.q16 + other.q84 - other.q16)
+
+        first, *others = (mode.summary for mode in self.modes)
+        periods = {name: PERIODS.get(element_of(name), 0.0) for name in self.samples}
+        return [
+            name for name in first if any(differ(first[name], own[name], periods[name]) for own in others)
+        ]
+
+    def __str__(self) -> str:
+        width = max(7, *(len(name) + 1 for name in self.samples))
+        heads = "".join(f"{head:>11}" for head in ("median", "16%", "84%", "mode", "low", "high"))
+        lines = [f"{'':{width + 9}}{heads}{'ESS':>9}{'R-hat':>7}"]
+        lines += [_line(name, width, own) for name, own in self.summary.items()]
+        apart = self.apart
+        for count, mode in enumerate(self.modes[:_PRINTED_MODES] if apart else (), 1):
+            lines.append(f"mode {count} of {len(self.modes)}, with {mode.weight:.1%} of the posterior:")
+            lines += [_line(name, width, mode.summary[name]) for name in apart]
+        return "\n".join([*lines, f"best χ² {self.chi2.min():.1f}", self.status])
+
+    def subset(self, draws: int | None) -> dict[str, np.ndarray]:
+        """Each parameter's draws as a flat array: all, or so many evenly spread."""
         if draws is not None and draws < 1:
             raise InputError(f"draws must be 1 or more, not {draws}")
         size = self.chi2.size
         chosen = np.linspace(0, size - 1, min(draws or size, size)).round().astype(int)
-        absent = np.zeros(size)
-        return {
-            e: self.samples.get(f"{e}{planet}", self.samples.get(e, absent)).ravel()[chosen] for e in UNITS
+        return {name: own.ravel()[chosen] for name, own in self.samples.items()}
+
+    def _check(self, planet: int) -> None:
+        if planet not in self.table.planets:
+            raise FileError(self.table.name, f"has no planet {planet!r}, only {list(self.table.planets)}")
+
+    def elements(self, planet: int, draws: int | None = None) -> dict[str, np.ndarray]:
+        """One planet's nine elements as flat arrays; ``draws`` takes an evenly spread subset."""
+        self._check(planet)
+        chosen = self.subset(draws)
+        return {element: chosen[f"{element}{planet}"] for element in PLANET_ELEMENTS} | {
+            "plx": chosen["plx"],
+            "mtot": enclosed_mass(chosen, self.table.planets, planet),
+            "gamma": chosen.get("gamma", np.zeros_like(chosen["plx"])),
         }
 
     def predict(self, epochs: Any, planet: int, *, draws: int | None = None) -> OrbitPrediction:
-        """Positions and RVs at ``epochs`` (MJD, or an astropy ``Time``), for every draw or for ``draws``.
+        """Positions and RVs for every draw, or for ``draws``. A row is the same draw for every planet.
 
-        A row is the same draw for every planet.
+        Args:
+            epochs: As in a table: MJDs, JDs, decimal years or calendar dates; or an astropy ``Time``.
+            planet: Its number, or 0 for the star.
         """
+        return self.track(as_mjd(epochs), planet, draws)
+
+    def track(self, mjd: np.ndarray, planet: int, draws: int | None) -> OrbitPrediction:
+        """``predict`` for epochs that are known to be MJDs."""
         import jax
 
-        from jaxrv_kernels.kepler import Elements, ephemeris
+        from jaxrv_kernels.system import System, tracks
 
-        mjd = np.asarray(getattr(epochs, "mjd", epochs), float)
-        for wrong in mjd[~((mjd >= MJD_RANGE[0]) & (mjd <= MJD_RANGE[1]))]:
-            raise InputError(f"epoch {wrong:.10g} is not an MJD between the years 1886 and 2406")
-        orbit = Elements(**{name: values[:, None] for name, values in self.elements(planet, draws).items()})  # type: ignore[arg-type]
-        if orbit.sma.size * mjd.size > _MAX_PREDICTIONS:
-            raise InputError(f"{orbit.sma.size:,} draws at {mjd.size:,} epochs are too many; lower draws")
+        if planet != 0:
+            self._check(planet)
+        chosen, planets = self.subset(draws), self.table.planets
+        if chosen["plx"].size * mjd.size * len(planets) > _MAX_PREDICTIONS:
+            raise InputError(f"{chosen['plx'].size:,} draws at {mjd.size:,} epochs are too many; lower draws")
+        system = System.from_names(chosen, planets, np.full_like(chosen["plx"], self.tau_epoch), np.stack)
         with jax.enable_x64(True):
-            east, north, rv = map(np.asarray, jax.jit(ephemeris)(orbit, mjd.ravel() - self.tau_epoch))
-        return OrbitPrediction(
-            *(part.reshape(-1, *mjd.shape) for part in (east, north, rv + orbit.gamma, rv))
-        )
+            star, companions = jax.tree.map(np.asarray, tracks(system, mjd.ravel()))
+        east, north, rv = [own[:, planets.index(planet)] for own in companions] if planet else star
+        absolute = rv + chosen["gamma"][:, None] + star.rv * bool(planet) if "gamma" in chosen else rv
+        return OrbitPrediction(*(part.reshape(-1, *mjd.shape) for part in (east, north, absolute, rv)))
+
+
+def _line(name: str, width: int, s: ParameterSummary) -> str:
+    element, values = element_of(name), (s.median, s.q16, s.q84, s.mode, s.low, s.high)
+    unit = {"mjup": "Mjup", "periastron": "MJD"}.get(element, UNITS[element])
+    # Enough digits to tell the percentiles apart.
+    digits = int(np.clip(2 + np.log10(1 + abs(s.median) / (s.q84 - s.q16 or np.inf)), 5, 8))
+    checks = f"{'fixed':>9}" if np.isnan(s.ess) else f"{s.ess:9.0f}{s.r_hat:7.3f}"
+    line = f"{name:{width}}{unit:9}{''.join(f' {value:10.{digits}g}' for value in values)}{checks}"
+    if element == "period" and s.median < 1:
+        return f"{line}  {365.25 * s.median:.{digits}g} days"
+    dated = element == "periastron" and MJD_RANGE[0] < s.median < MJD_RANGE[1]
+    return f"{line}  {iso_date(s.median)[:10]}" if dated else line

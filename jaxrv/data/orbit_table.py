@@ -1,18 +1,33 @@
-"""Measurements of companions' positions and radial velocities."""
+"""Measurements of a system: its companions' positions, anyone's RVs, and the star's proper motions."""
 
 import math
 from collections.abc import Iterable
 from dataclasses import KW_ONLY, dataclass, field
 from typing import Any, Self
 
+import numpy as np
+
+from jaxrv.data.dates import MJD_RANGE, as_mjd, like_years
 from jaxrv.data.posterior import RVPosterior
-from jaxrv.data.units import in_unit
+from jaxrv.data.units import frozen, in_unit
 from jaxrv.errors import FileError, InputError
 
-MJD_RANGE = (10_000.0, 200_000.0)
-"""1886 to 2406: wide enough for any plate, and clear of decimal years and Julian dates."""
 MAX_PLANETS = 25
 MAX_MEASUREMENTS = 20_000
+
+
+class KnownMJD(float):
+    """An epoch that came from a date or a table, and so is no decimal year, whatever it looks like."""
+
+
+def covariance(first: float, second: float, correlation: float) -> np.ndarray:
+    return np.outer([first, second], [first, second]) * [[1, correlation], [correlation, 1]]
+
+
+def polar_axes(pa: float) -> np.ndarray:
+    """Unit vectors (east, north) outward and toward a rising position angle."""
+    sin, cos = math.sin(math.radians(pa)), math.cos(math.radians(pa))
+    return np.array([[sin, cos], [cos, -sin]])
 
 
 @dataclass(frozen=True)
@@ -20,9 +35,9 @@ class Measurement:
     """What every measurement has.
 
     Attributes:
-        epoch: MJD, or an astropy ``Time``.
-        planet: 1 for the first companion, and so on.
-        instrument: A label; the fit gives every instrument the same zero point.
+        epoch: MJD, a calendar date as text, or an astropy ``Time``.
+        planet: 1 for the first companion, and so on; 0 for the star, which can have only RVs.
+        instrument: A label. Rows that share one share their offset, jitter and calibration.
     """
 
     epoch: float
@@ -33,7 +48,8 @@ class Measurement:
     def _settle(self, **units: str) -> None:
         """Convert the named fields to floats in their units, and check every field."""
         values: dict[str, Any] = {name: in_unit(getattr(self, name), units[name], name) for name in units}
-        values["epoch"] = getattr(self.epoch, "mjd", self.epoch)
+        known = isinstance(self.epoch, str | KnownMJD) or hasattr(self.epoch, "mjd")
+        values["epoch"] = as_mjd(self.epoch) if known and not isinstance(self.epoch, float) else self.epoch
         for name, value in values.items():
             vars(self)[name] = value = float(value)
             if not math.isfinite(value):
@@ -43,10 +59,14 @@ class Measurement:
             if name == "correlation" and abs(value) >= 1:
                 raise InputError(f"a correlation must lie strictly between -1 and 1, not {value:g}")
         if not MJD_RANGE[0] <= self.epoch <= MJD_RANGE[1]:
-            raise InputError(f"epoch {self.epoch:.10g} is not an MJD between the years 1886 and 2406")
-        if self.planet == 0:
-            raise InputError("object 0 is the star, and the model fits only measurements of its companions")
-        if self.planet not in range(1, MAX_PLANETS + 1):
+            raise InputError(f"epoch {self.epoch:.10g} is not an MJD between the years 1700 and 2406")
+        if like_years(self.epoch):
+            if not known:
+                raise InputError(f"epoch {self.epoch:.10g} is not an MJD, or one of 1864; give it as a date")
+            vars(self)["epoch"] = KnownMJD(self.epoch)
+        if self.planet == 0 and not isinstance(self, RadialVelocity):
+            raise InputError("object 0 is the star, of which a table can hold RVs but no positions")
+        if self.planet not in range(MAX_PLANETS + 1):
             raise InputError(f"planets are numbered 1 to {MAX_PLANETS}, not {self.planet!r}")
         vars(self)["planet"] = int(self.planet)
 
@@ -64,6 +84,16 @@ class RADec(Measurement):
     def __post_init__(self) -> None:
         self._settle(raoff="mas", raoff_err="mas", decoff="mas", decoff_err="mas", correlation="")
 
+    @property
+    def offset(self) -> np.ndarray:
+        """East and north."""
+        return np.array([self.raoff, self.decoff])
+
+    @property
+    def covariance(self) -> np.ndarray:
+        """Of ``offset``."""
+        return covariance(self.raoff_err, self.decoff_err, self.correlation)
+
 
 @dataclass(frozen=True)
 class SepPA(Measurement):
@@ -80,10 +110,21 @@ class SepPA(Measurement):
         if self.sep <= 0:
             raise InputError(f"sep must be positive, not {self.sep:g}")
 
+    @property
+    def offset(self) -> np.ndarray:
+        """East and north."""
+        return self.sep * polar_axes(self.pa)[0]
+
+    @property
+    def covariance(self) -> np.ndarray:
+        """Of ``offset``, to first order."""
+        axes, across = polar_axes(self.pa), self.sep * math.radians(self.pa_err)
+        return axes.T @ covariance(self.sep_err, across, self.correlation) @ axes
+
 
 @dataclass(frozen=True)
 class RadialVelocity(Measurement):
-    """A companion's RV in km/s, positive receding.
+    """The RV of a companion or of the star, in km/s, positive receding.
 
     The error is Gaussian unless there is a ``posterior``. The fit then uses that, and ``rv`` and
     ``rv_err`` serve only figures and text tables.
@@ -95,6 +136,8 @@ class RadialVelocity(Measurement):
 
     def __post_init__(self) -> None:
         self._settle(rv="km/s", rv_err="km/s")
+        if self.planet == 0 and self.posterior is not None:
+            raise InputError("the star's RVs need Gaussian errors, to which a jitter can be added")
 
     @classmethod
     def from_posterior(
@@ -130,7 +173,8 @@ class OrbitTable:
 
     @property
     def planets(self) -> tuple[int, ...]:
-        return tuple(sorted({row.planet for row in self.measurements}))
+        """The companions' numbers. The star's RVs alone imply one."""
+        return tuple(sorted({row.planet for row in self.measurements} - {0})) or (1,)
 
     @property
     def positions(self) -> tuple[RADec | SepPA, ...]:
@@ -138,9 +182,60 @@ class OrbitTable:
 
     @property
     def velocities(self) -> tuple[RadialVelocity, ...]:
-        return tuple(row for row in self.measurements if isinstance(row, RadialVelocity))
+        """The companions' RVs."""
+        return tuple(row for row in self.measurements if isinstance(row, RadialVelocity) and row.planet)
+
+    @property
+    def star_velocities(self) -> tuple[RadialVelocity, ...]:
+        return tuple(row for row in self.measurements if isinstance(row, RadialVelocity) and not row.planet)
 
     def without_rvs(self) -> "OrbitTable":
         if not self.positions:
             raise FileError(self.name, "has no astrometry, so nothing is left without the RVs")
         return OrbitTable(self.positions, name=self.name)
+
+
+MISSION_YEARS = (3.36, 2.76)
+"""How long Hipparcos observed, and Gaia for its third release."""
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class ProperMotions:
+    """A star's row of the Hipparcos–Gaia Catalog of Accelerations (Brandt 2021).
+
+    The three measurements are Hipparcos's, the mean between the missions, and Gaia's.
+
+    Attributes:
+        values, errors: (3, 2) in mas/yr, east and north.
+        correlations: (3,), between east and north.
+        epochs: (2, 2) in Julian years: Hipparcos's and Gaia's, each for east and for north.
+        parallax: Gaia's, and its error, in mas.
+        hip: The star's Hipparcos number.
+    """
+
+    values: np.ndarray
+    errors: np.ndarray
+    correlations: np.ndarray
+    epochs: np.ndarray
+    parallax: tuple[float, float] | None = None
+    hip: int | None = None
+
+    def __post_init__(self) -> None:
+        for name, shape in {
+            "values": (3, 2),
+            "errors": (3, 2),
+            "correlations": (3,),
+            "epochs": (2, 2),
+        }.items():
+            vars(self)[name] = array = frozen(getattr(self, name))
+            if array.shape != shape or not np.isfinite(array).all():
+                raise InputError(f"the proper motions' {name} must be finite, and of shape {shape}")
+        if np.any(self.errors <= 0) or np.any(np.abs(self.correlations) >= 1):
+            raise InputError("the proper motions need positive errors, and correlations between -1 and 1")
+        if np.any(np.abs(self.epochs - [[1991.25], [2016.0]]) > 5):
+            raise InputError(f"the epochs must be years near 1991 and 2016, not {self.epochs.tolist()}")
+
+    @property
+    def covariances(self) -> np.ndarray:
+        """(3, 2, 2)."""
+        return np.array([covariance(*own, r) for own, r in zip(self.errors, self.correlations, strict=True)])  # type: ignore[call-arg]

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from jaxrv.data.dates import iso_date
 from jaxrv.data.spectrum import Spectrum
 from jaxrv.data.units import SPEED_OF_LIGHT
 from jaxrv.io.read import understand
-from jaxrv.io.text.dates import iso_date
 
 
 def inspect_file(source: Any, **options: Any) -> dict[str, Any]:

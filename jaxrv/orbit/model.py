@@ -1,37 +1,110 @@
-"""The orbit model (paper, section 6) as a numpyro model."""
+"""The posterior of a system's orbits, as a numpyro model. The paper's is in its section 6."""
 
-import cmath
-import math
-from collections.abc import Mapping
+import difflib
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
+import numpyro.distributions as dist
 from jax import Array
 
-from jaxrv.data.orbit_summary import parameter_names
-from jaxrv.data.orbit_table import OrbitTable, RADec, SepPA
-from jaxrv.errors import InputError, warn
-from jaxrv.orbit.likelihood import compare, observations, rv_chi2
-from jaxrv.orbit.priors import Prior, element_prior, planet_priors
-from jaxrv.orbit.target import GAMMA, Target
+from jaxrv.data.orbit_summary import PERIODS, PLANET_ELEMENTS, element_of, instrument_suffixes
+from jaxrv.data.orbit_table import OrbitTable, ProperMotions
+from jaxrv.errors import FileError, InputError, warn
+from jaxrv.orbit.priors import ElementPrior, Isotropic, Prior, element_prior
+from jaxrv.orbit.terms import Astrometry, CompanionRV, DataTerm, HipparcosGaia, OrbitTerm, StarRV
 from jaxrv.settings.groups import OrbitSettings
-from jaxrv_kernels.kepler import Elements
+from jaxrv_kernels.system import System
+
+SITE = "orbit"
+"""The factor that holds the likelihood of every term."""
+
+
+class Details(NamedTuple):
+    """What that factor tells ``fit_orbit`` besides its value. See ``Comparison`` for the shapes."""
+
+    model: "OrbitModel | None"
+    log_like: Array
+    chi2: Array
+    linear: dict[tuple[str, ...], tuple[Array, Array]]
+
+
+class Joint(eqx.Module):
+    """The numpyro model itself. It is a pytree, so that tables of one shape share compiled code.
+
+    Attributes:
+        priors: By name, in the order of ``order``. Coplanar planets have only the first one's plane.
+    """
+
+    priors: dict[str, ElementPrior]
+    terms: tuple[DataTerm, ...]
+    velocities: CompanionRV | None
+    tau_epoch: Any
+    order: tuple[str, ...] = eqx.field(static=True)
+    planets: tuple[int, ...] = eqx.field(static=True)
+
+    def __call__(self, model: "OrbitModel | None" = None) -> dict[str, Array]:
+        values: dict[str, Array] = {}
+        safe: dict[str, Array] = {}
+
+        def sample(name: str, **hints: Any) -> None:
+            prior = self.priors[name]
+            if prior.distribution is None:
+                value = numpyro.deterministic(name, jnp.asarray(prior.centre))
+            else:
+                value = numpyro.sample(name, prior.distribution, infer=hints)
+            values[name], safe[name] = jnp.asarray(value), jnp.where(prior.allows(value), value, prior.centre)
+
+        for name in self.order:
+            if name != "gamma":
+                sample(name)
+        system, found = System.from_names(safe, self.planets, self.tau_epoch), []
+        if self.velocities is not None:
+            orbital = self.velocities.orbital(system)
+            if "gamma" in self.priors:
+                sample("gamma", pull=self.velocities.pull(orbital))
+            found.append(self.velocities.compare_rvs(orbital + safe.get("gamma", 0.0)))
+        for name in (f"{element}{planet}" for element in ("inc", "pan") for planet in self.planets):
+            if name not in values:
+                first = values[f"{element_of(name)}{self.planets[0]}"]
+                values[name] = safe[name] = jnp.asarray(numpyro.deterministic(name, first))
+        found += [term.compare(system, safe) for term in self.terms]
+        chi2 = sum((each.chi2 for each in found), jnp.zeros(()))
+        log_like = sum(each.log_norm for each in found) - 0.5 * chi2
+        for term in model.terms if model else ():
+            log_like += jnp.sum(term.log_prob(system, safe)) / len(chi2)
+        physical = jnp.array(True)
+        for name, prior in self.priors.items():
+            physical &= prior.allows(values[name])
+        linear = {names: each for own in found for names, each in own.linear.items()}
+        unit = dist.Unit(jnp.where(physical, log_like.sum(), -jnp.inf))
+        hints = {"is_auxiliary": True, "details": Details(model, log_like, chi2, linear)}
+        numpyro.sample(SITE, unit, obs=jnp.empty((0,)), infer=hints)
+        return values
 
 
 class OrbitModel:
-    """Keplerian orbits of massless planets about one star. Calling it runs it as a numpyro model.
+    """Keplerian orbits about one star. Calling it runs it as a numpyro model.
 
     A prior is a numpyro distribution, a Gaussian's ``(mean, sd)``, or a number that fixes the value.
 
     Args:
-        mass: The prior on the total mass, in solar masses.
-        parallax: The prior on the parallax, in mas.
-        systemic_rv: The prior on γ in km/s, for absolute RVs. Without it RVs are relative to the star.
+        mass: The prior on the total mass, in solar masses. The companions are then massless.
+        star_mass: Instead, the prior on the star's own mass. The companions' masses are then fitted.
+        parallax: The prior on the parallax, in mas. With ``hgca`` it defaults to Gaia's.
+        systemic_rv: The prior on γ in km/s, for companions' absolute RVs. Without it they are relative to
+            the star.
+        hgca: The star's proper motions, from ``read_hgca``.
         coplanar: Whether the planets share ``inc`` and ``pan``.
-        priors: Replacements for the paper's priors, by element (``"ecc"``) or by element and planet
-            (``"ecc2"``). Angles are in degrees, and their priors wrap.
+        plate_scale, north_angle: Fit these for each instrument, with priors of this sd about 1 and 0°.
+        astrometric_jitter: Fit one for each instrument.
+        priors: Replacements for the default priors, by element (``"ecc"``) or by name (``"ecc2"``,
+            ``"north_angle_GPI"``). Angles are in degrees, and those of the orbits wrap.
+        terms: Data of your own; see ``OrbitTerm``.
         tau_epoch: The MJD from which ``tau`` counts.
     """
 
@@ -39,81 +112,130 @@ class OrbitModel:
         self,
         table: OrbitTable,
         *,
-        mass: Prior,
-        parallax: Prior,
+        mass: Prior | None = None,
+        star_mass: Prior | None = None,
+        parallax: Prior | None = None,
         systemic_rv: Prior | None = None,
+        hgca: ProperMotions | None = None,
         coplanar: bool = False,
+        plate_scale: float | None = None,
+        north_angle: float | None = None,
+        astrometric_jitter: bool = False,
         priors: Mapping[str, Prior] | None = None,
+        terms: Sequence[OrbitTerm] = (),
         tau_epoch: float = OrbitSettings.tau_epoch,
     ) -> None:
         if not isinstance(table, OrbitTable):
             raise InputError(f"expected an OrbitTable, not {type(table).__name__}; see read_orbit_table")
-        self.table, self.tau_epoch = table, OrbitSettings(tau_epoch=tau_epoch).tau_epoch
-        self.coplanar = bool(coplanar) and len(table.planets) > 1
-        self._absolute = systemic_rv is not None
-        with jax.enable_x64(True):
-            self._priors = planet_priors(priors or {}, table.planets, self.coplanar) | {
-                "mtot": (element_prior("mtot", mass, "mass"),),
-                "plx": (element_prior("plx", parallax, "parallax"),),
-                "gamma": (
-                    element_prior("gamma", 0.0 if systemic_rv is None else systemic_rv, "systemic_rv"),
-                ),
-            }
+        if not isinstance(hgca, ProperMotions | None):
+            raise InputError(f"hgca: expected ProperMotions, not {type(hgca).__name__}; see read_hgca")
+        parallax = hgca.parallax if parallax is None and hgca else parallax
+        _check_star(table, mass, star_mass, parallax, hgca)
+        chosen = OrbitSettings(
+            plate_scale=plate_scale,
+            north_angle=north_angle,
+            astrometric_jitter=astrometric_jitter,
+            tau_epoch=tau_epoch,
+        )
+        self.table, self.hgca, self.terms, self.tau_epoch = table, hgca, tuple(terms), chosen.tau_epoch
+        self.coplanar, massive = bool(coplanar) and len(table.planets) > 1, star_mass is not None
+        with jax.enable_x64(True), jax.ensure_compile_time_eval():
+            name, label = ("m0", "star_mass") if massive else ("mtot", "mass")
+            star = {name: element_prior("mtot", star_mass if massive else mass, label)}
+            star["plx"] = element_prior("plx", parallax, "parallax")
+            if systemic_rv is not None:
+                gamma = element_prior("gamma", systemic_rv, "systemic_rv")
+                star |= {"gamma": gamma} if table.velocities else {}
+            defaults = _defaults(table, star["m0"].centre if massive else None, chosen)
+            every = _replaced(defaults, priors or {}, self.coplanar) | star
+            for name, prior in (item for term in self.terms for item in getattr(term, "priors", {}).items()):
+                check_own_name(name)
+                every[name] = element_prior("", prior, name)
+        calibrated = any(element_of(name) in _CALIBRATION for name in every)
+        data: list[DataTerm] = [Astrometry(table, massive, calibrated)] if table.positions else []
+        data += [StarRV(table)] if table.star_velocities else []
+        data += [HipparcosGaia(hgca)] if hgca else []
+        velocities = CompanionRV(table, massive, "gamma" in star) if table.velocities else None
+        leading = [name for field in System._fields[:6] for name in every if element_of(name) == field]
+        masses = [name for name in every if element_of(name) == "m" and name != "m0"]
+        order = tuple(dict.fromkeys([*leading, *list(star)[:2], *masses, *star, *every]))
+        self._joint = Joint(every, tuple(data), velocities, self.tau_epoch, order, table.planets)
 
     @property
     def names(self) -> list[str]:
-        """The parameters. ``gamma`` is one only with both a systemic RV and RVs to measure it."""
-        return parameter_names(self.table.planets, self._absolute and bool(self.table.velocities))
+        """The parameters. ``gamma`` is one only with both a systemic RV and companions' RVs to measure it."""
+        elements = [f"{element}{planet}" for planet in self.table.planets for element in PLANET_ELEMENTS]
+        return list(dict.fromkeys([*elements, "plx", *self._joint.order]))
 
-    def _target(self) -> Target:
-        """The same posterior in the form that the built-in samplers take."""
-        priors = [self._priors[element] for element in Elements._fields]
-        if "gamma" not in self.names:
-            priors[GAMMA] = (element_prior("gamma", 0.0, "systemic_rv"),)
-        epochs, places = zip(*(_centroid(self.table, planet) for planet in self.table.planets), strict=True)
-        anchor, bearing = np.array(epochs)[:, None] - self.tau_epoch, np.angle(max(places, key=abs), deg=True)
-        return Target(observations(self.table, self.tau_epoch), tuple(priors), anchor, bearing, self.coplanar)
+    def system(self, parameters: Mapping[str, Any]) -> System:
+        """The bodies that these parameters describe, such as those that a call returns."""
+        return System.from_names(parameters, self.table.planets, self.tau_epoch)
 
     def __call__(self) -> dict[str, Array]:
-        """Sample the parameters, add the factor ``"orbit"`` (−χ²/2), and return the parameters by name."""
+        """Sample the parameters, add the likelihood as the factor ``"orbit"``, and return them by name."""
         if jnp.result_type(float) != jnp.float64:
-            message = "orbits are imprecise in float32; call numpyro.enable_x64() before sampling this model"
-            warn(message)
-        target, names = self._target(), self.names
-        values: dict[str, Array] = {}
-        rows, physical = [], jnp.array(True)
-        for row, (element, priors) in enumerate(zip(Elements._fields, target.priors, strict=True)):
-            drawn: list[Array] = []
-            for index, planet in enumerate(self.table.planets):
-                name, prior = element if row >= 6 else f"{element}{planet}", priors[index % len(priors)]
-                repeated = index > 0 and row >= target.own_rows
-                if repeated or prior.distribution is None:
-                    value = drawn[0] if repeated else jnp.asarray(prior.centre)
-                    if name in names and name not in values:
-                        values[name] = jnp.asarray(numpyro.deterministic(name, value))
-                else:
-                    values[name] = value = jnp.asarray(numpyro.sample(name, prior.distribution))
-                physical &= prior.allows(value)
-                drawn.append(jnp.where(prior.allows(value), value, prior.centre))
-            rows.append(jnp.stack(drawn)[:, None])
-        orbit = Elements(*rows)
-        chi2, relative = compare(target.data, orbit)
-        chi2 += rv_chi2(target.data, relative, orbit.gamma)
-        numpyro.factor("orbit", jnp.where(physical, -0.5 * chi2.sum(), -jnp.inf))
-        return {name: values[name] for name in names}
+            warn("orbits are imprecise in float32; call numpyro.enable_x64() before sampling this model")
+        values = self._joint(self)
+        return {name: values[name] for name in self.names}
 
 
-def _centroid(table: OrbitTable, planet: int) -> tuple[float, complex]:
-    """The epoch at which the position is best known, and about where it then lies (north + i east)."""
-    rows = []
-    for row in table.positions:
-        if row.planet == planet and isinstance(row, RADec):
-            rows.append(
-                (row.epoch, complex(row.decoff, row.raoff), math.hypot(row.raoff_err, row.decoff_err))
-            )
-        elif row.planet == planet and isinstance(row, SepPA):
-            error = math.hypot(row.sep_err, row.sep * math.radians(row.pa_err))
-            rows.append((row.epoch, cmath.rect(row.sep, math.radians(row.pa)), error))
-    rows = rows or [(row.epoch, 0j, 1.0) for row in table.velocities if row.planet == planet]
-    epochs, places, errors = map(np.array, zip(*rows, strict=True))
-    return np.average(epochs, weights=errors**-2), np.average(places, weights=errors**-2)
+_CALIBRATION = ("plate_scale", "north_angle", "astrometric_jitter")
+
+
+def check_own_name(name: str) -> None:
+    if element_of(name) or name in (SITE, "chain", "draw") or "/" in name:
+        raise InputError(f"a parameter of your own cannot be called {name!r}; choose another name")
+
+
+def _check_star(table: OrbitTable, mass: Any, star_mass: Any, parallax: Any, hgca: Any) -> None:
+    if mass is not None and star_mass is not None:
+        raise InputError("give the total mass (--mass) or the star's own (--star-mass), not both")
+    if star_mass is None and (table.star_velocities or hgca):
+        data = "holds the star's RVs, which" if table.star_velocities else "the star's proper motions"
+        remedy = "give the star's own mass with --star-mass MEAN SD (star_mass in Python), in place of --mass"
+        raise FileError(table.name, f"{data} weigh its companions; {remedy}")
+    if parallax is None or (mass is None and star_mass is None):
+        raise InputError("an orbit needs --mass MEAN SD, or --star-mass MEAN SD, and --parallax MEAN SD")
+
+
+def _defaults(table: OrbitTable, star_mass: float | None, chosen: OrbitSettings) -> dict[str, Any]:
+    """Every name that can be given a prior, with its default; None where it is not fitted by default."""
+    own = {"sma": dist.LogUniform(1e-3, 1e7), "ecc": dist.Uniform(0.0, 1.0), "inc": Isotropic()}
+    own |= {element: dist.Uniform(0.0, period) for element, period in PERIODS.items()}
+    if star_mass is not None:
+        own["m"] = dist.LogUniform(1e-6, max(2.0, 2 * star_mass))
+    defaults: dict[str, Any] = {f"{name}{k}": prior for name, prior in own.items() for k in table.planets}
+    for label, suffix in instrument_suffixes(row.instrument for row in table.star_velocities).items():
+        error = np.median([row.rv_err for row in table.star_velocities if row.instrument == label])
+        defaults[f"rv_jitter{suffix}"] = dist.LogUniform(1e-4, max(1.0, 10 * float(error)))
+    for suffix in instrument_suffixes(row.instrument for row in table.positions).values():
+        defaults[f"plate_scale{suffix}"] = (1.0, chosen.plate_scale) if chosen.plate_scale else None
+        defaults[f"north_angle{suffix}"] = (0.0, chosen.north_angle) if chosen.north_angle else None
+        jitter = dist.LogUniform(1e-3, 1e3) if chosen.astrometric_jitter else None
+        defaults[f"astrometric_jitter{suffix}"] = jitter
+    return defaults
+
+
+def _replaced(
+    defaults: dict[str, Any], given: Mapping[str, Prior], coplanar: bool
+) -> dict[str, ElementPrior]:
+    known = [*defaults, *map(element_of, defaults)]
+    for name in given.keys() - known:
+        close = difflib.get_close_matches(str(name), known, 1)
+        raise InputError(
+            f"priors: there is no element {name!r}{f' (did you mean {close[0]!r}?)' if close else ''}; "
+            "the star's priors are the options mass or star_mass, parallax and systemic_rv"
+        )
+    priors: dict[str, ElementPrior] = {}
+    for name, default in defaults.items():
+        element = element_of(name)
+        keys = [key for key in (name, element) if key in given]
+        if coplanar and element in ("inc", "pan"):
+            keys = [key for key in given if element in (key, element_of(key))]
+            if len(keys) > 1:
+                raise InputError(f"priors: coplanar planets share {element}, so give it one prior")
+            if element in map(element_of, priors):
+                continue
+        if keys or default is not None:
+            priors[name] = element_prior(element, given[keys[0]] if keys else default, (keys or [name])[0])
+    return priors

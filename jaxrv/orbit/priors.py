@@ -1,8 +1,6 @@
-"""Priors on the orbital elements: the paper's by default (section 6), or any numpyro distribution."""
+"""Priors on an orbit model's parameters: any numpyro distribution, checked and cut to the physical range."""
 
-import difflib
 import math
-from collections.abc import Mapping
 from typing import Any, TypeAlias
 
 import equinox as eqx
@@ -22,7 +20,6 @@ from jaxrv_kernels.kepler import sincos
 Prior: TypeAlias = dist.Distribution | tuple[float, float] | float
 """A numpyro distribution, a Gaussian's (mean, sd), or a fixed value."""
 
-PLANET_ELEMENTS = ("sma", "ecc", "inc", "aop", "pan", "tau")
 _TINY = np.finfo(np.float32).tiny
 _RANGES = {
     "sma": (_TINY, math.inf),
@@ -30,9 +27,12 @@ _RANGES = {
     "inc": (0.0, 180.0),
     "mtot": (_TINY, math.inf),
     "plx": (_TINY, math.inf),
+    "plate_scale": (_TINY, math.inf),
+    "m": (0.0, math.inf),
+    "rv_jitter": (0.0, math.inf),
+    "astrometric_jitter": (0.0, math.inf),
 }
 _WINDINGS = np.arange(-2.0, 3.0)
-_FIXED_TOLERANCE = 1e-9
 
 
 class Isotropic(dist.Distribution):
@@ -66,16 +66,19 @@ class ElementPrior(eqx.Module):
         low, high = _RANGES.get(self.element, (-math.inf, math.inf))
         return (value >= low) & (value <= high)
 
+    @property
+    def positive(self) -> bool:
+        """Whether the element is free, and never negative."""
+        if self.distribution is None:
+            return False
+        return not self.allows(-_TINY) or float(getattr(self.distribution.support, "lower_bound", -1)) >= 0
+
     def log_density(self, value: Array) -> Array:
-        """Up to a constant. A fixed value is a box too narrow to matter."""
+        """Of a free element, up to a constant."""
         if self.flat:
             return jnp.zeros_like(value)
         if period := PERIODS.get(self.element):
             value = value - period * jnp.rint((value - self.centre) / period)
-        if self.distribution is None:
-            near = jnp.abs(value - self.centre) <= _FIXED_TOLERANCE * (1 + jnp.abs(self.centre))
-            return jnp.where(near & self.allows(value), 0.0, -jnp.inf)
-        if period:
             return logsumexp(self._unwrapped(value[..., None] + period * _WINDINGS), axis=-1)
         return self._unwrapped(value)
 
@@ -147,7 +150,7 @@ def element_prior(element: str, prior: Prior, name: str) -> ElementPrior:
         raise InputError(f"{name}: {mean:g} is outside the physical range")
     if sd == 0:
         return fixed
-    positive = element in ("sma", "ecc", "mtot", "plx")
+    positive = element in _RANGES and element != "inc"
     return ElementPrior(
         element, dist.TruncatedNormal(mean, sd, low=0.0) if positive else dist.Normal(mean, sd), mean, sd
     )
@@ -164,30 +167,3 @@ def _from_distribution(element: str, prior: Any, name: str) -> ElementPrior:
         raise InputError(f"{name}: the prior must be proper, so that it can be sampled") from None
     whole_turn = type(prior) is dist.Uniform and float(prior.high) - float(prior.low) == PERIODS.get(element)
     return ElementPrior(element, prior, float(np.sort(draws)[64]), float(draws.std()), whole_turn)
-
-
-def planet_priors(
-    given: Mapping[str, Prior], planets: tuple[int, ...], coplanar: bool
-) -> dict[str, tuple[ElementPrior, ...]]:
-    """For each element, one prior if it serves every planet, or else one for each planet."""
-    known = [f"{element}{planet}" for element in PLANET_ELEMENTS for planet in ("", *planets)]
-    for name in given.keys() - known:
-        close = difflib.get_close_matches(str(name), known, 1)
-        raise InputError(
-            f"priors: there is no element {name!r}{f' (did you mean {close[0]!r}?)' if close else ''}; "
-            "the star's priors are the options mass, parallax and systemic_rv"
-        )
-    defaults = {"sma": dist.LogUniform(1e-3, 1e7), "ecc": dist.Uniform(0.0, 1.0), "inc": Isotropic()}
-    defaults |= {element: dist.Uniform(0.0, period) for element, period in PERIODS.items()}
-    priors = {}
-    for element in PLANET_ELEMENTS:
-        names = [f"{element}{planet}" for planet in planets]
-        own = [name for name in names if name in given]
-        if coplanar and element in ("inc", "pan"):
-            if len(own) + (element in given) > 1:
-                raise InputError(f"priors: coplanar planets share {element}, so give it one prior")
-            names = own
-        names = names if own else [element]
-        common = given.get(element, defaults[element])
-        priors[element] = tuple(element_prior(element, given.get(name, common), name) for name in names)
-    return priors

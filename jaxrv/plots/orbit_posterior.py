@@ -9,8 +9,9 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 from scipy.ndimage import gaussian_filter
 
+from jaxrv.data.dates import as_mjd
 from jaxrv.data.orbit_fit import OrbitFit
-from jaxrv.data.orbit_summary import PERIODS, UNITS, element_of, unwrap
+from jaxrv.data.orbit_summary import DERIVED, LINEAR, PERIODS, UNITS, element_of, unwrap
 from jaxrv.data.posterior import ONE_SIGMA
 from jaxrv.errors import FileError, InputError
 from jaxrv.plots.orbit_sky import planet_colour, planet_letter, title
@@ -86,19 +87,19 @@ def plot_rv_difference(
     if len(fit.table.planets) < 2:
         raise FileError(fit.table.name, "a difference of RVs needs two planets")
     first, second = planets or fit.table.planets[:2]
-    if epoch is None:
-        epoch = float(np.median([row.epoch for row in fit.table.velocities or fit.table.positions]))
+    measured = [row.epoch for row in fit.table.velocities or fit.table.positions]
+    mjd = np.median(measured) if epoch is None else as_mjd(epoch)
     figure = Figure(figsize=(6.5, 4.2), layout="constrained")
     axes = figure.subplots()
     for each, style, label in _styles(fit, without_rvs):
-        difference = each.predict(epoch, first).rv - each.predict(epoch, second).rv
+        difference = np.subtract(*(each.track(mjd, planet, None).rv for planet in (first, second)))
         low, median, high = np.percentile(difference, [16, 50, 84])
         label += f": {median:.2f} +{high - median:.2f} −{median - low:.2f} km/s" if each is fit else ""
         density, edges = np.histogram(difference, 70, _span(difference, 0.05), density=True)
         axes.stairs(density, edges, color="k", linestyle=style, label=label)
     axes.set_xlabel(f"RV of {planet_letter(first)} − RV of {planet_letter(second)} (km/s)")
     axes.set(ylabel="Probability density", ylim=(0, 1.2 * axes.get_ylim()[1]))
-    axes.set_title(f"{title(fit)}, MJD {epoch:.0f}", parse_math=False)
+    axes.set_title(f"{title(fit)}, MJD {mjd:.0f}", parse_math=False)
     axes.legend(loc="upper left")
     return figure
 
@@ -106,6 +107,7 @@ def plot_rv_difference(
 def _corner_names(fit: OrbitFit) -> list[str]:
     shared = [f"{element}{planet}" for element in ("inc", "pan") for planet in fit.table.planets[1:]]
     names = [n for n in fit.samples if np.isfinite(fit.ess[n]) and not (fit.coplanar and n in shared)]
+    names = [name for name in names if element_of(name) not in (*DERIVED, *LINEAR)]
     if len(names) > _MAX_CORNER:
         names = [name for name in names if element_of(name) not in ("aop", "tau", "plx")]
     return names[:_MAX_CORNER]
@@ -114,7 +116,7 @@ def _corner_names(fit: OrbitFit) -> list[str]:
 def plot_orbit_corner(fit: OrbitFit, *, parameters: Sequence[str] | None = None) -> Figure:
     """Histograms, and 68% and 95% contours for each pair.
 
-    The default is every free parameter. Past 15 of them, ω, τ and the parallax go first.
+    The default is every sampled parameter. Past 15 of them, ω, τ and the parallax go first.
     """
     names = list(parameters or _corner_names(fit))
     for name in set(names) - set(fit.samples):

@@ -1,13 +1,17 @@
 """Orbits on the sky, with separation, position angle and RV against time (paper, section 6)."""
 
+from collections.abc import Sequence
 from pathlib import PurePath
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from jaxrv.data.dates import julian_year
 from jaxrv.data.orbit_fit import OrbitFit
-from jaxrv.data.orbit_table import MJD_RANGE, RADec, SepPA
+from jaxrv.data.orbit_table import RADec, SepPA, polar_axes
+
+_MOST_ORBITS = 8  # that a time axis shows before it is folded
 
 
 def planet_letter(planet: int) -> str:
@@ -19,24 +23,37 @@ def planet_colour(planet: int) -> str:
 
 
 def title(fit: OrbitFit) -> str:
-    return PurePath(fit.table.name).name + ("" if fit.converged else " (not converged)")
+    return " + ".join(PurePath(name).name for name in fit.table.name.split(" + ")) + ("" if fit.converged else " (not converged)")
 
 
-def _year(mjd: np.ndarray) -> np.ndarray:
-    return 2000 + (np.asarray(mjd) - 51544.5) / 365.25
+class Timeline:
+    """The axis for data at these MJDs: years, or days folded on a planet's period if they span many.
+
+    Attributes:
+        epochs, x: MJDs at which to draw curves, and their places.
+    """
+
+    def __init__(self, fit: OrbitFit, measured: Sequence[float], planet: int | None) -> None:
+        span, margin = float(np.ptp(measured)), max(0.15 * float(np.ptp(measured)), 30.0)
+        self._fold, self._start, self.label = 0.0, float(np.median(measured)), "Year"
+        self.epochs = np.linspace(min(measured) - margin, max(measured) + margin, 400)
+        name = f"period{planet}"
+        if name in fit.samples and span > _MOST_ORBITS * 365.25 * np.median(fit.samples[name]):
+            self._fold = 365.25 * fit.modes[0].summary[name].median
+            self.epochs, self.label = self._start + np.linspace(0, self._fold, 400)[:-1], "Days, folded"
+        self.x = self.place(self.epochs)
+
+    def place(self, mjd: np.ndarray) -> np.ndarray:
+        return (mjd - self._start) % self._fold if self._fold else julian_year(mjd)
 
 
 def _polar(row: RADec | SepPA) -> tuple[float, float, float, float]:
     """Separation, its error, position angle and its error, propagated to first order."""
     if isinstance(row, SepPA):
         return row.sep, row.sep_err, row.pa, row.pa_err
-    sep, pa = np.hypot(row.raoff, row.decoff), np.arctan2(row.raoff, row.decoff)
-    shared = row.correlation * row.raoff_err * row.decoff_err
-    covariance = np.array([[row.raoff_err**2, shared], [shared, row.decoff_err**2]])
-    radial, tangential = (
-        np.sqrt(v @ covariance @ v) for v in np.array([[np.sin(pa), np.cos(pa)], [np.cos(pa), -np.sin(pa)]])
-    )
-    return sep, radial, np.degrees(pa) % 360, np.degrees(np.arctan2(tangential, sep))
+    sep, pa = np.hypot(row.raoff, row.decoff), np.degrees(np.arctan2(row.raoff, row.decoff))
+    radial, tangential = (np.sqrt(axis @ row.covariance @ axis) for axis in polar_axes(pa))
+    return sep, radial, pa % 360, np.degrees(np.arctan2(tangential, sep))
 
 
 def _ellipses(elements: dict[str, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
@@ -48,13 +65,13 @@ def _ellipses(elements: dict[str, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
     return sky.imag, sky.real
 
 
-def _panel(axes: Axes, years: np.ndarray, curves: np.ndarray, data: np.ndarray, planet: int) -> None:
+def _panel(axes: Axes, time: Timeline, curves: np.ndarray, data: np.ndarray, planet: int) -> None:
     """``data`` has a row of epoch, value and error for each measurement."""
     colour = planet_colour(planet)
-    axes.plot(years, curves.T, color=colour, alpha=0.15, linewidth=0.7)
+    axes.plot(time.x, curves.T, color=colour, alpha=0.15, linewidth=0.7)
     if len(data):
         axes.errorbar(
-            _year(data[:, 0]),
+            time.place(data[:, 0]),
             data[:, 1],
             data[:, 2],
             fmt="o",
@@ -64,6 +81,8 @@ def _panel(axes: Axes, years: np.ndarray, curves: np.ndarray, data: np.ndarray, 
             ecolor="k",
             lw=0.8,
         )
+    axes.set(xlabel=time.label, xlim=time.x[[0, -1]])
+    axes.ticklabel_format(useOffset=False)
 
 
 def plot_orbits(fit: OrbitFit, *, draws: int = 50) -> Figure:
@@ -75,10 +94,8 @@ def plot_orbits(fit: OrbitFit, *, draws: int = 50) -> Figure:
     sky = left.subplots()
     grid = right.add_gridspec(len(planets) + bool(table.velocities), 2)
     rv_axes = right.add_subplot(grid[-1, :]) if table.velocities else None
-    measured = [row.epoch for row in table.measurements]
-    margin = max(0.15 * np.ptp(measured), 30.0)
-    epochs = np.linspace(min(measured) - margin, max(measured) + margin, 200).clip(*MJD_RANGE)
-    years, reach = _year(epochs), 0.0
+    measured, reach = [row.epoch for row in table.positions + table.velocities or table.measurements], 0.0
+    rv_time = Timeline(fit, measured, planets[0] if len(planets) == 1 else None)
     for index, planet in enumerate(planets):
         colour, letter = planet_colour(planet), planet_letter(planet)
         east, north = _ellipses(fit.elements(planet, draws))
@@ -90,29 +107,26 @@ def plot_orbits(fit: OrbitFit, *, draws: int = 50) -> Figure:
         sky.plot(points.imag, points.real, "o", ms=4, color=colour, mec="k", mew=0.6, label=letter, zorder=3)
         reach = max(reach, np.percentile(np.hypot(east, north).max(0), 75), *data[:, 1])
 
-        track = fit.predict(epochs, planet, draws=draws)
+        time = Timeline(fit, measured, planet)
+        track = fit.track(time.epochs, planet, draws)
         # Keep position angles continuous, on one branch with the data.
         sense = np.where(fit.elements(planet, draws)["inc"] < 90, 1, -1)[:, None]
-        turned = (sense * np.diff(track.pa, prepend=track.pa[:, :1]) + 1e-6) % 360
+        turned = (sense * np.diff(track.pa, prepend=track.pa[:, :1]) + 30) % 360 - 30
         pa = track.pa[:, :1] + sense * turned.cumsum(1)
-        pa -= 360 * np.rint((pa[:, 100:101] - track.pa[0, 100]) / 360)
-        data[:, 3] -= 360 * np.rint((data[:, 3] - np.interp(data[:, 0], epochs, np.median(pa, 0))) / 360)
+        middle = np.abs(time.x - np.median(time.place(data[:, 0]) if len(data) else time.x)).argmin()
+        pa -= 360 * np.rint((pa[:, middle, None] - track.pa[0, middle]) / 360)
+        data[:, 3] -= 360 * np.rint((data[:, 3] - np.interp(time.place(data[:, 0]), time.x, np.median(pa, 0))) / 360)
         panels = (track.sep, [0, 1, 2], "separation (mas)"), (pa, [0, 3, 4], "PA (°)")
         for column, (curves, columns, label) in enumerate(panels):
-            axes = right.add_subplot(grid[index, column], ylabel=f"{letter}: {label}", xlim=years[[0, -1]])
-            _panel(axes, years, curves, data[:, columns], planet)
-            axes.ticklabel_format(useOffset=False)
+            axes = right.add_subplot(grid[index, column], ylabel=f"{letter}: {label}")
+            _panel(axes, time, curves, data[:, columns], planet)
             axes.locator_params("x", nbins=4)
-            axes.set_xlabel("Year" if rv_axes is None and planet == planets[-1] else "")
         if rv_axes is not None:
             rvs = np.array(
                 [(row.epoch, row.rv, row.rv_err) for row in table.velocities if row.planet == planet]
             )
-            _panel(rv_axes, years, track.rv, rvs, planet)
-    if rv_axes is not None:
-        label = "RV (km/s)" if "gamma" in fit.samples else "Relative RV (km/s)"
-        rv_axes.set(xlabel="Year", ylabel=label, xlim=years[[0, -1]])
-        rv_axes.ticklabel_format(useOffset=False)
+            _panel(rv_axes, rv_time, fit.track(rv_time.epochs, planet, draws).rv, rvs, planet)
+            rv_axes.set_ylabel("RV (km/s)" if "gamma" in fit.samples else "Relative RV (km/s)")
     reach *= 1.1
     sky.plot(0, 0, "*", color="k", ms=11)
     sky.set(

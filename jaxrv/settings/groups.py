@@ -232,9 +232,19 @@ class CalibrateSettings(Settings):
 class OrbitSettings(Settings):
     """The options of ``OrbitModel``, with Gaussian priors; an sd of 0 fixes the value."""
 
-    mass: Gaussian | None = setting(None, "MEAN SD", "total mass, in solar masses")
-    parallax: Gaussian | None = setting(None, "MEAN SD", "in mas")
-    systemic_rv: Gaussian | None = setting(None, "MEAN SD", "km/s; without it, RVs are relative to the star")
+    mass: Gaussian | None = setting(None, "MEAN SD", "total mass, in solar masses; the companions have none")
+    star_mass: Gaussian | None = setting(
+        None, "MEAN SD", "instead, the star's own; the companions' are fitted"
+    )
+    parallax: Gaussian | None = setting(None, "MEAN SD", "in mas; with --hgca, Gaia's by default")
+    systemic_rv: Gaussian | None = setting(
+        None, "MEAN SD", "km/s; without it, companions' RVs are relative to the star"
+    )
+    hgca: File | None = setting(None, "FILE", "rows of the Hipparcos-Gaia catalogue, as FITS or text")
+    hip: Whole | None = setting(None, "N", "the star's Hipparcos number, to pick its row", ge=1)
+    plate_scale: Number | None = setting(None, "SD", "fit one for each instrument, about 1", ge=0, le=0.2)
+    north_angle: Number | None = setting(None, "SD", "fit one for each instrument, in degrees", ge=0, le=30)
+    astrometric_jitter: Switch = setting(False, "", "fit one for each instrument")
     priors: dict[str, Gaussian] | None = setting(None, "", "of other elements, by name", flag="")
     coplanar: Switch = setting(False, "", "the planets share one plane")
     tau_epoch: Number = setting(58849.0, "MJD", "when tau counts from")

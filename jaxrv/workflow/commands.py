@@ -16,7 +16,7 @@ from jaxrv.data.stack import Stack
 from jaxrv.errors import FileError, InputError, OutputError, warn
 from jaxrv.io.files import PathLike
 from jaxrv.io.options import ReadSettings
-from jaxrv.io.orbit_table import read_orbit_table
+from jaxrv.io.orbits.table import read_orbit_table
 from jaxrv.io.results.recovery import write_recovery
 from jaxrv.search.combine import rv_difference
 from jaxrv.search.inject import pooled

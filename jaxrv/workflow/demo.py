@@ -8,7 +8,7 @@ from jaxrv.compute import Compute
 from jaxrv.data.orbit_fit import OrbitFit
 from jaxrv.io.atomic import write_text
 from jaxrv.io.files import PathLike
-from jaxrv.io.orbit_table import hr8799_table
+from jaxrv.io.orbits.table import hr8799_table
 from jaxrv.io.results.calibration import read_calibration
 from jaxrv.io.results.simulated_night import write_night
 from jaxrv.settings.groups import RunSettings

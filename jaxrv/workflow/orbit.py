@@ -15,7 +15,7 @@ from jaxrv.data.orbit_fit import OrbitFit
 from jaxrv.data.orbit_table import Measurement, OrbitTable, RADec, RadialVelocity
 from jaxrv.data.stack import Stack
 from jaxrv.errors import warn
-from jaxrv.io.orbit_table import as_row, write_orbit_table
+from jaxrv.io.orbits.table import as_row, write_orbit_table
 from jaxrv.io.results.orbit_fit import read_orbit_fit, write_orbit_fit, write_orbit_summary
 from jaxrv.settings.groups import OrbitSettings, SamplerSettings
 from jaxrv.workflow.driver import Driver

@@ -1,6 +1,6 @@
 """Kepler's equation and the two-body orbit on the sky, at a fixed cost.
 
-XLA's CPU back end calls the C library once an element for float64 sines and cube roots. Polynomials
+XLA's CPU back end calls the C library once an element for float64 sines, arc tangents and cube roots. Polynomials
 take their place here, so that every loop vectorises. The barriers ask XLA to store a value rather than
 work it out again in each loop that reads it.
 """
@@ -21,6 +21,7 @@ AU_PER_DAY = 1.495978707e8 / 86400.0
 
 _SINE = [(-1) ** k / math.factorial(2 * k + 1) for k in range(10, 0, -1)]
 _COSINE = [(-1) ** k / math.factorial(2 * k) for k in range(10, 0, -1)]
+_ARCTAN = [(-1) ** k / (2 * k + 1) for k in range(10, 0, -1)]
 
 
 class Elements(NamedTuple):
@@ -34,7 +35,7 @@ class Elements(NamedTuple):
     pan: Array  # position angle of the ascending node, degrees
     mtot: Array  # solar masses
     plx: Array  # mas
-    gamma: Array  # the system's RV, km/s
+    gamma: ArrayLike = 0.0  # the system's RV, km/s
 
 
 def _series(coefficients: list[float], square: Array) -> Array:
@@ -52,6 +53,16 @@ def sincos(turns: Array) -> tuple[Array, Array]:
     square = angle * angle
     sin, cos = angle + angle * _series(_SINE, square), 1 + _series(_COSINE, square)
     return optimization_barrier((sign * sin, sign * cos))
+
+
+def arctan2(y: Array, x: Array) -> Array:
+    """The angle of (x, y) in radians, to rounding."""
+    side, square = jnp.where(x < 0, -x, x) + 1e-30, y * y
+    for _ in range(3):  # each halves the angle
+        side += jnp.sqrt(side * side + square)
+    tan = optimization_barrier(y / side)
+    angle = 8 * (tan + tan * _series(_ARCTAN, tan * tan))
+    return optimization_barrier(jnp.where(x < 0, jnp.where(y < 0, -math.pi - angle, math.pi - angle), angle))
 
 
 def _starter(mean: Array, ecc: Array) -> Array:

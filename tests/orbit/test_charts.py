@@ -2,9 +2,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jaxrv.orbit.target import Target, wrap
 
 from jaxrv.orbit import charts
-from jaxrv.orbit.target import Target, wrap
 
 ANCHOR = np.array([[-3000.0], [-2500.0]])
 CASES = [(coplanar, k) for coplanar in (False, True) for k in range(len(charts.charts(coplanar)))]

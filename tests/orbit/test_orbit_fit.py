@@ -7,6 +7,8 @@ import jax
 import numpy as np
 import numpyro.distributions as dist
 import pytest
+from jaxrv.orbit.ensemble import Ensemble
+from jaxrv.orbit.step import Move, Randomness, Walkers, fold, step
 from scipy import stats
 
 from jaxrv import (
@@ -21,8 +23,6 @@ from jaxrv import (
     hr8799_table,
 )
 from jaxrv.data.orbit_summary import element_of
-from jaxrv.orbit.ensemble import Ensemble
-from jaxrv.orbit.step import Move, Randomness, Walkers, fold, step
 from lowering import assert_lowers_for_cuda
 from orbit_reference import HR8799, PRIORS, WITH_RVS, distance, offsets
 from orbit_truth import period, simulate, sky

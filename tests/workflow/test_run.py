@@ -10,7 +10,7 @@ import pytest
 from astropy.io import fits
 
 import jaxrv
-from jaxrv.io.orbit_table import hr8799_table, read_orbit_table, write_orbit_table
+from jaxrv.io.orbits.table import hr8799_table, read_orbit_table, write_orbit_table
 from jaxrv.io.results.calibration import read_calibration
 from jaxrv.io.results.orbit_fit import read_orbit_fit
 

@@ -4,8 +4,8 @@ import csv
 import re
 from collections.abc import Sequence
 
+from jaxrv.data.dates import looks_like_date
 from jaxrv.errors import FileError
-from jaxrv.io.text.dates import looks_like_date
 from jaxrv.io.text.numbers import MISSING, looks_numeric
 
 _QUOTED_OR_WORD = re.compile(r'"[^"]*"|\S+')

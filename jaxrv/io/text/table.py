@@ -10,9 +10,10 @@ from itertools import chain, zip_longest
 import numpy as np
 
 from jaxrv.data import limits
+from jaxrv.data.dates import MJD_RANGE, MODERN, calendar_mjd, numbers_to_mjd
 from jaxrv.errors import FileError
 from jaxrv.io.files import PathLike
-from jaxrv.io.text.dates import parse_epoch
+from jaxrv.io.text.dates import stated_zero
 from jaxrv.io.text.decode import read_text
 from jaxrv.io.text.delimiters import (
     census,
@@ -28,6 +29,7 @@ from jaxrv.io.text.numbers import Marks, parse_number, plain_signs
 _COMMENT = re.compile(r'(?:^\s*"?|\s)#(?!N/A|DIV/0|VALUE!|REF!|NAME\?|NUM!|NULL!)')
 _DECORATION = re.compile(r'[\s,;|"]*|[-=+|:\s]*|\s*```.*|"?sep=."?')
 _SPARE_TABS = re.compile(r"(?m)(?:^|(?<=\t))(?: *\t)+")
+_SERIAL_DATES = (29_221, 49_718)  # from 1980 in a spreadsheet, up to 1995 as an MJD
 _BRACKETED = re.compile(r"\s*[(\[](.*)[)\]]\s*$")
 _UNIT = re.compile(
     r"[(\[].*[)\]]|.*/.*|units?|[uµμnm]m|microns?|å|aa|angstroms?|mas|arcsec|deg(rees?)?|°|m?jd|d(ays?)?|yr"
@@ -95,8 +97,33 @@ class Table:
         return self._convert(column, parse_number)
 
     def epochs(self, column: int) -> np.ndarray:
-        """A column of calendar dates, MJDs, JDs or decimal years as MJD, NaN where missing."""
-        return self._convert(column, parse_epoch)
+        """A column of calendar dates, MJDs, JDs or decimal years as MJD, NaN where missing.
+
+        A heading such as ``JD-2450000`` is heeded. Numbers that could count from another day are refused.
+        """
+        dates = self._convert(column, lambda cell, _: np.nan if (mjd := calendar_mjd(cell)) is None else mjd)
+        numbers = self._convert(
+            column, lambda cell, marks: parse_number(cell, marks) if calendar_mjd(cell) is None else np.nan
+        )
+        zero = stated_zero(f"{self.names[column]} {self.units[column] or ''}")
+        mjd = numbers_to_mjd(numbers) if zero is None else numbers + zero
+        plain = (mjd == numbers) & (zero is None)
+        if plain.any() and "mjd" not in self.preamble.casefold():
+            row, remedy = int(plain.argmax()), "write YYYY-MM-DD, or head the column 'epoch (MJD)'"
+            cell = self.columns[column][row]
+            if mjd[plain].max() < MODERN[0] or stated_zero(self.preamble) is not None:
+                cause = f"{cell} could be an MJD or a reduced JD; {remedy} or like 'epoch (JD-2450000)'"
+                raise self.fault(cause, row, column)
+            if plain.all() and np.all((mjd > _SERIAL_DATES[0]) & (mjd < _SERIAL_DATES[1])):
+                cause = (
+                    f"{cell} could be a spreadsheet's date number or an MJD before 1995, as could every epoch"
+                )
+                raise self.fault(f"{cause}; {remedy}", row, column)
+        mjd = np.where(np.isnan(dates), mjd, dates)
+        for row in np.flatnonzero((mjd < MJD_RANGE[0]) | (mjd > MJD_RANGE[1])):
+            cause = f"{self.columns[column][row]} is not a date, MJD, JD or decimal year from 1700 to 2400"
+            raise self.fault(cause, int(row), column)
+        return mjd
 
     def _convert(self, column: int, parse: Callable[[str, Marks], float]) -> np.ndarray:
         values = np.empty(len(self))

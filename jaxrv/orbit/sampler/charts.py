@@ -1,7 +1,7 @@
 """Coordinate systems for an orbit, each with its Jacobian.
 
-No one system keeps every posterior simple, so the sampler moves in several. Each has nine coordinates
-a planet: four that belong to the planet, two for its plane, then log mass, log parallax and γ.
+No one system keeps every posterior simple, so the sampler moves in several. Each *chart* has four
+coordinates for a planet and two for its plane. The other parameters stay as they are, or move in their log.
 
 Coplanar planets seen nearly edge-on give a funnel: Ω nears the position angle of their line, the
 *bearing*, in proportion to cos i. The coplanar charts measure the plane from the bearing to open it.
@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrv.orbit.motion import (
+from jaxrv.orbit.sampler.motion import (
     ChartBasis,
     Motion,
     arctan2d,
@@ -26,10 +26,11 @@ from jaxrv.orbit.motion import (
     rotate,
     sincosd,
 )
-from jaxrv.orbit.target import Target
-from jaxrv_kernels.kepler import Elements
+from jaxrv.orbit.sampler.space import Space
+from jaxrv_kernels.kepler import GM_SUN, Elements, frequency
 
-_NEVER = 1e30  # the period of a coordinate that has none
+NEVER = 1e30
+"""The period of a coordinate that has none."""
 _STEEP = 3.0  # tan i past which the sky chart's slope turns logarithmic
 _EDGE_ON = 0.1  # degrees from edge-on past which the pinned chart's inclination does
 
@@ -46,13 +47,15 @@ class Chart(NamedTuple):
         periods: Of the coordinates that have one, by index.
         reflection: Coordinates, by index, and the values to reflect them about. This leads to an orbit that
             a short arc can hardly tell from the first, and that jumps would seldom reach.
+        projects: Whether m sin i stands for each companion's mass.
     """
 
     name: str
     encode: Callable[[Elements, Motion, Array], Sequence[Array]]
-    decode: Callable[[Array, ChartBasis], Decoded]
+    decode: Callable[[Sequence[Array], ChartBasis], Decoded]
     periods: Mapping[int, float]
     reflection: Mapping[int, float]
+    projects: bool = False
 
 
 def _stretch(value: Array, knee: float) -> Array:
@@ -65,9 +68,21 @@ def _unstretch(coordinate: Array, knee: float) -> tuple[Array, Array]:
     return 0.5 * knee * (growth - 1 / growth), growth + 1 / growth
 
 
-def _decode_elements(c: Array, frame: ChartBasis) -> Decoded:
+def _decode_elements(c: Sequence[Array], frame: ChartBasis) -> Decoded:
     sma = jnp.exp(c[0])
     return [sma, *c[1:6]], sma, 1.0
+
+
+def _encode_phase(orbit: Elements, m: Motion, bearing: Array) -> Sequence[Array]:
+    sin, cos = sincosd(m.mean_anomaly)
+    rate = jnp.log(frequency(orbit.sma, orbit.mtot))
+    return rate, orbit.ecc * cos, orbit.ecc * sin, orbit.aop + m.mean_anomaly, orbit.inc, orbit.pan
+
+
+def _decode_phase(c: Sequence[Array], frame: ChartBasis) -> Decoded:
+    sma = jnp.exp((jnp.log(GM_SUN / (2 * np.pi) ** 2 * frame.mtot) - 2 * c[0]) / 3)
+    ecc, anomaly = jnp.sqrt(c[1] ** 2 + c[2] ** 2), arctan2d(c[2], c[1])
+    return [sma, ecc, c[3] - anomaly, frame.tau(sma, jnp.radians(anomaly)), c[4], c[5]], sma / ecc, 1.0
 
 
 def _encode_state(orbit: Elements, m: Motion, bearing: Array) -> Sequence[Array]:
@@ -75,7 +90,7 @@ def _encode_state(orbit: Elements, m: Motion, bearing: Array) -> Sequence[Array]
     return m.x, m.y, m.vx, m.vy, m.across * sin_i, m.v_across * sin_i
 
 
-def _decode_state(c: Array, frame: ChartBasis) -> Decoded:
+def _decode_state(c: Sequence[Array], frame: ChartBasis) -> Decoded:
     x, y, vx, vy, z, vz = c[:6]
     hx, hy, hz = y * vz - z * vy, z * vx - x * vz, x * vy - y * vx
     tilt, momentum = jnp.sqrt(hx * hx + hy * hy), jnp.sqrt(hx * hx + hy * hy + hz * hz)
@@ -91,7 +106,7 @@ def _encode_sky(orbit: Elements, m: Motion, bearing: Array) -> Sequence[Array]:
     return m.x, m.y, m.vx, m.vy, _stretch(slope * cos_n, _STEEP), slope * sin_n
 
 
-def _decode_sky(c: Array, frame: ChartBasis) -> Decoded:
+def _decode_sky(c: Sequence[Array], frame: ChartBasis) -> Decoded:
     first, rate = _unstretch(c[4], _STEEP)
     cos_n, sin_n = rotate(first, c[5], *sincosd(frame.bearing))
     slope = jnp.sqrt(first**2 + c[5] ** 2)
@@ -102,7 +117,7 @@ def _decode_sky(c: Array, frame: ChartBasis) -> Decoded:
     return [*planet, *plane], volume * secant**2, rate / (slope * secant**2)
 
 
-def _decode_nodal(c: Array, frame: ChartBasis) -> Decoded:
+def _decode_nodal(c: Sequence[Array], frame: ChartBasis) -> Decoded:
     planet, volume = from_plane(c[0], c[1], c[2], c[3], frame)
     return [*planet, c[4], c[5]], volume, 1.0
 
@@ -119,7 +134,7 @@ def _encode_pinned(orbit: Elements, m: Motion, bearing: Array) -> Sequence[Array
     )
 
 
-def _decode_pinned(c: Array, frame: ChartBasis) -> Decoded:
+def _decode_pinned(c: Sequence[Array], frame: ChartBasis) -> Decoded:
     along, side = sincosd(c[3])[1], sincosd(c[3])[0] * sincosd(c[4])[1]
     planet, volume = from_anomaly(jnp.exp(c[0]) / jnp.sqrt(along**2 + side**2), c[1], c[2], c[3], frame)
     return [*planet, c[4], c[5] - arctan2d(side, along)], volume, 1.0
@@ -131,7 +146,7 @@ def _encode_pinned_coplanar(orbit: Elements, m: Motion, bearing: Array) -> Seque
     return *shape, angle, _stretch(orbit.inc - 90, _EDGE_ON), arctan2d(side / sincosd(orbit.inc)[1], along)
 
 
-def _decode_pinned_coplanar(c: Array, frame: ChartBasis) -> Decoded:
+def _decode_pinned_coplanar(c: Sequence[Array], frame: ChartBasis) -> Decoded:
     tilt, rate = _unstretch(c[4], _EDGE_ON)
     cos_i, (sin_u, cos_u) = -sincosd(tilt)[0], sincosd(c[5])
     pan = frame.bearing - arctan2d(sin_u * cos_i, cos_u)
@@ -148,8 +163,11 @@ _ANGLES = {2: 360.0, 3: 360.0, 5: 360.0}
 _ELEMENTS = Chart(
     "elements", lambda o, m, _: (jnp.log(o.sma), *o[1:6]), _decode_elements, _ANGLES | {3: 1.0}, {4: 90}
 )
+# Frequency, e cos M, e sin M and the mean argument of latitude, for data that span a period or more.
+_PHASE = Chart("phase", _encode_phase, _decode_phase, {3: 360.0, 5: 360.0}, {4: 90}, projects=True)
 _FREE = (
     _ELEMENTS,
+    _PHASE,
     # Separation and position angle in place of a and Ω, for the shortest arcs and for priors on e and i.
     Chart("pinned", _encode_pinned, _decode_pinned, _ANGLES, {4: 90}),
     # Position and velocity in space, of which an arc measures four.
@@ -157,6 +175,7 @@ _FREE = (
 )
 _COPLANAR = (
     _ELEMENTS,
+    _PHASE,
     # Separation and position angle again; the plane is i and the argument of latitude at the bearing.
     Chart("pinned", _encode_pinned_coplanar, _decode_pinned_coplanar, _ANGLES, {4: 0}),
     # Position and velocity on the sky, and the plane's slopes. Singular edge-on.
@@ -170,46 +189,58 @@ def charts(coplanar: bool) -> tuple[Chart, ...]:
     return _COPLANAR if coplanar else _FREE
 
 
-def periods(coplanar: bool) -> np.ndarray:
-    """(charts, 9)."""
-    return np.array([[chart.periods.get(k, _NEVER) for k in range(9)] for chart in charts(coplanar)])
+def periods(space: Space) -> np.ndarray:
+    """(charts, rows)."""
+    each = [[chart.periods.get(k, NEVER) for k in range(6)] for chart in charts(space.coplanar)]
+    return np.array([space.per_row(six, NEVER) for six in each])
 
 
-def reflections(coplanar: bool) -> np.ndarray:
-    """(charts, 2, 9): the factor and the offset that reflect each coordinate."""
-    maps = [
-        [(-1, 2 * c.reflection[k]) if k in c.reflection else (1, 0) for k in range(9)]
-        for c in charts(coplanar)
-    ]
-    return np.array(maps, float).transpose(0, 2, 1)
+def reflections(space: Space) -> np.ndarray:
+    """(charts, rows): the value about which each coordinate is reflected, or NaN."""
+    each = [[chart.reflection.get(k, np.nan) for k in range(6)] for chart in charts(space.coplanar)]
+    return np.array([space.per_row(six, np.nan) for six in each])
 
 
-def _select(chart: Array | int, target: Target, apply: Callable[[Chart], Any]) -> Any:
+def _select(chart: Array | int, space: Space, apply: Callable[[Chart], Any]) -> Any:
     """``apply`` to the chart with this index. A traced index compiles every chart into one program."""
-    branches = [partial(apply, each) for each in charts(target.coplanar)]
+    branches = [partial(apply, each) for each in charts(space.coplanar)]
     return branches[chart]() if isinstance(chart, int) else jax.lax.switch(chart, branches)
 
 
-def _stack(rows: Sequence[Array]) -> Array:
-    return jnp.stack(jax.lax.optimization_barrier(rows))  # fused into the stack, they would not be vectorised
+def _stack(six: Sequence[Array], space: Space) -> Array:
+    rows = [*six[:4], *(plane[: space.planes] for plane in six[4:])]
+    return jnp.concatenate(jax.lax.optimization_barrier(rows))  # if fused, they would not be vectorised
 
 
-def encode(chart: Array | int, orbits: Array, target: Target) -> Array:
-    """Elements (9, planets, walkers) as coordinates of the same shape."""
-    orbit = Elements(*orbits)
-    motion = motion_at(orbit, target.anchor)
-    six = _select(chart, target, lambda each: _stack(each.encode(orbit, motion, target.bearing)))
-    return jnp.concatenate([six, jnp.log(orbits[6:8]), orbits[8:]])
+def _project(chart: Array | int, coordinates: Array, sign: int, space: Space) -> Array:
+    """Turn log m into log m sin i or back, in the charts that ask for it. Their fifth coordinate is i."""
+    if not space.massive:
+        return coordinates
+    rows, inc = space.rows("m"), coordinates[space.rows("inc")]
+    chosen = jnp.array([each.projects for each in charts(space.coplanar)])[chart] & space.logarithmic[rows]
+    change = sign * jnp.log(jnp.where(chosen, jnp.maximum(sincosd(inc)[0], 1e-3), 1.0))
+    return jnp.concatenate([coordinates[: rows.start], coordinates[rows] + change, coordinates[rows.stop :]])
 
 
-def decode(chart: Array | int, coordinates: Array, sense: Array, target: Target) -> tuple[Array, Array]:
-    """The elements, and each planet's share of log |∂elements / ∂coordinates| up to a constant."""
-    star, count = jnp.exp(coordinates[6:8]), coordinates.shape[1]
-    frame = ChartBasis(star[0], star[1], target.anchor, target.bearing, sense)
+def encode(chart: Array | int, values: Array, space: Space) -> Array:
+    """Values (rows, walkers) as coordinates of the same shape."""
+    orbit, rest = space.elements(values), values[space.star :]
+    motion = motion_at(orbit, space.anchor)
+    six = _select(chart, space, lambda each: _stack(each.encode(orbit, motion, space.bearing), space))
+    rest = jnp.where(space.logarithmic[space.star :], jnp.log(rest), rest)
+    return _project(chart, jnp.concatenate([six, rest]), 1, space)
+
+
+def decode(chart: Array | int, coordinates: Array, sense: Array, space: Space) -> tuple[Array, Array]:
+    """The values, and each planet's share of log |∂values / ∂coordinates| up to a constant."""
+    coordinates = _project(chart, coordinates, -1, space)
+    logs = jnp.where(space.logarithmic, coordinates, 0)
+    values = jax.lax.optimization_barrier(jnp.where(space.logarithmic, jnp.exp(logs), coordinates))
+    frame = ChartBasis(space.masses(values), values[space.star + 1], space.anchor, space.bearing, sense)
 
     def apply(each: Chart) -> tuple[Array, Array]:
-        six, planet, plane = each.decode(coordinates, frame)
-        return _stack(six), jnp.log(planet) + (jnp.log(plane) + coordinates[6] + coordinates[7]) / count
+        six, planet, plane = each.decode(space.six(coordinates), frame)
+        return _stack(six, space), jnp.log(planet) + jnp.log(plane) / space.planets
 
-    six, log_volume = _select(chart, target, apply)
-    return jnp.concatenate([six, star, coordinates[8:]]), log_volume
+    six, log_volume = _select(chart, space, apply)
+    return jnp.concatenate([six, values[space.star :]]), log_volume + sum(logs[space.star :]) / space.planets

@@ -1,20 +1,32 @@
-"""Orbit tables in orbitize!'s layouts, old and new."""
+"""Orbit tables in orbitize!'s layouts, old and new, into which other codes' are first translated."""
 
 import csv
 import io
 import math
+import os
 import re
 from collections.abc import Iterator
-from dataclasses import fields
+from dataclasses import fields, replace
 from importlib import resources
+from pathlib import PurePath
 from typing import Any, Literal
 
 import numpy as np
 
-from jaxrv.data.orbit_table import MAX_MEASUREMENTS, Measurement, OrbitTable, RADec, RadialVelocity, SepPA
-from jaxrv.errors import FileError, InputError
+from jaxrv.data.dates import JD_OF_MJD_ZERO, MODERN
+from jaxrv.data.orbit_table import (
+    MAX_MEASUREMENTS,
+    KnownMJD,
+    Measurement,
+    OrbitTable,
+    RADec,
+    RadialVelocity,
+    SepPA,
+)
+from jaxrv.errors import FileError, InputError, warn
 from jaxrv.io.atomic import atomic_path
 from jaxrv.io.files import PathLike
+from jaxrv.io.orbits.peers import translate
 from jaxrv.io.text.table import Table, column_key, parse_table, read_table
 
 # For each kind: its name in the old layout, its columns, and its column of correlations.
@@ -27,37 +39,93 @@ _VALUES = [name for _, names, correlation in _KINDS.values() for name in (*names
 _OLD_VALUES = ["quant1", "quant1_err", "quant2", "quant2_err", "quant12_corr"]
 _UNITS = {"raoff": "mas", "decoff": "mas", "sep": "mas", "pa": "deg", "rv": "km/s"}
 _SPELLINGS = {"degree": "deg", "degrees": "deg", "°": "deg", '"': "arcsec", "″": "arcsec", "kms": "km/s"}
-_EPOCH, _OBJECT = ("epoch", "mjd", "jd", "date"), ("object", "planet")
-_SERIAL_DATES = (29_221, 49_718)  # from 1980 in a spreadsheet, up to 1995 as an MJD
+_SPELLINGS |= {"radians": "rad", "arcsecs": "arcsec", "as": "arcsec"}
+_EPOCH, _OBJECT = re.compile(r"epoch|date|[bhm]?jd(_?(tdb|utc))?(_\d+)*"), ("object", "planet")
 _UNFITTED = ("brightness", "brightness_err")
 
 
-def read_orbit_table(source: PathLike | Any) -> OrbitTable:
-    """Read a text table or an astropy ``Table``. Every row is used or refused, never dropped.
+def read_orbit_table(source: PathLike | Any, *more: PathLike | Any) -> OrbitTable:
+    """Read text tables or astropy ``Table`` objects into one. Every row is used or refused, never dropped.
 
-    Epochs may be MJDs, JDs, decimal years or calendar dates, and objects numbers or the letters b, c, ...
-    Columns are in mas, degrees and km/s unless the table states other units.
+    Each may be in orbitize!'s layout, orvara's or Octofitter's. Epochs may be MJDs, JDs, decimal years or
+    calendar dates, and objects numbers or the letters b, c, ... A file that does not say whose its rows are can
+    be told after its name: ``"outer.csv::object=2::instrument=GPI"``.
     """
-    table = _from_astropy(source) if hasattr(source, "colnames") else read_table(source)
+    sources = [*source, *more] if isinstance(source, list | tuple) else [source, *more]
+    tables, assumed = zip(*map(_read_one, sources), strict=True)
+    if any(assumed) and sum(bool(table.positions) for table in tables) > 1:
+        for table in (table for table, own in zip(tables, assumed, strict=True) if own):
+            warn(
+                f"{table.name}: names no object, so it was taken as 1; for another add ::object=2 to the name"
+            )
+    rows: dict[Measurement, str] = {}
+    measurements = []
+    for table in tables:
+        for row in table.measurements:
+            if row in rows:
+                raise FileError(table.name, f"repeats a row of {rows[row]}, at MJD {row.epoch:.10g}")
+            # One file's instrument 0 is not another's, and their RVs have different zero points.
+            nameless = len(tables) > 1 and (row.instrument.isdecimal() or not row.instrument)
+            shared = nameless and sum(_has_like(own, row) for own in tables) > 1
+            label = f"{PurePath(table.name).stem}_{row.instrument}".rstrip("_")
+            measurements.append(replace(row, instrument=label) if shared else row)
+        rows |= dict.fromkeys(table.measurements, table.name)
+    return OrbitTable(measurements, name=" + ".join(table.name for table in tables))
+
+
+def _has_like(table: OrbitTable, row: Measurement) -> bool:
+    """Whether it has rows that would share this one's offset or calibration."""
+    rows = (
+        table.star_velocities
+        if row.planet == 0
+        else ()
+        if isinstance(row, RadialVelocity)
+        else table.positions
+    )
+    return any(own.instrument == row.instrument for own in rows)
+
+
+def _stated(source: PathLike) -> tuple[str, dict[str, str]]:
+    """The file's name, and what is said after it."""
+    name, *options = [os.fspath(source)] if os.path.exists(source) else os.fspath(source).split("::")
+    stated = {key: value for key, _, value in (option.partition("=") for option in options)}
+    for key in stated.keys() - {"object", "instrument"}:
+        raise FileError(name, f"after an orbit table's name go ::object=N and ::instrument=NAME, not {key!r}")
+    return name, stated
+
+
+def _read_one(source: PathLike | Any) -> tuple[OrbitTable, bool]:
+    """The table, and whether its companion's number had to be assumed."""
+    name, stated = ("", {}) if hasattr(source, "colnames") else _stated(source)
+    table = _from_astropy(source) if hasattr(source, "colnames") else read_table(name)
     if len(table) > MAX_MEASUREMENTS:
         raise FileError(table.source, f"{len(table):,} rows exceed the limit of {MAX_MEASUREMENTS:,}")
-    epoch, planet, instrument = table.find(*_EPOCH), table.find(*_OBJECT), table.find("instrument")
+    if "object" in stated and table.find(*_OBJECT) is not None:
+        raise FileError(table.source, "has a column of objects, so it takes no ::object")
+    try:
+        body = _planet(stated["object"]) if "object" in stated else None
+    except InputError as error:
+        raise FileError(table.source, str(error)) from None
+    found = ", ".join(filter(None, table.names)) or "no header"
+    table, assumed = translate(table, body)
+    epoch = table.find(*(name for name in table.names if _EPOCH.fullmatch(column_key(name))))
+    planet, instrument = table.find(*_OBJECT), table.find("instrument")
     if epoch is None or planet is None:
-        found = ", ".join(filter(None, table.names)) or "no header"
         raise FileError(table.source, f"needs the columns epoch and object, and has {found}")
     _check_columns(table)
-    epochs = _epochs(table, epoch)
+    epochs = table.epochs(epoch)
     rows = _new_layout(table) if table.find("quant_type") is None else _old_layout(table)
     measurements: list[Measurement] = []
     for row, values in enumerate(rows):
         try:
             if math.isnan(epochs[row]):
                 raise InputError("the epoch is missing")
-            label = "" if instrument is None else table.columns[instrument][row]
-            measurements += _measurements(epochs[row], _planet(table.columns[planet][row]), label, values)
+            label = stated.get("instrument", "" if instrument is None else table.columns[instrument][row])
+            number = _planet(table.columns[planet][row])
+            measurements += _measurements(KnownMJD(epochs[row]), number, label, values)
         except InputError as error:
             raise table.fault(error, row) from None
-    return OrbitTable(measurements, name=table.source)
+    return OrbitTable(measurements, name=table.source), assumed
 
 
 def _from_astropy(source: Any) -> Table:
@@ -74,20 +142,6 @@ def _from_astropy(source: Any) -> Table:
     text = io.StringIO()
     csv.writer(text, lineterminator="\n").writerows([list(columns), *zip(*columns.values(), strict=True)])
     return parse_table(text.getvalue(), "astropy table")
-
-
-def _epochs(table: Table, column: int) -> np.ndarray:
-    epochs, cells = table.epochs(column), table.columns[column]
-    serial = np.all((epochs > _SERIAL_DATES[0]) & (epochs < _SERIAL_DATES[1]))
-    numbers = all(re.fullmatch(r"\d{5}([.,]\d*)?", cell) for cell in cells)
-    if serial and numbers and "mjd" not in table.preamble.casefold():
-        raise table.fault(
-            f"{cells[0]} could be a spreadsheet's date number or an MJD "
-            "before 1995, as could every epoch; write YYYY-MM-DD, or head the column 'epoch (MJD)'",
-            0,
-            column,
-        )
-    return epochs
 
 
 def _check_columns(table: Table) -> None:
@@ -197,11 +251,15 @@ def write_orbit_table(table: OrbitTable, path: PathLike) -> None:
         for row in table.measurements
     ]
     for row in rows:
+        if row["epoch"] < MODERN[0]:  # so early an MJD could be taken for a year
+            row["epoch"] += JD_OF_MJD_ZERO
         if "instrument" in row:
             row["instrument"] = " ".join(row["instrument"].replace("#", " ").split())
     names = [name for name in ("epoch", "object", *_VALUES, "instrument") if any(name in row for row in rows)]
     with atomic_path(path) as scratch, scratch.open("w", encoding="utf-8", newline="") as file:
-        file.write("# Epochs are MJDs, offsets are in mas, angles in degrees and RVs in km/s.\n")
+        file.write(
+            "# Epochs are MJDs (JDs before 1900), offsets are in mas, angles in degrees and RVs in km/s.\n"
+        )
         writer = csv.DictWriter(file, names, lineterminator="\n")
         writer.writeheader()
         writer.writerows(rows)
@@ -215,6 +273,6 @@ def hr8799_table(planets: Literal["bc", "bcde"] = "bc") -> OrbitTable:
     """
     if planets not in ("bc", "bcde"):
         raise InputError(f"the HR 8799 tables are 'bc' and 'bcde', not {planets!r}")
-    with resources.as_file(resources.files("jaxrv.io") / "hr8799.csv") as path:
+    with resources.as_file(resources.files("jaxrv.io.orbits") / "hr8799.csv") as path:
         rows = read_orbit_table(path).measurements
     return OrbitTable((row for row in rows if row.planet <= len(planets)), name=f"HR 8799 {planets}")

@@ -1,0 +1,1 @@
+"""What orbits are fitted to, as other codes and catalogues store it."""

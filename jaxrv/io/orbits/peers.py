@@ -1,0 +1,109 @@
+"""orvara's and Octofitter's tables, given the names and units of orbitize!'s columns."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from jaxrv.errors import FileError, warn
+from jaxrv.io.text.table import Table, column_key
+
+# For each of a peer's columns: our name, and its unit there.
+_OCTOFITTER = {"ra": ("raoff", "mas"), "dec": ("decoff", "mas"), "sep": ("sep", "mas")}
+_OCTOFITTER |= {"pa": ("pa", "rad"), "rv": ("rv", "m/s")}
+_ORVARA_RV = [("epoch", None), ("rv", "m/s"), ("rv_err", "m/s"), ("instrument", None)]
+_ORVARA_POSITIONS = [
+    ("epoch", None),
+    ("sep", "arcsec"),
+    ("sep_err", "arcsec"),
+    ("pa", "deg"),
+    ("pa_err", "deg"),
+]
+_ORVARA_POSITIONS += [("seppa_corr", None), ("object", None)]
+_SIGMA = re.compile(r"(?:σ|sigma)_?(\w+)")
+_ORVARA_NAMES = re.compile(r"planet_?id|inst(rument)?_?id|err_sep")
+
+
+def with_object(table: Table, number: int) -> Table:
+    return replace(
+        table,
+        names=(*table.names, "object"),
+        units=(*table.units, None),
+        columns=(*table.columns, [str(number)] * len(table)),
+    )
+
+
+def translate(table: Table, body: int | None) -> tuple[Table, bool]:
+    """The table in our terms, and whether its companion's number had to be assumed.
+
+    Args:
+        body: Whose the rows are, if the user said so.
+    """
+    keys = [column_key(name) for name in table.names]
+    named = table.find("object", "planet") is not None
+    if any((error := _SIGMA.fullmatch(key)) and error[1] in _OCTOFITTER for key in keys):
+        table = _octofitter(table, keys)
+        if not named and body is None and table.find("rv") is not None:
+            if table.find("raoff", "sep") is not None:
+                raise FileError(
+                    table.source, "has positions and RVs, so say whose: add ::object=1 to its name"
+                )
+            warn(
+                f"{table.source}: read as the star's RVs, in m/s; for a companion's add ::object=1 to the name"
+            )
+            return with_object(table, 0), False
+        return (table, False) if named else (with_object(table, 1 if body is None else body), body is None)
+    known = any(map(_ORVARA_NAMES.fullmatch, keys))
+    headed = any(re.match(r"\s*[^#\s]", line) for line in table.preamble.split("\n")) and any(keys)
+    ours = named or bool({"raoff", "decoff", "quant1"} & set(keys))
+    if ours or (headed and not known) or len(keys) < 3:
+        return (table if named or body is None else with_object(table, body)), False
+    return _orvara(table, keys, known, body)
+
+
+def _octofitter(table: Table, keys: Sequence[str]) -> Table:
+    names, units = list(table.names), list(table.units)
+    for column, key in enumerate(keys):
+        error = _SIGMA.fullmatch(key)
+        if (own := error[1] if error else key) in _OCTOFITTER:
+            name, unit = _OCTOFITTER[own]
+            stated = units[column] or (table.units[keys.index(own)] if own in keys else None)
+            names[column], units[column] = name + "_err" * bool(error), stated or unit
+            if key == "pa" and not stated and np.nanmax(np.abs(table.numbers(column)), initial=0) > 4 * np.pi:
+                cause = "Octofitter's position angles are in radians, and these are not; head them 'pa (deg)'"
+                raise FileError(table.source, cause)
+        elif key == "cor":
+            names[column] = "seppa_corr" if "sep" in keys else "radec_corr"
+        elif key == "inst_idx":
+            names[column] = "instrument"
+    return replace(table, names=tuple(names), units=tuple(units))
+
+
+def _orvara(table: Table, keys: Sequence[str], known: bool, body: int | None) -> tuple[Table, bool]:
+    """orvara goes by the order of the columns, and ignores any further ones."""
+    velocities = "rv" in keys[1] or len(keys) < 5
+    layout = list(_ORVARA_RV if velocities else _ORVARA_POSITIONS)[: len(keys)]
+    if velocities and len(layout) == 4 and (body or keys[3].startswith("planet")):
+        layout[3] = ("object", None)
+    if not known:
+        what = "RVs in m/s" if velocities else "separations in arcsec and position angles in degrees"
+        warn(f"{table.source}: has no header that says otherwise, so it was read as orvara's: {what}")
+    stated = table.units if known or keys[1] in ("rv", "sep") else [None] * len(keys)
+    units = [
+        stated[k] or (stated[k - 1] if name.endswith("_err") else None) or unit
+        for k, (name, unit) in enumerate(layout)
+    ]
+    names, columns = tuple(name for name, _ in layout), list(table.columns[: len(layout)])
+    if "object" in names:
+        numbers = table.numbers(len(layout) - 1)
+        for row in np.flatnonzero((numbers < 0) | (numbers % 1 != 0)):
+            raise table.fault("orvara's planets are numbered from 0", int(row), len(layout) - 1)
+        columns[-1] = [f"{number + 1 if body is None else body:.0f}" for number in numbers]
+    heading = table.names[0] if "jd" in keys[0] else ""
+    table = replace(
+        table, names=names, units=(units[0] or heading or None, *units[1:]), columns=tuple(columns)
+    )
+    if "object" in names:
+        return table, False
+    return with_object(table, int(not velocities) if body is None else body), body is None and not velocities

@@ -1,0 +1,154 @@
+"""Reasons to distrust an orbit: likely slips of unit in what was given, and signs of trouble in the fit."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.special import chdtri
+
+from jaxrv.data.orbit_fit import OrbitFit
+from jaxrv.data.orbit_summary import element_of, instrument_suffixes
+from jaxrv.data.orbit_table import MISSION_YEARS, OrbitTable, RADec, SepPA
+from jaxrv.orbit.model import OrbitModel
+from jaxrv_kernels.kepler import AU_PER_DAY, GM_SUN
+
+_POOR_FIT = 1e-6  # a chance of so large a χ²
+_ABSURD = 4.0  # χ² a value, past which a poor fit is no matter of underestimated errors
+_FINEST_ERROR = 0.005  # mas, below any interferometer's
+_FIRST_DOUBTFUL = 25_000.0  # MJD; JD − 2440000 stays below it until 2036
+_FAR_FROM_PRIOR = 3.0  # sd
+
+
+def _values(model: OrbitModel | OrbitFit) -> int:
+    table = model.table
+    return (
+        2 * len(table.positions) + len(table.velocities) + len(table.star_velocities) + 4 * bool(model.hgca)
+    )
+
+
+def absurd(chi2: float, model: OrbitModel | OrbitFit) -> bool:
+    return chi2 > max(chdtri(_values(model), _POOR_FIT), _ABSURD * _values(model))
+
+
+def slips(model: OrbitModel) -> Iterator[str]:
+    """What the table and the star's priors suggest is in another unit, before any fit."""
+    table, priors = model.table, model._joint.priors
+    star, parallax = priors.get("mtot") or priors["m0"], priors["plx"].centre
+    mass = (star.centre + 3 * star.spread) * (2 if "m0" in priors else 1)
+    if max(row.epoch for row in table.measurements) < _FIRST_DOUBTFUL:
+        yield "every epoch lies before 1928; if they are reduced JDs, head the column like 'epoch (JD-2440000)'"
+    for planet in table.planets:
+        rows = [row for row in table.positions if row.planet == planet]
+        for label in sorted({row.instrument for row in rows}):
+            which = f"object {planet}" + (f" from {label}" if label else "")
+            if _in_radians([row for row in rows if row.instrument == label and isinstance(row, SepPA)]):
+                yield f"the position angles of {which} look like radians; give degrees, or head them 'pa (rad)'"
+        if not rows:
+            continue
+        nearest = max(min(np.hypot(*row.offset) for row in rows), 1e-9) / parallax
+        escape = np.sqrt(2 * GM_SUN * mass / nearest)  # au a day
+        if _in_arcsec(rows, mass, parallax):
+            yield f"the offsets of object {planet} look like arcsec; give mas, or head them like 'sep (arcsec)'"
+        elif (excess := _speed(rows) / parallax / escape) > 2:
+            yield (
+                f"object {planet} moves {excess:.3g} times too fast to be bound; is the parallax in mas and not "
+                "arcsec, the mass in solar masses, and every position in mas and degrees?"
+            )
+        yield from _fast_rvs(model, planet, 1.5 * escape * AU_PER_DAY)
+
+
+def _in_radians(rows: list[SepPA]) -> bool:
+    """Angles all below 2π, whose errors are far finer on the sky than the separations'."""
+    ratios = [row.sep * np.radians(row.pa_err) / row.sep_err for row in rows]
+    return bool(rows) and max(abs(row.pa) for row in rows) <= 2 * np.pi and np.median(ratios) < 0.12
+
+
+def _in_arcsec(rows: list[RADec | SepPA], mass: float, parallax: float) -> bool:
+    """Errors beyond belief, or a companion that barely moves between epochs that should be orbits apart."""
+    places, epochs = np.array([row.offset for row in rows]), np.array([row.epoch for row in rows])
+    reach = np.hypot(*places.T).max()
+    period = 2 * np.pi * np.sqrt((reach / parallax) ** 3 / (GM_SUN * mass))
+    steps = np.hypot(*np.diff(places, axis=0).T)[np.diff(epochs) > 5 * period]
+    finest = np.median([np.sqrt(np.linalg.eigvalsh(row.covariance)[1]) for row in rows])
+    return reach < 100 and (finest < _FINEST_ERROR or (steps.size >= 3 and steps.max() < 0.3 * reach))
+
+
+def _speed(rows: list[RADec | SepPA]) -> float:
+    """The highest that successive positions demand, in mas a day."""
+    places, epochs = np.array([row.offset for row in rows]), np.array([row.epoch for row in rows])
+    errors = np.sqrt([np.trace(row.covariance) for row in rows])
+    steps = np.hypot(*np.diff(places, axis=0).T) - 5 * np.hypot(errors[1:], errors[:-1])
+    return np.max(steps / np.maximum(np.diff(epochs), 30.0), initial=0.0)
+
+
+def _fast_rvs(model: OrbitModel, planet: int, limit: float) -> Iterator[str]:
+    gamma = model._joint.priors.get("gamma")
+    centre, spread = (gamma.centre, gamma.spread) if gamma else (0.0, 0.0)
+    for row in model.table.velocities:
+        if row.planet == planet and (
+            abs(row.rv - centre) - 4 * np.hypot(row.rv_err, spread) > limit or row.rv_err > 5 * max(limit, 10)
+        ):
+            yield (
+                f"an RV of {row.rv:g} ± {row.rv_err:g} km/s is too large for object {planet} to be bound; is it in "
+                + (
+                    "m/s, or the systemic RV wrong?"
+                    if gamma
+                    else "m/s, or absolute and in need of --systemic-rv?"
+                )
+            )
+            break
+    rows = model.table.star_velocities
+    for label in sorted({row.instrument for row in rows}) if len(model.table.planets) == 1 else ():
+        if (swing := np.ptp([row.rv for row in rows if row.instrument == label])) > 2 * limit:
+            yield f"the star's RVs span {swing:g} km/s, more than its companion can cause; are they in m/s?"
+
+
+def poor_fit(fit: OrbitFit) -> str | None:
+    chi2, values = fit.chi2.min(), _values(fit)
+    if chi2 <= chdtri(values, _POOR_FIT):
+        return None
+    return f"the orbits fit poorly, with χ² at least {chi2:.0f} for {values} values"
+
+
+def after_fit(model: OrbitModel, fit: OrbitFit) -> Iterator[str]:
+    """What a posterior, converged or not, should not be trusted for."""
+    medians = {name: float(np.median(draws)) for name, draws in fit.samples.items()}
+    priors, strained = model._joint.priors, poor_fit(fit) is not None
+    for name in ("mtot", "m0", "plx", "gamma"):
+        if name in priors and priors[name].spread:
+            pull = abs(medians[name] - priors[name].centre) / priors[name].spread
+            if pull > _FAR_FROM_PRIOR:
+                strained = True
+                yield f"the data pull {name} to {medians[name]:.4g}, {pull:.1f} sd from the middle of its prior"
+    if fit.table.velocities and "gamma" not in fit.samples and (strained or _offset_rvs(fit)):
+        yield "the RVs were taken as relative to the star, and may be absolute; if so, give --systemic-rv"
+    yield from _large_jitters(fit.table, medians)
+    for planet in fit.table.planets:
+        if fit.hgca and medians[f"period{planet}"] < 2 * max(MISSION_YEARS):
+            yield f"object {planet} orbits too fast for proper motions that are differenced over whole missions"
+        if f"m{planet}" in priors and priors[f"m{planet}"].spread:
+            low, high = np.percentile(fit.samples[f"m{planet}"], [16, 84])
+            if high > 10 * low:
+                yield f"the data hardly weigh object {planet}, so m{planet} is mostly its prior; quote a limit"
+    periods = [name for name in fit.samples if element_of(name) in ("period", "inc", "ecc")]
+    if apart := [name for name in fit.apart if name in periods]:
+        yield (
+            f"the posterior has {len(fit.modes)} separate modes, which differ in {', '.join(apart)}; quote each "
+            "with its weight, not the percentiles of the whole"
+        )
+
+
+def _offset_rvs(fit: OrbitFit) -> bool:
+    return False
+
+
+def _large_jitters(table: OrbitTable, medians: dict[str, float]) -> Iterator[str]:
+    """A jitter absorbs any misfit, and so hides it from χ²."""
+    errors = {
+        "rv_jitter": [(row.instrument, row.rv_err) for row in table.star_velocities],
+        "astrometric_jitter": [(row.instrument, np.trace(row.covariance) ** 0.5) for row in table.positions],
+    }
+    for element, rows in errors.items():
+        for label, suffix in instrument_suffixes(label for label, _ in rows).items():
+            ratio = medians.get(element + suffix, 0) / np.median([own for name, own in rows if name == label])
+            if ratio > 10:
+                yield f"{element}{suffix} is {ratio:.0f} times the errors; is a companion missing, or a unit wrong?"

@@ -1,0 +1,71 @@
+"""From the sampler's walkers to named draws, with what derives from them and their diagnostics."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxrv.data.orbit_fit import at_fault, enclosed_mass
+from jaxrv.data.orbit_summary import JUPITER, PERIODS, element_of, unwrap
+from jaxrv.orbit.model import SITE, OrbitModel
+from jaxrv.orbit.sampler.diagnostics import diagnose
+from jaxrv.orbit.sampler.target import Target, Walkers
+from jaxrv_kernels.kepler import GM_SUN
+
+
+class Draws:
+    def __init__(self, model: OrbitModel, target: Target, rng: np.random.Generator) -> None:
+        self._model, self._target, self._rng = model, target, rng
+        self._slowest: list[str] = []
+
+    def _named(self, kept: Walkers) -> dict[str, np.ndarray]:
+        """(chains, draws) for each parameter, from walkers with the draws along a first axis."""
+        space, planets = self._target.space, self._model.table.planets
+        rows = dict(zip(space.names, kept.values.transpose(1, 2, 0), strict=False))
+        for name, prior in self._target.joint.priors.items():
+            if prior.distribution is None:
+                period = PERIODS.get(prior.element)
+                rows[name] = np.full_like(rows[name], prior.centre % period if period else prior.centre)
+        samples = {
+            name: rows.get(name, rows.get(f"{element_of(name)}{planets[0]}")) for name in self._model.names
+        }
+        named: dict[str, Any] = dict(samples)
+        for planet, anchor in zip(planets, space.anchor[:, 0], strict=True):
+            days = (
+                2
+                * np.pi
+                * np.sqrt(named[f"sma{planet}"] ** 3 / (GM_SUN * enclosed_mass(named, planets, planet)))
+            )
+            # The passage nearest the data, which is the best known one.
+            turns = unwrap(anchor / days - named[f"tau{planet}"], 1.0)
+            named[f"period{planet}"] = days / 365.25
+            named[f"periastron{planet}"] = (
+                self._model.tau_epoch + anchor - (turns - np.rint(np.median(turns))) * days
+            )
+            if space.massive:
+                named[f"mjup{planet}"] = named[f"m{planet}"] / JUPITER
+        for names, (mean, root) in kept.records[SITE].items():
+            drawn = mean + np.einsum("nijw,njw->niw", root, self._rng.normal(size=mean.shape))
+            named |= zip(names, drawn.transpose(1, 2, 0), strict=True)
+        for name, own in kept.records.items():
+            for index in np.ndindex(own.shape[1:-1]) if name != SITE else ():
+                named[f"{name}[{','.join(map(str, index))}]" if index else name] = own[:, *index].T
+        return named
+
+    def assess(self, kept: Walkers, wanted: int | None) -> dict[str, Any]:
+        """The fields of an ``OrbitFit``. With ``wanted``, it stops short once the chains are known to be."""
+        samples = self._named(kept)
+        ess: dict[str, float] = {}
+        r_hat: dict[str, float] = {}
+        seen: dict[int, tuple[float, float]] = {}
+        for count, name in enumerate(dict.fromkeys([*self._slowest, *samples])):
+            if wanted and count == len(self._slowest) and at_fault(ess, r_hat, wanted):
+                break
+            if id(own := samples[name]) not in seen:
+                seen[id(own)] = (
+                    diagnose(own, PERIODS.get(element_of(name))) if np.ptp(own) else (np.nan, np.nan)
+                )
+            ess[name], r_hat[name] = seen[id(own)]
+        else:
+            ess, r_hat = ({name: own[name] for name in samples} for own in (ess, r_hat))
+            self._slowest = sorted(r_hat, key=lambda name: -np.nan_to_num(r_hat[name]))[:3]
+        return {"samples": samples, "chi2": kept.chi2.sum(1).T, "ess": ess, "r_hat": r_hat}

@@ -1,0 +1,243 @@
+"""The default sampler: walkers that mix jumps from several charts with leaps between modes.
+
+While it warms up it learns each move's scale and how often to use it. Both are frozen, with the library and
+the mixtures, while draws are kept.
+"""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxrv.orbit.sampler import charts
+from jaxrv.orbit.sampler.mixture import empty_mixture, fit_mixture
+from jaxrv.orbit.sampler.step import LEAPS, STEPS, Guide, Moves
+from jaxrv.orbit.sampler.stepper import MOVES, Stepper, join, take
+from jaxrv.orbit.sampler.target import Walkers
+
+# The blocks of rows that a jump can change. Each planet's follows the last.
+_ALL, _SHARED, _EXTRA, _PLANETS = range(4)
+_JOINT_CYCLE = (_ALL, _ALL, _PLANETS, _ALL, _EXTRA, _ALL) * 2
+_FREE_CYCLE = (_PLANETS, _ALL, _PLANETS, _SHARED) * 2 + (_PLANETS, _EXTRA, _PLANETS, _SHARED)
+_COPLANAR_CYCLE = (_SHARED, _PLANETS, _SHARED, _ALL) * 2 + (_SHARED, _PLANETS, _SHARED, _EXTRA)
+_PAIRS = 1024
+_ACCEPTANCE = 0.3
+_ACROSS_MODES = 0.1  # share of the library's pairs whose members need not lie in one mode
+_EVEN_SHARE = 0.15  # of the moves are chosen evenly, whatever the tuning found
+_LEAPING_SHARE = 0.25  # of the moves leap, at least
+_MOST_PARTS, _MIXTURE_NUMBERS = 128, 2_000_000
+_MIXTURE_DRAWS = 4096
+_ALIAS_GAP = 0.1  # orbits over the data's span, between frequencies of different modes
+
+
+class Move(NamedTuple):
+    chart: int
+    cycle: tuple[int, ...]
+    mixture: int = -1
+
+
+class Ensemble:
+    """A population, from which ``stepper.count`` walkers go on to be the chains.
+
+    Attributes:
+        spans: (planets,), the days that each planet's data span if they allow aliases, and else zero.
+        steps: Each chain's likelihood evaluations since the warm-up.
+        reach: How far each move carries each feature: its mean squared change over its variance in a mode.
+    """
+
+    def __init__(
+        self, stepper: Stepper, rng: np.random.Generator, population: Walkers, spans: np.ndarray
+    ) -> None:
+        self.stepper, self.rng, self.population, self.spans = stepper, rng, population, spans
+        self.target, self.space, self.count = stepper.target, stepper.target.space, stepper.count
+        self.steps, self.beta, self.grip = 0, 0.0, np.zeros((3, self.space.planets, 1))
+        self._blocks, self._periods = self._block_rows(), charts.periods(self.space)
+        self._cycles = _JOINT_CYCLE, _COPLANAR_CYCLE if self.space.coplanar else _FREE_CYCLE
+        self.moves = [Move(chart, cycle) for chart in range(len(self._periods)) for cycle in self._cycles]
+        self.weights = np.full(len(self.moves), 1 / len(self.moves))
+        self.scales = np.full((len(self._periods), len(self._blocks)), 0.5)
+        self.reach = np.full((len(self.moves), len(self.features(population.values))), 0.1)
+        self._leaping = [_ALL] + list(range(_PLANETS, len(self._blocks))) * (self.space.planets > 1)
+        parts = np.clip(_MIXTURE_NUMBERS // (len(self._leaping) * self.space.size**2), 1, _MOST_PARTS)
+        self._empty = empty_mixture(parts, self.space.size, self.space.planes)
+        gaps, axis = (
+            np.zeros((len(self._periods), 2 * _PAIRS, self.space.size)),
+            np.zeros((self.space.planes, 1)),
+        )
+        mixtures = jax.tree.map(lambda own: np.stack([own] * len(self._leaping)), self._empty)
+        self.guide = stepper.replicate(Guide(gaps, axis, mixtures, np.float64(0), self.grip))
+        self._archive: list[Walkers] = []
+        self.walkers = take(population, slice(0, self.count))
+
+    def _block_rows(self) -> np.ndarray:
+        space, row = self.space, np.arange(self.space.size)
+        own = row < (4 * space.planets if space.coplanar else space.star)
+        planets = own & (space.owners == np.arange(space.planets)[:, None])
+        extra = row > space.star + 1
+        extra[space.rows("gamma")] = False
+        planets[:, space.rows("m")] = np.eye(space.planets)[:, : space.planets * space.massive]
+        return np.array([row >= 0, ~own & ~extra, extra if extra.any() else row >= 0, *planets], float)
+
+    def features(self, values: np.ndarray) -> np.ndarray:
+        """(features, ...): smooth functions of the rows (rows, ...) that the mirror leaves alone."""
+        space, flat = self.space, values.reshape(len(values), -1)
+        rates = space.per_row([0, 0, np.pi / 90, 2 * np.pi, 0, np.pi / 90], 0)
+        logs = space.logarithmic[:, 0] | (np.arange(space.size) < space.planets)
+        angles = (flat[rates > 0] * rates[rates > 0, None]).astype("f4")
+        parts = [np.log(flat[logs]), flat[~logs & (rates == 0)], np.sin(angles), np.cos(angles)]
+        return np.concatenate(parts).reshape(-1, *values.shape[1:])
+
+    def aliases(self, values: np.ndarray) -> np.ndarray:
+        """A label for each walker, the same for those whose periods no gap separates."""
+        labels = np.zeros(values.shape[1], int)
+        for cycles in (self.space.frequencies(values) * self.spans[:, None])[self.spans > 0]:
+            ordered = np.sort(cycles)
+            starts = ordered[1:][np.diff(ordered) > _ALIAS_GAP]
+            labels = labels * (len(starts) + 1) + np.searchsorted(starts, cycles, "right")
+            labels = np.unique(labels, return_inverse=True)[1]
+        return labels
+
+    def evaluate(self, walkers: Walkers) -> Walkers:
+        """With their likelihoods, at the present power."""
+        moves = self.stepper.blank_moves()
+        moves.steps[0] = 1
+        return join([self._run(batch, moves, 1)[0] for batch in self.stepper.batches(walkers)])
+
+    def coordinates(self, walkers: Walkers, chosen: Sequence[int]) -> np.ndarray:
+        """(charts, walkers, rows), folded, with γ + shift in place of γ."""
+        moves = self.stepper.blank_moves()
+        moves.chart[: len(chosen)] = chosen
+        found = [
+            self._run(batch, moves, len(chosen))[1].coordinates for batch in self.stepper.batches(walkers)
+        ]
+        found = np.concatenate(found, -1)[..., : walkers.values.shape[1]].transpose(0, 2, 1)
+        return np.nan_to_num(found, nan=0.0, posinf=0.0, neginf=0.0)
+
+    def _run(self, walkers: Walkers, moves: Moves, count: int) -> Any:
+        guide = self.guide._replace(beta=np.float64(self.beta), grip=self.grip)
+        return self.stepper.run(walkers, guide, moves, count, self.rng)
+
+    def _learn_library(self, labels: np.ndarray) -> None:
+        if self.moves[-1].mixture < 0:  # mixtures hold for one axis
+            doubled = np.exp(2j * np.radians(self.population.values[self.space.rows("pan")]))
+            axis = np.degrees(np.angle(doubled.mean(-1, keepdims=True))) / 2
+            self.guide = self.guide._replace(axis=self.stepper.replicate(axis))
+        points, order = self.coordinates(self.population, range(len(self._periods))), np.argsort(labels)
+        sizes = np.bincount(labels)
+        first, anyone = self.rng.integers(len(labels), size=(2, _PAIRS))
+        mates = order[(np.cumsum(sizes) - sizes)[labels[first]] + self.rng.integers(sizes[labels[first]])]
+        gaps = points[:, first] - points[:, np.where(self.rng.random(_PAIRS) < _ACROSS_MODES, anyone, mates)]
+        gaps -= self._periods[:, None] * np.rint(gaps / self._periods[:, None])
+        self.guide = self.guide._replace(gaps=self.stepper.replicate(np.concatenate([gaps, -gaps], 1)))
+
+    def _learn_mixtures(self, draws: Walkers) -> None:
+        """One for all the rows and one for each planet's, each in the chart where its jumps are longest."""
+        labels, mirrored = (
+            self.aliases(draws.values),
+            self.space.beyond(draws.values, np.asarray(self.guide.axis)),
+        )
+        best = [int(self.scales[:, block].argmax()) for block in self._leaping]
+        points, mixtures = dict(zip(set(best), self.coordinates(draws, list(set(best))), strict=True)), []
+        for block, chart in zip(self._leaping, best, strict=True):
+            rows = self._blocks[block] > 0
+            empty = self._empty._replace(rows=rows, planes=rows[self.space.rows("pan")])
+            mixtures.append(fit_mixture(empty, points[chart], mirrored.T, self._periods[chart], labels))
+        stacked = jax.tree.map(lambda *each: np.stack(each), *mixtures)
+        self.guide = self.guide._replace(mixtures=self.stepper.replicate(stacked))
+        jumping = len(self._periods) * len(self._cycles)
+        self.moves[jumping:] = [Move(chart, self._cycles[k > 0], k) for k, chart in enumerate(best)]
+        if len(self.reach) == jumping:
+            self.reach = np.concatenate([self.reach, self.reach[[2 * chart for chart in best]]])
+            self._choose_weights(self.reach)
+
+    def _choose_weights(self, reach: np.ndarray) -> None:
+        """The mixture of moves that does most for the slowest features; ``reach`` is (moves, features)."""
+        weights = np.full(len(reach), 1 / len(reach))
+        for _ in range(20):
+            speed = weights @ (reach + 1e-9)
+            weights = weights * ((reach + 1e-9) @ (speed / speed.min()) ** -3.0)
+            weights /= weights.sum()
+        leaping = np.array([move.mixture >= 0 for move in self.moves])
+        weights = (1 - _EVEN_SHARE) * weights + _EVEN_SHARE / len(weights)
+        weights += _LEAPING_SHARE * leaping / max(leaping.sum(), 1)
+        self.weights = weights / weights.sum()
+
+    def _plan(self, count: int) -> tuple[Moves, np.ndarray, np.ndarray]:
+        """Random moves, their indices, and which blocks (moves, steps, blocks) each step changes."""
+        moves, rng, separable = self.stepper.blank_moves(), self.rng, self.target.separable
+        indices = np.searchsorted(np.cumsum(self.weights[:-1]), rng.random(count))
+        chosen = [self.moves[index] for index in indices]
+        moves.chart[:count], cycles, moves.mixture[:count] = zip(*chosen, strict=True)
+        blocks = np.pad(cycles, ((0, 0), (1, 2)), constant_values=-1)
+        blocks[moves.mixture[:count] >= 0, 1 : LEAPS + 1] = -1
+        own = blocks == _PLANETS
+        changed = (blocks + own * rng.integers(self.space.planets, size=own.shape))[..., None] == np.arange(
+            len(self._blocks)
+        )
+        moves.steps[:], moves.apart[:] = STEPS, rng.random(MOVES) < 0.75
+        if separable:
+            changed[own, _PLANETS:], moves.separate[:count] = True, own
+            # Free planets are reflected and mirrored separately, or together, or a few together.
+            moves.separate[:, -2:] = ((self.space.planes > 1) & moves.apart & (rng.random(MOVES) < 2 / 3))[
+                :, None
+            ]
+        moves.scales[:count] = (changed * self.scales[moves.chart[:count], None]) @ self._blocks
+        return moves, indices, changed
+
+    def _tune(self, walkers: Walkers, count: int, variance: np.ndarray) -> Walkers:
+        moves, indices, changed = self._plan(count)
+        end, trail = self._run(walkers, moves, count)
+        groups = np.arange(len(self._blocks)).clip(_PLANETS) - _PLANETS
+        excess = (changed * (trail.accepted[..., groups * self.target.separable] - _ACCEPTANCE)).sum(1)
+        features = self.features(np.concatenate([walkers.values[None], trail.walkers.values]).swapaxes(0, 1))
+        reach = np.minimum(np.diff(features, axis=1) ** 2 / variance[:, None, None], 9).mean(-1).T
+        for index, chart, own, moved in zip(indices, moves.chart, excess, reach, strict=False):
+            self.scales[chart] = np.clip(self.scales[chart] * np.exp(0.3 * own), 1e-4, 1.2)
+            self.reach[index] += 0.3 * (moved - self.reach[index])
+        return end
+
+    def stir(self, distance: float, least: int, most: int) -> list[Walkers]:
+        """Move the population and tune the moves, until each feature moves by ``distance`` variances.
+
+        ``least`` and ``most`` count rounds of two moves. Returns the population after each.
+        """
+        labels, origin = self.aliases(self.population.values), self.features(self.population.values)
+        self._learn_library(labels)
+        means = np.array([np.bincount(labels, own) for own in origin]) / np.bincount(labels)
+        variance = (origin - means[:, labels]).var(-1)
+        varies = variance > 1e-13 * (1 + origin.mean(-1) ** 2)
+        variance, batches, history = np.where(varies, variance, 1), self.stepper.batches(self.population), []
+        for sweep in range(1, most + 1):
+            batches = [self._tune(batch, 2, variance) for batch in batches]
+            history.append(join(batches))
+            moved = np.minimum((self.features(history[-1].values) - origin) ** 2 / variance[:, None], 9)
+            if sweep >= least and np.all(moved[varies].mean(-1) >= distance):
+                break
+        self.population = history[-1]
+        if varies.any():
+            self._choose_weights(self.reach[:, varies])
+        self.reach[:, ~varies] = 1.0
+        return history
+
+    def settle(self, draws: Walkers | None = None) -> None:
+        """Fit the library, the mixtures and the moves to the population, or start afresh from ``draws``."""
+        size = self.population.values.shape[1]
+        if draws is None:
+            self._archive = [draws := self._some(join(self.stir(1.2, 3, 15)[-4:]), max(size, _MIXTURE_DRAWS))]
+        else:
+            self.population, draws = self._some(draws, size), self._some(draws, 2 * _MIXTURE_DRAWS)
+        # The archive keeps in the mixtures the modes that are too light for the walkers to hold.
+        self._learn_mixtures(draws if draws is self._archive[0] else join([draws, *self._archive]))
+        for _ in range(2):
+            self.stir(1.2, 3, 15)
+        self.walkers = self._some(self.population, self.count)
+
+    def _some(self, walkers: Walkers, count: int) -> Walkers:
+        return take(walkers, np.resize(self.rng.permutation(walkers.values.shape[1]), count))
+
+    def advance(self, count: int) -> Walkers:
+        """The walkers after each of at most ``MOVES`` moves, along a first axis."""
+        self.walkers, trail = self._run(self.walkers, self._plan(count)[0], count)
+        self.steps += STEPS * count
+        return trail.walkers

@@ -1,0 +1,133 @@
+"""How the sampler lays out its parameters: one row for each, with the walkers along the last axis.
+
+The rows are a, e, ω and τ of each planet, i and Ω of each *plane* (one if the planets are coplanar), the
+star's mass, the parallax, any companions' masses, and then all the rest.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+
+from jaxrv.data.orbit_summary import PERIODS, element_of
+from jaxrv.data.orbit_table import OrbitTable
+from jaxrv.orbit.model import Joint
+from jaxrv_kernels.kepler import GM_SUN, Elements
+
+FIXED_TOLERANCE = 1e-9
+
+
+class Space(eqx.Module):
+    """Its methods serve NumPy and JAX arrays alike.
+
+    Attributes:
+        names: Of the model's own rows. Any further rows are a user's parameters, unconstrained.
+        logarithmic: (rows, 1), which of the rows past the elements move in their logarithm.
+        anchor: (planets, 1), the weighted mean epoch of each planet's data, in days after τ's epoch.
+        bearing: The position angle of the planet whose mean position is farthest out, in degrees.
+        encloses: (planets, planets), whose masses are likely to count toward each planet's period. It only
+            shapes the sampler's coordinates, so a wrong guess costs time and no accuracy.
+    """
+
+    logarithmic: Any
+    anchor: Any
+    bearing: Any
+    encloses: Any
+    names: tuple[str, ...] = eqx.field(static=True)
+    planes: int = eqx.field(static=True)
+
+    def __init__(self, joint: Joint, table: OrbitTable, extra_rows: int) -> None:
+        self.names, self.planes = joint.order, sum(element_of(name) == "inc" for name in joint.order)
+        positive = [joint.priors[name].positive for name in self.names] + [False] * extra_rows
+        epochs, places, reach = zip(*(_centroid(table, planet) for planet in table.planets), strict=True)
+        self.anchor = np.array(epochs)[:, None] - joint.tau_epoch
+        self.logarithmic = (np.array(positive) & (np.arange(len(positive)) >= self.star))[:, None]
+        self.bearing, order = np.angle(max(places, key=abs), deg=True), np.argsort(np.argsort(reach))
+        self.encloses = 1.0 * (order[:, None] >= order)
+
+    @property
+    def size(self) -> int:
+        return len(self.logarithmic)
+
+    @property
+    def planets(self) -> int:
+        return len(self.anchor)
+
+    @property
+    def coplanar(self) -> bool:
+        return self.planes < self.planets
+
+    @property
+    def star(self) -> int:
+        """The row of the star's mass, the first past the elements."""
+        return 4 * self.planets + 2 * self.planes
+
+    def rows(self, element: str) -> slice:
+        found = [row for row, name in enumerate(self.names) if element_of(name) == element and name != "m0"]
+        return slice(found[0], found[-1] + 1) if found else slice(0, 0)
+
+    @property
+    def massive(self) -> bool:
+        return "m0" in self.names
+
+    @property
+    def owners(self) -> np.ndarray:
+        """Each row's planet, by index; the first has those that are shared."""
+        own = np.concatenate([np.tile(np.arange(self.planets), 4), np.tile(np.arange(self.planes), 2)])
+        return np.pad(own, (0, self.size - own.size))
+
+    def per_row(self, values: Sequence[float], rest: float) -> np.ndarray:
+        """(rows,), from one value for each of the six elements."""
+        counts = [self.planets] * 4 + [self.planes] * 2 + [self.size - self.star]
+        return np.repeat([*values, rest], counts)
+
+    def six(self, values: Any) -> list[Any]:
+        """The elements' rows, or those of the coordinates that stand for them."""
+        return [values[self.rows(element)] for element in Elements._fields[:6]]
+
+    def masses(self, values: Any) -> Any:
+        """(planets or 1, walkers), the mass that sets each period."""
+        total = values[self.star][None]
+        for index, mass in enumerate(values[self.rows("m")]):
+            total = total + self.encloses[:, index, None] * mass
+        return total
+
+    def elements(self, values: Any) -> Elements:
+        return Elements(*self.six(values), self.masses(values), values[self.star + 1][None])  # type: ignore[call-arg]
+
+    def frequencies(self, values: Any) -> Any:
+        """(planets, walkers), in orbits a day."""
+        sma = values[self.rows("sma")]
+        return (GM_SUN * self.masses(values) / sma) ** 0.5 / (2 * np.pi * sma)
+
+    def spread(self, values: Any) -> Any:
+        """From one value for each planet or plane, or one for all, to one for each row."""
+        return values if len(values) == 1 else values[self.owners]
+
+    def beyond(self, values: Any, axis: Any) -> Any:
+        """(planes, walkers): whether the node lies more than 90° from the axis."""
+        turns = (values[self.rows("pan")] - axis) / 360
+        return abs(turns - turns.round()) > 0.25
+
+    def mirror(self, values: Any, where: Any) -> Any:
+        """Reflect the chosen planes in that of the sky, which reverses their RVs and nothing else."""
+        return values + self.spread(where) * self.per_row([0, 0, 180.0, 0, 0, 180.0], 0)[:, None]
+
+    @property
+    def periods(self) -> np.ndarray:
+        """(rows, 1); zero for a row that has none."""
+        return self.per_row([PERIODS.get(element, 0.0) for element in Elements._fields[:6]], 0)[:, None]
+
+
+def _centroid(table: OrbitTable, planet: int) -> tuple[float, complex, float]:
+    """When the position is best known, about where it then lies (north + i east), and how far out it gets."""
+    rows = [
+        (row.epoch, complex(*row.offset[::-1]), np.trace(row.covariance))
+        for row in table.positions
+        if row.planet == planet
+    ]
+    rows = rows or [(row.epoch, 0j, 1.0) for row in table.measurements if row.planet in (planet, 0)]
+    epochs, places, variances = map(np.array, zip(*rows, strict=True))
+    mean_epoch, mean_place = (np.average(each, weights=1 / variances) for each in (epochs, places))
+    return mean_epoch, mean_place, np.abs(places).max()

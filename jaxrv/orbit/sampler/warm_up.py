@@ -1,0 +1,111 @@
+"""Independent warm-ups, each from the priors to the posterior, and whether they agree.
+
+Each is sequential Monte Carlo: a population is reweighted, resampled and moved while the likelihood's power
+rises from 0 to 1. Their populations are then pooled, and leaps weigh the modes that any of them found.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from jaxrv.data.orbit_modes import separate
+from jaxrv.data.orbit_table import OrbitTable
+from jaxrv.orbit.sampler.ensemble import Ensemble
+from jaxrv.orbit.sampler.periods import PeriodSearch, seed
+from jaxrv.orbit.sampler.stepper import Stepper, join, take
+from jaxrv.orbit.sampler.target import Walkers
+from jaxrv.orbit.sampler.tempering import next_power, resample
+
+RUNS, MAJORITY = 4, 3
+AGREED = 0.9
+"""The share of the posterior that must lie in modes which a majority of the warm-ups reached."""
+
+_EFFORTS = (1, 4, 16)
+_POPULATION, _FOR_EACH_ROW, _WITH_ALIASES = 256, 16, 512
+_SURVIVING = 0.5  # effective share of the population after each rise of the power
+_MAX_STAGES = 1000
+_TETHER = (0.05, 0.1)  # in orbits over the data's span, and in e cos M and e sin M
+_COMPARED = 4096  # draws
+
+
+class WarmUps:
+    """Attributes:
+    populations: Where each of the latest warm-ups ended.
+    """
+
+    def __init__(
+        self, stepper: Stepper, table: OrbitTable, rng: np.random.Generator, report: Callable[[str], None]
+    ) -> None:
+        self._stepper, self._rng, self._report, target = stepper, rng, report, stepper.target
+        prior = target.draw_prior(rng, 4096)
+        searches = [PeriodSearch(target, table, index, prior) for index in range(target.space.planets)]
+        self._searches = [search for search in searches if search.span]
+        self._spans, self._blank = np.array([search.span for search in searches]), target.blank(prior[:, :1])
+        self.populations: list[Walkers] = []
+
+    @property
+    def searched(self) -> list[int]:
+        """The indices of the planets whose periods were searched."""
+        return [search.index for search in self._searches]
+
+    def run(self, power: float, hopeless: Callable[[Walkers], bool]) -> Ensemble:
+        """Chains ready to sample the posterior, or with ``power`` 0 the prior.
+
+        Warm-ups that disagree are repeated with more effort, and once if their best is ``hopeless``.
+        """
+        if not power:
+            self._searches, self._spans = [], 0 * self._spans
+        earlier: list[Walkers] = []
+        for effort in _EFFORTS:
+            runs = [self._anneal(power, effort, f"warm-up {k + 1} of {RUNS}") for k in range(RUNS)]
+            self.populations = [run.population for run in runs]
+            ensemble = Ensemble(self._stepper, self._rng, join([*self.populations, *earlier]), self._spans)
+            ensemble.beta, ensemble.scales = power, np.exp(np.mean([np.log(run.scales) for run in runs], 0))
+            self._report("weighing modes")
+            ensemble.settle()
+            earlier = [ensemble.population]
+            if self.agreement(earlier[0]) >= AGREED and not (effort == 1 and power and hopeless(earlier[0])):
+                break
+        return ensemble
+
+    def _anneal(self, power: float, effort: int, label: str) -> Ensemble:
+        target, rng, count = self._stepper.target, self._rng, self._stepper.count
+        size = max(_WITH_ALIASES if self._searches else _POPULATION, _FOR_EACH_ROW * target.space.size)
+        size = count * -(-effort * size // count)
+        self._report(f"{label}{', searching periods' * bool(self._searches)}")
+        values, home, counted = (
+            seed(target, self._searches, rng, size, effort)
+            if self._searches
+            else (target.draw_prior(rng, size), None, np.zeros(size))
+        )
+        start = take(self._blank, np.zeros(size, int))._replace(values=values, home=home)
+        run = Ensemble(self._stepper, rng, start, self._spans)
+        run.population = run.evaluate(start)
+        grip = np.array([self._spans / _TETHER[0], *[(self._spans > 0) / _TETHER[1]] * 2])[..., None]
+        for stage in range(_MAX_STAGES):
+            if run.beta >= power:
+                break
+            log_like = run.population.log_like.sum(0) + (0 if stage else counted / 2)
+            run.beta, weights = next_power(log_like, run.beta, _SURVIVING)
+            order = np.argsort(run.aliases(run.population.values), kind="stable")
+            run.population = take(run.population, rng.permutation(order[resample(weights[order], size, rng)]))
+            # Until the end, what the search found is kept from melting away.
+            run.grip = grip * (run.beta < 1)
+            run.stir(0.5, 1, 6)
+            self._report(f"{label}, likelihood^{run.beta:.1e}")
+        return run
+
+    def agreement(self, draws: Walkers) -> float:
+        """The share of the draws that lie in modes which a majority of the warm-ups reached."""
+        space = self._stepper.target.space
+        parts = [
+            take(own, slice(None, None, -(-own.chi2.shape[1] // _COMPARED)))
+            for own in (draws, *self.populations)
+        ]
+        every, ends = join(parts), np.cumsum([own.chi2.shape[1] for own in parts])
+        rest = np.log(every.values, out=every.values.copy(), where=space.logarithmic)[space.star :]
+        _, ecc, _, _, inc, pan = space.six(every.values)
+        numbers = [*np.log(space.frequencies(every.values)), *ecc, *inc, *rest]
+        numbers += [np.nan_to_num(every.log_like.sum(0), neginf=-1e30)]
+        found, *reached = np.split(separate(numbers, list(2 * pan)), ends[:-1])
+        return float(np.mean(sum(np.isin(found, own) for own in reached) >= MAJORITY))
