@@ -9,6 +9,10 @@ _NARROW, _NARROW_DEPTH = 16, 60.0  # draws in a window, and how many times spars
 _BROAD, _BROAD_DEPTH = 0.01, 12.0  # the same for a window with this share of the draws
 
 
+def _widest_gap(ordered: np.ndarray) -> float:
+    return ordered[np.diff(ordered).argmax() :][:2].mean()
+
+
 def _valley(values: np.ndarray) -> tuple[float, float]:
     """How clear the best gap in ascending values is, where 1 or more divides them, and where it lies."""
     best = 0.0, 0.0
@@ -18,19 +22,22 @@ def _valley(values: np.ndarray) -> tuple[float, float]:
         widths = values[window:] - values[:-window]
         left, right = np.minimum.accumulate(widths), np.minimum.accumulate(widths[::-1])[::-1]
         clarity = widths[window:-window] / np.maximum(left[: -2 * window], right[2 * window :]) / depth
-        inside = values[window + clarity.argmax() :][: window + 1]
-        best = max(best, (clarity.max(), inside[np.diff(inside).argmax() :][:2].mean()))
+        best = max(best, (clarity.max(), _widest_gap(values[window + clarity.argmax() :][: window + 1])))
     return best
+
+
+def emptiest(angles: np.ndarray, window: int) -> float:
+    """Where to open a circle of degrees: in the widest gap of the sparsest ``window`` draws."""
+    ordered = np.unique(angles % 360)
+    ordered, window = np.concatenate([ordered, ordered + 360]), min(max(window, 1), ordered.size)
+    return _widest_gap(ordered[(ordered[window:] - ordered[:-window]).argmax() :][: window + 1])
 
 
 def _divide(values: np.ndarray, angle: bool) -> tuple[float, np.ndarray]:
     """The clarity of the best cut, and each draw's side of it."""
     step = -(-values.size // _MOST_DRAWS)
-    if angle:  # the circle is first opened where it is emptiest
-        ordered = np.unique(values[::step] % 360)
-        ordered, window = np.concatenate([ordered, ordered + 360]), min(_NARROW, ordered.size)
-        inside = ordered[(ordered[window:] - ordered[:-window]).argmax() :][: window + 1]
-        values = (values - inside[np.diff(inside).argmax() :][:2].mean()) % 360
+    if angle:
+        values = (values - emptiest(values[::step], _NARROW)) % 360
     ordered = np.unique(values[::step])
     if np.ptp(ordered) <= 1e-8 * np.abs(ordered).max():
         return 0.0, values > 0

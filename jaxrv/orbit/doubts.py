@@ -1,20 +1,22 @@
 """Reasons to distrust an orbit: likely slips of unit in what was given, and signs of trouble in the fit."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 import numpy as np
-from scipy.special import chdtri
+from scipy.special import chdtri, ndtr
 
 from jaxrv.data.orbit_fit import OrbitFit
 from jaxrv.data.orbit_summary import element_of, instrument_suffixes
 from jaxrv.data.orbit_table import MISSION_YEARS, OrbitTable, RADec, SepPA
 from jaxrv.orbit.model import OrbitModel
 from jaxrv_kernels.kepler import AU_PER_DAY, GM_SUN
+from jaxrv_kernels.system import System, tracks
 
 _POOR_FIT = 1e-6  # a chance of so large a χ²
 _ABSURD = 4.0  # χ² a value, past which a poor fit is no matter of underestimated errors
 _FINEST_ERROR = 0.005  # mas, below any interferometer's
 _FIRST_DOUBTFUL = 25_000.0  # MJD; JD − 2440000 stays below it until 2036
+_UNEXPECTED = 0.01  # a chance of so large an RV, of its sign
 _FAR_FROM_PRIOR = 3.0  # sd
 
 
@@ -109,8 +111,8 @@ def poor_fit(fit: OrbitFit) -> str | None:
     return f"the orbits fit poorly, with χ² at least {chi2:.0f} for {values} values"
 
 
-def after_fit(model: OrbitModel, fit: OrbitFit) -> Iterator[str]:
-    """What a posterior, converged or not, should not be trusted for."""
+def after_fit(model: OrbitModel, fit: OrbitFit, offset: bool) -> Iterator[str]:
+    """What a posterior, converged or not, should not be trusted for. ``offset`` is from ``offset_rvs``."""
     medians = {name: float(np.median(draws)) for name, draws in fit.samples.items()}
     priors, strained = model._joint.priors, poor_fit(fit) is not None
     for name in ("mtot", "m0", "plx", "gamma"):
@@ -119,7 +121,7 @@ def after_fit(model: OrbitModel, fit: OrbitFit) -> Iterator[str]:
             if pull > _FAR_FROM_PRIOR:
                 strained = True
                 yield f"the data pull {name} to {medians[name]:.4g}, {pull:.1f} sd from the middle of its prior"
-    if fit.table.velocities and "gamma" not in fit.samples and (strained or _offset_rvs(fit)):
+    if fit.table.velocities and "gamma" not in fit.samples and (strained or offset):
         yield "the RVs were taken as relative to the star, and may be absolute; if so, give --systemic-rv"
     yield from _large_jitters(fit.table, medians)
     for planet in fit.table.planets:
@@ -137,8 +139,19 @@ def after_fit(model: OrbitModel, fit: OrbitFit) -> Iterator[str]:
         )
 
 
-def _offset_rvs(fit: OrbitFit) -> bool:
-    return False
+def offset_rvs(model: OrbitModel, without: Mapping[str, np.ndarray]) -> bool:
+    """Whether the companions' mean RV lies far out among those of orbits that were fitted ``without`` them.
+
+    A single absolute RV can pass for a relative one with no misfit, by making the orbit nearly unbound.
+    """
+    rows, planets = model.table.velocities, model.table.planets
+    epochs, rv, errors = np.array([(row.epoch, row.rv, row.rv_err) for row in rows]).T
+    systems = System.from_names(without, planets, np.full_like(without["plx"], model.tau_epoch), np.stack)
+    predicted = np.asarray(tracks(systems, epochs)[1].rv)[
+        :, [planets.index(row.planet) for row in rows], range(len(rows))
+    ]
+    excess = np.average(np.sign(np.average(rv, weights=errors**-2)) * (rv - predicted), 1, errors**-2)
+    return ndtr(-excess * np.sum(errors**-2) ** 0.5).mean() < _UNEXPECTED
 
 
 def _large_jitters(table: OrbitTable, medians: dict[str, float]) -> Iterator[str]:

@@ -4,12 +4,14 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, Literal
 
+import equinox as eqx
 import jax
 import numpy as np
 from tqdm import tqdm
 
 from jaxrv.compute import Compute
 from jaxrv.data.orbit_fit import R_HAT_LIMIT, OrbitFit, at_fault
+from jaxrv.data.orbit_table import OrbitTable
 from jaxrv.errors import InputError, warn
 from jaxrv.orbit import doubts
 from jaxrv.orbit.draws import Draws
@@ -82,6 +84,7 @@ def fit_orbit(
         budget = min(max_steps, _SHORT_BUDGET) if hopeless(ensemble.population) else max_steps
         kept, fields = _sample(chains, Draws(model, target, rng), ess, budget, bar)
         agreement = warm_ups.agreement(_flat(kept))
+        offset = not prior_only and _rvs_look_absolute(model, stepper, devices, rng)
     settings: dict[str, Any] = {"sampler": sampler, "ess": ess, "max_steps": max_steps, "seed": seed}
     settings |= {"steps": chains.steps, "prior_only": bool(prior_only), "agreement": agreement}
     settings["searched"] = [model.table.planets[index] for index in warm_ups.searched]
@@ -96,7 +99,20 @@ def fit_orbit(
         settings=settings,
         **fields,
     )
-    return _judged(model, fit, slips)
+    return _judged(model, fit, slips, offset)
+
+
+def _rvs_look_absolute(model: OrbitModel, stepper: Stepper, devices: Any, rng: np.random.Generator) -> bool:
+    """For RVs that were taken as relative. Without weight they leave the compiled code as it is."""
+    target, table = stepper.target, model.table
+    unseen = {row.planet for row in table.velocities} - {row.planet for row in table.positions}
+    if not table.velocities or "gamma" in target.space.names or target.extension or unseen:
+        return False
+    blind = eqx.tree_at(lambda own: own.joint.velocities.rows.weights, target, replace_fn=np.zeros_like)
+    others = OrbitTable(table.positions + table.star_velocities)
+    runs = WarmUps(Stepper(blind, stepper.count, devices), others, rng, lambda _: None).anneal(1.0, 1)
+    values = join([run.population.values for run in runs])
+    return doubts.offset_rvs(model, dict(zip(target.space.names, values, strict=True)))
 
 
 def _give(model: OrbitModel, doubts: list[str]) -> list[str]:
@@ -105,7 +121,7 @@ def _give(model: OrbitModel, doubts: list[str]) -> list[str]:
     return doubts
 
 
-def _judged(model: OrbitModel, fit: OrbitFit, slips: list[str]) -> OrbitFit:
+def _judged(model: OrbitModel, fit: OrbitFit, slips: list[str], offset: bool) -> OrbitFit:
     """With its faults, which deny convergence, and all its warnings."""
     faults, others = [], []
     if (agreement := fit.settings["agreement"]) < AGREED:
@@ -116,7 +132,7 @@ def _judged(model: OrbitModel, fit: OrbitFit, slips: list[str]) -> OrbitFit:
     if not fit.settings["prior_only"]:
         if poor := doubts.poor_fit(fit):
             (faults if doubts.absurd(fit.chi2.min(), fit) else others).append(poor)
-        others += doubts.after_fit(model, fit)
+        others += doubts.after_fit(model, fit, offset)
     if divergences := fit.settings.get("divergences"):
         others.append(f"{divergences:,} NUTS trajectories diverged; check the result with the ensemble")
     fit = replace(fit, faults=tuple(faults))

@@ -23,7 +23,9 @@ def planet_colour(planet: int) -> str:
 
 
 def title(fit: OrbitFit) -> str:
-    return " + ".join(PurePath(name).name for name in fit.table.name.split(" + ")) + ("" if fit.converged else " (not converged)")
+    return " + ".join(PurePath(name).name for name in fit.table.name.split(" + ")) + (
+        "" if fit.converged else " (not converged)"
+    )
 
 
 class Timeline:
@@ -115,7 +117,9 @@ def plot_orbits(fit: OrbitFit, *, draws: int = 50) -> Figure:
         pa = track.pa[:, :1] + sense * turned.cumsum(1)
         middle = np.abs(time.x - np.median(time.place(data[:, 0]) if len(data) else time.x)).argmin()
         pa -= 360 * np.rint((pa[:, middle, None] - track.pa[0, middle]) / 360)
-        data[:, 3] -= 360 * np.rint((data[:, 3] - np.interp(time.place(data[:, 0]), time.x, np.median(pa, 0))) / 360)
+        data[:, 3] -= 360 * np.rint(
+            (data[:, 3] - np.interp(time.place(data[:, 0]), time.x, np.median(pa, 0))) / 360
+        )
         panels = (track.sep, [0, 1, 2], "separation (mas)"), (pa, [0, 3, 4], "PA (°)")
         for column, (curves, columns, label) in enumerate(panels):
             axes = right.add_subplot(grid[index, column], ylabel=f"{letter}: {label}")

@@ -24,7 +24,9 @@ def _rvs(fit: OrbitFit, axes: Axes, below: Axes, draws: int) -> None:
         own, offset = np.array([row.instrument == label for row in rows]), chosen[f"rv_offset{suffix}"]
         error = 1000 * np.hypot(errors[own], np.median(chosen[f"rv_jitter{suffix}"]))
         x, residual = time.place(epochs[own]), np.median(rv[own] - offset[:, None] - model[:, own], 0)
-        axes.errorbar(x, 1000 * (rv[own] - np.median(offset)), error, label=f" {label}".replace("$", ""), **_POINTS)
+        axes.errorbar(
+            x, 1000 * (rv[own] - np.median(offset)), error, label=f" {label}".replace("$", ""), **_POINTS
+        )
         below.errorbar(x, 1000 * residual, error, **_POINTS)
     axes.set(ylabel="Star's RV less its offset (m/s)")
     axes.set_title("Error bars include the jitter", fontsize=9)
@@ -44,7 +46,11 @@ def _proper_motions(fit: OrbitFit, axis: int, axes: Axes, below: Axes, draws: in
     axes.plot(years, (barycentre + np.gradient(path, years, axis=1)).T, **_CURVES)
     model = barycentre + getattr(fit.track(term.epochs, 0, draws), offsets) @ term.sampling[axis, axis::2].T
     values, errors = fit.hgca.values[:, axis], fit.hgca.errors[:, axis]
-    places = ("Hipparcos", first, None), ("Mean between", (first + last) / 2, (last - first) / 2), ("Gaia", last, None)
+    places = (
+        ("Hipparcos", first, None),
+        ("Mean between", (first + last) / 2, (last - first) / 2),
+        ("Gaia", last, None),
+    )
     for k, (label, year, width) in enumerate(places):
         axes.errorbar(year, values[k], errors[k], width, label=label, **_POINTS)
         below.errorbar(year, values[k] - np.median(model[:, k]), errors[k], **_POINTS)
@@ -60,7 +66,9 @@ def plot_star_motion(fit: OrbitFit, *, draws: int = 50) -> Figure:
     if not widths:
         raise FileError(fit.table.name, "the fit has neither RVs nor proper motions of the star")
     figure = Figure(figsize=(4.3 * sum(widths) + 1, 5), layout="constrained")
-    grid = figure.subplots(2, len(widths), sharex="col", squeeze=False, height_ratios=[3, 1], width_ratios=widths)
+    grid = figure.subplots(
+        2, len(widths), sharex="col", squeeze=False, height_ratios=[3, 1], width_ratios=widths
+    )
     if fit.table.star_velocities:
         _rvs(fit, grid[0, 0], grid[1, 0], draws)
     for axis in range(2) if fit.hgca else ():

@@ -67,20 +67,27 @@ def arctan2(y: Array, x: Array) -> Array:
 
 def _starter(mean: Array, ecc: Array) -> Array:
     """E to 5e-4, for a mean anomaly in [-π, π] (Markley 1995, Celest. Mech. 63, 101)."""
+    dtype = mean.dtype
+    mean, ecc, rest = (own.astype(jnp.float32) for own in (mean, ecc, 1 - ecc))  # ample, and twice as fast
     alpha = (3 * math.pi**2 + 1.6 * math.pi * (math.pi - jnp.abs(mean)) / (1 + ecc)) / (math.pi**2 - 6)
-    d = 3 * (1 - ecc) + alpha * ecc
-    q = 2 * alpha * d * (1 - ecc) - mean * mean
-    r = (3 * alpha * d * (d - 1 + ecc) + mean * mean) * mean
-    cube = (jnp.abs(r) + jnp.sqrt(q * q * q + r * r)).astype(jnp.float32)
-    w = jnp.exp(jnp.log(cube) * (2 / 3)).astype(mean.dtype)
-    return (2 * r * w / (w * w + w * q + q * q) + mean) / d
+    d = 3 * rest + alpha * ecc
+    q = 2 * alpha * d * rest - mean * mean
+    r = (3 * alpha * d * (d - rest) + mean * mean) * mean
+    cube = optimization_barrier(jnp.abs(r) + jnp.sqrt(q * q * q + r * r))
+    # Its inverse cube root: a third of the exponent, from the float's bits, and then Newton's steps.
+    bits = jax.lax.bitcast_convert_type(cube, jnp.int32).astype(jnp.float32)
+    root = jax.lax.bitcast_convert_type((0x54A21D2A - bits * (1 / 3)).astype(jnp.int32), jnp.float32)
+    for _ in range(3):
+        root *= 4 / 3 - (cube * root) * (root * root) * (1 / 3)
+    w = cube * root
+    return optimization_barrier((2 * r * w / (w * w + w * q + q * q) + mean) / d).astype(dtype)
 
 
 @jax.custom_jvp
 def eccentric_anomaly(phase: Array, ecc: Array) -> tuple[Array, Array]:
     """sin E and cos E, where E − e sin E = 2π × ``phase``, for 0 ≤ e < 1."""
     mean = optimization_barrier((phase - jnp.rint(phase)) * (2 * math.pi))
-    guess = _starter(mean, ecc)
+    guess = _starter(mean, jnp.asarray(ecc))
     sin, cos = sincos(guess * (0.5 / math.pi))
     # One fifth-order correction, and a rotation by it in place of a second sine and cosine.
     error, slope, bend, twist = guess - ecc * sin - mean, 1 - ecc * cos, ecc * sin / 2, ecc * cos / 6

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.lax import optimization_barrier
 from jax.typing import ArrayLike
 
 from jaxrv_kernels.kepler import Elements, ephemeris, frequency
@@ -82,17 +83,25 @@ class System(NamedTuple):
 
         Massless companions can each have their own: ``epochs`` of shape (companions, n).
         """
-        own = track = self._keplerian(epochs)
-        if self.masses is not None and len(self.masses) > 1:
-            for index, share in enumerate(self.masses / self.enclosed_mass):
-                pull = jnp.where(self.sma[index] < self.sma, share, 0)[:, None]
-                track = Track(*(total + pull * part[index] for total, part in zip(track, own, strict=True)))
-        return track
+        track = self._keplerian(epochs)
+        if self.masses is None or len(self.masses) == 1:
+            return track
+        pulls = jnp.where(self.sma[:, None] < self.sma, (self.masses / self.enclosed_mass)[:, None], 0)
+        pulls = optimization_barrier(pulls)[..., None]
+
+        def perturbed(part: Array) -> Array:
+            part = optimization_barrier(part)
+            return optimization_barrier(
+                sum((pull * own for pull, own in zip(pulls, part, strict=True)), part)
+            )
+
+        return Track(*map(perturbed, track))
 
     def star(self, epochs: ArrayLike) -> Track:
         """Relative to the barycentre, (n,), at n MJDs."""
         shares = jnp.zeros_like(self.sma) if self.masses is None else self.masses / self.enclosed_mass
-        return Track(*(-sum((shares[:, None] * part), jnp.zeros(())) for part in self._keplerian(epochs)))
+        parts = (optimization_barrier(shares[:, None] * part) for part in self._keplerian(epochs))
+        return Track(*(-sum(part, jnp.zeros(())) for part in parts))
 
 
 @jax.jit

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from jaxrv.errors import FileError, warn
-from jaxrv.io.text.table import Table, column_key
+from jaxrv.io.text.table import Table, bracketed_unit, column_key
 
 # For each of a peer's columns: our name, and its unit there.
 _OCTOFITTER = {"ra": ("raoff", "mas"), "dec": ("decoff", "mas"), "sep": ("sep", "mas")}
@@ -40,6 +40,10 @@ def translate(table: Table, body: int | None) -> tuple[Table, bool]:
     Args:
         body: Whose the rows are, if the user said so.
     """
+    if not any(table.names):  # a comment can name the columns without the data's own separator
+        names = table.preamble.rstrip().rpartition("\n")[2].replace("#", " ").split()
+        if len(names) == len(table.names) and any(_ORVARA_NAMES.fullmatch(column_key(own)) for own in names):
+            table = replace(table, names=tuple(names), units=tuple(map(bracketed_unit, names)))
     keys = [column_key(name) for name in table.names]
     named = table.find("object", "planet") is not None
     if any((error := _SIGMA.fullmatch(key)) and error[1] in _OCTOFITTER for key in keys):

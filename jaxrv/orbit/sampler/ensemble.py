@@ -10,8 +10,9 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxrv.data.orbit_modes import emptiest, separate
 from jaxrv.orbit.sampler import charts
-from jaxrv.orbit.sampler.mixture import empty_mixture, fit_mixture
+from jaxrv.orbit.sampler.mixture import Mixture, draw, empty_mixture, fit_mixture
 from jaxrv.orbit.sampler.step import LEAPS, STEPS, Guide, Moves
 from jaxrv.orbit.sampler.stepper import MOVES, Stepper, join, take
 from jaxrv.orbit.sampler.target import Walkers
@@ -25,9 +26,12 @@ _PAIRS = 1024
 _ACCEPTANCE = 0.3
 _ACROSS_MODES = 0.1  # share of the library's pairs whose members need not lie in one mode
 _EVEN_SHARE = 0.15  # of the moves are chosen evenly, whatever the tuning found
-_LEAPING_SHARE = 0.25  # of the moves leap, at least
+_LEAPING_SHARE = (0.25, 0.7)  # of the moves; the others free the walkers that a mixture misses
 _MOST_PARTS, _MIXTURE_NUMBERS = 128, 2_000_000
 _MIXTURE_DRAWS = 4096
+_FARTHEST = 9.0  # variances; a longer move counts as no more
+_OUTLIERS = 512
+_SETTLING = 1024  # walkers that tune the moves
 _ALIAS_GAP = 0.1  # orbits over the data's span, between frequencies of different modes
 
 
@@ -67,6 +71,7 @@ class Ensemble:
         )
         mixtures = jax.tree.map(lambda own: np.stack([own] * len(self._leaping)), self._empty)
         self.guide = stepper.replicate(Guide(gaps, axis, mixtures, np.float64(0), self.grip))
+        self._mixtures: list[Mixture] = []
         self._archive: list[Walkers] = []
         self.walkers = take(population, slice(0, self.count))
 
@@ -98,6 +103,23 @@ class Ensemble:
             labels = np.unique(labels, return_inverse=True)[1]
         return labels
 
+    def modes(self, walkers: Walkers) -> np.ndarray:
+        """A label for each walker, the same for those that no gap separates. Mirror images count as one."""
+        space, values = self.space, walkers.values
+        rest = np.log(values, out=values.copy(), where=space.logarithmic)[space.star :]
+        _, ecc, aop, _, inc, pan = space.six(values)
+        log_like = np.nan_to_num(walkers.log_like.sum(0), neginf=-1e30)
+        return separate(
+            [*np.log(space.frequencies(values)), *ecc, *inc, *rest, log_like], [*2 * aop, *2 * pan]
+        )
+
+    def _outliers(self, draws: Walkers) -> Walkers:
+        """The draws that lie farthest from the bulk, where light modes hide."""
+        features = self.features(draws.values)
+        low, middle, high = np.percentile(features[:, :: 1 + features.shape[1] // 4096], [5, 50, 95], axis=1)
+        distance = np.max(np.abs(features.T - middle) / (high - low + 1e-6), axis=1)
+        return take(draws, np.argsort(-distance)[: min(_OUTLIERS, distance.size // 32)])
+
     def evaluate(self, walkers: Walkers) -> Walkers:
         """With their likelihoods, at the present power."""
         moves = self.stepper.blank_moves()
@@ -116,12 +138,12 @@ class Ensemble:
 
     def _run(self, walkers: Walkers, moves: Moves, count: int) -> Any:
         guide = self.guide._replace(beta=np.float64(self.beta), grip=self.grip)
-        return self.stepper.run(walkers, guide, moves, count, self.rng)
+        return self.stepper.run(walkers, guide, moves, count)
 
     def _learn_library(self, labels: np.ndarray) -> None:
         if self.moves[-1].mixture < 0:  # mixtures hold for one axis
-            doubled = np.exp(2j * np.radians(self.population.values[self.space.rows("pan")]))
-            axis = np.degrees(np.angle(doubled.mean(-1, keepdims=True))) / 2
+            nodes = self.population.values[self.space.rows("pan")]
+            axis = np.array([[emptiest(2 * own, len(own) // 100) / 2 + 90] for own in nodes])
             self.guide = self.guide._replace(axis=self.stepper.replicate(axis))
         points, order = self.coordinates(self.population, range(len(self._periods))), np.argsort(labels)
         sizes = np.bincount(labels)
@@ -133,16 +155,15 @@ class Ensemble:
 
     def _learn_mixtures(self, draws: Walkers) -> None:
         """One for all the rows and one for each planet's, each in the chart where its jumps are longest."""
-        labels, mirrored = (
-            self.aliases(draws.values),
-            self.space.beyond(draws.values, np.asarray(self.guide.axis)),
-        )
+        labels = self.aliases(draws.values) * draws.chi2.shape[1] + self.modes(draws)
+        mirrored = self.space.beyond(draws.values, np.asarray(self.guide.axis))
         best = [int(self.scales[:, block].argmax()) for block in self._leaping]
         points, mixtures = dict(zip(set(best), self.coordinates(draws, list(set(best))), strict=True)), []
         for block, chart in zip(self._leaping, best, strict=True):
             rows = self._blocks[block] > 0
             empty = self._empty._replace(rows=rows, planes=rows[self.space.rows("pan")])
             mixtures.append(fit_mixture(empty, points[chart], mirrored.T, self._periods[chart], labels))
+        self._mixtures = mixtures
         stacked = jax.tree.map(lambda *each: np.stack(each), *mixtures)
         self.guide = self.guide._replace(mixtures=self.stepper.replicate(stacked))
         jumping = len(self._periods) * len(self._cycles)
@@ -158,10 +179,11 @@ class Ensemble:
             speed = weights @ (reach + 1e-9)
             weights = weights * ((reach + 1e-9) @ (speed / speed.min()) ** -3.0)
             weights /= weights.sum()
-        leaping = np.array([move.mixture >= 0 for move in self.moves])
-        weights = (1 - _EVEN_SHARE) * weights + _EVEN_SHARE / len(weights)
-        weights += _LEAPING_SHARE * leaping / max(leaping.sum(), 1)
-        self.weights = weights / weights.sum()
+        self.weights = (1 - _EVEN_SHARE) * weights + _EVEN_SHARE / len(weights)
+        if (leaping := np.array([move.mixture >= 0 for move in self.moves])).any():
+            share = np.clip(self.weights[leaping].sum(), *_LEAPING_SHARE)
+            for own, total in ((leaping, share), (~leaping, 1 - share)):
+                self.weights[own] *= total / self.weights[own].sum()
 
     def _plan(self, count: int) -> tuple[Moves, np.ndarray, np.ndarray]:
         """Random moves, their indices, and which blocks (moves, steps, blocks) each step changes."""
@@ -183,6 +205,10 @@ class Ensemble:
                 :, None
             ]
         moves.scales[:count] = (changed * self.scales[moves.chart[:count], None]) @ self._blocks
+        rng.random(dtype=np.float32, out=moves.uniform[:count])
+        for k in np.flatnonzero(moves.mixture >= 0):
+            own, periods = self._mixtures[moves.mixture[k]], self._periods[moves.chart[k]]
+            moves.points[k], moves.images[k] = draw(own, periods, LEAPS * self.count, rng)
         return moves, indices, changed
 
     def _tune(self, walkers: Walkers, count: int, variance: np.ndarray) -> Walkers:
@@ -191,7 +217,7 @@ class Ensemble:
         groups = np.arange(len(self._blocks)).clip(_PLANETS) - _PLANETS
         excess = (changed * (trail.accepted[..., groups * self.target.separable] - _ACCEPTANCE)).sum(1)
         features = self.features(np.concatenate([walkers.values[None], trail.walkers.values]).swapaxes(0, 1))
-        reach = np.minimum(np.diff(features, axis=1) ** 2 / variance[:, None, None], 9).mean(-1).T
+        reach = np.minimum(np.diff(features, axis=1) ** 2 / variance[:, None, None], _FARTHEST).mean(-1).T
         for index, chart, own, moved in zip(indices, moves.chart, excess, reach, strict=False):
             self.scales[chart] = np.clip(self.scales[chart] * np.exp(0.3 * own), 1e-4, 1.2)
             self.reach[index] += 0.3 * (moved - self.reach[index])
@@ -208,11 +234,16 @@ class Ensemble:
         variance = (origin - means[:, labels]).var(-1)
         varies = variance > 1e-13 * (1 + origin.mean(-1) ** 2)
         variance, batches, history = np.where(varies, variance, 1), self.stepper.batches(self.population), []
+
+        def apart(one: np.ndarray, other: np.ndarray) -> np.ndarray:
+            return np.minimum((one - other) ** 2 / variance[:, None], _FARTHEST)[varies].mean(-1)
+
+        # Two independent draws lie two variances apart, or less if a few outliers make the variance.
+        wanted = distance / 2 * apart(origin - means[:, labels], np.roll(origin - means[:, labels], 1, -1))
         for sweep in range(1, most + 1):
             batches = [self._tune(batch, 2, variance) for batch in batches]
             history.append(join(batches))
-            moved = np.minimum((self.features(history[-1].values) - origin) ** 2 / variance[:, None], 9)
-            if sweep >= least and np.all(moved[varies].mean(-1) >= distance):
+            if sweep >= least and np.all(apart(self.features(history[-1].values), origin) >= wanted):
                 break
         self.population = history[-1]
         if varies.any():
@@ -222,15 +253,19 @@ class Ensemble:
 
     def settle(self, draws: Walkers | None = None) -> None:
         """Fit the library, the mixtures and the moves to the population, or start afresh from ``draws``."""
-        size = self.population.values.shape[1]
+        size = self.count * -(-_SETTLING // self.count)
         if draws is None:
-            self._archive = [draws := self._some(join(self.stir(1.2, 3, 15)[-4:]), max(size, _MIXTURE_DRAWS))]
+            history = self.stir(1.2, 2, 8)
+            self._archive = [self._some(join(history[-4:]), max(history[0].chi2.shape[1], _MIXTURE_DRAWS))]
+            self.population = self._some(self.population, size)
+            self._learn_mixtures(self._archive[0])
         else:
-            self.population, draws = self._some(draws, size), self._some(draws, 2 * _MIXTURE_DRAWS)
-        # The archive keeps in the mixtures the modes that are too light for the walkers to hold.
-        self._learn_mixtures(draws if draws is self._archive[0] else join([draws, *self._archive]))
+            self.population = self._some(draws, size)
+            self._archive.append(self._outliers(draws))
+            # The archive keeps in the mixtures the modes that are too light for the walkers to hold.
+            self._learn_mixtures(join([self._some(draws, 2 * _MIXTURE_DRAWS), *self._archive]))
         for _ in range(2):
-            self.stir(1.2, 3, 15)
+            self.stir(1.2, 2, 6)
         self.walkers = self._some(self.population, self.count)
 
     def _some(self, walkers: Walkers, count: int) -> Walkers:

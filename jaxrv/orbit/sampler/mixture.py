@@ -1,4 +1,4 @@
-"""A mixture of Gaussians fitted to draws, from which walkers *leap* to wholly new places.
+"""A mixture of Student's t distributions fitted to draws, from which walkers *leap* to wholly new places.
 
 Leaps are Metropolis–Hastings moves, so a poor mixture wastes them and biases nothing. They carry walkers
 between modes in proportion to the modes' true weights, and along curved ridges.
@@ -13,10 +13,13 @@ import numpy as np
 from jax import Array
 from scipy.special import softmax
 
+from jaxrv.orbit.sampler.charts import NEVER
+
+_FREEDOM = 10  # tails heavier than a Gaussian's keep walkers from sticking in the posterior's
 _SMALLEST_PART = 8  # draws for each dimension
 _GAUSSIAN_SPLIT = -0.187  # what halving a Gaussian gains, in log density a draw
 _WORTH_A_SPLIT = 0.04
-_ROUNDS = 3  # of expectation and maximisation
+_ROUNDS = 2  # of expectation and maximisation
 
 
 class Mixture(NamedTuple):
@@ -27,7 +30,7 @@ class Mixture(NamedTuple):
         weights: (parts,).
         means: (parts, rows).
         roots, inverses: (parts, rows, rows), of the covariances; zero for the rows that do not move.
-        heights: (parts,), the log density at each mean.
+        heights: (parts,), the log density at each mean, up to a constant.
         mirrored: (parts, planes), the chance that an orbit is the mirror image of its coordinates.
         rows, planes: Which of them move.
     """
@@ -50,36 +53,42 @@ def empty_mixture(parts: int, rows: int, planes: int) -> Mixture:
 
 def log_density(mixture: Mixture, periods: Array, points: Array, mirrored: Array) -> Array:
     """(n,), for points (rows, n) and their planes' images (planes, n). Each part is cut at half a turn."""
+    power = (_FREEDOM + mixture.rows.sum()) / 2
+    points = jax.lax.optimization_barrier(jnp.where(mixture.rows[:, None], points, 0))
 
     def add(part: Array, total: Array) -> Array:
         off = points - mixture.means[part, :, None]
-        off = jnp.where(mixture.rows[:, None], off - periods * jnp.rint(off / periods), 0)
+        off -= periods * jnp.rint(off * (1 / periods))
         unit = jnp.matmul(mixture.inverses[part], off, precision="highest")
+        distance = jnp.matmul(jnp.ones(len(unit)), unit * unit, precision="highest")
         chance = mixture.mirrored[part, :, None]
-        images = jnp.where(mixture.planes[:, None], jnp.log(jnp.where(mirrored, chance, 1 - chance)), 0)
-        return jnp.logaddexp(total, mixture.heights[part] - 0.5 * sum(unit * unit) + sum(images))
+        images = jnp.where(mixture.planes[:, None], jnp.where(mirrored, chance, 1 - chance), 1).prod(0)
+        return total + images * jnp.exp(mixture.heights[part] - power * jnp.log(1 + distance / _FREEDOM))
 
-    return jax.lax.fori_loop(0, mixture.count, add, jnp.full(points.shape[1], -jnp.inf))
+    return jnp.log(jax.lax.fori_loop(0, mixture.count, add, jnp.zeros(points.shape[1])))
 
 
-def draw(mixture: Mixture, periods: Array, uniform: Array) -> tuple[Array, Array, Array]:
-    """Points, their images, and whether each lies inside the cut; from (1 + planes + rows, n) numbers."""
-    planes = len(mixture.planes)
-    part = jnp.minimum((uniform[0] > jnp.cumsum(mixture.weights)[:, None]).sum(0), mixture.count - 1)
-    normal = np.sqrt(2) * jax.lax.erf_inv(2 * uniform[1 + planes :] - np.float32(1 - 2**-23)).astype(float)
-    off = jnp.einsum("nij,jn->in", mixture.roots[part], normal, precision="highest")
-    inside = jnp.all(jnp.abs(off) < periods / 2, axis=0)
-    return mixture.means[part].T + off, uniform[1 : 1 + planes] < mixture.mirrored[part].T, inside
+def draw(mixture: Mixture, periods: np.ndarray, count: int, rng: np.random.Generator) -> Any:
+    """Points (rows, count), NaN if they fall outside the cut, and their images (planes, count)."""
+    parts = np.searchsorted(np.cumsum(mixture.weights[: max(mixture.count - 1, 0)]), rng.random(count))
+    unit = rng.normal(size=(count, len(periods), 1)) / np.sqrt(
+        rng.chisquare(_FREEDOM, (count, 1, 1)) / _FREEDOM
+    )
+    off = (mixture.roots[parts] @ unit)[..., 0]
+    points = np.where(np.abs(off) < periods / 2, mixture.means[parts] + off, np.nan)
+    return points.T, rng.random((len(mixture.planes), count)) < mixture.mirrored[parts].T
 
 
 def _about(points: np.ndarray, centre: np.ndarray, periods: np.ndarray) -> np.ndarray:
     off = points - centre
-    return off - periods * np.rint(off / periods)
+    for row in np.flatnonzero(periods < NEVER):
+        off[:, row] -= periods[row] * np.rint(off[:, row] / periods[row])
+    return off
 
 
 def moments(points: np.ndarray, periods: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The mean of (n, rows) points, on the circle where a row has a period, and each one's offset from it."""
-    centre, angles = points[0].copy(), periods < 1e9
+    centre, angles = points[0].copy(), periods < NEVER
     turns = 2 * np.pi * points[:, angles] / periods[angles]
     centre[angles] = np.arctan2(np.sin(turns).sum(0), np.cos(turns).sum(0)) * periods[angles] / (2 * np.pi)
     off = _about(points, centre, periods)
@@ -131,7 +140,7 @@ def _refine(points: np.ndarray, parts: list[_Part], periods: np.ndarray) -> tupl
     for _ in range(_ROUNDS if len(parts) > 1 else 0):
         offs = [_about(points, part.mean, periods) for part in parts]
         inverses = np.linalg.inv(np.linalg.cholesky([part.covariance for part in parts]))
-        logs = [-0.5 * np.square(off @ own.T).sum(1) for off, own in zip(offs, inverses, strict=True)]
+        logs = [-0.5 * np.square(own @ off.T).sum(0) for off, own in zip(offs, inverses, strict=True)]
         shares = softmax(logs + (np.linalg.slogdet(inverses)[1] + np.log(counts))[:, None], axis=0)
         counts = shares.sum(1) + 1e-9
         for index, (off, share, count) in enumerate(zip(offs, shares, counts, strict=True)):
@@ -174,9 +183,9 @@ def fit_mixture(
         parts, shares = _refine(points, [entry[3] for entry in queue if entry[2] == label], periods)
         for part, share in zip(parts, shares, strict=True):
             members = share.sum() + 1
-            root = np.linalg.cholesky(part.covariance * (1.05 + min(1.0, 2 * rows.sum() / members)))
+            root = np.linalg.cholesky(part.covariance * (0.9 + min(1.0, 2 * rows.sum() / members)))
             mixture.weights[count], mixture.means[count, rows] = (
-                members / (len(points) + len(queue)),
+                members,
                 part.mean,
             )
             mixture.roots[count][np.ix_(rows, rows)] = root
@@ -185,4 +194,5 @@ def fit_mixture(
             mixture.mirrored[count] = (share @ mirrored[part.members] + 0.5) / members
             count += 1
     mixture.weights[:count] /= mixture.weights.sum()
+    mixture.heights[:count] -= mixture.heights[:count].max(initial=-np.inf)
     return mixture

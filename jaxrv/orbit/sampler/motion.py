@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrv_kernels.kepler import GM_SUN, Elements, arctan2, eccentric_anomaly, frequency, sincos
+from jaxrv_kernels.kepler import GM_SUN, Elements, eccentric_anomaly, frequency, sincos
 
 
 class ChartBasis(NamedTuple):
@@ -51,7 +51,7 @@ def sincosd(degrees: Array) -> tuple[Array, Array]:
 
 
 def arctan2d(sin: Array, cos: Array) -> Array:
-    return jnp.degrees(arctan2(sin, cos))
+    return jnp.degrees(jnp.arctan2(sin, cos))
 
 
 def rotate(x: Array, y: Array, sin: Array, cos: Array) -> tuple[Array, Array]:
@@ -78,7 +78,7 @@ def from_plane(x: Array, y: Array, vx: Array, vy: Array, frame: ChartBasis) -> t
     e_cos, e_sin = 1 - radius / size, (x * vx + y * vy) / action
     sma, ecc = size / frame.plx, jnp.sqrt(e_cos * e_cos + e_sin * e_sin)
     aop = arctan2d(-vx * momentum * radius - y * gravity, vy * momentum * radius - x * gravity)
-    tau = frame.tau(sma, arctan2(e_sin, e_cos) - e_sin)
+    tau = frame.tau(sma, jnp.arctan2(e_sin, e_cos) - e_sin)
     return [sma, ecc, aop, tau], sma * momentum / (action**3 * ecc)
 
 
@@ -89,5 +89,5 @@ def from_anomaly(
     sin, cos = sincosd(anomaly)
     minor, nearness = jnp.sqrt(1 - ecc * ecc), 1 + ecc * cos
     sma = radius * nearness / (minor * minor * frame.plx)
-    tau = frame.tau(sma, arctan2(minor * sin, ecc + cos) - ecc * minor * sin / nearness)
+    tau = frame.tau(sma, jnp.arctan2(minor * sin, ecc + cos) - ecc * minor * sin / nearness)
     return [sma, ecc, latitude - anomaly, tau], sma * minor**3 / nearness**2

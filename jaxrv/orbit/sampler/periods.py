@@ -99,6 +99,7 @@ class PeriodSearch:
 
     Attributes:
         span: Days from the first epoch to the last, or zero if there is nothing to search.
+        orbits: How many more the fastest orbit completes in that time than the slowest.
     """
 
     def __init__(self, target: Target, table: OrbitTable, index: int, prior: np.ndarray) -> None:
@@ -131,8 +132,9 @@ class PeriodSearch:
             self._range[1] = min(
                 cycles.max(), span * (np.exp(self._scale + 3 * self._scale_error) / least) ** 1.5
             )
+        self.orbits = self._range[1] - self._range[0]
         measured = len({row.epoch for row in self.positions}) > 1 or self._velocities
-        self.span = span if measured and self._range[1] > self._range[0] + 1 else 0.0
+        self.span = span if measured and self.orbits > 1 else 0.0
 
     def _orbits(self, trials: np.ndarray) -> tuple[np.ndarray, Found]:
         """−2 log of the posterior over a prior that is flat in log frequency, and the orbits."""

@@ -59,6 +59,8 @@ class Moves(NamedTuple):
         scales: (moves, steps, rows), of the jumps; zero for the rows that stay.
         separate: (moves, steps), whether each planet accepts for itself. No shared row may then change.
         apart: Whether each plane is mirrored by its own chance.
+        uniform: (moves, 4 + groups + planes, steps, walkers), random numbers.
+        points, images: (moves, rows or planes, leaps × walkers), draws from the mixture.
     """
 
     chart: Any
@@ -67,6 +69,9 @@ class Moves(NamedTuple):
     scales: Any
     separate: Any
     apart: Any
+    uniform: Any
+    points: Any
+    images: Any
 
 
 class Trail(NamedTuple):
@@ -101,22 +106,9 @@ def _tether(target: Target, values: Array, home: Array, grip: Array) -> Array:
     return _grouped(-0.5 * sum(((jnp.stack([rate, ecc * cos, ecc * sin]) - home) * grip) ** 2), target)
 
 
-def _leaps(own: Mixture, periods: Array, place: Array, mirrored: Array, key: Array) -> tuple[Array, ...]:
-    """Where the walkers are and where they may leap: coordinates, images and the mixture's log density."""
-    count = place.shape[1]
-    uniform = jax.random.uniform(key, (1 + len(mirrored) + len(place), LEAPS * count), np.float32)
-    points, images, inside = mixture.draw(own, periods, uniform)
-    points, images = jnp.concatenate([place, points], 1), jnp.concatenate([mirrored, images], 1)
-    density = mixture.log_density(own, periods, points, images)
-    density = density.at[count:].add(jnp.where(inside, 0, jnp.inf))
-    return tuple(jnp.moveaxis(a.reshape(*a.shape[:-1], -1, count), -2, 0) for a in (points, images, density))
-
-
-def _move(target: Target, walkers: Walkers, guide: Guide, move: Moves, key: Array) -> Trail:
+def _move(target: Target, walkers: Walkers, guide: Guide, move: Moves) -> Trail:
     space, (size, count), leaping = target.space, walkers.values.shape, move.mixture >= 0
-    keys = jax.random.split(key)
-    uniform = jax.random.uniform(keys[0], (4 + target.groups + space.planes, STEPS, count), np.float32)
-    (pair, length, whole, turn), thresholds, coins = jnp.split(uniform, [4, 4 + target.groups])
+    (pair, length, whole, turn), thresholds, coins = jnp.split(move.uniform, [4, 4 + target.groups])
     axis = guide.axis + jnp.where(leaping | (move.steps == 0), 0, _AXIS_SPREAD * (turn[0] - 0.5))
     mirrored = space.beyond(walkers.values, axis)
     sense = jnp.where(walkers.values[space.rows("inc")] < 90, 1.0, -1.0)
@@ -136,21 +128,18 @@ def _move(target: Target, walkers: Walkers, guide: Guide, move: Moves, key: Arra
 
     own = jax.tree.map(lambda array: array[move.mixture], guide.mixtures)
     periods = jnp.asarray(charts.periods(space))[move.chart, :, None]
-    shapes = (LEAPS + 1, size, count), (LEAPS + 1, space.planes, count), (LEAPS + 1, count)
-    points, images, densities = jax.lax.cond(
-        leaping,
-        lambda: _leaps(own, periods, reported, mirrored, keys[1]),
-        lambda: tuple(map(jnp.zeros, shapes, (float, bool, float))),
-    )
+    points, images = jnp.concatenate([reported, move.points], 1), jnp.concatenate([mirrored, move.images], 1)
+    densities = mixture.log_density(own._replace(count=own.count * leaping), periods, points, images)
+    points, images, densities = (a.reshape(*a.shape[:-1], -1, count) for a in (points, images, densities))
 
     def advance(index: Array, state: Any) -> Any:
         old, place, mirrored, density, chance, accepted = state
         first, leap, separate = index == 0, leaping & (index > 0) & (index <= LEAPS), move.separate[index]
         reflect = (index == STEPS - 2) & space.spread(coins[index]) & jnp.isfinite(about)
         proposal = jnp.where(reflect, 2 * about - place, place + jumps[index])
-        proposal = jnp.where(leap & own.rows[:, None], points[index], proposal)
+        proposal = jnp.where(leap & own.rows[:, None], points[:, index], proposal)
         image = jnp.where(
-            leap & own.planes[:, None], images[index], mirrored ^ (coins[index] & (index == STEPS - 1))
+            leap & own.planes[:, None], images[:, index], mirrored ^ (coins[index] & (index == STEPS - 1))
         )
         lead = jnp.where(leap & (own.rows[:, None] & is_gamma).any(), 0, sum(old.shift))
         new, folded, walkers = log_posterior(
@@ -188,15 +177,12 @@ def _move(target: Target, walkers: Walkers, guide: Guide, move: Moves, key: Arra
     return Trail(walkers._replace(values=walkers.values - space.periods * turns), reported, accepted.mean(-1))
 
 
-def run(
-    target: Target, walkers: Walkers, guide: Guide, moves: Moves, count: Array, seed: Array
-) -> tuple[Walkers, Trail]:
-    """Make the first ``count`` moves. ``seed`` is two unsigned 32-bit integers."""
+def run(target: Target, walkers: Walkers, guide: Guide, moves: Moves, count: Array) -> tuple[Walkers, Trail]:
+    """Make the first ``count`` moves."""
 
     def one(index: Array, state: tuple[Walkers, Trail]) -> tuple[Walkers, Trail]:
         move = jax.tree.map(lambda array: array[index], moves)
-        key = jax.random.wrap_key_data(seed + index.astype(np.uint32), impl="threefry2x32")
-        found = _move(target, state[0], guide, move, key)
+        found = _move(target, state[0], guide, move)
         return found.walkers, jax.tree.map(lambda trail, own: trail.at[index].set(own), state[1], found)
 
     one_move = Trail(walkers, walkers.values, np.zeros((STEPS, target.groups), np.float32))

@@ -1,6 +1,7 @@
 """Runs the ensemble's moves on the chosen devices, with the walkers sharded over them."""
 
 from collections.abc import Callable, Sequence
+from copy import copy
 from functools import cache, partial
 from typing import Any
 
@@ -8,10 +9,10 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxrv.orbit.sampler.step import STEPS, Guide, Moves, Trail, run
+from jaxrv.orbit.sampler.step import LEAPS, STEPS, Guide, Moves, Trail, run
 from jaxrv.orbit.sampler.target import Target, Walkers
 
-MOVES = 16
+MOVES = 8
 """The most in one call."""
 
 # A step is many loops over a few thousand numbers each. It runs three times faster when XLA honours the
@@ -20,6 +21,7 @@ _CPU_OPTIONS: dict[str, Any] = {
     "xla_disable_hlo_passes": "cse_barrier_expander,cpu-parallel-task-assigner",
     "xla_cpu_experimental_ynn_fusion_type": "",
     "xla_cpu_prefer_vector_width": 512,
+    "xla_backend_optimization_level": 1,
 }
 
 
@@ -45,6 +47,13 @@ def _compiled(function: Callable[..., Any], device: jax.Device) -> Callable[...,
     return jax.jit(partial(_on_leaves, function), static_argnums=0, compiler_options=compiler_options(device))
 
 
+def _aligned(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+    """Zeros on a boundary of 64 bytes, which a CPU device reads without a copy."""
+    size = int(np.prod(shape)) * np.dtype(dtype).itemsize
+    raw = np.zeros(size + 64, np.uint8)
+    return raw[-raw.ctypes.data % 64 :][:size].view(dtype).reshape(shape)
+
+
 def take(walkers: Any, index: slice | np.ndarray) -> Any:
     return jax.tree.map(lambda array: np.ascontiguousarray(array[..., index]), walkers)
 
@@ -61,30 +70,43 @@ class Stepper:
         self._mesh = Mesh(np.array(devices), ("walkers",))
         leaves, self._structure = jax.tree.flatten(target)
         self._leaves = self.replicate([np.asarray(leaf) for leaf in leaves])
+        self._random = self._room()
+
+    def _room(self) -> tuple[np.ndarray, ...]:
+        space = self.target.space
+        return (
+            _aligned((MOVES, 4 + self.target.groups + space.planes, STEPS, self.count), np.float32),
+            _aligned((MOVES, space.size, LEAPS * self.count), np.float64),
+            _aligned((MOVES, space.planes, LEAPS * self.count), np.bool_),
+        )
+
+    def twin(self) -> "Stepper":
+        """One for another thread."""
+        other = copy(self)
+        other._random = self._room()
+        return other
 
     def replicate(self, arrays: Any) -> Any:
         return jax.device_put(arrays, NamedSharding(self._mesh, PartitionSpec()))
 
-    def _shard(self, walkers: Walkers) -> Walkers:
+    def _shard(self, arrays: Any) -> Any:
         def place(array: np.ndarray) -> jax.Array:
             layout = PartitionSpec(*[None] * (array.ndim - 1), "walkers")
             return jax.device_put(array, NamedSharding(self._mesh, layout))
 
-        return walkers if self._mesh.size == 1 else jax.tree.map(place, walkers)
+        return arrays if self._mesh.size == 1 else jax.tree.map(place, arrays)
 
     def blank_moves(self) -> Moves:
-        """Room for the most moves, none of which does anything."""
+        """Room for the most moves, none of which does anything. The random numbers are those last put there."""
         chart, mixture, steps = np.zeros((3, MOVES), np.int32)
-        scales = np.zeros((MOVES, STEPS, self.target.space.size))
-        return Moves(chart, mixture - 1, steps, scales, np.zeros((MOVES, STEPS), bool), np.zeros(MOVES, bool))
+        scales, separate = np.zeros((MOVES, STEPS, self.target.space.size)), np.zeros((MOVES, STEPS), bool)
+        return Moves(chart, mixture - 1, steps, scales, separate, np.zeros(MOVES, bool), *self._random)
 
-    def run(
-        self, walkers: Walkers, guide: Guide, moves: Moves, count: int, rng: np.random.Generator
-    ) -> tuple[Walkers, Trail]:
+    def run(self, walkers: Walkers, guide: Guide, moves: Moves, count: int) -> tuple[Walkers, Trail]:
         """NumPy arrays in and out."""
-        seed, compiled = rng.integers(2**32, size=2, dtype=np.uint32), _compiled(run, self.device)
-        walkers, trail = compiled(
-            self._structure, self._leaves, self._shard(walkers), guide, moves, np.int32(count), seed
+        walkers, uniform = self._shard((walkers, moves.uniform))
+        walkers, trail = _compiled(run, self.device)(
+            self._structure, self._leaves, walkers, guide, moves._replace(uniform=uniform), np.int32(count)
         )
         return jax.tree.map(np.asarray, walkers), jax.tree.map(lambda array: np.asarray(array)[:count], trail)
 

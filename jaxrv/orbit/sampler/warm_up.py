@@ -4,11 +4,15 @@ Each is sequential Monte Carlo: a population is reweighted, resampled and moved 
 rises from 0 to 1. Their populations are then pooled, and leaps weigh the modes that any of them found.
 """
 
+import os
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from threading import Lock
 
+import jax
 import numpy as np
 
-from jaxrv.data.orbit_modes import separate
 from jaxrv.data.orbit_table import OrbitTable
 from jaxrv.orbit.sampler.ensemble import Ensemble
 from jaxrv.orbit.sampler.periods import PeriodSearch, seed
@@ -22,6 +26,7 @@ AGREED = 0.9
 
 _EFFORTS = (1, 4, 16)
 _POPULATION, _FOR_EACH_ROW, _WITH_ALIASES = 256, 16, 512
+_FEW_ORBITS = 20
 _SURVIVING = 0.5  # effective share of the population after each rise of the power
 _MAX_STAGES = 1000
 _TETHER = (0.05, 0.1)  # in orbits over the data's span, and in e cos M and e sin M
@@ -42,6 +47,7 @@ class WarmUps:
         self._searches = [search for search in searches if search.span]
         self._spans, self._blank = np.array([search.span for search in searches]), target.blank(prior[:, :1])
         self.populations: list[Walkers] = []
+        self._compiling = Lock()  # the first evaluation compiles, which one thread can do for all
 
     @property
     def searched(self) -> list[int]:
@@ -57,30 +63,41 @@ class WarmUps:
             self._searches, self._spans = [], 0 * self._spans
         earlier: list[Walkers] = []
         for effort in _EFFORTS:
-            runs = [self._anneal(power, effort, f"warm-up {k + 1} of {RUNS}") for k in range(RUNS)]
+            runs = self.anneal(power, effort)
             self.populations = [run.population for run in runs]
             ensemble = Ensemble(self._stepper, self._rng, join([*self.populations, *earlier]), self._spans)
             ensemble.beta, ensemble.scales = power, np.exp(np.mean([np.log(run.scales) for run in runs], 0))
             self._report("weighing modes")
             ensemble.settle()
-            earlier = [ensemble.population]
+            self._pooled, earlier = ensemble, [ensemble.population]
             if self.agreement(earlier[0]) >= AGREED and not (effort == 1 and power and hopeless(earlier[0])):
                 break
         return ensemble
 
-    def _anneal(self, power: float, effort: int, label: str) -> Ensemble:
-        target, rng, count = self._stepper.target, self._rng, self._stepper.count
-        size = max(_WITH_ALIASES if self._searches else _POPULATION, _FOR_EACH_ROW * target.space.size)
-        size = count * -(-effort * size // count)
-        self._report(f"{label}{', searching periods' * bool(self._searches)}")
+    def anneal(self, power: float, effort: int) -> list[Ensemble]:
+        """The independent warm-ups, side by side."""
+        with ThreadPoolExecutor(min(RUNS, os.cpu_count() or 1)) as pool:
+            return list(pool.map(partial(self._in_thread, power, effort), self._rng.spawn(RUNS)))
+
+    def _in_thread(self, power: float, effort: int, rng: np.random.Generator) -> Ensemble:
+        with jax.enable_x64(True):
+            return self._anneal(power, effort, rng)
+
+    def _anneal(self, power: float, effort: int, rng: np.random.Generator) -> Ensemble:
+        target, count = self._stepper.target, self._stepper.count
+        aliased = any(search.orbits > _FEW_ORBITS for search in self._searches)
+        size = max(_WITH_ALIASES if aliased else _POPULATION, _FOR_EACH_ROW * target.space.size)
+        size = count * max(1, round(effort * size / count))
+        self._report("searching periods" if self._searches else "warming up")
         values, home, counted = (
             seed(target, self._searches, rng, size, effort)
             if self._searches
             else (target.draw_prior(rng, size), None, np.zeros(size))
         )
         start = take(self._blank, np.zeros(size, int))._replace(values=values, home=home)
-        run = Ensemble(self._stepper, rng, start, self._spans)
-        run.population = run.evaluate(start)
+        run = Ensemble(self._stepper.twin(), rng, start, self._spans)
+        with self._compiling:
+            run.population = run.evaluate(start)
         grip = np.array([self._spans / _TETHER[0], *[(self._spans > 0) / _TETHER[1]] * 2])[..., None]
         for stage in range(_MAX_STAGES):
             if run.beta >= power:
@@ -92,20 +109,15 @@ class WarmUps:
             # Until the end, what the search found is kept from melting away.
             run.grip = grip * (run.beta < 1)
             run.stir(0.5, 1, 6)
-            self._report(f"{label}, likelihood^{run.beta:.1e}")
+            self._report(f"warming up, likelihood^{run.beta:.1e}")
         return run
 
     def agreement(self, draws: Walkers) -> float:
         """The share of the draws that lie in modes which a majority of the warm-ups reached."""
-        space = self._stepper.target.space
         parts = [
             take(own, slice(None, None, -(-own.chi2.shape[1] // _COMPARED)))
             for own in (draws, *self.populations)
         ]
-        every, ends = join(parts), np.cumsum([own.chi2.shape[1] for own in parts])
-        rest = np.log(every.values, out=every.values.copy(), where=space.logarithmic)[space.star :]
-        _, ecc, _, _, inc, pan = space.six(every.values)
-        numbers = [*np.log(space.frequencies(every.values)), *ecc, *inc, *rest]
-        numbers += [np.nan_to_num(every.log_like.sum(0), neginf=-1e30)]
-        found, *reached = np.split(separate(numbers, list(2 * pan)), ends[:-1])
+        ends = np.cumsum([own.chi2.shape[1] for own in parts])
+        found, *reached = np.split(self._pooled.modes(join(parts)), ends[:-1])
         return float(np.mean(sum(np.isin(found, own) for own in reached) >= MAJORITY))
