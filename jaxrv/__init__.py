@@ -106,6 +106,7 @@ _MODULES = {
     "plot_orbits": "plots.orbit_sky",
     "plot_star_motion": "plots.orbit_star",
     "plot_rv_difference": "plots.orbit_posterior",
+    "predict_positions": "workflow.predict",
     "read_hgca": "io.orbits.hgca",
     "read_orbit_fit": "io.results.orbit_fit",
     "read_orbit_table": "io.orbits.table",

@@ -91,11 +91,22 @@ def add_arguments(parser: ArgumentParser, command: str) -> None:
             parser.add_argument("file", metavar="FILE")
             define(_inspect, None, ReadSettings)
         case "orbit":
+            about = "astrometry and RVs, as for orbitize!, orvara or Octofitter"
+            parser.add_argument("tables", nargs="+", metavar="TABLE", help=about)
+            about = "replace a parameter's prior, or fix it; repeat it for others"
             parser.add_argument(
-                "table", type=Path, metavar="TABLE", help="astrometry and RVs, as for orbitize!"
+                "--prior", nargs=3, action="append", metavar=("NAME", "MEAN", "SD"), help=about
             )
-            parser.add_argument("--no-rv", action="store_true", help="fit the astrometry alone")
+            parser.add_argument("--no-rv", action="store_true", help="leave out every RV")
             define(_orbit, "jaxrv-orbit", OrbitSettings, SamplerSettings, Compute)
+        case "predict":
+            parser.add_argument("fit", type=Path, metavar="FIT", help="orbit.nc, or the folder that holds it")
+            parser.add_argument(
+                "dates", nargs="+", metavar="DATE", help="YYYY-MM-DD, MJD, JD or decimal year"
+            )
+            about = "a companion's number; repeat it for others (default: all)"
+            parser.add_argument("--object", type=int, action="append", metavar="N", help=about)
+            define(_predict, None)
         case "demo":
             define(_demo, "jaxrv-demo", Compute)
 
@@ -161,16 +172,23 @@ def _inspect(args: Namespace) -> Report:
 
 
 def _orbit(args: Namespace) -> Report:
-    if not (args.mass and args.parallax):
-        raise InputError("an orbit needs --mass MEAN SD and --parallax MEAN SD")
-    typed = given(args, OrbitSettings, SamplerSettings)
-    options = OrbitSettings.among(typed).chosen() | SamplerSettings.among(typed).chosen()
-    table, common = jaxrv.read_orbit_table(args.table), _common(args)
+    from jaxrv.workflow.orbit import orbit_options
+
+    priors = {name: pair for name, *pair in args.prior or ()}
+    options = orbit_options(given(args, OrbitSettings, SamplerSettings) | {"priors": priors or None})
+    table, common = jaxrv.read_orbit_table(*args.tables), _common(args)
     common["progress"] = sys.stderr.isatty()
     if common["compute"].device == "auto":
         print(f"jaxrv: computing on {common['compute'].describe()}", file=sys.stderr)
     fit = jaxrv.run_orbit(table.without_rvs() if args.no_rv else table, **options, **common)
     return Report(reports.orbit_data(fit), f"{fit}\nresults are in {args.out}")
+
+
+def _predict(args: Namespace) -> Report:
+    rows = jaxrv.predict_positions(
+        args.fit, args.dates, planets=args.object, out=args.out, plots=not args.no_plots
+    )
+    return reports.prediction(rows)
 
 
 def _demo(args: Namespace) -> Report:

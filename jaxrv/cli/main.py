@@ -25,7 +25,8 @@ _COMMANDS = {
     "calibrate": "wavelength offsets from skies; transmission, PSF and flux from standard stars",
     "inject": "inject planets and recover them: RV bias, interval coverage and a contrast curve",
     "inspect": "show how a cube, spectrum or model is read",
-    "orbit": "fit orbits to astrometry and RVs",
+    "orbit": "fit orbits and masses to astrometry, RVs and proper motions",
+    "predict": "say where a fitted companion is on given dates",
 }
 
 

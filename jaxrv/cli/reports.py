@@ -133,8 +133,29 @@ def orbit_data(fit: OrbitFit) -> dict[str, Any]:
         "converged": fit.converged,
         "unconverged": fit.unconverged,
         "status": fit.status,
+        "chi2": float(fit.chi2.min()),
+        "warnings": list(fit.warnings),
         "parameters": {name: asdict(summary) for name, summary in fit.summary.items()},
+        "modes": [
+            {"weight": mode.weight, "parameters": {name: asdict(own) for name, own in mode.summary.items()}}
+            for mode in fit.modes
+        ],
     }
+
+
+def prediction(rows: list[dict[str, Any]]) -> Report:
+    heads = {
+        "raoff": "east (mas)",
+        "decoff": "north (mas)",
+        "sep": "sep (mas)",
+        "pa": "PA (deg)",
+        "rv": "RV (km/s)",
+    }
+    lines = [f"object  {'date (UTC)':16}" + "".join(f"{head:>20}" for head in heads.values())]
+    for row in rows:
+        cells = (f"{row[name]:.2f} +/- {row[f'{name}_err']:.2f}" for name in heads)
+        lines.append(f"{row['object']:6}  {row['date'][:16]}" + "".join(f" {cell:>19}" for cell in cells))
+    return Report({"predictions": rows}, "\n".join(lines))
 
 
 def campaign(result: CampaignResult) -> Report:

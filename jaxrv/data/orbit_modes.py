@@ -38,7 +38,9 @@ def _divide(values: np.ndarray, angle: bool) -> tuple[float, np.ndarray]:
     step = -(-values.size // _MOST_DRAWS)
     if angle:
         values = (values - emptiest(values[::step], _NARROW)) % 360
-    ordered = np.unique(values[::step])
+    # A walker that stays put still changes in its last digits, which would pass for a dense peak.
+    ordered = np.sort(values[::step])
+    ordered = ordered[np.diff(ordered, prepend=-np.inf) > 1e-11 * (1 + np.abs(ordered))]
     if np.ptp(ordered) <= 1e-8 * np.abs(ordered).max():
         return 0.0, values > 0
     clarity, cut = _valley(ordered)

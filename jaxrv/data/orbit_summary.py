@@ -86,7 +86,7 @@ def _peak(draws: np.ndarray, ess: float, circle: float | None) -> tuple[float, f
     from scipy.ndimage import gaussian_filter1d
 
     q25, q75 = np.percentile(draws, [25, 75])
-    if q25 == q75:
+    if q75 - q25 <= 1e-11 * abs(q25):
         return q25, q25, q25
     low, high = max(draws.min(), q25 - 15 * (q75 - q25)), min(draws.max(), q75 + 15 * (q75 - q25))
     counts, edges = np.histogram(draws, _BINS, (low, high))

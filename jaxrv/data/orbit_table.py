@@ -230,6 +230,7 @@ class ProperMotions:
             vars(self)[name] = array = frozen(getattr(self, name))
             if array.shape != shape or not np.isfinite(array).all():
                 raise InputError(f"the proper motions' {name} must be finite, and of shape {shape}")
+        vars(self)["parallax"] = self.parallax and tuple(self.parallax)
         if np.any(self.errors <= 0) or np.any(np.abs(self.correlations) >= 1):
             raise InputError("the proper motions need positive errors, and correlations between -1 and 1")
         if np.any(np.abs(self.epochs - [[1991.25], [2016.0]]) > 5):

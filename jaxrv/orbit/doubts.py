@@ -6,6 +6,7 @@ import numpy as np
 from scipy.special import chdtri, ndtr
 
 from jaxrv.data.orbit_fit import OrbitFit
+from jaxrv.data.orbit_modes import separate
 from jaxrv.data.orbit_summary import element_of, instrument_suffixes
 from jaxrv.data.orbit_table import MISSION_YEARS, OrbitTable, RADec, SepPA
 from jaxrv.orbit.model import OrbitModel
@@ -131,12 +132,20 @@ def after_fit(model: OrbitModel, fit: OrbitFit, offset: bool) -> Iterator[str]:
             low, high = np.percentile(fit.samples[f"m{planet}"], [16, 84])
             if high > 10 * low:
                 yield f"the data hardly weigh object {planet}, so m{planet} is mostly its prior; quote a limit"
-    periods = [name for name in fit.samples if element_of(name) in ("period", "inc", "ecc")]
-    if apart := [name for name in fit.apart if name in periods]:
+    shapes = [name for name in fit.apart if element_of(name) in ("period", "inc", "ecc")]
+    if shapes:
+        aliases = "".join(_aliases(name, fit.samples[name].ravel()) for name in shapes if "period" in name)
         yield (
-            f"the posterior has {len(fit.modes)} separate modes, which differ in {', '.join(apart)}; quote each "
-            "with its weight, not the percentiles of the whole"
+            f"the posterior has {len(fit.modes)} separate modes, which differ in {', '.join(shapes)}{aliases}; "
+            "quote each with its weight, not the percentiles of the whole"
         )
+
+
+def _aliases(name: str, years: np.ndarray) -> str:
+    labels, (factor, unit) = separate([np.log(years)]), (365.25, "days") if np.median(years) < 1 else (1, "years")
+    peaks = [labels == label for label in range(min(labels.max() + 1, 4))]
+    listed = ", ".join(f"{factor * np.median(years[own]):.5g} ({own.mean():.0%})" for own in peaks)
+    return f"; in {unit}, {name} is most likely {listed}" if labels.any() else ""
 
 
 def offset_rvs(model: OrbitModel, without: Mapping[str, np.ndarray]) -> bool:

@@ -43,8 +43,13 @@ def _contour(
 
 
 def _styles(fit: OrbitFit, without_rvs: OrbitFit | None) -> list[tuple[OrbitFit, str, str]]:
-    first = (fit, "solid", "with RVs" if fit.table.velocities else "astrometry alone")
-    return [first] if without_rvs is None else [first, (without_rvs, "dashed", "astrometry alone")]
+    first = (
+        fit,
+        "solid",
+        "with RVs" if fit.table.velocities or fit.table.star_velocities else "astrometry alone",
+    )
+    second = "without the companions' RVs" if fit.table.star_velocities else "astrometry alone"
+    return [first] if without_rvs is None else [first, (without_rvs, "dashed", second)]
 
 
 def plot_orbit_contours(fit: OrbitFit, *, without_rvs: OrbitFit | None = None) -> Figure:

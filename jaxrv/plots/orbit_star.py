@@ -16,11 +16,16 @@ _POINTS = {"fmt": "o", "ms": 4, "mec": "k", "mew": 0.5, "lw": 0.9, "zorder": 3}
 
 def _rvs(fit: OrbitFit, axes: Axes, below: Axes, draws: int) -> None:
     rows, chosen, planets = fit.table.star_velocities, fit.subset(draws), fit.table.planets
-    time = Timeline(fit, [row.epoch for row in rows], planets[0] if len(planets) == 1 else None)
-    axes.plot(time.x, 1000 * fit.track(time.epochs, 0, draws).relative_rv.T, **_CURVES)
+    time = Timeline(fit, [row.epoch for row in rows], planets[0] if len(planets) == 1 else None, draws)
+    suffixes = instrument_suffixes(row.instrument for row in rows)
+    # The data lose their median offsets, so each curve keeps what its own differ by.
+    offsets = [chosen[f"rv_offset{suffix}"] for suffix in suffixes.values()]
+    level = np.mean([own - np.median(own) for own in offsets], 0)
+    curves = fit.track(time.epochs, 0, draws).relative_rv + level[:, None]
+    axes.plot(time.x, 1000 * curves[time.shown].T, **_CURVES)
     epochs, rv, errors = np.array([(row.epoch, row.rv, row.rv_err) for row in rows]).T
     model = fit.track(epochs, 0, draws).relative_rv
-    for label, suffix in instrument_suffixes(row.instrument for row in rows).items():
+    for label, suffix in suffixes.items():
         own, offset = np.array([row.instrument == label for row in rows]), chosen[f"rv_offset{suffix}"]
         error = 1000 * np.hypot(errors[own], np.median(chosen[f"rv_jitter{suffix}"]))
         x, residual = time.place(epochs[own]), np.median(rv[own] - offset[:, None] - model[:, own], 0)

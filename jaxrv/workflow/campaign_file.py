@@ -17,7 +17,7 @@ from jaxrv.io.text.toml import read_toml
 from jaxrv.settings import groups
 from jaxrv.settings.groups import CalibrateSettings, CalibrationCubes, CombineSettings, StackSettings
 from jaxrv.settings.schema import Setting, Settings, check_keys, declared, setting
-from jaxrv.settings.values import File, Files, Label, Switch, Whole
+from jaxrv.settings.values import Files, Label, Switch, Whole
 from jaxrv.workflow.plan import Night, Planet, Recipe, find_files
 from jaxrv.workflow.store import slug
 
@@ -32,7 +32,7 @@ class CampaignKeys(Settings):
     band: Label | None = setting(None, "", "selects [bands.BAND]")
     science: Files = setting((), "", "a planet's exposures")
     object: Whole | None = setting(None, "", "a planet's number in orbit tables; the star is 0", ge=1)
-    astrometry: File | None = setting(None, "", "the orbit table that the RVs are added to")
+    astrometry: Files = setting((), "", "the orbit tables that the RVs are added to")
     posteriors: Switch = setting(False, "", "give the orbit each night's whole posterior")
 
 
@@ -45,6 +45,7 @@ _CALIBRATE, _COMBINE = declared(CalibrateSettings), declared(CombineSettings)
 _ORBIT = declared(groups.OrbitSettings, groups.SamplerSettings) | _keys("astrometry", "posteriors")
 _HOMES = {"model": _EXPOSURE, "calibrate": _CALIBRATE, "combine": _COMBINE, "orbit": _ORBIT}
 _HOMES["stack"] = declared(StackSettings)
+_INSTEAD = {"mass": "star_mass", "parallax": "hgca"}
 _CUBES = {"skies": "sky_model", "standards": "standard_model", "open_loop": "standard_model"}
 _INSTRUMENT_OPTIONS = ("instrument", "wavelength_unit", "medium", "frame", "site")
 
@@ -118,7 +119,7 @@ class _Reader:
             if stack
             else ("astrometry", "mass", "parallax", "systemic_rv")
         ):
-            if orbit is not None and key not in orbit:
+            if orbit is not None and not {key, _INSTEAD.get(key)} & orbit.keys():
                 why = ", since the measured RVs are barycentric" if key == "systemic_rv" else ""
                 raise InputError(f"[orbit]: needs {key}{why}")
         out = Path(self.folder, os.path.expanduser(self.top.get("out", f"{stem}-results")))

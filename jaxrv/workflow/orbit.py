@@ -12,12 +12,14 @@ from jaxrv.compute import Compute
 from jaxrv.data.combination import Combination, night_of
 from jaxrv.data.observation import Observation
 from jaxrv.data.orbit_fit import OrbitFit
-from jaxrv.data.orbit_table import Measurement, OrbitTable, RADec, RadialVelocity
+from jaxrv.data.orbit_table import Measurement, OrbitTable, ProperMotions, RADec, RadialVelocity
 from jaxrv.data.stack import Stack
-from jaxrv.errors import warn
+from jaxrv.errors import InputError, held_warnings, warn
+from jaxrv.io.orbits.hgca import read_hgca
 from jaxrv.io.orbits.table import as_row, write_orbit_table
 from jaxrv.io.results.orbit_fit import read_orbit_fit, write_orbit_fit, write_orbit_summary
 from jaxrv.settings.groups import OrbitSettings, SamplerSettings
+from jaxrv.settings.schema import declared
 from jaxrv.workflow.driver import Driver
 from jaxrv.workflow.executor import Failure, Job, Output
 from jaxrv.workflow.store import claim, fingerprint, remove
@@ -26,17 +28,22 @@ if TYPE_CHECKING:
     from jaxrv.orbit.priors import Prior
 
 _SAME_NIGHT = 1.0  # days; published epochs are often rounded to the date
-_FIGURES = [f"orbit_{name}.png" for name in ("sky", "contours", "corner", "rv_difference")]
+_FIGURES = [f"orbit_{name}.png" for name in ("sky", "contours", "corner", "rv_difference", "star")]
 
 
 def run_orbit(
     table: OrbitTable,
     out: str | os.PathLike[str],
     *,
-    mass: "Prior",
-    parallax: "Prior",
+    mass: "Prior | None" = None,
+    star_mass: "Prior | None" = None,
+    parallax: "Prior | None" = None,
     systemic_rv: "Prior | None" = None,
+    hgca: ProperMotions | None = None,
     coplanar: bool = False,
+    plate_scale: float | None = None,
+    north_angle: float | None = None,
+    astrometric_jitter: bool = False,
     priors: Mapping[str, "Prior"] | None = None,
     tau_epoch: float = OrbitSettings.tau_epoch,
     sampler: Literal["ensemble", "nuts"] = SamplerSettings.sampler,
@@ -51,13 +58,13 @@ def run_orbit(
     """Write ``orbit.nc``, ``orbit_summary.ecsv`` and the ``orbit_*.png`` figures into ``out``.
 
     The options are those of ``OrbitModel`` and ``fit_orbit``; a prior can be a pair (mean, sd). For the
-    figures, a table with both RVs and astrometry is fitted once more without its RVs.
+    figures, a table with both companions' RVs and astrometry is fitted once more without those RVs.
     """
+    options = {name: value for name, value in locals().items() if name in declared(OrbitSettings)}
     from jaxrv.orbit.fit import fit_orbit
     from jaxrv.orbit.model import OrbitModel
 
-    model = partial(OrbitModel, mass=mass, parallax=parallax, systemic_rv=systemic_rv, coplanar=coplanar)
-    model, out = partial(model, priors=priors, tau_epoch=tau_epoch), Path(out)
+    model, out = partial(OrbitModel, **options), Path(out)
     sample = partial(fit_orbit, ess=ess, max_steps=max_steps, walkers=walkers, seed=seed, compute=compute)
     whole, comparison = model(table), None
     with claim(out):
@@ -66,21 +73,39 @@ def run_orbit(
         remove(out, *_FIGURES)
         write_orbit_summary(fit, out / "orbit_summary.ecsv")
         if plots and table.velocities and {row.planet for row in table.positions} == set(table.planets):
-            astrometry = OrbitTable(table.positions, name=f"{table.name} without RVs, for the figures")
-            comparison = sample(model(astrometry), progress=progress)
+            astrometry = OrbitTable(
+                table.positions + table.star_velocities, name=f"{table.name} without RVs, for the figures"
+            )
+            with held_warnings():  # its doubts are the first fit's, or no concern of the result
+                comparison = sample(model(astrometry), progress=progress)
+            if not comparison.converged:
+                warn(f"{comparison.table.name}: {comparison.status}")
         if plots:
             _draw(fit, comparison, out)
     return fit
 
 
+def orbit_options(keys: Mapping[str, Any]) -> dict[str, Any]:
+    """``run_orbit``'s keywords, from flags or a campaign's keys."""
+    options = OrbitSettings.among(keys).chosen() | SamplerSettings.among(keys).chosen()
+    if "hgca" in options:
+        options["hgca"] = read_hgca(options["hgca"], options.pop("hip", None))
+    elif "hip" in options:
+        raise InputError("--hip picks a row of the Hipparcos–Gaia catalogue, so it needs --hgca FILE")
+    return options
+
+
 def _draw(fit: OrbitFit, without_rvs: OrbitFit | None, out: Path) -> None:
     from jaxrv.plots.orbit_posterior import plot_orbit_contours, plot_orbit_corner, plot_rv_difference
     from jaxrv.plots.orbit_sky import plot_orbits
+    from jaxrv.plots.orbit_star import plot_star_motion
     from jaxrv.plots.save import save_figure
 
     save_figure(plot_orbits(fit), out / "orbit_sky.png")
     save_figure(plot_orbit_contours(fit, without_rvs=without_rvs), out / "orbit_contours.png")
     save_figure(plot_orbit_corner(fit), out / "orbit_corner.png")
+    if fit.table.star_velocities or fit.hgca:
+        save_figure(plot_star_motion(fit), out / "orbit_star.png")
     if len(fit.table.planets) > 1:
         save_figure(plot_rv_difference(fit, without_rvs=without_rvs), out / "orbit_rv_difference.png")
 
@@ -99,10 +124,11 @@ class OrbitJob(Job):
 
 def fit_unless_stored(driver: Driver, table: OrbitTable, folder: str, keys: Mapping[str, Any]) -> Any:
     """The fit or its ``Failure``. It runs in this process."""
-    options = OrbitSettings.among(keys).chosen() | SamplerSettings.among(keys).chosen()
+    options = orbit_options(keys)
+    stated = options | {"hgca": "hgca" in options and vars(options["hgca"])}
     shapes = [(row.posterior.rv, row.posterior.log_density) for row in table.velocities if row.posterior]
     output = Output(
-        driver.out / folder / "orbit.nc", fingerprint(options, list(map(as_row, table.measurements)), shapes)
+        driver.out / folder / "orbit.nc", fingerprint(stated, list(map(as_row, table.measurements)), shapes)
     )
     options["progress"] = driver.progress and sys.stderr.isatty()  # its many updates would swamp a log
     job = OrbitJob(name="orbit", outputs=(output,), plots=driver.plots, table=table, options=options)

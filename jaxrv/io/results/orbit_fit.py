@@ -9,14 +9,23 @@ import numpy as np
 
 from jaxrv.data.orbit_fit import OrbitFit
 from jaxrv.data.orbit_summary import UNITS, element_of
-from jaxrv.data.orbit_table import Measurement, OrbitTable, RADec, RadialVelocity, SepPA
+from jaxrv.data.orbit_table import (
+    KnownMJD,
+    Measurement,
+    OrbitTable,
+    ProperMotions,
+    RADec,
+    RadialVelocity,
+    SepPA,
+)
 from jaxrv.data.posterior import RVPosterior
 from jaxrv.errors import FileError, InputError
 from jaxrv.io.atomic import atomic_path
 from jaxrv.io.files import PathLike, first_bytes
+from jaxrv.io.results.container import FORMAT_VERSION
+from jaxrv.io.results.json import plain
 from jaxrv.version import __version__
 
-FORMAT_VERSION = 1
 _KINDS = {kind.__name__: kind for kind in (RADec, SepPA, RadialVelocity)}
 _DRAWS = ("chain", "draw")
 
@@ -33,6 +42,9 @@ def _record(fit: OrbitFit, product: str) -> dict[str, Any]:
         "converged": int(fit.converged),
         "status": fit.status,
         "settings": json.dumps(dict(fit.settings)),
+        "faults": json.dumps(fit.faults),
+        "warnings": json.dumps(fit.warnings),
+        "hgca": json.dumps(fit.hgca and plain(vars(fit.hgca))),
     }
 
 
@@ -46,7 +58,7 @@ def _as_json(row: Measurement) -> dict[str, Any]:
 def _from_json(values: dict[str, Any]) -> Measurement:
     if "posterior" in values:
         values["posterior"] = RVPosterior(**values["posterior"])
-    return _KINDS[values.pop("kind")](**values)
+    return _KINDS[values.pop("kind")](**values | {"epoch": KnownMJD(values["epoch"])})
 
 
 def write_orbit_fit(fit: OrbitFit, path: PathLike) -> None:
@@ -108,6 +120,7 @@ def _read(file: Any, path: PathLike) -> OrbitFit:
     variables = {
         name: variable for name, variable in file["posterior"].variables.items() if name not in _DRAWS
     }
+    hgca = json.loads(record.get("hgca", "null"))
     return OrbitFit(
         table=OrbitTable(rows, name=str(record["table"])),
         samples={name: variable[:] for name, variable in variables.items()},
@@ -117,15 +130,28 @@ def _read(file: Any, path: PathLike) -> OrbitFit:
         coplanar=bool(record["coplanar"]),
         tau_epoch=float(record["tau_epoch"]),
         settings=json.loads(record["settings"]),
+        hgca=hgca and ProperMotions(**hgca),
+        faults=tuple(json.loads(record.get("faults", "[]"))),
+        warnings=tuple(json.loads(record.get("warnings", "[]"))),
     )
 
 
 def write_orbit_summary(fit: OrbitFit, path: PathLike) -> None:
-    """One row for each parameter, with the fields of ``ParameterSummary``."""
+    """One row for each parameter, with the fields of ``ParameterSummary``. The modes are in its ``meta``."""
     from astropy.table import Table
 
+    apart = fit.apart
     rows = [
         {"parameter": name, "unit": UNITS[element_of(name)], **asdict(s)} for name, s in fit.summary.items()
     ]
+    modes = [
+        {
+            "weight": mode.weight,
+            **{name: [own.q16, own.median, own.q84] for name, own in mode.summary.items() if name in apart},
+        }
+        for mode in fit.modes
+    ]
     with atomic_path(path) as scratch:
-        Table(rows, meta=_record(fit, "jaxrv orbit summary")).write(scratch, format="ascii.ecsv")
+        Table(rows, meta=_record(fit, "jaxrv orbit summary") | {"modes": modes}).write(
+            scratch, format="ascii.ecsv"
+        )

@@ -1,4 +1,4 @@
-"""Exposures, candidates and nights as ECSV tables (docs/file-formats.md)."""
+"""Exposures, candidates, nights and predictions as ECSV tables (docs/file-formats.md)."""
 
 import io
 from collections.abc import Mapping, Sequence
@@ -17,9 +17,9 @@ from jaxrv.io.results.container import FORMAT_VERSION, check_version, versions
 from jaxrv.io.results.json import plain
 from jaxrv.io.text.decode import read_text
 
-_TYPES: dict[str, type] = {"index": int, "exposure": int, "n_used": int, "detected": bool}
+_TYPES: dict[str, type] = {"index": int, "exposure": int, "n_used": int, "object": int, "detected": bool}
 _TYPES |= dict.fromkeys(
-    ("file", "night", "band", "left_out", "flux_unit", "result", "flags", "warnings"), str
+    ("file", "date", "night", "band", "left_out", "flux_unit", "result", "flags", "warnings"), str
 )
 _UNITS = {"x": "pix", "y": "pix", "mjd": "d"}
 _UNITS |= dict.fromkeys(
@@ -29,7 +29,7 @@ _UNITS |= dict.fromkeys(
 _UNITS |= dict.fromkeys(("true_rv", "rv_low", "rv_high", "unscaled_rv_low", "unscaled_rv_high"), "km/s")
 _UNITS |= {"true_x": "pix", "true_y": "pix", "separation": "pix", "separation_mas": "mas"}
 _CANDIDATE_COLUMNS = ("exposure", "file", "x", "y", "rv", "snr", "flux", "flux_error", "flux_unit", "rv_err")
-_UNITS |= dict.fromkeys(SKY_OFFSETS, "mas")
+_UNITS |= dict.fromkeys((*SKY_OFFSETS, "sep", "sep_err", "radius"), "mas") | {"pa": "deg", "pa_err": "deg"}
 
 
 def exposure_row(exposure: ExposureRV) -> dict[str, Any]:

@@ -1,0 +1,83 @@
+"""Where a fitted system's companions are on given dates."""
+
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxrv.data.dates import as_mjd, iso_date
+from jaxrv.data.orbit_fit import OrbitFit, OrbitPrediction
+from jaxrv.data.orbit_modes import separate
+from jaxrv.data.orbit_summary import unwrap
+from jaxrv.data.posterior import ONE_SIGMA
+from jaxrv.errors import InputError, warn
+from jaxrv.io.results.orbit_fit import read_orbit_fit
+from jaxrv.io.results.tables import write_table
+from jaxrv.workflow.store import claim, remove
+
+_DRAWS = 8192
+_MOST_DATES = 1000
+
+
+def predict_positions(
+    fit: OrbitFit | str | os.PathLike[str],
+    dates: Any,
+    *,
+    planets: Sequence[int] | None = None,
+    out: str | os.PathLike[str] | None = None,
+    plots: bool = True,
+) -> list[dict[str, Any]]:
+    """One row for each companion and date, to plan an observation. ``OrbitFit.predict`` gives the draws.
+
+    A row has the medians ``raoff``, ``decoff``, ``sep``, ``pa`` and ``rv``, each with half its 68% interval
+    under ``_err``; the offsets' ``correlation``; and the ``radius`` about them that holds 68% of the draws.
+
+    Args:
+        fit: Or its ``orbit.nc``, or the folder that holds that.
+        dates: Calendar dates, MJDs, JDs or decimal years; or an astropy ``Time``.
+        planets: Their numbers; all by default.
+        out: A folder for ``prediction.ecsv`` and ``prediction.png``.
+    """
+    mjd = np.ravel(as_mjd(dates))
+    if not 0 < mjd.size <= _MOST_DATES:
+        raise InputError(f"give 1 to {_MOST_DATES:,} dates, not {mjd.size:,}")
+    if not isinstance(fit, OrbitFit):
+        fit = read_orbit_fit(Path(fit, "orbit.nc") if os.path.isdir(fit) else fit)
+    if not fit.converged:
+        warn(f"{fit.table.name}: the fit is {fit.status}")
+    tracks = {planet: fit.track(mjd, planet, _DRAWS) for planet in planets or fit.table.planets}
+    rows = [_row(planet, track, mjd, k) for planet, track in tracks.items() for k in range(mjd.size)]
+    if out is not None:
+        with claim(out := Path(out)):
+            meta = {
+                "table": fit.table.name,
+                "converged": fit.converged,
+                "absolute_rv": "gamma" in fit.samples,
+            }
+            write_table(out / "prediction.ecsv", "prediction", list(rows[0]), rows, meta)
+            remove(out, "prediction.png")
+            if plots:
+                from jaxrv.plots.orbit_sky import plot_prediction
+                from jaxrv.plots.save import save_figure
+
+                save_figure(plot_prediction(fit, tracks, mjd), out / "prediction.png")
+    return rows
+
+
+def _row(planet: int, track: OrbitPrediction, mjd: np.ndarray, index: int) -> dict[str, Any]:
+    row: dict[str, Any] = {"object": planet, "date": iso_date(mjd[index]), "mjd": float(mjd[index])}
+    own = OrbitPrediction(**{name: draws[:, index] for name, draws in vars(track).items()})
+    for name in ("raoff", "decoff", "sep", "pa", "rv"):
+        draws = unwrap(getattr(own, name), 360.0 if name == "pa" else None)
+        low, row[name], high = np.percentile(draws, [16, 50, 84]).tolist()
+        row[f"{name}_err"] = (high - low) / 2
+    east, north = own.raoff - row["raoff"], own.decoff - row["decoff"]
+    row["correlation"] = float(np.corrcoef(east, north)[0, 1]) if np.ptp(east) * np.ptp(north) else 0.0
+    row["radius"] = float(np.quantile(np.hypot(east, north), ONE_SIGMA))
+    if (share := np.mean(separate([east, north]) == 0)) < 0.95:
+        warn(
+            f"on {row['date'][:10]} object {planet} may be in separate places; the likeliest has {share:.0%}"
+        )
+    return row
