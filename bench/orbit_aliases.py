@@ -33,7 +33,10 @@ def fortnight() -> None:
     fits = (fit_orbit(shared("fortnight.csv", (4, 0.5), (24.41, 0.1)), seed=seed) for seed in range(20))
     found = [(fit.converged, 365.25 * fit.summary["period1"].median, fit.chi2.min()) for fit in fits]
     converged, days, chi2 = np.array(found).T
-    print(f"fortnight: {converged.sum():.0f} of 20 converged; {days.min():.4f} to {days.max():.4f} days, ", end="")
+    print(
+        f"fortnight: {converged.sum():.0f} of 20 converged; {days.min():.4f} to {days.max():.4f} days, ",
+        end="",
+    )
     print(f"χ² {chi2.min():.1f} to {chi2.max():.1f}", flush=True)
 
 
@@ -48,10 +51,14 @@ def four_epochs() -> None:
         aliases.append(span / (edges[counts.argmax()] + 0.05))
         left[np.abs(span / days - span / aliases[-1]) < 0.5] = 0
     fits = [fit_orbit(model, seed=seed) for seed in range(10)]
-    ours = np.array([alias_weights(365.25 * fit.samples["period1"].ravel(), None, aliases, span) for fit in fits])
+    ours = np.array(
+        [alias_weights(365.25 * fit.samples["period1"].ravel(), None, aliases, span) for fit in fits]
+    )
     print(f"four epochs: {sum(fit.converged for fit in fits)} of 10 converged")
     for alias, exact, own in zip(aliases, alias_weights(days, weights, aliases, span), ours.T, strict=True):
-        print(f"  {alias:6.2f} d: brute force {exact:.3f}, jaxrv {own.min():.3f} to {own.max():.3f}", flush=True)
+        print(
+            f"  {alias:6.2f} d: brute force {exact:.3f}, jaxrv {own.min():.3f} to {own.max():.3f}", flush=True
+        )
 
 
 def simulated(systems: int, seed: int) -> None:
@@ -60,7 +67,16 @@ def simulated(systems: int, seed: int) -> None:
         mtot, plx = (rng.normal(*prior) for prior in star.values())
         days, (ecc, aop, pan, tau) = 5 * 20 ** rng.random(), rng.random(4) * [1, 360, 360, 1]
         sma, inc = (days / period(1.0, mtot)) ** (2 / 3), np.degrees(np.arccos(rng.uniform(-1, 1)))
-        orbit = {"sma": sma, "ecc": ecc, "inc": inc, "aop": aop, "pan": pan, "tau": tau, "plx": plx, "mtot": mtot}
+        orbit = {
+            "sma": sma,
+            "ecc": ecc,
+            "inc": inc,
+            "aop": aop,
+            "pan": pan,
+            "tau": tau,
+            "plx": plx,
+            "mtot": mtot,
+        }
         epochs, error = 59000 + 1000 * rng.random(rng.integers(4, 9)), 0.005 * 10 ** rng.random()
         table, start = simulate([orbit], epochs, rng, error=error * sma * plx), time.perf_counter()
         fit = fit_orbit(OrbitModel(table, **star), seed=system)
@@ -77,19 +93,29 @@ def simulated(systems: int, seed: int) -> None:
     print(f"simulated: {ranks.size} of {systems} converged, in a median of {seconds:.1f} s")
     for level in (0.68, 0.95, 0.99):
         missed = np.sum(np.abs(ranks - 0.5) > level / 2)
-        print(f"  the {level:.0%} interval excludes the truth in {missed}, of {(1 - level) * ranks.size:.1f} expected")
-    print(f"  KS p {stats.kstest(ranks, 'uniform').pvalue:.2f}; the true alias has at least {weights.min():.4f}")
+        print(
+            f"  the {level:.0%} interval excludes the truth in {missed}, of {(1 - level) * ranks.size:.1f} expected"
+        )
+    print(
+        f"  KS p {stats.kstest(ranks, 'uniform').pvalue:.2f}; the true alias has at least {weights.min():.4f}"
+    )
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
     parser.add_argument("parts", nargs="*", default=["fortnight", "four-epochs", "simulated"])
     parser.add_argument("--systems", type=int, default=100)
     parser.add_argument("--seed", type=int, default=0)
     args = parser.parse_args()
     warnings.simplefilter("ignore", JaxrvWarning)
     for part in args.parts:
-        {"fortnight": fortnight, "four-epochs": four_epochs, "simulated": lambda: simulated(args.systems, args.seed)}[part]()
+        {
+            "fortnight": fortnight,
+            "four-epochs": four_epochs,
+            "simulated": lambda: simulated(args.systems, args.seed),
+        }[part]()
 
 
 if __name__ == "__main__":

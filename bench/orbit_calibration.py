@@ -54,7 +54,9 @@ def with_masses(
     for number, track in enumerate(tracks, 1):
         places = track[:2] + rng.normal(0, np.hypot(3.0, truth["astrometric_jitter"]), (2, EPOCHS.size))
         rows += [RADec(t, number, x, 3.0, y, 3.0) for t, x, y in zip(EPOCHS, *places, strict=True)]
-        rows += [RadialVelocity(EPOCHS[k], number, rng.normal(gamma + track[2, k] + star[2, k]), 1) for k in (2, 6)]
+        rows += [
+            RadialVelocity(EPOCHS[k], number, rng.normal(gamma + track[2, k] + star[2, k]), 1) for k in (2, 6)
+        ]
     for label, start in (("A", 53000), ("B", 56000)):
         epochs, error = start + 3500 * rng.random(12), np.hypot(0.004, truth[f"rv_jitter_{label}"])
         rvs = rng.normal(weighed(epochs, *bodies)[1][2] + truth[f"rv_offset_{label}"], error)

@@ -37,7 +37,7 @@ def main(parts: list[str]) -> None:
             print(f"four planets, {'coplanar' if coplanar else 'free'}: {fit.status}", flush=True)
     if "priors" in parts:
         fit = fit_orbit(model, prior_only=True)
-        worst = max(distance(draws, PRIORS[element_of(name)]) for name, draws in fit.samples.items())
+        worst = max(distance(fit.samples[name], PRIORS[element_of(name)]) for name in model.names)
         print(
             f"likelihood off: the largest gap from a prior's CDF is {worst:.4f}\n  {fit.status}", flush=True
         )

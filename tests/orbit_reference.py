@@ -25,6 +25,10 @@ WITHOUT_RVS = {
     "mtot": (1.38, 1.50, 1.63),
 }
 
+# Values and errors: from a run of orvara on its own files, and from Lacour et al. 2021.
+HD4747 = {"mjup1": (66.9, 1.8), "sma1": (10.11, 0.25), "ecc1": (0.7353, 0.0026), "inc1": (49.5, 1.4)}
+BETA_PIC = {"mjup2": (8.89, 0.75), "sma2": (2.68, 0.02), "ecc2": (0.32, 0.02), "sma1": (9.93, 0.03)}
+
 PRIORS = {
     "sma": stats.loguniform(1e-3, 1e7).cdf,
     "ecc": stats.uniform(0, 1).cdf,

@@ -45,8 +45,13 @@ def simulate(planets, epochs, rng, *, error=2.0, rv_epochs=(), rv_error=0.5, gam
 
 def weighed(epochs, planets, masses, star_mass):
     """Each planet's ``sky`` with the pull of those inside it, then the star's about the barycentre."""
-    enclosed = [star_mass + sum(m for m, o in zip(masses, planets, strict=True) if o["sma"] <= own["sma"]) for own in planets]
-    alone = [np.array(sky(epochs, **own | {"mtot": total})) for own, total in zip(planets, enclosed, strict=True)]
+    enclosed = [
+        star_mass + sum(m for m, o in zip(masses, planets, strict=True) if o["sma"] <= own["sma"])
+        for own in planets
+    ]
+    alone = [
+        np.array(sky(epochs, **own | {"mtot": total})) for own, total in zip(planets, enclosed, strict=True)
+    ]
     pulls = [mass / total * track for mass, total, track in zip(masses, enclosed, alone, strict=True)]
     tracks = [
         track + sum(pull for pull, inner in zip(pulls, planets, strict=True) if inner["sma"] < own["sma"])
@@ -62,7 +67,9 @@ def proper_motions(planets, masses, star_mass, barycentre, rng=None):
         places = []
         for mission, length in enumerate((3.36, 2.76)):
             years = epochs[mission, axis] + np.array([-0.5, 0, 0.5]) * length
-            start, middle, end = weighed(51544.5 + 365.25 * (years - 2000), planets, masses, star_mass)[1][axis]
+            start, middle, end = weighed(51544.5 + 365.25 * (years - 2000), planets, masses, star_mass)[1][
+                axis
+            ]
             values[2 * mission, axis] = (end - start) / length
             places.append((start + 4 * middle + end) / 6)
         values[1, axis] = (places[1] - places[0]) / (epochs[1, axis] - epochs[0, axis])
@@ -80,12 +87,16 @@ def brute_force(table, mass, parallax, most_orbits, rng, density=100, shapes=409
     eccentricity and phase. The Thiele–Innes constants are drawn about their least-squares values, and weighted
     by their prior: that of the mass which they imply, over a⁴ sin² i.
     """
-    epochs, east, north, errors = np.array([(r.epoch, r.raoff, r.decoff, r.raoff_err) for r in table.positions]).T
+    epochs, east, north, errors = np.array(
+        [(r.epoch, r.raoff, r.decoff, r.raoff_err) for r in table.positions]
+    ).T
     data, times = np.array([east, north]) / errors, (epochs - epochs.mean()) / np.ptp(epochs)
     periods, weights, steps = [], [], 2**15
     for ecc, phase in qmc.Sobol(2, seed=rng).random(shapes):
         anomaly = np.linspace(0, 2 * np.pi, steps)
-        anomaly = np.interp(2 * np.pi * (np.arange(steps) + 0.5) / steps, anomaly - ecc * np.sin(anomaly), anomaly)
+        anomaly = np.interp(
+            2 * np.pi * (np.arange(steps) + 0.5) / steps, anomaly - ecc * np.sin(anomaly), anomaly
+        )
         table_x, table_y = np.cos(anomaly) - ecc, np.sqrt(1 - ecc**2) * np.sin(anomaly)
         orbits = (np.arange(density, density * most_orbits) + rng.random()) / density
         index = np.floor((times[:, None] * orbits + phase) * steps).astype(int) % steps
@@ -110,4 +121,6 @@ def brute_force(table, mass, parallax, most_orbits, rng, density=100, shapes=409
 
 def alias_weights(periods, weights, others, span):
     """The share of the weight within half an orbit, over the span, of each of the ``others`` periods."""
-    return np.array([np.average(np.abs(span / periods - span / own) < 0.5, weights=weights) for own in others])
+    return np.array(
+        [np.average(np.abs(span / periods - span / own) < 0.5, weights=weights) for own in others]
+    )

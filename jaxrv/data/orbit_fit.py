@@ -183,6 +183,8 @@ class OrbitFit:
             )
             return abs(gap) > 0.75 * (one.q84 - one.q16 + other.q84 - other.q16)
 
+        if not self._labels.any():
+            return []
         first, *others = (mode.summary for mode in self.modes)
         periods = {name: PERIODS.get(element_of(name), 0.0) for name in self.samples}
         return [

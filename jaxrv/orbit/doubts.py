@@ -142,7 +142,10 @@ def after_fit(model: OrbitModel, fit: OrbitFit, offset: bool) -> Iterator[str]:
 
 
 def _aliases(name: str, years: np.ndarray) -> str:
-    labels, (factor, unit) = separate([np.log(years)]), (365.25, "days") if np.median(years) < 1 else (1, "years")
+    labels, (factor, unit) = (
+        separate([np.log(years)]),
+        (365.25, "days") if np.median(years) < 1 else (1, "years"),
+    )
     peaks = [labels == label for label in range(min(labels.max() + 1, 4))]
     listed = ", ".join(f"{factor * np.median(years[own]):.5g} ({own.mean():.0%})" for own in peaks)
     return f"; in {unit}, {name} is most likely {listed}" if labels.any() else ""

@@ -1,5 +1,6 @@
 """From the sampler's walkers to named draws, with what derives from them and their diagnostics."""
 
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
@@ -11,11 +12,15 @@ from jaxrv.orbit.sampler.diagnostics import diagnose
 from jaxrv.orbit.sampler.target import Target, Walkers
 from jaxrv_kernels.kepler import GM_SUN
 
+_WATCHED = 4  # parameters that are checked first
+
 
 class Draws:
     def __init__(self, model: OrbitModel, target: Target, rng: np.random.Generator) -> None:
         self._model, self._target, self._rng = model, target, rng
-        self._slowest: list[str] = []
+        self._slowest = [name for name in target.space.names if element_of(name) in ("ecc", "pan")][
+            -_WATCHED:
+        ]
 
     def _named(self, kept: Walkers) -> dict[str, np.ndarray]:
         """(chains, draws) for each parameter, from walkers with the draws along a first axis."""
@@ -52,20 +57,19 @@ class Draws:
         return named
 
     def assess(self, kept: Walkers, wanted: int | None) -> dict[str, Any]:
-        """The fields of an ``OrbitFit``. With ``wanted``, it stops short once the chains are known to be."""
+        """The fields of an ``OrbitFit``. With ``wanted``, it stops short if the slowest parameters fail."""
         samples = self._named(kept)
-        ess: dict[str, float] = {}
-        r_hat: dict[str, float] = {}
-        seen: dict[int, tuple[float, float]] = {}
-        for count, name in enumerate(dict.fromkeys([*self._slowest, *samples])):
-            if wanted and count == len(self._slowest) and at_fault(ess, r_hat, wanted):
-                break
-            if id(own := samples[name]) not in seen:
-                seen[id(own)] = (
-                    diagnose(own, PERIODS.get(element_of(name))) if np.ptp(own) else (np.nan, np.nan)
-                )
-            ess[name], r_hat[name] = seen[id(own)]
-        else:
-            ess, r_hat = ({name: own[name] for name in samples} for own in (ess, r_hat))
-            self._slowest = sorted(r_hat, key=lambda name: -np.nan_to_num(r_hat[name]))[:3]
+
+        def judge(name: str) -> tuple[float, float]:
+            own = samples[name]
+            return diagnose(own, PERIODS.get(element_of(name))) if np.ptp(own) else (np.nan, np.nan)
+
+        found: dict[str, tuple[float, float]] = {}
+        with ThreadPoolExecutor(_WATCHED) as pool:
+            for names in (self._slowest, [name for name in samples if name not in self._slowest]):
+                found |= zip(names, pool.map(judge, names), strict=True)
+                ess, r_hat = ({name: found[name][k] for name in samples if name in found} for k in (0, 1))
+                if wanted and at_fault(ess, r_hat, wanted):
+                    break
+        self._slowest = sorted(r_hat, key=lambda name: -np.nan_to_num(r_hat[name]))[:_WATCHED]
         return {"samples": samples, "chi2": kept.chi2.sum(1).T, "ess": ess, "r_hat": r_hat}

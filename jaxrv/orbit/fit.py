@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any, Literal
 
 import equinox as eqx
@@ -19,8 +20,8 @@ from jaxrv.orbit.model import OrbitModel
 from jaxrv.orbit.sampler.ensemble import Ensemble
 from jaxrv.orbit.sampler.nuts import Nuts
 from jaxrv.orbit.sampler.step import STEPS
-from jaxrv.orbit.sampler.stepper import MOVES, Stepper, join
-from jaxrv.orbit.sampler.target import Walkers, target_of
+from jaxrv.orbit.sampler.stepper import MOVES, join
+from jaxrv.orbit.sampler.target import Target, Walkers, target_of
 from jaxrv.orbit.sampler.warm_up import AGREED, MAJORITY, RUNS, WarmUps
 from jaxrv.settings.groups import SamplerSettings
 
@@ -72,8 +73,8 @@ def fit_orbit(
         if target.space.size == sum(prior.distribution is None for prior in priors.values()):
             raise InputError("every parameter is fixed, so there is nothing to fit")
         slips = _give(model, list(doubts.slips(model)))
-        stepper = Stepper(target, walkers + -walkers % len(devices), devices)
-        warm_ups = WarmUps(stepper, model.table, rng, bar.set_postfix_str)
+        prepare = partial(WarmUps, walkers=walkers, devices=devices, rng=rng, report=bar.set_postfix_str)
+        warm_ups = prepare(target, model.table)
 
         def hopeless(walkers: Walkers) -> bool:
             return not prior_only and doubts.absurd(walkers.chi2.sum(0).min(), model)
@@ -84,7 +85,7 @@ def fit_orbit(
         budget = min(max_steps, _SHORT_BUDGET) if hopeless(ensemble.population) else max_steps
         kept, fields = _sample(chains, Draws(model, target, rng), ess, budget, bar)
         agreement = warm_ups.agreement(_flat(kept))
-        offset = not prior_only and _rvs_look_absolute(model, stepper, devices, rng)
+        offset = not prior_only and _rvs_look_absolute(model, target, prepare)
     settings: dict[str, Any] = {"sampler": sampler, "ess": ess, "max_steps": max_steps, "seed": seed}
     settings |= {"steps": chains.steps, "prior_only": bool(prior_only), "agreement": agreement}
     settings["searched"] = [model.table.planets[index] for index in warm_ups.searched]
@@ -102,15 +103,15 @@ def fit_orbit(
     return _judged(model, fit, slips, offset)
 
 
-def _rvs_look_absolute(model: OrbitModel, stepper: Stepper, devices: Any, rng: np.random.Generator) -> bool:
+def _rvs_look_absolute(model: OrbitModel, target: Target, prepare: Callable[..., WarmUps]) -> bool:
     """For RVs that were taken as relative. Without weight they leave the compiled code as it is."""
-    target, table = stepper.target, model.table
+    table = model.table
     unseen = {row.planet for row in table.velocities} - {row.planet for row in table.positions}
     if not table.velocities or "gamma" in target.space.names or target.extension or unseen:
         return False
     blind = eqx.tree_at(lambda own: own.joint.velocities.rows.weights, target, replace_fn=np.zeros_like)
     others = OrbitTable(table.positions + table.star_velocities)
-    runs = WarmUps(Stepper(blind, stepper.count, devices), others, rng, lambda _: None).anneal(1.0, 1)
+    runs = prepare(blind, others).anneal(1.0, 1)
     values = join([run.population.values for run in runs])
     return doubts.offset_rvs(model, dict(zip(target.space.names, values, strict=True)))
 

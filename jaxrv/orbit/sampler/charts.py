@@ -167,7 +167,6 @@ _ELEMENTS = Chart(
 _PHASE = Chart("phase", _encode_phase, _decode_phase, {3: 360.0, 5: 360.0}, {4: 90}, projects=True)
 _FREE = (
     _ELEMENTS,
-    _PHASE,
     # Separation and position angle in place of a and Ω, for the shortest arcs and for priors on e and i.
     Chart("pinned", _encode_pinned, _decode_pinned, _ANGLES, {4: 90}),
     # Position and velocity in space, of which an arc measures four.
@@ -175,7 +174,6 @@ _FREE = (
 )
 _COPLANAR = (
     _ELEMENTS,
-    _PHASE,
     # Separation and position angle again; the plane is i and the argument of latitude at the bearing.
     Chart("pinned", _encode_pinned_coplanar, _decode_pinned_coplanar, _ANGLES, {4: 0}),
     # Position and velocity on the sky, and the plane's slopes. Singular edge-on.
@@ -185,25 +183,26 @@ _COPLANAR = (
 )
 
 
-def charts(coplanar: bool) -> tuple[Chart, ...]:
-    return _COPLANAR if coplanar else _FREE
+def charts(space: Space) -> tuple[Chart, ...]:
+    """Each costs time to compile, so the phase chart is left out where no orbit can have been completed."""
+    return (_COPLANAR if space.coplanar else _FREE) + (_PHASE,) * (space.periodic or space.massive)
 
 
 def periods(space: Space) -> np.ndarray:
     """(charts, rows)."""
-    each = [[chart.periods.get(k, NEVER) for k in range(6)] for chart in charts(space.coplanar)]
+    each = [[chart.periods.get(k, NEVER) for k in range(6)] for chart in charts(space)]
     return np.array([space.per_row(six, NEVER) for six in each])
 
 
 def reflections(space: Space) -> np.ndarray:
     """(charts, rows): the value about which each coordinate is reflected, or NaN."""
-    each = [[chart.reflection.get(k, np.nan) for k in range(6)] for chart in charts(space.coplanar)]
+    each = [[chart.reflection.get(k, np.nan) for k in range(6)] for chart in charts(space)]
     return np.array([space.per_row(six, np.nan) for six in each])
 
 
 def _select(chart: Array | int, space: Space, apply: Callable[[Chart], Any]) -> Any:
     """``apply`` to the chart with this index. A traced index compiles every chart into one program."""
-    branches = [partial(apply, each) for each in charts(space.coplanar)]
+    branches = [partial(apply, each) for each in charts(space)]
     return branches[chart]() if isinstance(chart, int) else jax.lax.switch(chart, branches)
 
 
@@ -217,7 +216,7 @@ def _project(chart: Array | int, coordinates: Array, sign: int, space: Space) ->
     if not space.massive:
         return coordinates
     rows, inc = space.rows("m"), coordinates[space.rows("inc")]
-    chosen = jnp.array([each.projects for each in charts(space.coplanar)])[chart] & space.logarithmic[rows]
+    chosen = jnp.array([each.projects for each in charts(space)])[chart] & space.logarithmic[rows]
     change = sign * jnp.log(jnp.where(chosen, jnp.maximum(sincosd(inc)[0], 1e-3), 1.0))
     return jnp.concatenate([coordinates[: rows.start], coordinates[rows] + change, coordinates[rows.stop :]])
 

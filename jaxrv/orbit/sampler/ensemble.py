@@ -264,8 +264,7 @@ class Ensemble:
             self._archive.append(self._outliers(draws))
             # The archive keeps in the mixtures the modes that are too light for the walkers to hold.
             self._learn_mixtures(join([self._some(draws, 2 * _MIXTURE_DRAWS), *self._archive]))
-        for _ in range(2):
-            self.stir(1.2, 2, 6)
+        self.stir(1.2, 4, 8)
         self.walkers = self._some(self.population, self.count)
 
     def _some(self, walkers: Walkers, count: int) -> Walkers:

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrv_kernels.kepler import GM_SUN, Elements, eccentric_anomaly, frequency, sincos
+from jaxrv_kernels.kepler import GM_SUN, Elements, eccentric_anomaly, frequency
 
 
 class ChartBasis(NamedTuple):
@@ -47,7 +47,8 @@ class Motion(NamedTuple):
 
 
 def sincosd(degrees: Array) -> tuple[Array, Array]:
-    return sincos(degrees / 360)
+    """The library's, which compile faster than the kernel's and are as quick on so few numbers."""
+    return jnp.sin(degrees * (math.pi / 180)), jnp.cos(degrees * (math.pi / 180))
 
 
 def arctan2d(sin: Array, cos: Array) -> Array:

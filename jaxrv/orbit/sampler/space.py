@@ -28,6 +28,7 @@ class Space(eqx.Module):
         bearing: The position angle of the planet whose mean position is farthest out, in degrees.
         encloses: (planets, planets), whose masses are likely to count toward each planet's period. It only
             shapes the sampler's coordinates, so a wrong guess costs time and no accuracy.
+        periodic: Whether the data may span whole orbits, so that periods are searched.
     """
 
     logarithmic: Any
@@ -36,15 +37,17 @@ class Space(eqx.Module):
     encloses: Any
     names: tuple[str, ...] = eqx.field(static=True)
     planes: int = eqx.field(static=True)
+    periodic: bool = eqx.field(static=True)
 
-    def __init__(self, joint: Joint, table: OrbitTable, extra_rows: int) -> None:
-        self.names, self.planes = joint.order, sum(element_of(name) == "inc" for name in joint.order)
-        positive = [joint.priors[name].positive for name in self.names] + [False] * extra_rows
+    @staticmethod
+    def of(joint: Joint, table: OrbitTable, extra_rows: int) -> "Space":
+        planes = sum(element_of(name) == "inc" for name in joint.order)
+        logarithmic = np.array([joint.priors[name].positive for name in joint.order] + [False] * extra_rows)
+        logarithmic[: 4 * len(table.planets) + 2 * planes] = False
         epochs, places, reach = zip(*(_centroid(table, planet) for planet in table.planets), strict=True)
-        self.anchor = np.array(epochs)[:, None] - joint.tau_epoch
-        self.logarithmic = (np.array(positive) & (np.arange(len(positive)) >= self.star))[:, None]
-        self.bearing, order = np.angle(max(places, key=abs), deg=True), np.argsort(np.argsort(reach))
-        self.encloses = 1.0 * (order[:, None] >= order)
+        anchor, order = np.array(epochs)[:, None] - joint.tau_epoch, np.argsort(np.argsort(reach))
+        bearing, encloses = np.angle(max(places, key=abs), deg=True), 1.0 * (order[:, None] >= order)
+        return Space(logarithmic[:, None], anchor, bearing, encloses, joint.order, planes, False)
 
     @property
     def size(self) -> int:

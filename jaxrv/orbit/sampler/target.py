@@ -204,12 +204,12 @@ def _inspect(run: Callable[[], Any]) -> tuple[OrbitModel, dict[str, tuple[int, .
 def target_of(run: Callable[[], Any]) -> tuple[OrbitModel, Target]:
     """For an ``OrbitModel``, or any numpyro model that calls one."""
     if type(run) is OrbitModel and not run.terms:
-        return run, Target(run._joint, Space(run._joint, run.table, 0), None)
+        return run, Target(run._joint, Space.of(run._joint, run.table, 0), None)
     if not callable(run):
         raise InputError(f"fit_orbit needs an OrbitModel, not {type(run).__name__}")
     model, shapes = _inspect(run)
     starts = np.cumsum([len(model._joint.order), *map(math.prod, shapes.values())]).tolist()
     latent = {name: (start, shape) for (name, shape), start in zip(shapes.items(), starts, strict=False)}
     return model, Target(
-        model._joint, Space(model._joint, model.table, starts[-1] - starts[0]), _Extension(run, latent)
+        model._joint, Space.of(model._joint, model.table, starts[-1] - starts[0]), _Extension(run, latent)
     )

@@ -4,9 +4,9 @@ Each is sequential Monte Carlo: a population is reweighted, resampled and moved 
 rises from 0 to 1. Their populations are then pooled, and leaps weigh the modes that any of them found.
 """
 
-import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from functools import partial
 from threading import Lock
 
@@ -17,7 +17,7 @@ from jaxrv.data.orbit_table import OrbitTable
 from jaxrv.orbit.sampler.ensemble import Ensemble
 from jaxrv.orbit.sampler.periods import PeriodSearch, seed
 from jaxrv.orbit.sampler.stepper import Stepper, join, take
-from jaxrv.orbit.sampler.target import Walkers
+from jaxrv.orbit.sampler.target import Target, Walkers
 from jaxrv.orbit.sampler.tempering import next_power, resample
 
 RUNS, MAJORITY = 4, 3
@@ -27,7 +27,8 @@ AGREED = 0.9
 _EFFORTS = (1, 4, 16)
 _POPULATION, _FOR_EACH_ROW, _WITH_ALIASES = 256, 16, 512
 _FEW_ORBITS = 20
-_SURVIVING = 0.5  # effective share of the population after each rise of the power
+_SURVIVING = 0.4  # effective share of the population after each rise of the power
+_FROM_THE_PRIOR = 8  # times as many draws as the population holds, since they are cheap
 _MAX_STAGES = 1000
 _TETHER = (0.05, 0.1)  # in orbits over the data's span, and in e cos M and e sin M
 _COMPARED = 4096  # draws
@@ -39,13 +40,20 @@ class WarmUps:
     """
 
     def __init__(
-        self, stepper: Stepper, table: OrbitTable, rng: np.random.Generator, report: Callable[[str], None]
+        self,
+        target: Target,
+        table: OrbitTable,
+        walkers: int,
+        devices: Sequence[jax.Device],
+        rng: np.random.Generator,
+        report: Callable[[str], None],
     ) -> None:
-        self._stepper, self._rng, self._report, target = stepper, rng, report, stepper.target
-        prior = target.draw_prior(rng, 4096)
+        self._rng, self._report, prior = rng, report, target.draw_prior(rng, 4096)
         searches = [PeriodSearch(target, table, index, prior) for index in range(target.space.planets)]
         self._searches = [search for search in searches if search.span]
         self._spans, self._blank = np.array([search.span for search in searches]), target.blank(prior[:, :1])
+        target = replace(target, space=replace(target.space, periodic=bool(self._searches)))
+        self._stepper = Stepper(target, walkers + -walkers % len(devices), devices)
         self.populations: list[Walkers] = []
         self._compiling = Lock()  # the first evaluation compiles, which one thread can do for all
 
@@ -76,7 +84,7 @@ class WarmUps:
 
     def anneal(self, power: float, effort: int) -> list[Ensemble]:
         """The independent warm-ups, side by side."""
-        with ThreadPoolExecutor(min(RUNS, os.cpu_count() or 1)) as pool:
+        with ThreadPoolExecutor(RUNS) as pool:
             return list(pool.map(partial(self._in_thread, power, effort), self._rng.spawn(RUNS)))
 
     def _in_thread(self, power: float, effort: int, rng: np.random.Generator) -> Ensemble:
@@ -92,9 +100,9 @@ class WarmUps:
         values, home, counted = (
             seed(target, self._searches, rng, size, effort)
             if self._searches
-            else (target.draw_prior(rng, size), None, np.zeros(size))
+            else (target.draw_prior(rng, size * _FROM_THE_PRIOR), None, np.zeros(1))
         )
-        start = take(self._blank, np.zeros(size, int))._replace(values=values, home=home)
+        start = take(self._blank, np.zeros(values.shape[1], int))._replace(values=values, home=home)
         run = Ensemble(self._stepper.twin(), rng, start, self._spans)
         with self._compiling:
             run.population = run.evaluate(start)
@@ -103,13 +111,14 @@ class WarmUps:
             if run.beta >= power:
                 break
             log_like = run.population.log_like.sum(0) + (0 if stage else counted / 2)
-            run.beta, weights = next_power(log_like, run.beta, _SURVIVING)
+            run.beta, weights = next_power(log_like, run.beta, _SURVIVING * size / log_like.size)
             order = np.argsort(run.aliases(run.population.values), kind="stable")
             run.population = take(run.population, rng.permutation(order[resample(weights[order], size, rng)]))
             # Until the end, what the search found is kept from melting away.
             run.grip = grip * (run.beta < 1)
             run.stir(0.5, 1, 6)
             self._report(f"warming up, likelihood^{run.beta:.1e}")
+        run.population = take(run.population, slice(0, size))
         return run
 
     def agreement(self, draws: Walkers) -> float:
