@@ -2,8 +2,8 @@
 
     python bench/orbit_aliases.py [fortnight] [four-epochs] [simulated] [--systems 100] [--seed 0]
 
-The first two need the tables of JAXRV_SHARED. ``fortnight`` fits 20 seeds. ``four-epochs`` sets the weights of
-the aliases from ten seeds beside a brute-force integral that shares no code with jaxrv. ``simulated`` draws
+The first two need the tables of JAXRV_SHARED. ``fortnight`` fits 20 seeds. ``four-epochs`` sets ten seeds'
+weights of the aliases beside a brute-force integral that shares no code with jaxrv. ``simulated`` draws
 periods of 5 to 100 days and the other elements from the default priors, with 4 to 8 epochs in 1,000 days and
 errors of 0.5 to 5% of the orbit, and counts how often a converged fit's intervals exclude the true period.
 """
@@ -84,8 +84,8 @@ def simulated(systems: int, seed: int) -> None:
         weight = alias_weights(draws, None, [days], np.ptp(epochs))[0]
         found.append((fit.converged, np.mean(draws < days), weight, time.perf_counter() - start))
         print(
-            f"  {system}: {epochs.size} epochs, e {ecc:.2f}, error {error:.1%}; {len(fit.modes)} modes, the true "
-            f"alias has {weight:.3f}, rank {found[-1][1]:.3f}, {found[-1][3]:.0f} s; {fit.status[:90]}",
+            f"  {system}: {epochs.size} epochs, e {ecc:.2f}, error {error:.1%}; {len(fit.modes)} modes, "
+            f"the true alias has {weight:.3f}, rank {found[-1][1]:.3f}; {fit.status[:90]}",
             file=sys.stderr,
         )
     seconds = np.median([own[3] for own in found])
@@ -93,9 +93,7 @@ def simulated(systems: int, seed: int) -> None:
     print(f"simulated: {ranks.size} of {systems} converged, in a median of {seconds:.1f} s")
     for level in (0.68, 0.95, 0.99):
         missed = np.sum(np.abs(ranks - 0.5) > level / 2)
-        print(
-            f"  the {level:.0%} interval excludes the truth in {missed}, of {(1 - level) * ranks.size:.1f} expected"
-        )
+        print(f"  outside the {level:.0%} interval: {missed}, of {(1 - level) * ranks.size:.1f} expected")
     print(
         f"  KS p {stats.kstest(ranks, 'uniform').pvalue:.2f}; the true alias has at least {weights.min():.4f}"
     )

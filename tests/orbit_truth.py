@@ -84,8 +84,8 @@ def brute_force(table, mass, parallax, most_orbits, rng, density=100, shapes=409
     """Periods in days and their posterior weights, for one planet's round errors under the default priors.
 
     Frequency runs over ``density`` points an orbit over the data's span, for each of ``shapes`` pairs of
-    eccentricity and phase. The Thiele–Innes constants are drawn about their least-squares values, and weighted
-    by their prior: that of the mass which they imply, over a⁴ sin² i.
+    eccentricity and phase. The Thiele–Innes constants are drawn about their least-squares values, and
+    weighted by their prior: that of the mass which they imply, over a⁴ sin² i.
     """
     epochs, east, north, errors = np.array(
         [(r.epoch, r.raoff, r.decoff, r.raoff_err) for r in table.positions]

@@ -38,23 +38,23 @@ def slips(model: OrbitModel) -> Iterator[str]:
     star, parallax = priors.get("mtot") or priors["m0"], priors["plx"].centre
     mass = (star.centre + 3 * star.spread) * (2 if "m0" in priors else 1)
     if max(row.epoch for row in table.measurements) < _FIRST_DOUBTFUL:
-        yield "every epoch lies before 1928; if they are reduced JDs, head the column like 'epoch (JD-2440000)'"
+        yield "all epochs lie before 1928; if they are reduced JDs, head them like 'epoch (JD-2440000)'"
     for planet in table.planets:
         rows = [row for row in table.positions if row.planet == planet]
         for label in sorted({row.instrument for row in rows}):
             which = f"object {planet}" + (f" from {label}" if label else "")
             if _in_radians([row for row in rows if row.instrument == label and isinstance(row, SepPA)]):
-                yield f"the position angles of {which} look like radians; give degrees, or head them 'pa (rad)'"
+                yield f"the angles of {which} look like radians; give degrees, or head them 'pa (rad)'"
         if not rows:
             continue
         nearest = max(min(np.hypot(*row.offset) for row in rows), 1e-9) / parallax
         escape = np.sqrt(2 * GM_SUN * mass / nearest)  # au a day
         if _in_arcsec(rows, mass, parallax):
-            yield f"the offsets of object {planet} look like arcsec; give mas, or head them like 'sep (arcsec)'"
+            yield f"the offsets of object {planet} look like arcsec; give mas, or head them 'sep (arcsec)'"
         elif (excess := _speed(rows) / parallax / escape) > 2:
             yield (
-                f"object {planet} moves {excess:.3g} times too fast to be bound; is the parallax in mas and not "
-                "arcsec, the mass in solar masses, and every position in mas and degrees?"
+                f"object {planet} moves {excess:.3g} times too fast to be bound; is the parallax in mas "
+                "and not arcsec, the mass in solar masses, and every position in mas and degrees?"
             )
         yield from _fast_rvs(model, planet, 1.5 * escape * AU_PER_DAY)
 
@@ -90,14 +90,8 @@ def _fast_rvs(model: OrbitModel, planet: int, limit: float) -> Iterator[str]:
         if row.planet == planet and (
             abs(row.rv - centre) - 4 * np.hypot(row.rv_err, spread) > limit or row.rv_err > 5 * max(limit, 10)
         ):
-            yield (
-                f"an RV of {row.rv:g} ± {row.rv_err:g} km/s is too large for object {planet} to be bound; is it in "
-                + (
-                    "m/s, or the systemic RV wrong?"
-                    if gamma
-                    else "m/s, or absolute and in need of --systemic-rv?"
-                )
-            )
+            other = "the systemic RV wrong" if gamma else "absolute, and in need of --systemic-rv"
+            yield f"object {planet} is unbound at {row.rv:g} ± {row.rv_err:g} km/s; is that m/s, or {other}?"
             break
     rows = model.table.star_velocities
     for label in sorted({row.instrument for row in rows}) if len(model.table.planets) == 1 else ():
@@ -121,23 +115,23 @@ def after_fit(model: OrbitModel, fit: OrbitFit, offset: bool) -> Iterator[str]:
             pull = abs(medians[name] - priors[name].centre) / priors[name].spread
             if pull > _FAR_FROM_PRIOR:
                 strained = True
-                yield f"the data pull {name} to {medians[name]:.4g}, {pull:.1f} sd from the middle of its prior"
+                yield f"the data pull {name} to {medians[name]:.4g}, {pull:.1f} sd from its prior's middle"
     if fit.table.velocities and "gamma" not in fit.samples and (strained or offset):
         yield "the RVs were taken as relative to the star, and may be absolute; if so, give --systemic-rv"
     yield from _large_jitters(fit.table, medians)
     for planet in fit.table.planets:
         if fit.hgca and medians[f"period{planet}"] < 2 * max(MISSION_YEARS):
-            yield f"object {planet} orbits too fast for proper motions that are differenced over whole missions"
+            yield f"object {planet} orbits too fast for proper motions differenced over whole missions"
         if f"m{planet}" in priors and priors[f"m{planet}"].spread:
             low, high = np.percentile(fit.samples[f"m{planet}"], [16, 84])
             if high > 10 * low:
-                yield f"the data hardly weigh object {planet}, so m{planet} is mostly its prior; quote a limit"
+                yield f"the data hardly weigh object {planet}, so m{planet} depends on its prior"
     shapes = [name for name in fit.apart if element_of(name) in ("period", "inc", "ecc")]
     if shapes:
         aliases = "".join(_aliases(name, fit.samples[name].ravel()) for name in shapes if "period" in name)
         yield (
-            f"the posterior has {len(fit.modes)} separate modes, which differ in {', '.join(shapes)}{aliases}; "
-            "quote each with its weight, not the percentiles of the whole"
+            f"the posterior has {len(fit.modes)} separate modes, which differ in {', '.join(shapes)}"
+            f"{aliases}; quote each with its weight, not the percentiles of the whole"
         )
 
 
@@ -176,4 +170,4 @@ def _large_jitters(table: OrbitTable, medians: dict[str, float]) -> Iterator[str
         for label, suffix in instrument_suffixes(label for label, _ in rows).items():
             ratio = medians.get(element + suffix, 0) / np.median([own for name, own in rows if name == label])
             if ratio > 10:
-                yield f"{element}{suffix} is {ratio:.0f} times the errors; is a companion missing, or a unit wrong?"
+                yield f"{element}{suffix} is {ratio:.0f} times the errors; a body or a unit may be missed"

@@ -124,7 +124,7 @@ def _give(model: OrbitModel, doubts: list[str]) -> list[str]:
 
 def _judged(model: OrbitModel, fit: OrbitFit, slips: list[str], offset: bool) -> OrbitFit:
     """With its faults, which deny convergence, and all its warnings."""
-    faults, others = [], []
+    faults, others = list[str](), list[str]()
     if (agreement := fit.settings["agreement"]) < AGREED:
         faults.append(
             f"independent warm-ups disagree: {1 - agreement:.0%} of the draws lie in modes that fewer than "

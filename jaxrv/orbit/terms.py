@@ -153,7 +153,7 @@ class Astrometry(DataTerm):
         if (angle := self._each_row(nuisance, "north_angle", 0.0)) is not None:
             sin, cos = sincos(angle / 360)
             first, second = first * cos - second * sin, second * cos + first * sin
-        x, y, lever = first - self.values[0], second - self.values[1], 1.0
+        x, y, lever = first - self.values[0], second - self.values[1], jnp.ones(())
         if self.polar is not None:
             first, second = optimization_barrier((first, second))
             turn = arctan2(first, second) - self.values[1]
@@ -269,7 +269,7 @@ class StarRV(DataTerm):
         total, first, second = (_sum_rows(self.members * (weights * residuals**k)) for k in range(3))
         log_volume = _sum_rows(sum(self.members) * jnp.log(variances)) + jnp.log(total).sum()
         offsets, errors = self.centres + first / total, total**-0.5
-        linear = {
+        linear: dict[tuple[str, ...], Any] = {
             (f"rv_offset{suffix}",): (offsets[k, None], errors[k, None, None])
             for k, suffix in enumerate(self.suffixes)
         }

@@ -93,7 +93,7 @@ def plot_rv_difference(
         raise FileError(fit.table.name, "a difference of RVs needs two planets")
     first, second = planets or fit.table.planets[:2]
     measured = [row.epoch for row in fit.table.velocities or fit.table.positions]
-    mjd = np.median(measured) if epoch is None else as_mjd(epoch)
+    mjd = np.array(np.median(measured)) if epoch is None else as_mjd(epoch)
     figure = Figure(figsize=(6.5, 4.2), layout="constrained")
     axes = figure.subplots()
     for each, style, label in _styles(fit, without_rvs):

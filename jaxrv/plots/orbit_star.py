@@ -1,5 +1,7 @@
 """The star's own motion in an orbit fit: its RVs and proper motions, with their residuals."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -10,8 +12,8 @@ from jaxrv.data.orbit_summary import instrument_suffixes
 from jaxrv.errors import FileError
 from jaxrv.plots.orbit_sky import Timeline, title
 
-_CURVES = {"color": "0.4", "alpha": 0.15, "linewidth": 0.7}
-_POINTS = {"fmt": "o", "ms": 4, "mec": "k", "mew": 0.5, "lw": 0.9, "zorder": 3}
+_CURVES: dict[str, Any] = {"color": "0.4", "alpha": 0.15, "linewidth": 0.7}
+_POINTS: dict[str, Any] = {"fmt": "o", "ms": 4, "mec": "k", "mew": 0.5, "lw": 0.9, "zorder": 3}
 
 
 def _rvs(fit: OrbitFit, axes: Axes, below: Axes, draws: int) -> None:

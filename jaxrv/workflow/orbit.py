@@ -64,9 +64,9 @@ def run_orbit(
     from jaxrv.orbit.fit import fit_orbit
     from jaxrv.orbit.model import OrbitModel
 
-    model, out = partial(OrbitModel, **options), Path(out)
+    out = Path(out)
     sample = partial(fit_orbit, ess=ess, max_steps=max_steps, walkers=walkers, seed=seed, compute=compute)
-    whole, comparison = model(table), None
+    whole, comparison = OrbitModel(table, **options), None
     with claim(out):
         fit = sample(whole, sampler=sampler, progress=progress)
         write_orbit_fit(fit, out / "orbit.nc")
@@ -77,7 +77,7 @@ def run_orbit(
                 table.positions + table.star_velocities, name=f"{table.name} without RVs, for the figures"
             )
             with held_warnings():  # its doubts are the first fit's, or no concern of the result
-                comparison = sample(model(astrometry), progress=progress)
+                comparison = sample(OrbitModel(astrometry, **options), progress=progress)
             if not comparison.converged:
                 warn(f"{comparison.table.name}: {comparison.status}")
         if plots:

@@ -1,8 +1,8 @@
 """Kepler's equation and the two-body orbit on the sky, at a fixed cost.
 
-XLA's CPU back end calls the C library once an element for float64 sines, arc tangents and cube roots. Polynomials
-take their place here, so that every loop vectorises. The barriers ask XLA to store a value rather than
-work it out again in each loop that reads it.
+XLA's CPU back end calls the C library once an element for float64 sines, arc tangents and cube roots.
+Arithmetic takes their place here, so that every loop vectorises. The barriers ask XLA to store a value rather
+than work it out again in each loop that reads it.
 """
 
 import math

@@ -2,39 +2,40 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from jaxrv.orbit.target import Target, wrap
 
-from jaxrv.orbit import charts
+from jaxrv import OrbitModel, hr8799_table
+from jaxrv.orbit.sampler import charts
+from jaxrv.orbit.sampler.target import target_of
+from orbit_reference import HR8799
 
-ANCHOR = np.array([[-3000.0], [-2500.0]])
-CASES = [(coplanar, k) for coplanar in (False, True) for k in range(len(charts.charts(coplanar)))]
+RANGES = {
+    "sma": (5, 80),
+    "ecc": (0.01, 0.97),
+    "aop": (0, 360),
+    "tau": (0, 1),
+    "inc": (1, 179),
+    "pan": (0, 360),
+}
+RANGES |= {"m": (0.2, 2), "plx": (10, 60), "gamma": (-5, 5)}
 
 
-@pytest.mark.parametrize(("coplanar", "chart"), CASES)
+@pytest.mark.parametrize(
+    ("coplanar", "chart"), [(False, k) for k in range(4)] + [(True, k) for k in range(5)]
+)
 def test_chart_inverts_and_its_jacobian_is_the_autodiff_one(coplanar, chart):
-    own = 4 if coplanar else 6
-    target = Target(None, (), ANCHOR, np.float64(65), coplanar)
-    rng = np.random.default_rng(chart)
-    ranges = [(5, 80), (0.01, 0.97), (0, 360), (0, 1), (1, 179), (0, 360), (0.5, 2), (10, 60), (-5, 5)]
-    orbits = np.array([rng.uniform(low, high, (2, 12)) for low, high in ranges])
-    orbits[own:] = orbits[own:, :1]
-    sense = np.sign(90 - orbits[4])
-
-    def distinct(array):
-        return jnp.concatenate([array[:own].reshape(2 * own, -1), array[own:, 0]])
-
-    def decode(vectors):
-        parts = vectors[: 2 * own].reshape(own, 2, -1), jnp.repeat(vectors[2 * own :, None], 2, axis=1)
-        return charts.decode(chart, jnp.concatenate(parts), sense, target)
+    options = HR8799 | {"mass": None, "star_mass": (1.5, 0.1), "coplanar": coplanar}
+    space, rng = target_of(OrbitModel(hr8799_table(), **options))[1].space, np.random.default_rng(chart)
+    assert len(charts.charts(space)) == 4 + coplanar
+    values = np.array([rng.uniform(*RANGES[name.rstrip("012")], 12) for name in space.names])
+    sense = np.sign(90 - values[space.rows("inc")])
 
     @jax.jit
-    def there_and_back(orbits):
-        vectors = distinct(charts.encode(chart, orbits, target))
-        jacobian = jax.jacfwd(lambda nudge: distinct(decode(vectors + nudge[:, None])[0]))(
-            jnp.zeros(len(vectors))
-        )
-        return *decode(vectors), jacobian
+    def there_and_back(values):
+        place = charts.encode(chart, values, space)
+        jacobian = jax.jacfwd(lambda nudge: charts.decode(chart, place + nudge[:, None], sense, space)[0])
+        return *charts.decode(chart, place, sense, space), jacobian(jnp.zeros(len(place)))
 
-    decoded, log_volume, jacobian = map(np.asarray, there_and_back(orbits))
-    np.testing.assert_allclose(wrap(decoded), orbits, rtol=1e-8)
+    decoded, log_volume, jacobian = map(np.asarray, there_and_back(values))
+    turns = np.rint((decoded - values) / np.maximum(space.periods, 1))
+    np.testing.assert_allclose(decoded - turns * space.periods, values, rtol=1e-8)
     assert np.ptp(np.linalg.slogdet(jacobian.transpose(1, 0, 2))[1] - log_volume.sum(0)) < 1e-7

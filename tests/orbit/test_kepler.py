@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxrv_kernels.kepler import Elements, eccentric_anomaly, ephemeris, sincos
+from jaxrv_kernels.kepler import Elements, arctan2, eccentric_anomaly, ephemeris, sincos
 from lowering import assert_lowers_for_cuda
 
 
@@ -18,6 +18,12 @@ def test_sincos_is_exact_to_rounding():
     np.testing.assert_allclose(
         sincos(turns), [np.sin(2 * np.pi * turns), np.cos(2 * np.pi * turns)], atol=4e-15
     )
+
+
+def test_arctan2_is_exact_to_rounding():
+    y, x = np.random.default_rng(0).normal(size=(2, 10_000)) * np.geomspace(1e-6, 1e6, 10_000)
+    y[:4], x[:4] = [0, 0, 1, -1], [1, -1, 0, 0]
+    np.testing.assert_allclose(jax.jit(arctan2)(y, x), np.arctan2(y, x), rtol=0, atol=2e-15)
 
 
 @pytest.mark.parametrize("ecc", [0.0, 1e-9, 0.3, 0.9, 0.99, 0.9999])

@@ -104,7 +104,7 @@ def test_log_density_has_the_papers_priors_and_coplanar_sites():
 
 def test_quantities_convert():
     model = OrbitModel(hr8799_table(), mass=(1.5, 0.1) * units.Msun, parallax=(0.024, 0.001) * units.arcsec)
-    assert model._target().priors[7][0].centre == pytest.approx(24)
+    assert model._joint.priors["plx"].centre == pytest.approx(24)
     assert RADec(55000, 1, 1 * units.arcsec, 2, 3, 4).raoff == pytest.approx(1000)
 
 

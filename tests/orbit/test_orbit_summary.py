@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
-from jaxrv.orbit.diagnostics import diagnose
 from scipy import signal, stats
 
 from jaxrv.data.orbit_summary import summarise
+from jaxrv.orbit.sampler.diagnostics import diagnose
 
 
 def autoregressive(rho, shape=(16, 4000)):

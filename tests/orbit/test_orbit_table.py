@@ -75,12 +75,13 @@ def test_every_spelling_reads_the_same(read, text, encoding):
         ("55000,1,10,1,20,1,900,1,30,1", "twice"),
         ("55000,1,inf,1,20,1", "inf"),
         ("55000,1,,,,,-5,1,30,1", "sep must be positive"),
-        ("55000,0,,,,,,,,,3,1", "the star"),
-        ("55000,A,,,,,,,,,3,1", "the star"),
+        ("55000,0,10,1,20,1", "the star"),
+        ("55000,A,,,,,900,1,30,1", "the star"),
         ("55000,1.5,10,1,20,1", "the object"),
         ("55000,1", "no measurement"),
         (",1,10,1,20,1", "epoch is missing"),
-        ("5500,1,10,1,20,1", "not an MJD"),
+        ("5500,1,10,1,20,1", "MJD or a reduced JD"),
+        ("1650-01-01,1,10,1,20,1", "from 1700"),
         ("01/02/2010,1,10,1,20,1", "day or the month"),
         ("55000,1,ten,1,20,1", "ten"),
     ],
@@ -99,12 +100,38 @@ def test_faults_are_refused_with_their_line(read, row, cause):
         (CLEAN.replace("sep,", "sep (pixels),"), "cannot convert"),
         ("epoch,object,sep,sep_err,pa,pa_err,seppa_corr\n55000,1,900,1,30,1,1.0\n", "correlation"),
         (HEADER, "no row"),
+        (CLEAN.replace("55197", "5197").replace("55562", "5562"), "reduced JD"),
+        ("# Epochs are JD - 2440000\n" + CLEAN.replace("55197", "15197"), "reduced JD"),
         (CLEAN.replace("55197", "40179").replace("55562", "40544"), "spreadsheet's date number"),
     ],
 )
 def test_faulty_tables_are_refused(read, text, cause):
     with pytest.raises(InputError, match=cause):
         read(text)
+
+
+@pytest.mark.parametrize(
+    ("heading", "cells", "expected"),
+    [
+        ("epoch", ["1700-01-01", "1843.0", "2400001.5", "2010.0"], [-58028, -5798, 1, 55197]),
+        ("epoch", ["-5718.7", "2010.0", "14000", "55197"], [-5718.7, 2010, 14000, 55197]),
+        ("epoch (MJD)", ["1900", "5700"], [1900, 5700]),
+        ("epoch (JD-2440000)", ["15700.5"], [55700]),
+        ("BJD - 2450000", ["2010.5", "5700.5"], [52010, 55700]),
+        ("epoch [MJD-50000]", ["5700"], [55700]),
+    ],
+)
+def test_early_and_reduced_epochs(read, tmp_path, heading, cells, expected):
+    table = read(f"{heading},object,rv,rv_err\n" + "".join(f"{cell},0,1.5,0.1\n" for cell in cells))
+    write_orbit_table(table, tmp_path / "again.csv")
+    for each in (table, read_orbit_table(tmp_path / "again.csv")):
+        assert [row.epoch for row in each.star_velocities] == pytest.approx(expected, abs=1e-6)
+
+
+def test_a_year_is_not_taken_for_an_mjd_in_python():
+    with pytest.raises(InputError, match="give it as a date"):
+        RADec(2010.5, 1, 1, 1, 1, 1)
+    assert RADec("1864-05-19", 1, 1, 1, 1, 1).epoch == 2010
 
 
 def test_astropy_tables(tmp_path):

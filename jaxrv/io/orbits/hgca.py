@@ -1,6 +1,7 @@
 """Rows of the Hipparcos–Gaia Catalog of Accelerations (Brandt 2021), from a local file."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from jaxrv.io.fits import SIGNATURE, open_fits
 from jaxrv.io.text.table import read_table
 
 _SOURCES, _AXES = ("hip", "hg", "gaia"), ("ra", "dec")
-_FIELDS = {
+_FIELDS: dict[str, Any] = {
     "values": [[f"pm{axis}_{source}" for axis in _AXES] for source in _SOURCES],
     "errors": [[f"pm{axis}_{source}_error" for axis in _AXES] for source in _SOURCES],
     "correlations": [f"pmra_pmdec_{source}" for source in _SOURCES],

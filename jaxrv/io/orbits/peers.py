@@ -53,9 +53,7 @@ def translate(table: Table, body: int | None) -> tuple[Table, bool]:
                 raise FileError(
                     table.source, "has positions and RVs, so say whose: add ::object=1 to its name"
                 )
-            warn(
-                f"{table.source}: read as the star's RVs, in m/s; for a companion's add ::object=1 to the name"
-            )
+            warn(f"{table.source}: read as the star's RVs, in m/s; for a companion's, add ::object=1")
             return with_object(table, 0), False
         return (table, False) if named else (with_object(table, 1 if body is None else body), body is None)
     known = any(map(_ORVARA_NAMES.fullmatch, keys))

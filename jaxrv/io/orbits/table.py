@@ -48,8 +48,8 @@ def read_orbit_table(source: PathLike | Any, *more: PathLike | Any) -> OrbitTabl
     """Read text tables or astropy ``Table`` objects into one. Every row is used or refused, never dropped.
 
     Each may be in orbitize!'s layout, orvara's or Octofitter's. Epochs may be MJDs, JDs, decimal years or
-    calendar dates, and objects numbers or the letters b, c, ... A file that does not say whose its rows are can
-    be told after its name: ``"outer.csv::object=2::instrument=GPI"``.
+    calendar dates, and objects numbers or the letters b, c, ... What a file does not say can follow its
+    name: ``"outer.csv::object=2::instrument=GPI"``.
     """
     sources = [*source, *more] if isinstance(source, list | tuple) else [source, *more]
     tables, assumed = zip(*map(_read_one, sources), strict=True)

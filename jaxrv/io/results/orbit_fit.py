@@ -58,7 +58,8 @@ def _as_json(row: Measurement) -> dict[str, Any]:
 def _from_json(values: dict[str, Any]) -> Measurement:
     if "posterior" in values:
         values["posterior"] = RVPosterior(**values["posterior"])
-    return _KINDS[values.pop("kind")](**values | {"epoch": KnownMJD(values["epoch"])})
+    values["epoch"] = KnownMJD(values["epoch"])
+    return _KINDS[values.pop("kind")](**values)
 
 
 def write_orbit_fit(fit: OrbitFit, path: PathLike) -> None:

@@ -30,6 +30,7 @@ _COMMENT = re.compile(r'(?:^\s*"?|\s)#(?!N/A|DIV/0|VALUE!|REF!|NAME\?|NUM!|NULL!
 _DECORATION = re.compile(r'[\s,;|"]*|[-=+|:\s]*|\s*```.*|"?sep=."?')
 _SPARE_TABS = re.compile(r"(?m)(?:^|(?<=\t))(?: *\t)+")
 _SERIAL_DATES = (29_221, 49_718)  # from 1980 in a spreadsheet, up to 1995 as an MJD
+_LAPSE = 22_000  # days without data after MJDs of the 1800s, past which they look like a slip
 _BRACKETED = re.compile(r"\s*[(\[](.*)[)\]]\s*$")
 _UNIT = re.compile(
     r"[(\[].*[)\]]|.*/.*|units?|[uµμnm]m|microns?|å|aa|angstroms?|mas|arcsec|deg(rees?)?|°|m?jd|d(ays?)?|yr"
@@ -110,19 +111,24 @@ class Table:
         plain = (mjd == numbers) & (zero is None)
         if plain.any() and "mjd" not in self.preamble.casefold():
             row, remedy = int(plain.argmax()), "write YYYY-MM-DD, or head the column 'epoch (MJD)'"
-            cell = self.columns[column][row]
-            if mjd[plain].max() < MODERN[0] or stated_zero(self.preamble) is not None:
-                cause = f"{cell} could be an MJD or a reduced JD; {remedy} or like 'epoch (JD-2450000)'"
+            cells = self.columns[column]
+            early = plain & (mjd < MODERN[0])
+            stray = (
+                early.any()
+                and mjd[early].min() > 0
+                and not np.any(~early & (mjd < mjd[early].max() + _LAPSE))
+            )
+            if stray or stated_zero(self.preamble) is not None:
+                row = int((early if stray else plain).argmax())
+                cause = f"{cells[row]} could be an MJD or a reduced JD; {remedy} or like 'epoch (JD-2450000)'"
                 raise self.fault(cause, row, column)
             if plain.all() and np.all((mjd > _SERIAL_DATES[0]) & (mjd < _SERIAL_DATES[1])):
-                cause = (
-                    f"{cell} could be a spreadsheet's date number or an MJD before 1995, as could every epoch"
-                )
-                raise self.fault(f"{cause}; {remedy}", row, column)
+                cause = f"{cells[row]} could be a spreadsheet's date number or an MJD before 1995"
+                raise self.fault(f"{cause}, as could every epoch; {remedy}", row, column)
         mjd = np.where(np.isnan(dates), mjd, dates)
-        for row in np.flatnonzero((mjd < MJD_RANGE[0]) | (mjd > MJD_RANGE[1])):
+        for row in np.flatnonzero((mjd < MJD_RANGE[0]) | (mjd > MJD_RANGE[1])).tolist():
             cause = f"{self.columns[column][row]} is not a date, MJD, JD or decimal year from 1700 to 2400"
-            raise self.fault(cause, int(row), column)
+            raise self.fault(cause, row, column)
         return mjd
 
     def _convert(self, column: int, parse: Callable[[str, Marks], float]) -> np.ndarray:

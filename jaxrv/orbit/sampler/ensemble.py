@@ -133,8 +133,8 @@ class Ensemble:
         found = [
             self._run(batch, moves, len(chosen))[1].coordinates for batch in self.stepper.batches(walkers)
         ]
-        found = np.concatenate(found, -1)[..., : walkers.values.shape[1]].transpose(0, 2, 1)
-        return np.nan_to_num(found, nan=0.0, posinf=0.0, neginf=0.0)
+        points = np.concatenate(found, -1)[..., : walkers.values.shape[1]].transpose(0, 2, 1)
+        return np.nan_to_num(points, nan=0.0, posinf=0.0, neginf=0.0)
 
     def _run(self, walkers: Walkers, moves: Moves, count: int) -> Any:
         guide = self.guide._replace(beta=np.float64(self.beta), grip=self.grip)

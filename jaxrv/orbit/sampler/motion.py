@@ -68,7 +68,7 @@ def motion_at(orbit: Elements, anchor: Array) -> Motion:
     place = rotate(size * (cos - orbit.ecc), size * minor * sin, *apse)
     velocity = rotate(-speed * sin, speed * minor * cos, *apse)
     on_sky = [part for along, across in (place, velocity) for part in rotate(along, across * cos_i, *node)]
-    return Motion(*place, *velocity, *on_sky, 360 * (rate * anchor - orbit.tau))
+    return Motion(*[*place, *velocity, *on_sky, 360 * (rate * anchor - orbit.tau)])
 
 
 def from_plane(x: Array, y: Array, vx: Array, vy: Array, frame: ChartBasis) -> tuple[list[Array], Array]:

@@ -145,7 +145,7 @@ class PeriodSearch:
         energy = sum(own.energy(velocity[0][rows], velocity[1][rows]) for rows, own in self._velocities)
         frequency, x, y = cycles / self.span, x[:count], y[:count]
         if not count:
-            return np.asarray(energy), Found(frequency, ecc, trials[2], *np.zeros((5, ecc.size)))  # type: ignore[call-arg]
+            return np.asarray(energy), Found(frequency, ecc, trials[2], *np.zeros((5, ecc.size)))
         # A Gaussian prior on the constants makes the integral exact. The true prior then replaces it.
         expected = self._scale - 2 / 3 * np.log(frequency)
         ridge = 3 * np.exp(-2 * expected)

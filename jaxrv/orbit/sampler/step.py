@@ -95,7 +95,7 @@ def log_posterior(
     return log_prior + _grouped(log_volume, target) + how[0] * walkers.log_like, image, walkers
 
 
-def _grouped(shares: Array, target: Target) -> Array:
+def _grouped(shares: Any, target: Target) -> Array:
     return shares if target.separable else shares.sum(0, keepdims=True)
 
 

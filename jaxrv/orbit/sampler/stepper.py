@@ -21,7 +21,8 @@ _CPU_OPTIONS: dict[str, Any] = {
     "xla_disable_hlo_passes": "cse_barrier_expander,cpu-parallel-task-assigner",
     "xla_cpu_experimental_ynn_fusion_type": "",
     "xla_cpu_prefer_vector_width": 512,
-    "xla_backend_optimization_level": 1,
+    "xla_cpu_use_fusion_emitters": True,
+    "xla_backend_optimization_level": 1,  # as fast, and sooner compiled
 }
 
 
@@ -63,7 +64,7 @@ def join(groups: Sequence[Any], axis: int = -1) -> Any:
 
 
 class Stepper:
-    """Moves ``count`` walkers at a time. Tables of one shape share the compiled code, whatever their values."""
+    """Moves ``count`` walkers at a time. Tables of one shape share the compiled code."""
 
     def __init__(self, target: Target, count: int, devices: Sequence[jax.Device]) -> None:
         self.target, self.count, self.device = target, count, devices[0]
@@ -97,7 +98,7 @@ class Stepper:
         return arrays if self._mesh.size == 1 else jax.tree.map(place, arrays)
 
     def blank_moves(self) -> Moves:
-        """Room for the most moves, none of which does anything. The random numbers are those last put there."""
+        """Room for the most moves, none of which does anything. The random numbers' arrays are reused."""
         chart, mixture, steps = np.zeros((3, MOVES), np.int32)
         scales, separate = np.zeros((MOVES, STEPS, self.target.space.size)), np.zeros((MOVES, STEPS), bool)
         return Moves(chart, mixture - 1, steps, scales, separate, np.zeros(MOVES, bool), *self._random)
