@@ -101,7 +101,7 @@ class System(NamedTuple):
         """Relative to the barycentre, (n,), at n MJDs."""
         shares = jnp.zeros_like(self.sma) if self.masses is None else self.masses / self.enclosed_mass
         parts = (optimization_barrier(shares[:, None] * part) for part in self._keplerian(epochs))
-        return Track(*(-sum(part, jnp.zeros(())) for part in parts))
+        return Track(*(-sum(part, jnp.zeros((), part.dtype)) for part in parts))
 
 
 @jax.jit

@@ -183,8 +183,9 @@ def test_an_absolute_rv_that_fits_as_a_relative_one_is_doubted():
         assert fit_orbit(OrbitModel(slipped, **star), walkers=32, max_steps=1000).chi2.min() < 30
 
 
+# Epochs near multiples of 72.5 days leave several aliases of like weight.
 SPARSE = simulate(
-    [ORBIT | {"sma": 0.15}], 59000 + np.array([0, 83.3, 201.7, 290.1]), np.random.default_rng(2), error=0.4
+    [ORBIT | {"sma": 0.15}], 59000 + np.array([0, 72.3, 217.9, 290.1]), np.random.default_rng(2), error=0.4
 )
 SPARSE_STAR = {"mass": (1.2, 0.1), "parallax": (50, 0.2)}
 

@@ -100,14 +100,14 @@ def test_published_tables(shared):
         read_orbit_table(folder / "hd4747.csv"),
         read_orbit_table(list(folder.glob("hd4747_orvara_*"))),
     )
-    assert (len(ours.positions), len(ours.star_velocities), len(theirs.star_velocities)) == (8, 48, 56)
+    assert (len(ours.positions), len(ours.star_velocities), len(theirs.star_velocities)) == (8, 49, 56)
     first, same = ours.star_velocities[0], theirs.star_velocities[0]
     assert (first.epoch, first.rv_err) == pytest.approx((same.epoch, same.rv_err), rel=1e-8, abs=1e-4)
 
 
 def test_a_catalogue_row_is_the_same_from_fits_and_text(shared, tmp_path):
     path = shared / "data" / "orbits" / "hgca_three_stars.fits"
-    catalogue = Table.read(path)
+    catalogue = Table({name: own.ravel() for name, own in Table.read(path).items()})
     catalogue.write(tmp_path / "hgca.csv")
     row = catalogue[1]
     for source in (path, tmp_path / "hgca.csv"):

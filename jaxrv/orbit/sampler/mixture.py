@@ -106,10 +106,15 @@ def _part(points: np.ndarray, members: np.ndarray, periods: np.ndarray, whole: n
     mean, off = moments(points[members], periods)
     own, (count, size) = off.T @ off / len(off), off.shape
     if whole is not None:
-        return _Part(members, mean, own + whole / count)
+        return _Part(members, mean, _with_ridge(own + whole / count))
     scarcity = max(0.0, 1 - len(np.unique(off[:, 0])) / (3 * size))
     floor = 1e-24 * (1 + mean**2)
-    return _Part(members, mean, own + np.diag((1e-10 + 0.3 * scarcity) * np.diag(own) + floor))
+    return _Part(members, mean, _with_ridge(own + np.diag(0.3 * scarcity * np.diag(own) + floor)))
+
+
+def _with_ridge(covariance: np.ndarray) -> np.ndarray:
+    """A fixed parameter ties a chart's coordinates together, which would leave it singular."""
+    return covariance + 1e-10 * np.diag(np.diag(covariance))
 
 
 def _split(points: np.ndarray, part: _Part, periods: np.ndarray) -> tuple[float, list[_Part]]:
@@ -146,7 +151,8 @@ def _refine(points: np.ndarray, parts: list[_Part], periods: np.ndarray) -> tupl
         for index, (off, share, count) in enumerate(zip(offs, shares, counts, strict=True)):
             move, old = share @ off / count, parts[index]
             square = (off.T * share) @ off - count * np.outer(move, move)
-            parts[index] = _Part(members, old.mean + move, (square + size * old.covariance) / (count + size))
+            covariance = _with_ridge((square + size * old.covariance) / (count + size))
+            parts[index] = _Part(members, old.mean + move, covariance)
     return parts, shares
 
 
@@ -184,10 +190,7 @@ def fit_mixture(
         for part, share in zip(parts, shares, strict=True):
             members = share.sum() + 1
             root = np.linalg.cholesky(part.covariance * (0.9 + min(1.0, 2 * rows.sum() / members)))
-            mixture.weights[count], mixture.means[count, rows] = (
-                members,
-                part.mean,
-            )
+            mixture.weights[count], mixture.means[count, rows] = members, part.mean
             mixture.roots[count][np.ix_(rows, rows)] = root
             mixture.inverses[count][np.ix_(rows, rows)] = np.linalg.inv(root)
             mixture.heights[count] = np.log(members) - np.log(np.diag(root)).sum()
