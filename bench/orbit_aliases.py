@@ -44,7 +44,9 @@ def four_epochs() -> None:
     star = (0.069, 0.01), (173.57, 0.02)
     model = shared("four_epochs.csv", *star)
     span = np.ptp([row.epoch for row in model.table.positions])
-    days, weights = brute_force(model.table, *star, 300, np.random.default_rng(0))
+    # One pass leaves errors of 0.05 in the weights, so a second goes more closely over what it found.
+    days, weights = brute_force(model.table, *star, 300, rng := np.random.default_rng(0))
+    days, weights = brute_force(model.table, *star, 300, rng, 200, 2**15, days[weights > 1e-6])
     aliases, left = [], weights.copy()
     for _ in range(8):
         counts, edges = np.histogram(span / days, 3000, (0, 300), weights=left)

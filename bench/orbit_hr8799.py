@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from jaxrv import OrbitFit, OrbitModel, fit_orbit, hr8799_table
-from jaxrv.data.orbit_summary import element_of
+from jaxrv.data.orbit_names import element_of
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 from orbit_reference import HR8799, PRIORS, WITH_RVS, WITHOUT_RVS, distance, offsets

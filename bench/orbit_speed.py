@@ -40,10 +40,10 @@ from scipy import stats
 import jaxrv
 from jaxrv.orbit.sampler.stepper import compiler_options
 
-ROOT = Path(__file__).parents[1]
-sys.path.insert(0, str(ROOT / "tests"))
+sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 from orbit_reference import HR8799
 
+ROOT = Path(__file__).parents[1]
 BATCHES = 8
 OURS = """
 import sys, time
@@ -56,7 +56,7 @@ write_orbit_fit(fit, sys.argv[1])
 
 
 class Hr8799:
-    """A peer's problem: ``names``, jaxrv's for its coordinates; and those coordinates' prior and likelihood."""
+    """A peer's problem: jaxrv's ``names`` for its coordinates, and their prior and likelihood."""
 
     options, temperatures = HR8799, (16,)
     names = (

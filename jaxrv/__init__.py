@@ -60,6 +60,17 @@ _MODULES = {
     "Recovery": "data.recovery",
     "inject": "search.inject",
     "plot_recovery": "plots.recovery",
+    # Spin and atmosphere
+    "AtmosphereFit": "data.atmosphere_fit",
+    "ExtractedSpectrum": "data.atmosphere_fit",
+    "fit_atmosphere": "inference.fit",
+    "fit_files": "workflow.commands",
+    "read_atmosphere_fit": "io.results.atmosphere_fit",
+    "write_atmosphere_fit": "io.results.atmosphere_fit",
+    "read_extracted_spectrum": "io.results.atmosphere_fit",
+    "write_extracted_spectrum": "io.results.atmosphere_fit",
+    "plot_fit_corner": "plots.atmosphere",
+    "plot_fit_spectrum": "plots.atmosphere",
     # Stacking
     "Stack": "data.stack",
     "stack": "search.stacking.stack",

@@ -80,25 +80,30 @@ def proper_motions(planets, masses, star_mass, barycentre, rng=None):
     return ProperMotions(values=values + barycentre, errors=errors, correlations=correlations, epochs=epochs)
 
 
-def brute_force(table, mass, parallax, most_orbits, rng, density=100, shapes=4096):
+def brute_force(table, mass, parallax, most_orbits, rng, density=100, shapes=4096, near=None):
     """Periods in days and their posterior weights, for one planet's round errors under the default priors.
 
     Frequency runs over ``density`` points an orbit over the data's span, for each of ``shapes`` pairs of
     eccentricity and phase. The Thiele–Innes constants are drawn about their least-squares values, and
-    weighted by their prior: that of the mass which they imply, over a⁴ sin² i.
+    weighted by their prior: that of the mass which they imply, over a⁴ sin² i. Given the periods of a
+    first pass, it keeps to the frequencies ``near`` those.
     """
     epochs, east, north, errors = np.array(
         [(r.epoch, r.raoff, r.decoff, r.raoff_err) for r in table.positions]
     ).T
     data, times = np.array([east, north]) / errors, (epochs - epochs.mean()) / np.ptp(epochs)
     periods, weights, steps = [], [], 2**15
+    grid = np.arange(density, density * most_orbits)
+    if near is not None:
+        cells = np.unique((20 * np.ptp(epochs) / near).astype(int))
+        grid = grid[np.isin(20 * grid // density, [cells - 1, cells, cells + 1])]
     for ecc, phase in qmc.Sobol(2, seed=rng).random(shapes):
         anomaly = np.linspace(0, 2 * np.pi, steps)
         anomaly = np.interp(
             2 * np.pi * (np.arange(steps) + 0.5) / steps, anomaly - ecc * np.sin(anomaly), anomaly
         )
         table_x, table_y = np.cos(anomaly) - ecc, np.sqrt(1 - ecc**2) * np.sin(anomaly)
-        orbits = (np.arange(density, density * most_orbits) + rng.random()) / density
+        orbits = (grid + rng.random()) / density
         index = np.floor((times[:, None] * orbits + phase) * steps).astype(int) % steps
         x, y = table_x[index] / errors[:, None], table_y[index] / errors[:, None]
         first = np.linalg.norm(x, axis=0)

@@ -20,6 +20,7 @@ from jaxrv.settings.groups import (
     CalibrateSettings,
     CalibrationCubes,
     CombineSettings,
+    FitSettings,
     InjectSettings,
     ModelSettings,
     OrbitSettings,
@@ -35,6 +36,7 @@ _SECTIONS = {
     SearchSettings: ("search", None),
     CombineSettings: ("combination", None),
     StackSettings: ("stack", None),
+    FitSettings: ("fit", "Repeat the flags that start with a NAME for other parameters."),
     InjectSettings: ("planets", None),
     Barycorrpy: ("barycorrpy", "These need --barycentric barycorrpy."),
     ReadSettings: (
@@ -67,7 +69,7 @@ def add_arguments(parser: ArgumentParser, command: str) -> None:
             )
         parser.set_defaults(run=run)
 
-    if command in ("detect", "rv", "stack", "inject"):
+    if command in ("detect", "rv", "stack", "fit", "inject"):
         parser.usage = "%(prog)s FILE... --template F [options]"
         parser.add_argument("files", nargs="+", metavar="FILE", help="a cube or an extracted spectrum")
     match command:
@@ -77,8 +79,9 @@ def add_arguments(parser: ArgumentParser, command: str) -> None:
             define(partial(_search, combine=True), "jaxrv-results", CombineSettings, *_EXPOSURE)
         case "stack":
             define(_stack, "jaxrv-stack", StackSettings, *_EXPOSURE, without=("at", "calibration"))
-            about = "output of jaxrv calibrate; repeat it for other bands and nights"
-            parser.add_argument("--calibration", action="append", metavar="F", help=about)
+        case "fit":
+            parser.usage = "%(prog)s FILE... (--template F | --grid FOLDER_OR_FILE) [options]"
+            define(_fit, "jaxrv-fit", FitSettings, *_EXPOSURE, without=("calibration", "joint"))
         case "inject":
             unused = "rescale_snr", "subspaxel", "at", "at_sky", "joint", "fit_pattern"
             define(_inject, "jaxrv-injection", InjectSettings, *_EXPOSURE, without=unused)
@@ -93,10 +96,6 @@ def add_arguments(parser: ArgumentParser, command: str) -> None:
         case "orbit":
             about = "astrometry and RVs, as for orbitize!, orvara or Octofitter"
             parser.add_argument("tables", nargs="+", metavar="TABLE", help=about)
-            about = "replace a parameter's prior, or fix it; repeat it for others"
-            parser.add_argument(
-                "--prior", nargs=3, action="append", metavar=("NAME", "MEAN", "SD"), help=about
-            )
             parser.add_argument("--no-rv", action="store_true", help="leave out every RV")
             define(_orbit, "jaxrv-orbit", OrbitSettings, SamplerSettings, Compute)
         case "predict":
@@ -109,6 +108,9 @@ def add_arguments(parser: ArgumentParser, command: str) -> None:
             define(_predict, None)
         case "demo":
             define(_demo, "jaxrv-demo", Compute)
+    if command in ("stack", "fit"):
+        about = "output of jaxrv calibrate; repeat it for other bands and nights"
+        parser.add_argument("--calibration", action="append", metavar="F", help=about)
 
 
 def _common(args: Namespace) -> dict[str, Any]:
@@ -144,6 +146,14 @@ def _stack(args: Namespace) -> Report:
     return reports.stacks(jaxrv.stack_files(args.files, **_exposure_options(args, StackSettings)))
 
 
+def _fit(args: Namespace) -> Report:
+    options = _exposure_options(args, FitSettings)
+    options["priors"] = FitSettings.among(options).priors
+    fit = jaxrv.fit_files(args.files, **options)
+    failed = any((row["left_out"] or "").startswith("failed") for row in fit.exposures)
+    return Report(reports.fit_data(fit), f"{fit}\nresults are in {args.out}", int(failed))
+
+
 def _inject(args: Namespace) -> Report:
     if args.snr and args.flux:
         raise InputError("give --snr or --flux, not both")
@@ -174,8 +184,7 @@ def _inspect(args: Namespace) -> Report:
 def _orbit(args: Namespace) -> Report:
     from jaxrv.workflow.orbit import orbit_options
 
-    priors = {name: pair for name, *pair in args.prior or ()}
-    options = orbit_options(given(args, OrbitSettings, SamplerSettings) | {"priors": priors or None})
+    options = orbit_options(given(args, OrbitSettings, SamplerSettings))
     table, common = jaxrv.read_orbit_table(*args.tables), _common(args)
     common["progress"] = sys.stderr.isatty()
     if common["compute"].device == "auto":

@@ -1,11 +1,18 @@
 """Flags, made from the declarations of settings."""
 
-from argparse import ArgumentParser, BooleanOptionalAction, Namespace
+from argparse import Action, ArgumentParser, BooleanOptionalAction, Namespace
 from collections.abc import Iterable
 from typing import Any
 
 from jaxrv.settings.schema import Setting, declared
 from jaxrv.settings.values import Files, Switch
+
+
+class _ByName(Action):
+    """A flag that is repeated, with a name and then its values."""
+
+    def __call__(self, parser: Any, namespace: Namespace, values: Any, option_string: Any = None) -> None:
+        setattr(namespace, self.dest, (getattr(namespace, self.dest) or {}) | {values[0]: values[1:]})
 
 
 def add_flags(
@@ -23,6 +30,8 @@ def add_flags(
             options = {"action": "store_true" if each.default is False else BooleanOptionalAction}
         elif each.kind is Files:
             options = {"action": "extend", "metavar": words[0], "nargs": "+" if "..." in words else 1}
+        elif words[0] == "NAME" and len(words) > 1:
+            options["action"] = _ByName
         dest = "+".join(own.name for own in (each, *others))
         group.add_argument(f"--{flag}", dest=dest, default=None, help=each.help + _default(each), **options)
 

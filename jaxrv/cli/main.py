@@ -21,6 +21,7 @@ _COMMANDS = {
     "detect": "map cubes or spectra over position and RV, and list the candidates",
     "rv": "detect, then combine the exposures' RV posteriors",
     "stack": "sum dithered cubes on the sky, to find companions too faint for one exposure",
+    "fit": "fit a companion's RV, spin and atmosphere, test for molecules, and extract its spectrum",
     "run": "take nights of cubes through calibration, detection, RV and orbit",
     "calibrate": "wavelength offsets from skies; transmission, PSF and flux from standard stars",
     "inject": "inject planets and recover them: RV bias, interval coverage and a contrast curve",

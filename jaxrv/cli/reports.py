@@ -13,6 +13,7 @@ from jaxrv.cli.stack_report import stack_data, stack_text
 from jaxrv.data.names import printable
 
 if TYPE_CHECKING:
+    from jaxrv.data.atmosphere_fit import AtmosphereFit
     from jaxrv.data.calibration import Calibration
     from jaxrv.data.combination import Combination, ExposureRV
     from jaxrv.data.orbit_fit import OrbitFit
@@ -128,14 +129,26 @@ def _summary(result: Combination) -> list[str]:
     return lines
 
 
+def _chains_data(fit: OrbitFit | AtmosphereFit) -> dict[str, Any]:
+    own = {name: getattr(fit, name) for name in ("converged", "unconverged", "status", "warnings")}
+    return own | {"parameters": {name: asdict(summary) for name, summary in fit.summary.items()}}
+
+
+def fit_data(fit: AtmosphereFit) -> dict[str, Any]:
+    from jaxrv.data.atmosphere_fit import DETECTED
+
+    def evidence(pair: tuple[float, float]) -> dict[str, Any]:
+        return {"log_bayes_factor": pair[0], "log_bayes_factor_err": pair[1], "detected": pair[0] >= DETECTED}
+
+    own = {name: getattr(fit, name) for name in ("flags", "upper_limits", "units", "n_used", "exposures")}
+    own["molecules"] = {name: evidence(pair) for name, pair in fit.molecules.items()}
+    own["reduced_chi2"] = [spectrum.reduced_chi2 for spectrum in fit.spectra]
+    return _chains_data(fit) | evidence(fit.log_bayes_factor) | own
+
+
 def orbit_data(fit: OrbitFit) -> dict[str, Any]:
-    return {
-        "converged": fit.converged,
-        "unconverged": fit.unconverged,
-        "status": fit.status,
+    return _chains_data(fit) | {
         "chi2": float(fit.chi2.min()),
-        "warnings": list(fit.warnings),
-        "parameters": {name: asdict(summary) for name, summary in fit.summary.items()},
         "modes": [
             {"weight": mode.weight, "parameters": {name: asdict(own) for name, own in mode.summary.items()}}
             for mode in fit.modes
@@ -174,6 +187,7 @@ def campaign(result: CampaignResult) -> Report:
             name: {night: stack_data(own) for night, own in nights.items()}
             for name, nights in result.stacks.items()
         },
+        "fits": {name: fit_data(own) for name, own in result.fits.items()},
         "differences": {name: {"rv": each.mode, "rv_err": each.error} for name, each in differences.items()},
         "orbit": result.orbit and orbit_data(result.orbit),
         "failures": [{"name": name, "cause": cause} for name, cause in result.failures.items()],
@@ -188,6 +202,7 @@ def campaign(result: CampaignResult) -> Report:
         for name, nights in result.stacks.items()
         for night, own in nights.items()
     ]
+    parts += [f"Planet {printable(name)}, fit\n{own}" for name, own in result.fits.items()]
     parts += [
         printable(f"RV {name}: {each.mode:.2f} +/- {each.error:.2f} km/s")
         for name, each in differences.items()

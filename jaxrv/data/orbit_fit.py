@@ -8,20 +8,13 @@ from typing import Any
 import numpy as np
 
 from jaxrv.data.dates import MJD_RANGE, as_mjd, iso_date
+from jaxrv.data.draws import Chains, ParameterSummary, summarise, summary_head, summary_line
 from jaxrv.data.orbit_modes import separate
-from jaxrv.data.orbit_summary import (
-    PERIODS,
-    PLANET_ELEMENTS,
-    UNITS,
-    ParameterSummary,
-    element_of,
-    summarise,
-)
+from jaxrv.data.orbit_names import PERIODS, PLANET_ELEMENTS, UNITS, element_of
 from jaxrv.data.orbit_table import OrbitTable, ProperMotions
 from jaxrv.data.units import frozen
 from jaxrv.errors import FileError, InputError
 
-R_HAT_LIMIT = 1.01
 _MAX_PREDICTIONS = 100_000_000
 _PRINTED_MODES = 6
 
@@ -51,11 +44,6 @@ class OrbitPrediction:
         return np.degrees(np.arctan2(self.raoff, self.decoff)) % 360
 
 
-def at_fault(ess: Mapping[str, float], r_hat: Mapping[str, float], wanted: float) -> list[str]:
-    """The parameters that have not converged. A fixed one has NaN for both numbers, and passes."""
-    return [name for name in ess if ess[name] < wanted or r_hat[name] > R_HAT_LIMIT]
-
-
 def enclosed_mass(samples: Mapping[str, np.ndarray], planets: Sequence[int], planet: int) -> np.ndarray:
     """The mass that sets a planet's period, for each draw."""
     if "mtot" in samples:
@@ -80,59 +68,25 @@ class OrbitMode:
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class OrbitFit:
+class OrbitFit(Chains):
     """The result of ``fit_orbit``.
 
     Attributes:
         samples: (chains, draws) for each parameter, in au, degrees, mas, solar masses and km/s. Periods
             are in years, and periastrons MJDs.
         chi2: (chains, draws), of the table and the proper motions, with any jitter in the errors.
-        ess, r_hat: For each parameter.
         tau_epoch: The MJD from which ``tau`` counts.
-        settings: The sampler's options and the priors, as plain JSON values.
-        faults: What denies convergence, besides the parameters' diagnostics.
-        warnings: All that the fit warned of.
     """
 
     table: OrbitTable
-    samples: Mapping[str, np.ndarray]
     chi2: np.ndarray
-    ess: Mapping[str, float]
-    r_hat: Mapping[str, float]
     coplanar: bool
     tau_epoch: float
-    settings: Mapping[str, Any]
     hgca: ProperMotions | None = None
-    faults: tuple[str, ...] = ()
-    warnings: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
-        samples = {name: frozen(draws) for name, draws in self.samples.items()}
-        vars(self).update(samples=samples, chi2=frozen(self.chi2))
-
-    @property
-    def unconverged(self) -> list[str]:
-        """The parameters with too few effective samples, or an R-hat above 1.01."""
-        return at_fault(self.ess, self.r_hat, self.settings["ess"])
-
-    @property
-    def converged(self) -> bool:
-        return not (self.unconverged or self.faults)
-
-    @property
-    def status(self) -> str:
-        """One sentence on why the sampler stopped."""
-        steps = f"{self.settings['steps']:,} steps a chain"
-        if self.faults:
-            return f"not converged after {steps}: {'; '.join(self.faults)}"
-        if self.converged:
-            ess, r_hat = np.nanmin(list(self.ess.values())), np.nanmax(list(self.r_hat.values()))
-            return f"converged after {steps}: smallest ESS {ess:,.0f}, largest R-hat {r_hat:.3f}"
-        faults = (
-            f"{name} (ESS {self.ess[name]:,.0f}, R-hat {self.r_hat[name]:.3f})" for name in self.unconverged
-        )
-        wanted = f"ESS {self.settings['ess']:,} and R-hat {R_HAT_LIMIT}"
-        return f"not converged when the budget ended after {steps}; short of {wanted}: {', '.join(faults)}"
+        super().__post_init__()
+        vars(self).update(chi2=frozen(self.chi2))
 
     def _summarise(self, members: Any, weight: float) -> dict[str, ParameterSummary]:
         return {
@@ -193,8 +147,7 @@ class OrbitFit:
 
     def __str__(self) -> str:
         width = max(7, *(len(name) + 1 for name in self.samples))
-        heads = "".join(f"{head:>11}" for head in ("median", "16%", "84%", "mode", "low", "high"))
-        lines = [f"{'':{width + 9}}{heads}{'ESS':>9}{'R-hat':>7}"]
+        lines = [summary_head(width)]
         lines += [_line(name, width, own) for name, own in self.summary.items()]
         apart = self.apart
         for count, mode in enumerate(self.modes[:_PRINTED_MODES] if apart else (), 1):
@@ -253,13 +206,9 @@ class OrbitFit:
 
 
 def _line(name: str, width: int, s: ParameterSummary) -> str:
-    element, values = element_of(name), (s.median, s.q16, s.q84, s.mode, s.low, s.high)
-    unit = {"mjup": "Mjup", "periastron": "MJD"}.get(element, UNITS[element])
-    # Enough digits to tell the percentiles apart.
-    digits = int(np.clip(2 + np.log10(1 + abs(s.median) / (s.q84 - s.q16 or np.inf)), 5, 8))
-    checks = f"{'fixed':>9}" if np.isnan(s.ess) else f"{s.ess:9.0f}{s.r_hat:7.3f}"
-    line = f"{name:{width}}{unit:9}{''.join(f' {value:10.{digits}g}' for value in values)}{checks}"
+    element = element_of(name)
+    line = summary_line(name, width, {"mjup": "Mjup", "periastron": "MJD"}.get(element, UNITS[element]), s)
     if element == "period" and s.median < 1:
-        return f"{line}  {365.25 * s.median:.{digits}g} days"
+        return f"{line}  {365.25 * s.median:.{s.digits}g} days"
     dated = element == "periastron" and MJD_RANGE[0] < s.median < MJD_RANGE[1]
     return f"{line}  {iso_date(s.median)[:10]}" if dated else line

@@ -15,22 +15,42 @@ from jaxrv.processing.broaden import FineGrid
 from jaxrv_kernels.linalg import Array
 
 
+def _pieces(axis: np.ndarray, smooth: bool) -> np.ndarray:
+    """(powers, intervals, taps): in each interval, the weights of the nearest models as polynomials."""
+    from scipy.interpolate import CubicHermiteSpline
+
+    if axis.size == 1:
+        return np.ones((1, 1, 1))
+    if not smooth or axis.size == 2:
+        return np.array([[-1, 1] / np.diff(axis)[:, None], [[1, 0]] * (axis.size - 1)])
+    each, taps = np.eye(axis.size), min(axis.size, 4)
+    whole = CubicHermiteSpline(axis, each, np.gradient(each, axis, axis=0, edge_order=2)).c
+    starts = np.clip(np.arange(axis.size - 1) + 1 - taps // 2, 0, axis.size - taps)
+    return np.take_along_axis(whole, starts[None, :, None] + np.arange(taps), axis=2)
+
+
 class GridInterpolator(eqx.Module):
-    """Multilinear interpolation of a ``ModelGrid``: ``interpolator(wavelength, teff=..., logg=...)``.
+    """Interpolation of a ``ModelGrid``: ``interpolator(wavelength, teff=..., logg=...)``.
 
     Use it as a ``Model``'s template, or inside a spectrum function of your own. Beyond an axis it
     holds the nearest model, so keep priors within ``bounds``. An axis with one value needs no keyword.
+
+    Args:
+        smooth: Cubics, whose slope is continuous, in place of straight lines between the models. Those have
+            a kink at each model, where a posterior gathers and a gradient misleads.
     """
 
     wavelength: Array
     axes: tuple[Array, ...]
     flux: Array
+    pieces: tuple[Array, ...]
     names: tuple[str, ...] = eqx.field(static=True)
     name: str = eqx.field(static=True)
 
-    def __init__(self, grid: ModelGrid) -> None:
+    def __init__(self, grid: ModelGrid, smooth: bool = False) -> None:
         self.wavelength, self.flux, self.name = grid.wavelength, grid.flux, grid.name
         self.names, self.axes = tuple(grid.axes), tuple(grid.axes.values())
+        self.pieces = tuple(_pieces(axis, smooth) for axis in self.axes)
 
     @property
     def bounds(self) -> dict[str, tuple[Array, Array]]:
@@ -41,18 +61,18 @@ class GridInterpolator(eqx.Module):
         needed = {name for name, axis in zip(self.names, self.axes, strict=True) if axis.size > 1}
         if not needed <= set(parameters) <= set(self.names):
             raise FileError(self.name, f"takes the parameters {sorted(needed)}, not {sorted(parameters)}")
-        starts, shares = [], []
-        for name, axis in zip(self.names, map(jnp.asarray, self.axes), strict=True):
+        starts, weights = [], []
+        for name, axis, pieces in zip(self.names, map(jnp.asarray, self.axes), self.pieces, strict=True):
             value = parameters.get(name, axis[0])
             value = jnp.where(value < axis[0], axis[0], jnp.where(value > axis[-1], axis[-1], value))
-            start = jnp.sum(axis[1:-1] <= value, dtype=jnp.int32)
-            starts.append(start)
-            shares.append((value - axis[start]) / (axis[start + 1] - axis[start]) if axis.size > 1 else 0.0)
-        sizes = [*(min(axis.size, 2) for axis in self.axes), self.wavelength.size]
-        corners = jax.lax.dynamic_slice(self.flux, [*starts, jnp.int32(0)], sizes)
-        for share in shares:
-            corners = corners[0] + share * (corners[-1] - corners[0])
-        return corners
+            interval, taps = jnp.sum(axis[1:-1] <= value, dtype=jnp.int32), pieces.shape[-1]
+            starts.append(jnp.clip(interval + 1 - taps // 2, 0, axis.size - taps))
+            weights.append(jnp.polyval(jnp.asarray(pieces)[:, interval], value - axis[interval]))
+        sizes = [*map(len, weights), self.flux.shape[-1]]
+        models = jax.lax.dynamic_slice(self.flux, [*starts, jnp.int32(0)], sizes)
+        for own in weights:
+            models = sum(weight * model for weight, model in zip(own, models, strict=True))
+        return models
 
     def __call__(self, wavelength: Array, **parameters: Any) -> Array:
         return jnp.interp(wavelength, self.wavelength, self.blend(**parameters))
@@ -70,3 +90,8 @@ def averaged(interpolator: GridInterpolator, grid: FineGrid) -> GridInterpolator
     flux = np.apply_along_axis(lambda model: grid.average(wavelength, model), -1, flux)
     scaled = flux / np.abs(flux).max()
     return eqx.tree_at(lambda own: (own.wavelength, own.flux), interpolator, (grid.wavelength(), scaled))
+
+
+def smoothed(interpolator: GridInterpolator) -> GridInterpolator:
+    pieces = tuple(_pieces(np.asarray(axis), True) for axis in interpolator.axes)
+    return eqx.tree_at(lambda own: own.pieces, interpolator, pieces) if pieces else interpolator

@@ -25,10 +25,11 @@ from jaxrv.search.search import Search, checked_place, rv_grid
 from jaxrv.settings.groups import Method
 from jaxrv_kernels.direct import Stamp
 from jaxrv_kernels.doppler import Spectrograph
+from jaxrv_kernels.flux import shared_flux
 from jaxrv_kernels.linalg import Array
 from jaxrv_kernels.planet import PlanetFit
 
-_FASTEST_SPIN = 300.0
+FASTEST_SPIN = 300.0
 
 
 class _Source(eqx.Module):
@@ -41,6 +42,7 @@ class _Source(eqx.Module):
     function: Callable[..., Array] | None
     vsini: float | None = eqx.field(static=True)
     limb_darkening: float = eqx.field(static=True)
+    sharpening: Array
 
     def transforms(self, vsini: Array | None, parameters: dict[str, Any]) -> Array:
         if isinstance(self.function, GridInterpolator):
@@ -54,7 +56,8 @@ class _Source(eqx.Module):
         flux = jnp.atleast_2d(flux).astype(self.wavelength.dtype)
         # A unit band mean keeps the flat prior on the amplitude from favouring faint models.
         flux = flux / (jnp.abs(flux) * self.mean_weights).sum(axis=1, keepdims=True)
-        return self.spectrograph.transform(flux, self.vsini if vsini is None else vsini, self.limb_darkening)
+        spin = self.vsini if vsini is None else vsini
+        return self.spectrograph.transform(flux, spin, self.limb_darkening) * self.sharpening
 
 
 def _source(band: Band, optics: Optics) -> _Source:
@@ -68,9 +71,9 @@ def _source(band: Band, optics: Optics) -> _Source:
     elif jax.tree_util.treedef_is_leaf(jax.tree.structure(function)):
         function = jax.tree_util.Partial(function)
     grid, weights = optics.grid.wavelength(), optics.mean_weights
-    return _Source(
-        optics.spectrograph, grid, weights, flux, function, model.vsini or None, model.limb_darkening
-    )
+    spin = model.vsini or None, model.limb_darkening
+    sharpening = np.array([optics.grid.sharpening(band.blurred(own)) for own in model.templates])
+    return _Source(optics.spectrograph, grid, weights, flux, function, *spin, sharpening)
 
 
 class _Term(eqx.Module):
@@ -82,6 +85,7 @@ class _Term(eqx.Module):
     position: Array
     flux_unit: Array
     snr_scale: Array
+    throughput: Array
 
 
 def _alike(one: Any, other: Any) -> bool:
@@ -117,7 +121,7 @@ class Likelihood(eqx.Module):
     The planet's flux, the starlight and the noise scale are marginalised (paper, section 5.1). The
     object is a pytree and a pure function: ``jit``, ``vmap``, ``grad`` and ``hessian`` apply, and
     ``numpyro.factor("cube", likelihood(rv))`` puts it in a model. ``a + b`` joins exposures, each
-    with its own flux, starlight and position.
+    with its own flux, starlight and position; see ``shared_flux`` before fitting a spectrum to faint ones.
 
     Args:
         data, model: As for ``detect``. The model's template may also be a ``GridInterpolator``, or a
@@ -161,13 +165,13 @@ class Likelihood(eqx.Module):
                 snr_scale = float(scatter.rv[*spaxel]) if scatter else None
 
         groups = []
-        for cutout in cutouts:
+        for cutout, share in zip(cutouts, exposure.throughput, strict=True):
             band = cutout.patch.band
             optics = band.optics(
-                1.1 * np.abs(rv).max() + abs(exposure.correction) + _FASTEST_SPIN, product=True
+                1.1 * np.abs(rv).max() + abs(exposure.correction) + FASTEST_SPIN, product=True
             )
             numbers = np.array(centre, float), np.array(place), exposure.flux_unit[0], float(snr_scale or 1)
-            term = _Term(cutout.stamp(optics), np.int32(0), *numbers)
+            term = _Term(cutout.stamp(optics), np.int32(0), *numbers, share)
             term = jax.tree.map(lambda leaf: jnp.asarray(narrow(leaf, dtype)[None]), term)
             groups.append((_shared_source(band, optics, dtype), term))
         self._groups, self._rv_range, self.exposures = tuple(groups), jnp.asarray(rv_range, dtype), 1
@@ -223,7 +227,7 @@ class Likelihood(eqx.Module):
                 place = place if given is None else place.at[:, axis].set(given[terms.exposure])
             inside = (velocity >= self._rv_range[0]) & (velocity <= self._rv_range[1])
             inside &= (jnp.abs(place - terms.centre) <= REACH).all(axis=1)
-            inside &= True if vsini is None else jnp.abs(vsini) <= _FASTEST_SPIN
+            inside &= True if vsini is None else jnp.abs(vsini) <= FASTEST_SPIN
             fit = jax.vmap(
                 lambda stamp, transforms, v, at: stamp.fit(stamp.planet(transforms, v, *at)), (0, None, 0, 0)
             )
@@ -244,6 +248,28 @@ class Likelihood(eqx.Module):
             values = jax.vmap(PlanetFit.log_posterior)(fits) / terms.snr_scale**2
             total += jnp.where(inside, values, jnp.full_like(values, -jnp.inf)).sum()
         return total
+
+    def shared_flux(
+        self, rv: Any, x: Any = None, y: Any = None, vsini: Any = None, **parameters: Any
+    ) -> Array:
+        """The log of the evidence for one planet in all the exposures, over that for none.
+
+        Use it in place of a call to compare spectra, as ``fit_atmosphere`` does. The flat prior on each
+        exposure's flux rewards a spectrum for having weak lines, and this prior does not. The exposures must
+        share a band and a flux unit, and the model must have one planet column.
+        """
+        fits, terms, inside = zip(*self._fits(rv, x, y, vsini, parameters), strict=True)
+        if any(own.amplitudes.shape[1] > 1 for own in fits):
+            raise InputError(
+                "a shared flux needs one planet column; mix the templates in a spectrum function"
+            )
+        fit = jax.tree.map(lambda *parts: jnp.concatenate(parts), *fits)
+        gain = jnp.concatenate([own.throughput / own.flux_unit for own in terms])
+        a, scale = jnp.exp(fit.planet_log_det), jnp.concatenate([own.snr_scale for own in terms])
+        found = shared_flux(
+            a * gain**2, a * fit.amplitudes[:, 0] * gain, fit.null, scale, jnp.ones_like(a)[None]
+        )
+        return jnp.where(jnp.concatenate(inside).all(), found.log_ratio, jnp.full_like(a[0], -jnp.inf))
 
     def fit(self, rv: Any, x: Any = None, y: Any = None, vsini: Any = None, **parameters: Any) -> PlanetFit:
         """Amplitudes, S/N, AIC, BIC and more, with a last axis over exposures and their orders.

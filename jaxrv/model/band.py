@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -18,7 +19,15 @@ from jaxrv.model.recorded import ObservedOrder
 from jaxrv.model.splines import ORDER_PADDING
 from jaxrv.model.star import FieldStar
 from jaxrv.model.tellurics import Tellurics
-from jaxrv.processing.broaden import SAMPLES_A_SIGMA, FineGrid, known_samples, line_sigma, require_coverage
+from jaxrv.processing.broaden import (
+    SAMPLES_A_SIGMA,
+    FineGrid,
+    known_samples,
+    line_sigma,
+    require_coverage,
+    sampling,
+    template_sigma,
+)
 from jaxrv_kernels import chebyshev, splines
 from jaxrv_kernels.broadening import gaussian_transfer
 from jaxrv_kernels.doppler import Spectrograph, Views
@@ -215,10 +224,7 @@ class Band:
 
     def sampling(self, spectrum: Spectrum) -> float:
         """A model spectrum's typical step within the band, km/s."""
-        wavelength = self.samples(spectrum)[0]
-        first, last = np.searchsorted(wavelength, self.true[[0, -1]])
-        steps = np.diff(np.log(wavelength[max(first - 1, 0) : last + 1]))
-        return float(SPEED_OF_LIGHT * np.median(steps)) if steps.size else np.inf
+        return sampling(self.samples(spectrum)[0], *self.true[[0, -1]])
 
     def samples(self, spectrum: Spectrum) -> tuple[np.ndarray, np.ndarray]:
         return self.cache.get(("samples", spectrum), lambda: known_samples(spectrum))
@@ -338,21 +344,34 @@ class Band:
             :, 0
         ]
 
-    def transform(self, spectrum: Spectrum, optics: Optics, vsini: float) -> np.ndarray:
-        """A rest-frame spectrum, spun up and scaled so that its band mean as recorded is one."""
+    def transform(self, spectrum: Spectrum, optics: Optics, vsini: float, blurred: float = 0.0) -> np.ndarray:
+        """A rest-frame spectrum, spun up and scaled so that its band mean as recorded is one.
+
+        It is first freed of the Gaussian, of σ ``blurred`` km/s, that it has already been broadened with.
+        """
 
         def make() -> np.ndarray:
             flux = optics.grid.average(*self.samples(spectrum))
             mean = np.abs(flux) @ optics.mean_weights
             if not mean > 0:
                 raise FileError(spectrum.observation.name, "is zero throughout the data's band")
-            return optics.spectrograph.transform(flux / mean, vsini or None, self.model.limb_darkening)
+            spun = optics.spectrograph.transform(flux / mean, vsini or None, self.model.limb_darkening)
+            return spun * optics.grid.sharpening(blurred)
 
-        return self.cache.get(("transform", spectrum, optics, vsini), make)
+        return self.cache.get(("transform", spectrum, optics, vsini, blurred), make)
 
     def planet(self, columns: tuple[Spectrum, ...], optics: Optics) -> np.ndarray:
         """The transform of each planet column, spun up."""
-        return np.stack([self.transform(column, optics, self.model.vsini) for column in columns])
+        return np.stack([self.transform(own, optics, self.model.vsini, self.blurred(own)) for own in columns])
+
+    def blurred(self, template: Any) -> float:
+        """The σ in km/s with which a template is already broadened. A function's has no samples."""
+        if not (stated := self.model.template_resolution):
+            return 0.0
+        samples = getattr(template, "wavelength", None)
+        return template_sigma(
+            stated, 0 if samples is None else sampling(np.sort(samples), *self.true[[0, -1]])
+        )
 
     @cached_property
     def usable(self) -> np.ndarray:

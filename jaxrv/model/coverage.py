@@ -29,7 +29,7 @@ def check_template(
     require_coverage(template, *rest_span(band, used, rv, correction), purpose)
 
     step, element = band.sampling(template), max(SPEED_OF_LIGHT / band.resolution, band.model.vsini)
-    stated = template.observation.resolution
+    stated = band.model.template_resolution or template.observation.resolution
     if step > element or (stated and SPEED_OF_LIGHT / stated > 1.05 * element):
         own = f"R = {stated:.0f}" if step <= element else f"samples {step:.3g} km/s apart"
         raise FileError(name, f"is coarser than the data: {own}, for lines {element:.3g} km/s wide")

@@ -30,7 +30,8 @@ class Model(ModelSettings):
 
     Attributes:
         template: The companion's rest-frame spectrum. Several are fitted together, one column each.
-            ``Likelihood`` also takes a JAX function of microns and keyword parameters.
+            ``Likelihood`` also takes a JAX function of microns and keyword parameters, and
+            ``fit_atmosphere`` a ``GridInterpolator``, alone or among spectra.
         calibration: Offsets, transmission, PSF and flux scale from skies and standards.
         transmission: A model transmission, at high resolution; replaces the calibration's.
         star: The host's model spectrum. It needs ``star_rv``.
@@ -41,7 +42,7 @@ class Model(ModelSettings):
             Several ``Starlight`` parts are fitted together.
     """
 
-    template: Spectrum | Sequence[Spectrum] | Callable[..., Any] = field()
+    template: Spectrum | Sequence[Any] | Callable[..., Any] = field()
     calibration: Calibration | None = None
     transmission: Spectrum | None = None
     star: Spectrum | None = None
@@ -57,8 +58,12 @@ class Model(ModelSettings):
         for kind, part in parts + [(Starlight, each) for each in self.own_starlight]:
             if not isinstance(part, kind | None):
                 raise InputError(f"{kind.__name__.lower()} must be a jaxrv.{kind.__name__}, not {part!r}")
-        if not callable(self.template):
+        if not any(map(callable, self.templates)):
             self.columns()
+
+    @property
+    def templates(self) -> tuple[Any, ...]:
+        return tuple(self.template) if isinstance(self.template, Sequence) else (self.template,)
 
     @property
     def own_starlight(self) -> tuple[Starlight, ...]:
@@ -78,9 +83,8 @@ class Model(ModelSettings):
 
     def columns(self) -> tuple[Spectrum, ...]:
         """The templates, one for each planet column."""
-        if callable(self.template):
+        if any(map(callable, columns := self.templates)):
             raise InputError("a search needs a Spectrum as its template; functions are for Likelihood")
-        columns = tuple(self.template) if isinstance(self.template, Sequence) else (self.template,)
         if not columns or not all(isinstance(column, Spectrum) for column in columns):
             raise InputError(
                 "the template must be one or more Spectrum objects; read files with read_spectrum"

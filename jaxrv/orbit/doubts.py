@@ -7,7 +7,7 @@ from scipy.special import chdtri, ndtr
 
 from jaxrv.data.orbit_fit import OrbitFit
 from jaxrv.data.orbit_modes import separate
-from jaxrv.data.orbit_summary import element_of, instrument_suffixes
+from jaxrv.data.orbit_names import element_of, instrument_suffixes
 from jaxrv.data.orbit_table import MISSION_YEARS, OrbitTable, RADec, SepPA
 from jaxrv.orbit.model import OrbitModel
 from jaxrv_kernels.kepler import AU_PER_DAY, GM_SUN

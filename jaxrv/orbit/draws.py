@@ -5,11 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from jaxrv.data.orbit_fit import at_fault, enclosed_mass
-from jaxrv.data.orbit_summary import JUPITER, PERIODS, element_of, unwrap
+from jaxrv.data.draws import at_fault, unwrap
+from jaxrv.data.orbit_fit import enclosed_mass
+from jaxrv.data.orbit_names import JUPITER, PERIODS, element_of
 from jaxrv.orbit.model import SITE, OrbitModel
-from jaxrv.orbit.sampler.diagnostics import diagnose
 from jaxrv.orbit.sampler.target import Target, Walkers
+from jaxrv.processing.convergence import diagnose
 from jaxrv_kernels.kepler import GM_SUN
 
 _WATCHED = 4  # parameters that are checked first

@@ -11,7 +11,8 @@ import numpy as np
 from tqdm import tqdm
 
 from jaxrv.compute import Compute
-from jaxrv.data.orbit_fit import R_HAT_LIMIT, OrbitFit, at_fault
+from jaxrv.data.draws import R_HAT_LIMIT, at_fault
+from jaxrv.data.orbit_fit import OrbitFit
 from jaxrv.data.orbit_table import OrbitTable
 from jaxrv.errors import InputError, warn
 from jaxrv.orbit import doubts

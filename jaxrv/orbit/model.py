@@ -12,7 +12,7 @@ import numpyro
 import numpyro.distributions as dist
 from jax import Array
 
-from jaxrv.data.orbit_summary import PERIODS, PLANET_ELEMENTS, element_of, instrument_suffixes
+from jaxrv.data.orbit_names import PERIODS, PLANET_ELEMENTS, element_of, instrument_suffixes
 from jaxrv.data.orbit_table import OrbitTable, ProperMotions
 from jaxrv.errors import FileError, InputError, warn
 from jaxrv.orbit.priors import ElementPrior, Isotropic, Prior, element_prior

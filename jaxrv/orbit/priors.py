@@ -12,7 +12,7 @@ from jax import Array
 from jax.scipy.special import logsumexp
 from numpyro.distributions import constraints
 
-from jaxrv.data.orbit_summary import PERIODS, UNITS
+from jaxrv.data.orbit_names import PERIODS, UNITS
 from jaxrv.data.units import in_unit
 from jaxrv.errors import InputError
 from jaxrv_kernels.kepler import sincos

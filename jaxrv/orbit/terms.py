@@ -12,7 +12,7 @@ from jax import Array
 from jax.lax import optimization_barrier
 
 from jaxrv.data.dates import mjd_of_julian_year
-from jaxrv.data.orbit_summary import instrument_suffixes
+from jaxrv.data.orbit_names import instrument_suffixes
 from jaxrv.data.orbit_table import MISSION_YEARS, OrbitTable, ProperMotions, RadialVelocity, SepPA
 from jaxrv.orbit.priors import Prior
 from jaxrv_kernels.kepler import arctan2, sincos

@@ -3,43 +3,17 @@
 from collections.abc import Sequence
 
 import numpy as np
-from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
-from matplotlib.ticker import MaxNLocator
-from scipy.ndimage import gaussian_filter
 
 from jaxrv.data.dates import as_mjd
+from jaxrv.data.draws import unwrap
 from jaxrv.data.orbit_fit import OrbitFit
-from jaxrv.data.orbit_summary import DERIVED, LINEAR, PERIODS, UNITS, element_of, unwrap
+from jaxrv.data.orbit_names import DERIVED, LINEAR, PERIODS, UNITS, element_of
 from jaxrv.data.posterior import ONE_SIGMA
 from jaxrv.errors import FileError, InputError
+from jaxrv.plots.corner import MAX_CORNER, central_span, contour, corner
 from jaxrv.plots.orbit_sky import planet_colour, planet_letter, title
-
-_MAX_CORNER = 15
-
-
-def _span(values: np.ndarray, tail: float = 0.5) -> tuple[float, float]:
-    """The central range, with long tails cut, and some width even for a fixed value."""
-    low, q25, q75, high = np.percentile(values, [tail, 25, 75, 100 - tail])
-    low, high = max(low, q25 - 5 * (q75 - q25)), min(high, q75 + 5 * (q75 - q25))
-    return (low, high) if high > low else (low - 0.5, high + 0.5)
-
-
-def _contour(
-    axes: Axes, x: np.ndarray, y: np.ndarray, shares: Sequence[float], colour: str, style: str, bins: int
-) -> None:
-    """The highest-density regions that hold these shares of the draws, widest first."""
-    counts, x_edges, y_edges = np.histogram2d(x, y, bins, [_span(x, 0.1), _span(y, 0.1)])
-    density = gaussian_filter(counts, 1.0)
-    order = np.argsort(-density, axis=None)
-    enclosed = np.cumsum(counts.flat[order]) / x.size
-    levels = np.unique(density.flat[order[np.searchsorted(enclosed, shares).clip(0, order.size - 1)]])
-    # Repeating the outer bins carries a contour to the edge, as at e = 0.
-    grid = [
-        np.concatenate([edges[:1], (edges[1:] + edges[:-1]) / 2, edges[-1:]]) for edges in (x_edges, y_edges)
-    ]
-    axes.contour(*grid, np.pad(density, 1, "edge").T, levels, colors=colour, linestyles=style, linewidths=1.2)
 
 
 def _styles(fit: OrbitFit, without_rvs: OrbitFit | None) -> list[tuple[OrbitFit, str, str]]:
@@ -60,11 +34,11 @@ def plot_orbit_contours(fit: OrbitFit, *, without_rvs: OrbitFit | None = None) -
     for each, style, _ in styles:
         for planet in each.table.planets:
             elements, colour = each.elements(planet), planet_colour(planet)
-            _contour(shape, elements["sma"], elements["ecc"], [ONE_SIGMA], colour, style, 50)
+            contour(shape, elements["sma"], elements["ecc"], [ONE_SIGMA], colour, style, 50)
             if not each.coplanar or planet == each.table.planets[0]:
                 pan, colour = unwrap(elements["pan"], 360.0), "k" if each.coplanar else colour
                 for turn in (-360, 0, 360):
-                    _contour(plane, pan + turn, elements["inc"], [ONE_SIGMA], colour, style, 70)
+                    contour(plane, pan + turn, elements["inc"], [ONE_SIGMA], colour, style, 70)
     plane.set(xlabel="Longitude of the ascending node, Ω (°)", ylabel="Inclination, i (°)", xlim=(0, 360))
     if len(reached := np.concatenate([p.vertices for lines in shape.collections for p in lines.get_paths()])):
         low, high = reached.min(0), reached.max(0)
@@ -100,7 +74,7 @@ def plot_rv_difference(
         difference = np.subtract(*(each.track(mjd, planet, None).rv for planet in (first, second)))
         low, median, high = np.percentile(difference, [16, 50, 84])
         label += f": {median:.2f} +{high - median:.2f} −{median - low:.2f} km/s" if each is fit else ""
-        density, edges = np.histogram(difference, 70, _span(difference, 0.05), density=True)
+        density, edges = np.histogram(difference, 70, central_span(difference, 0.05), density=True)
         axes.stairs(density, edges, color="k", linestyle=style, label=label)
     axes.set_xlabel(f"RV of {planet_letter(first)} − RV of {planet_letter(second)} (km/s)")
     axes.set(ylabel="Probability density", ylim=(0, 1.2 * axes.get_ylim()[1]))
@@ -113,9 +87,9 @@ def _corner_names(fit: OrbitFit) -> list[str]:
     shared = [f"{element}{planet}" for element in ("inc", "pan") for planet in fit.table.planets[1:]]
     names = [n for n in fit.samples if np.isfinite(fit.ess[n]) and not (fit.coplanar and n in shared)]
     names = [name for name in names if element_of(name) not in (*DERIVED, *LINEAR)]
-    if len(names) > _MAX_CORNER:
+    if len(names) > MAX_CORNER:
         names = [name for name in names if element_of(name) not in ("aop", "tau", "plx")]
-    return names[:_MAX_CORNER]
+    return names[:MAX_CORNER]
 
 
 def plot_orbit_corner(fit: OrbitFit, *, parameters: Sequence[str] | None = None) -> Figure:
@@ -128,27 +102,4 @@ def plot_orbit_corner(fit: OrbitFit, *, parameters: Sequence[str] | None = None)
         raise InputError(f"there is no parameter {name!r}, only {', '.join(fit.samples)}")
     values = [unwrap(fit.samples[name].ravel(), PERIODS.get(element_of(name))) for name in names]
     labels = [f"{name} ({unit})" if (unit := UNITS[element_of(name)]) else name for name in names]
-    spans, count = [_span(draws) for draws in values], len(names)
-    size = 1.15 * count + 1.5
-    figure = Figure(figsize=(size, size))
-    edges = {"left": 1 / size, "bottom": 1 / size, "right": 1 - 0.3 / size, "top": 1 - 0.5 / size}
-    grid = figure.add_gridspec(count, count, wspace=0.06, hspace=0.06, **edges)
-    for row in range(count):
-        for column in range(row + 1):
-            axes = figure.add_subplot(grid[row, column])
-            if row == column:
-                axes.stairs(*np.histogram(values[row], 40, spans[row]), color="C0", fill=True)
-            else:
-                _contour(axes, values[column], values[row], [0.9545, ONE_SIGMA], "C0", "solid", 36)
-                axes.set_ylim(spans[row])
-            axes.set_xlim(spans[column])
-            sides = (axes.xaxis, row == count - 1, column), (axes.yaxis, column == 0 < row, row)
-            for axis, outer, index in sides:
-                if outer:
-                    axis.set_label_text(labels[index])
-                    axis.set_major_locator(MaxNLocator(3, prune="both"))
-                    axis.set_tick_params(labelsize=8, labelrotation=45)
-                else:
-                    axis.set_visible(False)
-    figure.suptitle(title(fit), parse_math=False, y=1 - 0.1 / size)
-    return figure
+    return corner(values, labels, title(fit))

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from jaxrv.data.dates import mjd_of_julian_year
 from jaxrv.data.orbit_fit import OrbitFit
-from jaxrv.data.orbit_summary import instrument_suffixes
+from jaxrv.data.orbit_names import instrument_suffixes
 from jaxrv.errors import FileError
 from jaxrv.plots.orbit_sky import Timeline, title
 

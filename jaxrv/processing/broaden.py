@@ -15,11 +15,24 @@ from jaxrv_kernels.broadening import gaussian_transfer, spin_transfer
 FWHM_IN_SIGMAS = float(np.sqrt(8 * np.log(2)))
 SAMPLES_A_SIGMA = 8  # cubic interpolation of a broadened spectrum is then good to 1e-6
 _MOST_SAMPLES = 2**26
+_LOST = 0.01  # of a Fourier component
 
 
 def line_sigma(resolution: float) -> float:
     """The line-spread function's standard deviation, km/s."""
     return SPEED_OF_LIGHT / resolution / FWHM_IN_SIGMAS
+
+
+def template_sigma(resolution: float, step: float) -> float:
+    """A broadened template's σ in km/s, with the blur of straight lines between samples ``step`` apart."""
+    return float(np.sqrt(line_sigma(resolution) ** 2 + step**2 / 6))
+
+
+def sampling(wavelength: np.ndarray, low: float, high: float) -> float:
+    """The typical step of ascending wavelengths between these two, km/s."""
+    first, last = np.searchsorted(wavelength, [low, high])
+    steps = np.diff(np.log(wavelength[max(first - 1, 0) : last + 1]))
+    return float(SPEED_OF_LIGHT * np.median(steps)) if steps.size else np.inf
 
 
 def require_coverage(spectrum: Spectrum, low: float, high: float, purpose: str = "is needed") -> None:
@@ -80,6 +93,16 @@ class FineGrid:
         values = np.interp(points, position, flux)
         areas = np.diff(points) * (values[1:] + values[:-1]) / 2
         return np.add.reduceat(areas, np.searchsorted(points, edges[:-1]))
+
+    @property
+    def frequency(self) -> np.ndarray:
+        """Of its Fourier components, in radians per km/s."""
+        return 2 * np.pi * np.fft.rfftfreq(self.size, self.step)
+
+    def sharpening(self, sigma: float) -> np.ndarray:
+        """The factor on a transform that undoes a Gaussian, where that has left anything to restore."""
+        kept = gaussian_transfer(self.frequency, sigma)
+        return kept * (1 + _LOST**2) / (kept**2 + _LOST**2) if sigma else kept
 
     def coefficients(
         self, flux: np.ndarray, sigma: float, vsini: float = 0.0, limb_darkening: float = 0.5

@@ -12,7 +12,7 @@ from jaxrv.model.starlight import solve_starlight
 from jaxrv.search.engine import Engine
 from jaxrv.search.evidence import Evidence
 from jaxrv.search.segments import Segment
-from jaxrv_kernels.direct import Stamp
+from jaxrv_kernels.direct import SolvedStamp, Stamp
 from jaxrv_kernels.planet import column_pairs
 
 _CUBE_RVS, _SPECTRUM_RVS = 16, 64  # at once; fixed, so that every grid shares one compiled kernel
@@ -87,19 +87,25 @@ class Cutout:
 
         return at
 
-    def stamp(self, optics: Optics) -> Stamp:
-        """For the direct kernel, as arrays on the host. Positions count from the field's origin."""
-        patch, band = self.patch, self.patch.band
-        response = self.pixels.series @ (band.states.to_series @ (patch.response / optics.absorbed))
-        return Stamp(
+    def at_spaxels(self, at_nodes: np.ndarray) -> np.ndarray:
+        """A spectrum as each spaxel sees it."""
+        return self.pixels.series @ (self.patch.band.states.to_series @ at_nodes)
+
+    def solved(self) -> SolvedStamp:
+        """As arrays on the host. Positions count from the field's origin."""
+        psf, band = self.patch.psf, self.patch.band
+        return SolvedStamp(
             spaxels=self.spaxels,
-            spectrograph=optics.spectrograph,
             x=self.pixels.x.astype(float),
             y=self.pixels.y.astype(float),
-            views=self._views.responding(response),
-            psf=patch.psf.coefficients,
-            oversampling=np.float64(patch.psf.oversampling),
-            psf_basis=patch.psf.basis,
+            psf=psf.coefficients,
+            oversampling=np.float64(psf.oversampling),
+            psf_basis=psf.basis,
             modes=band.modes if band.highpass else None,
             correction=np.float64(self.correction),
         )
+
+    def stamp(self, optics: Optics) -> Stamp:
+        """The same for the direct kernel."""
+        views = self._views.responding(self.at_spaxels(self.patch.response / optics.absorbed))
+        return Stamp(**vars(self.solved()), spectrograph=optics.spectrograph, views=views)

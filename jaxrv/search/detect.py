@@ -95,7 +95,7 @@ def _scatters_by_itself(exposure: Exposure) -> bool:
     return model.isolated and not (exposure.is_cube or model.speckles) and exposure.has_continuum
 
 
-def _detection(search: Search, columns: Templates, evidence: Evidence, settings: SearchSettings) -> Detection:
+def detection(search: Search, columns: Templates, evidence: Evidence, settings: SearchSettings) -> Detection:
     threshold, subspaxel, at = settings.threshold, settings.subspaxel, search.at
     exposure, scatter = search.exposure, search.scatter(columns, evidence)
     sky = exposure.observation.sky
@@ -205,12 +205,22 @@ def detect_with(
     evidence: type[Evidence] = Evidence,
 ) -> list[Detection]:
     """The work of ``detect_each``, once its arguments are checked."""
-    at = _place(exposure, settings)
-    rescale = not exposure.model.paper if settings.rescale_snr is None else settings.rescale_snr
     with compute.scope():
-        search = Search(exposure, templates, rv_grid(rv), Engine(compute), rescale=rescale, at=at)
+        search = begin_search(exposure, templates, rv, settings, compute)
         sums = search.evidence()[::-1]
-        return [_detection(search, columns, _as(evidence, sums.pop()), settings) for columns in templates]
+        return [detection(search, columns, _as(evidence, sums.pop()), settings) for columns in templates]
+
+
+def begin_search(
+    exposure: Exposure,
+    templates: Sequence[Templates],
+    rv: np.ndarray,
+    settings: SearchSettings,
+    compute: Compute,
+) -> Search:
+    rescale = not exposure.model.paper if settings.rescale_snr is None else settings.rescale_snr
+    at = _place(exposure, settings)
+    return Search(exposure, templates, rv_grid(rv), Engine(compute), rescale=rescale, at=at)
 
 
 def _as(kind: type[Evidence], evidence: Evidence) -> Evidence:

@@ -15,6 +15,7 @@ from jaxrv.settings.values import (
     Gaussian,
     Grid,
     Interval,
+    Label,
     Number,
     Pair,
     Switch,
@@ -33,6 +34,9 @@ class ModelSettings(Settings):
     """``Model`` inherits these, and puts the files' content in place of their names."""
 
     template: Files = setting((), "F", "companion's rest-frame spectrum; repeat it, or quote a pattern")
+    template_resolution: Number | None = setting(
+        None, "R", "wavelength/FWHM to which the templates are already broadened", ge=10, le=10**7
+    )
     calibration: File | None = setting(None, "F", "output of jaxrv calibrate")
     transmission: File | None = setting(None, "F", "a model transmission; replaces the calibration's")
     psf_fwhm: Number | None = setting(
@@ -195,6 +199,33 @@ class InjectSettings(Settings):
     seed: Whole = setting(0, "N", "of the planets' places and RVs", ge=0)
 
 
+def _names(value: Any) -> tuple[str, ...]:
+    listed = value.split(",") if isinstance(value, str) else value
+    if not isinstance(listed, list | tuple | set) or not all(isinstance(name, str) for name in listed):
+        raise ValueError(f"{value!r} is not a list of names")
+    return tuple(dict.fromkeys(name.strip() for name in listed if name.strip()))
+
+
+@dataclass(frozen=True, kw_only=True)
+class FitSettings(Settings):
+    """The options of ``fit_atmosphere``; the first three say which grid the command reads for it."""
+
+    grid: File | None = setting(None, "FOLDER_OR_FILE", "atmosphere models, whose axes are fitted")
+    grid_pattern: Label | None = setting(None, "PATTERN", "its files' names, as in 'T{teff}_g{logg}.txt'")
+    select: dict[str, Pair] | None = setting(None, "NAME LO HI", "read only this part of the grid")
+    free: Annotated[tuple[str, ...], Via(_names)] | None = setting(
+        None, "NAMES", "of rv, vsini, limb_darkening, position and the axes (default: rv,vsini and the axes)"
+    )
+    nightly_rv: Switch = setting(False, "", "fit one RV for each night")
+    priors: dict[str, Gaussian] | None = setting(
+        None, "NAME MEAN SD", "a Gaussian prior; an SD of 0 fixes the value", flag="prior"
+    )
+    ranges: dict[str, Pair] | None = setting(None, "NAME LO HI", "a uniform prior", flag="range")
+    ess: Whole = setting(400, "N", "effective samples wanted", ge=1, le=10**6)
+    max_steps: Whole = setting(10_000, "N", "budget for each chain", ge=100, le=10**9)
+    seed: Whole = setting(0, "N", "reproduces a run", ge=0, le=2**63 - 1)
+
+
 @dataclass(frozen=True, kw_only=True)
 class CalibrationCubes(Settings):
     """The files of ``calibrate_night``'s cubes."""
@@ -245,7 +276,9 @@ class OrbitSettings(Settings):
     plate_scale: Number | None = setting(None, "SD", "fit one for each instrument, about 1", ge=0, le=0.2)
     north_angle: Number | None = setting(None, "SD", "fit one for each instrument, in degrees", ge=0, le=30)
     astrometric_jitter: Switch = setting(False, "", "fit one for each instrument")
-    priors: dict[str, Gaussian] | None = setting(None, "", "of other elements, by name", flag="")
+    priors: dict[str, Gaussian] | None = setting(
+        None, "NAME MEAN SD", "replace another parameter's prior, or fix it", flag="prior"
+    )
     coplanar: Switch = setting(False, "", "the planets share one plane")
     tau_epoch: Number = setting(58849.0, "MJD", "when tau counts from")
 

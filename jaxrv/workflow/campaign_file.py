@@ -44,7 +44,7 @@ _EXPOSURE = declared(groups.ModelSettings, groups.SearchSettings, ReadSettings)
 _CALIBRATE, _COMBINE = declared(CalibrateSettings), declared(CombineSettings)
 _ORBIT = declared(groups.OrbitSettings, groups.SamplerSettings) | _keys("astrometry", "posteriors")
 _HOMES = {"model": _EXPOSURE, "calibrate": _CALIBRATE, "combine": _COMBINE, "orbit": _ORBIT}
-_HOMES["stack"] = declared(StackSettings)
+_HOMES |= {"stack": declared(StackSettings), "fit": declared(groups.FitSettings)}
 _INSTEAD = {"mass": "star_mass", "parallax": "hgca"}
 _CUBES = {"skies": "sky_model", "standards": "standard_model", "open_loop": "standard_model"}
 _INSTRUMENT_OPTIONS = ("instrument", "wavelength_unit", "medium", "frame", "site")
@@ -58,6 +58,7 @@ class Campaign:
     nights: tuple[Night, ...]
     planets: Mapping[str, Planet]
     stack: StackSettings | None
+    fit: groups.FitSettings | None
     orbit: Mapping[str, Any] | None
 
 
@@ -122,8 +123,11 @@ class _Reader:
             if orbit is not None and not {key, _INSTEAD.get(key)} & orbit.keys():
                 why = ", since the measured RVs are barycentric" if key == "systemic_rv" else ""
                 raise InputError(f"[orbit]: needs {key}{why}")
+        fit = groups.FitSettings(**self.shared["fit"]) if "fit" in self.document else None
         out = Path(self.folder, os.path.expanduser(self.top.get("out", f"{stem}-results")))
-        return Campaign(out=out, nights=tuple(self.nights), planets=planets, stack=stack, orbit=orbit)
+        return Campaign(
+            out=out, nights=tuple(self.nights), planets=planets, stack=stack, fit=fit, orbit=orbit
+        )
 
     def night(self, table: Any, where: str) -> str:
         """Add its calibration and its recipes, and give its label."""
@@ -198,14 +202,17 @@ class _Reader:
             return {key: self.value(keys[key], table[key]) for key in table if key in keys}
 
     def value(self, key: Setting, given: Any) -> Any:
-        """A missing cube is one failure of the run, like a broken one; any other missing file stops it."""
+        """A missing cube is one failure of the run, like a broken one; any other missing file stops it.
+
+        A grid may be a folder, so it too is left for its reader to judge.
+        """
         value = key.check(given)
         with _within(key.name):
             if isinstance(value, groups.Barycorrpy) and value.ephemeris:
                 return replace(value, ephemeris=find_files((value.ephemeris,), self.folder)[0])
             if not key.names_files:
                 return value
-            single, is_cube = isinstance(value, str), key.name in ("science", *_CUBES)
+            single, is_cube = isinstance(value, str), key.name in ("science", "grid", *_CUBES)
             found = find_files((value,) if single else value, self.folder, required=not is_cube)
             if not found or (single and len(found) > 1):
                 raise InputError(

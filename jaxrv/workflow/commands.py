@@ -1,4 +1,4 @@
-"""What ``jaxrv detect``, ``rv``, ``stack``, ``inject`` and ``run`` do."""
+"""What ``jaxrv detect``, ``rv``, ``stack``, ``fit``, ``inject`` and ``run`` do."""
 
 import os
 from collections import Counter
@@ -22,6 +22,7 @@ from jaxrv.search.combine import rv_difference
 from jaxrv.search.inject import pooled
 from jaxrv.settings.groups import (
     CombineSettings,
+    FitSettings,
     InjectSettings,
     Method,
     ModelSettings,
@@ -39,11 +40,12 @@ from jaxrv.workflow.exposures import InjectJob, Outcome, forget_models
 from jaxrv.workflow.orbit import fit_campaign_orbit, nightly_measurements
 from jaxrv.workflow.plan import Planet, Recipe, check_exists, find_files
 from jaxrv.workflow.report import SUMMARIES, Series
-from jaxrv.workflow.searches import inputs_of, search, search_jobs, series_of
+from jaxrv.workflow.searches import folders_of, inputs_of, result_path, search, search_jobs, series_of
 from jaxrv.workflow.stacking import STACKS, stack_night
-from jaxrv.workflow.store import TAGGED, fingerprint, result_name, slug
+from jaxrv.workflow.store import TAGGED, fingerprint, remove, result_name, slug
 
 if TYPE_CHECKING:
+    from jaxrv.data.atmosphere_fit import AtmosphereFit
     from jaxrv.data.orbit_fit import OrbitFit
 
 Files = PathLike | Iterable[PathLike]
@@ -114,6 +116,37 @@ def stack_files(
         return stack_night(driver, planet, recipes, StackSettings.among(settings))
 
 
+def fit_files(
+    files: Files,
+    out: PathLike,
+    *,
+    priors: Mapping[str, Any] | None = None,
+    reading: Mapping[str, Any] | None = None,
+    compute: Compute | None = None,
+    plots: bool = True,
+    progress: bool = False,
+    **settings: Any,
+) -> "AtmosphereFit":
+    """``fit_atmosphere`` on these files, with its draws, spectra and figures in ``out``.
+
+        jaxrv.fit_files(cubes, "fit", grid="btsettl", calibration="night.fits", star="A.fits", star_rv=-12.6)
+
+    The arguments are ``stack_files``'s, and ``settings`` any flag of ``jaxrv fit``. ``priors`` may be
+    numpyro distributions too.
+    """
+    from jaxrv.workflow.fitting import fit_into
+
+    calibrations, fitting = settings.pop("calibration", None) or (), FitSettings.among(settings)
+    templates = find_files(_listed(settings.get("template") or ()))
+    if not (templates or fitting.grid):
+        raise InputError("needs a template or a grid: give --template F, or --grid FOLDER_OR_FILE")
+    templates = (*filter(None, [fitting.grid]), *templates)
+    recipe = _one_night(files, settings | {"template": templates}, reading, FitSettings, ("speckles",))[1]
+    recipes, run = by_calibration(recipe, find_files(_listed(calibrations))), RunSettings.among(settings)
+    with Driver(Path(out), run, compute or Compute(), plots, progress).open() as driver:
+        return fit_into(driver, recipes, fitting, driver.out, priors or {})
+
+
 def inject_files(
     files: Files,
     out: PathLike,
@@ -163,6 +196,7 @@ class CampaignResult:
         calibrations: Each calibrated night's file, by name and band.
         planets: One series for each of a planet's templates. The first feeds the differences and the orbit.
         stacks: With a [stack] section, by planet and night: one for each template. The first feeds the orbit.
+        fits: With a [fit] section, by planet.
         differences: The first planet's RV minus the second's.
         orbit: None without an [orbit] section, or if the fit failed.
         failures: The cause for each cube, night or step that failed; for a programming error, its traceback.
@@ -173,6 +207,7 @@ class CampaignResult:
     calibrations: Mapping[str, Path]
     planets: Mapping[str, tuple[Series, ...]]
     stacks: Mapping[str, Mapping[str, tuple[Stack, ...]]]
+    fits: Mapping[str, "AtmosphereFit"]
     differences: Mapping[tuple[str, str], RVPosterior]
     orbit: "OrbitFit | None"
     failures: Mapping[str, str]
@@ -222,6 +257,7 @@ def run_campaign(
             for name, planet in planets.items()
             if campaign.stack
         }
+        fits = dict(_fits(driver, planets, campaign.fit, causes)) if campaign.fit else {}
         nightly = [
             night
             for name, planet in planets.items()
@@ -236,6 +272,7 @@ def run_campaign(
         calibrations={night: file for night, file in made.items() if file},
         planets=series,
         stacks=stacks,
+        fits=fits,
         differences=differences,
         orbit=orbit,
         failures=causes | driver.causes,
@@ -249,7 +286,11 @@ def _listed(files: Files) -> tuple[str, ...]:
 
 
 def _one_night(
-    files: Files, settings: Mapping[str, Any], reading: Mapping[str, Any] | None, group: type
+    files: Files,
+    settings: Mapping[str, Any],
+    reading: Mapping[str, Any] | None,
+    group: type,
+    patterns: tuple[str, ...] = ("template", "speckles"),
 ) -> tuple[tuple[str, ...], Recipe]:
     """The files as listed, and the recipe for each of them once."""
     check_keys(settings, declared(ModelSettings, SearchSettings, RunSettings, group), "setting")
@@ -259,7 +300,7 @@ def _one_night(
     for name in () if settings.get("keep_going") else names:
         check_exists(name)
     recipe = Recipe.among(settings, tuple({result_name(name, Path()): name for name in names}.values()))
-    found: dict[str, Any] = {key: find_files(getattr(recipe.model, key)) for key in ("template", "speckles")}
+    found: dict[str, Any] = {key: find_files(getattr(recipe.model, key)) for key in patterns}
     stated = ReadSettings.of("reading", dict(reading or {}))
     return names, replace(recipe, model=replace(recipe.model, **found), reading=stated)
 
@@ -290,6 +331,31 @@ def _stacks(
             raise
         except InputError as error:
             causes[f"stack of {name} on night {night}"] = str(error)
+
+
+def _fits(
+    driver: Driver, planets: Mapping[str, Planet], settings: FitSettings, causes: dict[str, str]
+) -> Iterator[tuple[str, "AtmosphereFit"]]:
+    """A grid replaces the search's templates. A planet that cannot be fitted is added to ``causes``."""
+    from jaxrv.workflow.fitting import RESULTS, fit_into
+
+    for name, planet in planets.items():
+        folder, searched, recipes = driver.out / planet.folder / "fit", folders_of(driver, planet)[0], []
+        for own in planet.recipes:
+            model = replace(own.model, template=settings.grid or own.model.template)
+            files = [
+                each for each in own.files if isinstance(driver.results[result_path(each, searched)], Outcome)
+            ]
+            recipes += [own.changed(files=tuple(files), model=model)] if files else []
+        try:
+            if not recipes:
+                raise InputError("none of its exposures could be searched")
+            yield name, fit_into(driver, recipes, settings, folder, settings.priors or {}, check=False)
+        except OutputError:
+            raise
+        except InputError as error:
+            remove(folder, *RESULTS)
+            causes[f"fit of {name}"] = str(error)
 
 
 def _check_owners(planets: Mapping[str, Planet]) -> None:

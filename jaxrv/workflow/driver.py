@@ -9,10 +9,10 @@ from typing import Any
 
 from jaxrv.compute import Compute
 from jaxrv.errors import FileError, warn
+from jaxrv.progress import progress_bar
 from jaxrv.settings.groups import RunSettings
 from jaxrv.workflow.cluster import check_cluster, connect, run_on_cluster
 from jaxrv.workflow.executor import Attempt, Failure, Job, run_here
-from jaxrv.workflow.progress import progress_bar
 from jaxrv.workflow.store import Contents, claim, remove
 
 
@@ -48,6 +48,11 @@ class Driver:
             yield self
 
     @property
+    def here(self) -> Compute:
+        """The hardware for what runs in this process, which may have no GPU if a cluster does the rest."""
+        return Compute() if self.settings.scheduler else self.compute
+
+    @property
     def causes(self) -> dict[str, str]:
         """Of each failure, with any traceback."""
         return {each.name: f"{each.cause}\n{each.trace}".strip() for each in self._failures}
@@ -56,14 +61,14 @@ class Driver:
     def _failures(self) -> list[Failure]:
         return [each for each in self.results.values() if isinstance(each, Failure)]
 
-    def check_failures(self) -> None:
-        """Raise the first, unless the others' results are wanted without it."""
+    def check_failures(self, kept: bool = True) -> None:
+        """Raise the first, unless the others' results are wanted without it. They are ``kept`` in files."""
         failures, stored = self._failures, len(self.results) - len(self._failures)
         if failures and not (stored and self.settings.keep_going):
             error, others = failures[0].error, len(self.causes) - 1
             if failures[0].trace:
                 raise RuntimeError(f"{error}\n{failures[0].trace}")
-            if stored and isinstance(error, FileError):
+            if stored and kept and isinstance(error, FileError):
                 rest = f"{others} more failed, and the rest are stored" if others else "the rest are stored"
                 raise FileError(
                     error.file, f"{error.args[1]} ({rest}; --keep-going sums them up)", error.args[2]

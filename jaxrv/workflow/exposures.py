@@ -40,13 +40,18 @@ _MODELS = Cache(3)
 forget_models = _MODELS.clear
 
 
+def band_of(data: Cube | Spectrum) -> tuple[float, float]:
+    """Rounded, so that exposures of one set-up share their model."""
+    return float(f"{data.wavelength.min():.3g}"), float(f"{data.wavelength.max():.3g}")
+
+
 def read_model(recipe: Recipe, templates: Template, near: tuple[float, float]) -> Model:
     """Read the files that the recipe names. ``near`` is the data's band, which settles unstated units.
 
     Speckles are read as the exposures are, and so is an observed star, but for the date.
     """
     settings, reading = recipe.model, recipe.reading.chosen() | {"near": near}
-    columns = [read_spectrum(file, near=near) for file in templates]
+    columns = [recipe.spectra.get(file) or read_spectrum(file, near=near) for file in templates]
     parts: dict[str, Any] = {"template": columns[0] if len(columns) == 1 else tuple(columns)}
     for name, options in ("transmission", {}), ("star", {}), ("star_observed", reading | {"date": None}):
         if file := getattr(settings, name):
@@ -64,9 +69,7 @@ class ExposureJob(Job):
 
     def load(self) -> Any:
         data = read_exposure(self.name, **self.recipe.reading.chosen())
-        files = tuple(file for output in self.outputs for file in output.template)
-        # Rounded, so that exposures of one set-up share their model.
-        near = float(f"{data.wavelength.min():.3g}"), float(f"{data.wavelength.max():.3g}")
+        files, near = tuple(file for output in self.outputs for file in output.template), band_of(data)
 
         def build() -> tuple[Model, list[str]]:
             with held_warnings() as notes:

@@ -132,8 +132,7 @@ def fit_unless_stored(driver: Driver, table: OrbitTable, folder: str, keys: Mapp
     )
     options["progress"] = driver.progress and sys.stderr.isatty()  # its many updates would swamp a log
     job = OrbitJob(name="orbit", outputs=(output,), plots=driver.plots, table=table, options=options)
-    here = Compute() if driver.settings.scheduler else replace(driver.compute, precision="float64")
-    driver.finish(driver.remaining([job]), "Fitting orbits", here=here)
+    driver.finish(driver.remaining([job]), "Fitting orbits", here=replace(driver.here, precision="float64"))
     return driver.results[output.path]
 
 

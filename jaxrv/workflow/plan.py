@@ -4,7 +4,7 @@ import glob
 import os
 import uuid
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, Self
 from unicodedata import normalize
@@ -29,6 +29,7 @@ class Recipe:
 
     Attributes:
         night, label: In a campaign, the night's name, and that name with its band.
+        spectra: Templates that are already read, by the names that the model gives them.
         token: Its identity, under which a process keeps the models that it has built.
     """
 
@@ -38,12 +39,17 @@ class Recipe:
     reading: ReadSettings = field(compare=False)
     night: str | None = None
     label: str = ""
+    spectra: Mapping[str, Any] = field(default_factory=dict, compare=False)
     token: uuid.UUID = field(default_factory=uuid.uuid4)
 
     @classmethod
     def among(cls, given: Mapping[str, Any], files: tuple[str, ...], **names: Any) -> Self:
         model, search = ModelSettings.among(given), SearchSettings.among(given)
         return cls(files=files, model=model, search=search, reading=ReadSettings.among(given), **names)
+
+    def changed(self, **changes: Any) -> Self:
+        """A copy that builds models of its own."""
+        return replace(self, token=uuid.uuid4(), **changes)
 
     @property
     def templates(self) -> list[Template]:

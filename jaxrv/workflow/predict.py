@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from jaxrv.data.dates import as_mjd, iso_date
+from jaxrv.data.draws import unwrap
 from jaxrv.data.orbit_fit import OrbitFit, OrbitPrediction
 from jaxrv.data.orbit_modes import separate
-from jaxrv.data.orbit_summary import unwrap
 from jaxrv.data.posterior import ONE_SIGMA
 from jaxrv.errors import InputError, warn
 from jaxrv.io.results.orbit_fit import read_orbit_fit

@@ -5,7 +5,6 @@ from dataclasses import asdict, dataclass, replace
 from pathlib import Path, PurePath
 from typing import Any
 
-from jaxrv.compute import Compute
 from jaxrv.data.cube import Cube
 from jaxrv.data.detection import Detection
 from jaxrv.data.spectrum import Spectrum
@@ -91,11 +90,6 @@ def _stored(driver: Driver, recipes: Sequence[Recipe], folder: Path) -> dict[str
     return {file: driver.results[result_path(file, folder)] for own in recipes for file in own.files}
 
 
-def _here(driver: Driver) -> Compute:
-    """With a cluster, this process may have no GPU."""
-    return Compute() if driver.settings.scheduler else driver.compute
-
-
 def _stack(driver: Driver, recipes: Sequence[Recipe], folder: Path, settings: StackSettings) -> Stack:
     results, chosen = _stored(driver, recipes, folder), recipes[0].search
     stored = {file: each.path for file, each in results.items() if not isinstance(each, Failure)}
@@ -106,7 +100,7 @@ def _stack(driver: Driver, recipes: Sequence[Recipe], folder: Path, settings: St
         throughput_scatter=settings.throughput_scatter,
         threshold=chosen.threshold,
         at_sky=chosen.at_sky,
-        compute=_here(driver),
+        compute=driver.here,
     )
     rows: Mapping[str, StackedExposure] = dict(zip(stored, found.exposures, strict=True))
     exposures = (
@@ -148,4 +142,4 @@ def _with_check(
         if isinstance(result := driver.results.pop(job.outputs[0].path), Failure):
             raise result.error
         paths[job.name] = result.path
-    return checked(found, planets, plain, StoredDetections(paths.values()), _here(driver))
+    return checked(found, planets, plain, StoredDetections(paths.values()), driver.here)

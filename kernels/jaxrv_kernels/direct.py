@@ -13,12 +13,11 @@ from jaxrv_kernels.planet import NullFit, PlanetFit, column_pairs, fit_planet
 from jaxrv_kernels.starlight import Spaxels
 
 
-class Stamp(eqx.Module):
-    """A few spaxels with their starlight solved, and all that is needed to put a planet on them.
+class SolvedStamp(eqx.Module):
+    """A few spaxels with their starlight solved, and the PSF that puts a planet on them.
 
     Attributes:
         x, y: (spaxels,) their positions.
-        views: How each sees the spectrum.
         psf, oversampling: (m, m, terms) spline coefficients of the PSF's images, and their
             samples a spaxel.
         psf_basis: (terms, channels).
@@ -27,28 +26,36 @@ class Stamp(eqx.Module):
     """
 
     spaxels: Spaxels
-    spectrograph: Spectrograph
     x: Array
     y: Array
-    views: Views
     psf: Array
     oversampling: Array
     psf_basis: Array
     modes: Array | None
     correction: Array
 
+    def image(self, x: Array, y: Array) -> Array:
+        """(spaxels, channels) the share of a planet there that falls in each."""
+        half = self.psf.shape[0] // 2
+        dx, dy = (self.x - x) * self.oversampling, (self.y - y) * self.oversampling
+        inside = (jnp.abs(dx) < half - 1) & (jnp.abs(dy) < half - 1)
+        return matmul(splines.sample_image(self.psf, dx + half, dy + half) * inside[:, None], self.psf_basis)
+
+    def filter(self, spectra: Array) -> Array:
+        return spectra if self.modes is None else spectra - lowpass(spectra, self.modes)
+
+
+class Stamp(SolvedStamp):
+    """With the ``views`` that its spaxels have of a spectrum."""
+
+    spectrograph: Spectrograph
+    views: Views
+
     def planet(self, transforms: Array, rv: Array, x: Array, y: Array) -> Array:
         """The unfiltered (columns, spaxels, channels) planet, from each column's rest-frame transform."""
         shift = log_shift(jnp.asarray(rv, self.x.dtype), self.correction)[None]
         spectra = jax.vmap(self.spectrograph.observe, (0, None, None))(transforms, shift, self.views)
-        half = self.psf.shape[0] // 2
-        dx, dy = (self.x - x) * self.oversampling, (self.y - y) * self.oversampling
-        inside = (jnp.abs(dx) < half - 1) & (jnp.abs(dy) < half - 1)
-        images = splines.sample_image(self.psf, dx + half, dy + half) * inside[:, None]
-        return matmul(images, self.psf_basis) * spectra[:, :, 0]
-
-    def filter(self, spectra: Array) -> Array:
-        return spectra if self.modes is None else spectra - lowpass(spectra, self.modes)
+        return self.image(x, y) * spectra[:, :, 0]
 
     def moments(self, transforms: Array, rvs: Array, terms: int) -> tuple[Array, Array]:
         """a and b in each spaxel before the PSF's images are applied, for its first ``terms``.

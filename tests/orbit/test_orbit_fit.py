@@ -23,7 +23,7 @@ from jaxrv import (
     fit_orbit,
     hr8799_table,
 )
-from jaxrv.data.orbit_summary import element_of
+from jaxrv.data.orbit_names import element_of
 from jaxrv.orbit.sampler import warm_up
 from jaxrv.orbit.sampler.ensemble import Ensemble
 from jaxrv.orbit.sampler.step import run

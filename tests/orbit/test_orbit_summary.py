@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from scipy import signal, stats
 
-from jaxrv.data.orbit_summary import summarise
-from jaxrv.orbit.sampler.diagnostics import diagnose
+from jaxrv.data.draws import summarise
+from jaxrv.processing.convergence import diagnose
 
 
 def autoregressive(rho, shape=(16, 4000)):

@@ -12,7 +12,7 @@ import jax
 import numpy as np
 from scipy.special import expit
 
-from jaxrv.data.orbit_summary import PERIODS
+from jaxrv.data.orbit_names import PERIODS
 from jaxrv.data.orbit_table import OrbitTable, RadialVelocity
 from jaxrv.orbit.priors import Isotropic
 from jaxrv.orbit.sampler.target import Target

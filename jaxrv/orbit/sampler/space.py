@@ -10,7 +10,7 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
-from jaxrv.data.orbit_summary import PERIODS, element_of
+from jaxrv.data.orbit_names import PERIODS, element_of
 from jaxrv.data.orbit_table import OrbitTable
 from jaxrv.orbit.model import Joint
 from jaxrv_kernels.kepler import GM_SUN, Elements

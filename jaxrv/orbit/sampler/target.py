@@ -13,7 +13,7 @@ from jax import Array
 from numpyro import handlers
 from numpyro.distributions.transforms import biject_to
 
-from jaxrv.data.orbit_summary import PERIODS
+from jaxrv.data.orbit_names import PERIODS
 from jaxrv.errors import InputError
 from jaxrv.orbit.model import SITE, Joint, OrbitModel, check_own_name
 from jaxrv.orbit.sampler.space import FIXED_TOLERANCE, Space

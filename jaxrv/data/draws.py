@@ -1,49 +1,16 @@
-"""The names of an orbit's parameters, and summaries of their draws."""
+"""Draws from a posterior: their summaries, and whether the chains have converged."""
 
-import re
-from collections.abc import Iterable
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from jaxrv.data.posterior import ONE_SIGMA
+from jaxrv.data.units import frozen
 
-JUPITER = 1.2668653e17 / 1.3271244e20
-"""In solar masses, from the IAU 2015 nominal values."""
-
-_OF_A_BODY = {"sma": "AU", "ecc": "", "inc": "deg", "aop": "deg", "pan": "deg", "tau": ""}
-PLANET_ELEMENTS = tuple(_OF_A_BODY)
-_OF_A_BODY |= {"m": "solMass", "mjup": "jupiterMass", "period": "yr", "periastron": "d"}
-_OF_AN_INSTRUMENT = {"rv_offset": "km/s", "rv_jitter": "km/s", "plate_scale": "", "north_angle": "deg"}
-_OF_AN_INSTRUMENT |= {"astrometric_jitter": "mas"}
-_OF_THE_SYSTEM = {"plx": "mas", "mtot": "solMass", "gamma": "km/s", "pmra": "mas/yr", "pmdec": "mas/yr"}
-UNITS = _OF_A_BODY | _OF_AN_INSTRUMENT | _OF_THE_SYSTEM | {"": ""}
-PERIODS = {"aop": 360.0, "pan": 360.0, "tau": 1.0}
-DERIVED = ("mjup", "period", "periastron")
-LINEAR = ("rv_offset", "pmra", "pmdec")
-"""These are integrated out, and drawn afterwards."""
-
-_NAME = re.compile(
-    rf"({'|'.join(_OF_A_BODY)})\d+|({'|'.join(_OF_AN_INSTRUMENT)})(?:_.+)?|({'|'.join(_OF_THE_SYSTEM)})"
-)
+R_HAT_LIMIT = 1.01
 _BINS, _CUTS = 2048, 180
-
-
-def element_of(name: str) -> str:
-    """``sma2`` gives ``sma``, ``rv_jitter_HARPS`` gives ``rv_jitter``, and a user's own name ``""``."""
-    match = _NAME.fullmatch(name)
-    return match[match.lastindex or 0] if match else ""
-
-
-def instrument_suffixes(labels: Iterable[str]) -> dict[str, str]:
-    """For each instrument, in order, what follows the element in its parameters' names."""
-    suffixes: dict[str, str] = {}
-    for label in sorted(set(labels)):
-        suffix = "_" + re.sub(r"[^\w.+-]+", "_", label) if label else ""
-        while suffix in suffixes.values():
-            suffix += "_"
-        suffixes[label] = suffix
-    return suffixes
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -67,6 +34,11 @@ class ParameterSummary:
     high: float
     ess: float
     r_hat: float
+
+    @property
+    def digits(self) -> int:
+        """Enough significant ones to tell the percentiles apart."""
+        return int(np.clip(2 + np.log10(1 + abs(self.median) / (self.q84 - self.q16 or np.inf)), 5, 8))
 
 
 def unwrap(draws: np.ndarray, period: float | None) -> np.ndarray:
@@ -109,3 +81,67 @@ def summarise(draws: np.ndarray, *, period: float | None, ess: float, r_hat: flo
     return ParameterSummary(
         median=median, q16=q16, q84=q84, mode=mode, low=low, high=high, ess=ess, r_hat=r_hat
     )
+
+
+def summary_head(width: int) -> str:
+    """The line above ``summary_line``'s, for names of this width."""
+    heads = "".join(f"{head:>11}" for head in ("median", "16%", "84%", "mode", "low", "high"))
+    return f"{'':{width + 9}}{heads}{'ESS':>9}{'R-hat':>7}"
+
+
+def summary_line(name: str, width: int, unit: str, own: ParameterSummary) -> str:
+    values = own.median, own.q16, own.q84, own.mode, own.low, own.high
+    checks = f"{'fixed':>9}" if np.isnan(own.ess) else f"{own.ess:9.0f}{own.r_hat:7.3f}"
+    return f"{name:{width}}{unit:9}{''.join(f' {value:10.{own.digits}g}' for value in values)}{checks}"
+
+
+def at_fault(ess: Mapping[str, float], r_hat: Mapping[str, float], wanted: float) -> list[str]:
+    """The parameters that have not converged. A fixed one has NaN for both numbers, and passes."""
+    return [name for name in ess if ess[name] < wanted or r_hat[name] > R_HAT_LIMIT]
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Chains:
+    """What every sampled result has.
+
+    Attributes:
+        samples: (chains, draws) for each parameter.
+        ess, r_hat: For each parameter.
+        settings: The sampler's options and the priors, as plain JSON values.
+        faults: What denies convergence, besides the parameters' diagnostics.
+        warnings: All that the fit warned of.
+    """
+
+    samples: Mapping[str, np.ndarray]
+    ess: Mapping[str, float]
+    r_hat: Mapping[str, float]
+    settings: Mapping[str, Any]
+    faults: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+
+    def __post_init__(self) -> None:
+        vars(self).update(samples={name: frozen(draws) for name, draws in self.samples.items()})
+
+    @property
+    def unconverged(self) -> list[str]:
+        """The parameters with too few effective samples, or an R-hat above 1.01."""
+        return at_fault(self.ess, self.r_hat, self.settings["ess"])
+
+    @property
+    def converged(self) -> bool:
+        return not (self.unconverged or self.faults)
+
+    @property
+    def status(self) -> str:
+        """One sentence on why the sampler stopped."""
+        steps = f"{self.settings['steps']:,} steps a chain"
+        if self.faults:
+            return f"not converged after {steps}: {'; '.join(self.faults)}"
+        if self.converged:
+            ess, r_hat = np.nanmin(list(self.ess.values())), np.nanmax(list(self.r_hat.values()))
+            return f"converged after {steps}: smallest ESS {ess:,.0f}, largest R-hat {r_hat:.3f}"
+        faults = (
+            f"{name} (ESS {self.ess[name]:,.0f}, R-hat {self.r_hat[name]:.3f})" for name in self.unconverged
+        )
+        wanted = f"ESS {self.settings['ess']:,} and R-hat {R_HAT_LIMIT}"
+        return f"not converged when the budget ended after {steps}; short of {wanted}: {', '.join(faults)}"

@@ -1,0 +1,178 @@
+"""Fits of spin and atmosphere: their coverage, their null, their spectra, real objects, and their speed.
+
+    python bench/atmosphere.py [coverage] [null] [real] [speed] [--sets 50]
+
+``coverage`` simulates a night with every flaw for each set, calibrates it from its own skies and standards, and
+fits two exposures on a grid of 200 K steps. The truth is drawn at random, and its spectrum computed, not
+interpolated. ``null`` fits planet-free exposures. ``real`` and ``speed`` need JAXRV_SHARED; ``speed`` runs the
+command, with no compilation cache, on ten full cubes from the independent generator.
+"""
+
+import json
+import os
+import subprocess
+import sys
+import time
+import warnings
+from argparse import ArgumentParser
+from dataclasses import replace
+from itertools import product
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
+
+import numpy as np
+import xarray
+from scipy import stats
+
+import jaxrv
+from jaxrv.simulate.spectra import smoothed
+from reference_night import reference_night, shared
+
+TEMPERATURES = np.arange(800.0, 1801, 200)
+FIELD = {"shape": (15, 30), "flaws": True, "skies": 2, "standards": 4}
+
+
+def atmospheres() -> jaxrv.GridInterpolator:
+    spectra = [jaxrv.simulate_planet(each) for each in TEMPERATURES]
+    grid = jaxrv.ModelGrid(spectra[0].wavelength, {"teff": TEMPERATURES}, [each.flux for each in spectra])
+    return jaxrv.GridInterpolator(grid)
+
+
+def model_of(night: Any) -> jaxrv.Model:
+    calibration = jaxrv.calibrate_night(
+        skies=night.skies,
+        sky_model=night.sky_model,
+        standards=night.standards,
+        standard_model=night.star,
+        standard_rv=night.truth.standard_rv,
+    )
+    star = {"star": night.star, "star_rv": night.truth.star_rv}
+    return jaxrv.Model(template=atmospheres(), calibration=calibration, **star)
+
+
+def against_truth(spectrum: jaxrv.ExtractedSpectrum, planet: jaxrv.Spectrum, vsini: float) -> float:
+    """The reduced χ² of the true spectrum, broadened by the simulator's own code and filtered alike."""
+    broad = smoothed(planet.flux, 299792.458 / 4000 / 2.3548, vsini=vsini)
+    truth = spectrum.filtered(np.interp(spectrum.wavelength, planet.wavelength, broad)) / spectrum.error
+    found = spectrum.flux / spectrum.error
+    return np.sum((found - truth * (found @ truth) / (truth @ truth)) ** 2) / (found.size - 21)
+
+
+def coverage(sets: int) -> None:
+    rows = []
+    for seed in range(sets):
+        rng = np.random.default_rng([14, seed])
+        truth = dict(zip(("rv", "vsini", "teff"), rng.uniform([-40, 0, 900], [40, 120, 1700]), strict=True))
+        planet, date = jaxrv.simulate_planet(truth["teff"]), (55392.5, 55504.29)[seed % 2]
+        options = {"rv": truth["rv"], "vsini": truth["vsini"], "flux_ratio": 6e-5, "mjd": date, "seed": seed}
+        night = jaxrv.simulate_night(template=planet, exposures=2, **FIELD, **options)
+        fit = jaxrv.fit_atmosphere(night.science, model_of(night), seed=seed)
+        ranks = [np.mean(fit.samples[name] < value) for name, value in truth.items()]
+        widths = [np.std(fit.samples[name]) for name in truth]
+        rows.append([*ranks, *widths, against_truth(fit.spectra[0], planet, truth["vsini"]), fit.converged])
+        print(
+            seed, np.round([*truth.values(), *rows[-1]], 2).tolist(), fit.flags, file=sys.stderr, flush=True
+        )
+    ranks, widths, (chi2, converged) = np.split(np.transpose(rows), [3, 6])
+    print(f"{converged.sum():.0f} of {sets} converged")
+    for name, own, width in zip(truth, ranks, widths, strict=True):
+        inside = [np.mean(np.abs(own - 0.5) < level / 2) for level in (0.6827, 0.9545)]
+        print(
+            f"{name}: median sd {np.median(width):.3g}; 68% and 95% intervals cover {inside[0]:.0%} ", end=""
+        )
+        print(f"and {inside[1]:.0%}; mean rank {own.mean():.2f}")
+    print(
+        f"spectra against the truth: reduced χ² {chi2.min():.2f} to {chi2.max():.2f}, mean {chi2.mean():.2f}"
+    )
+
+
+def null() -> None:
+    priors = {"rv": (-100, 200), "vsini": (0, 200), "teff": (800, 1000)}
+    for seed, count in enumerate([20, 4, 4, 4, 4]):
+        night = jaxrv.simulate_night(flux_ratio=0, exposures=count, seed=100 + seed, **FIELD)
+        fit = jaxrv.fit_atmosphere(night.science, model_of(night), at=(7, 15), ess=1000)
+        gaps = [
+            stats.kstest(fit.samples[name].ravel(), "uniform", own).statistic for name, own in priors.items()
+        ]
+        print(f"{count} exposures: log Bayes factor {fit.log_bayes_factor[0]:.1f}, {fit.flags}; ", end="")
+        print(f"CDFs of RV, vsini and teff within {np.round(gaps, 3)} of the priors'", flush=True)
+
+
+def _line(label: str, fit: jaxrv.AtmosphereFit) -> None:
+    named = {name: own for name, own in fit.summary.items() if name != "flux"}
+    cells = [f"{name} {own.median:.1f} ± {(own.q84 - own.q16) / 2:.1f}" for name, own in named.items()]
+    print(f"{label}: {', '.join(cells)}; converged {fit.converged}, {fit.flags}", flush=True)
+
+
+def real() -> None:
+    data = shared("data")
+    luhman = jaxrv.read_spectrum(data / "spectra/luhman16a_spectra_detector1.csv")
+    model = jaxrv.Model(
+        template=jaxrv.read_spectrum(data / "models/elfowl_1200K.txt"), isolated=True, resolution=1e5
+    )
+    for options in ({}, {"spline_nodes": 6}, {"cutoff": 5}, {"paper": True, "cutoff": 5}):
+        _line(
+            f"Luhman 16 A {options}",
+            jaxrv.fit_atmosphere(luhman, replace(model, **options), barycentric="none"),
+        )
+    ab_pic = jaxrv.read_spectrum(data / "spectra/ABPicb_SINFONI_K.fits")
+    model = jaxrv.Model(
+        template=jaxrv.GridInterpolator(jaxrv.read_grid(data / "models/btsettl_svo")), isolated=True
+    )
+    halves = [{"wavelength_range": own} for own in ((1.9, 2.25), (2.25, 2.5))]
+    for options in ({}, {"spline_nodes": 6}, {"spline_nodes": 60}, *halves):
+        _line(
+            f"AB Pic b {options}", jaxrv.fit_atmosphere(ab_pic, replace(model, **options), barycentric="none")
+        )
+
+
+def speed(keep: Path | None) -> None:
+    """The grid is the Elf Owl model with its lines deepened and its slope changed, so the truth is known."""
+    base = jaxrv.read_spectrum(shared("data/models/elfowl_1200K.txt"))
+    axes = {"depth": np.linspace(0.4, 1.9, 6), "slope": np.linspace(-5, 4, 4)}
+    flux = [base.flux**depth * base.wavelength**slope for depth, slope in product(*axes.values())]
+    wavelength = ("wavelength", base.wavelength, {"units": "um", "medium": "vacuum"})
+    grid = xarray.Dataset(
+        {"flux": ((*axes, "wavelength"), np.reshape(flux, (6, 4, -1)))}, axes | {"wavelength": wavelength}
+    )
+    with reference_night("rough_night", keep, exposures=10, seed=14) as night, TemporaryDirectory() as folder:
+        grid.to_netcdf(f"{folder}/grid.nc", engine="h5netcdf")
+        jaxrv.write_calibration(night.calibrate(), f"{folder}/night.fits")
+        words = ["fit", *sorted(night.folder.glob("science/*.fits")), "--grid", "grid.nc", "--json"]
+        words += ["--star", shared("data/models/Vega50000_new.fits"), "--star-rv", night.truth["host_rv"]]
+        words += ["--calibration", "night.fits", "--free", "rv,vsini,limb_darkening,depth,slope"]
+        start, fresh = time.perf_counter(), os.environ | {"JAX_COMPILATION_CACHE_DIR": f"{folder}/cache"}
+        command = [sys.executable, "-m", "jaxrv", *map(str, words)]
+        with subprocess.Popen(command, cwd=folder, env=fresh, stdout=subprocess.PIPE) as run:
+            result, usage = json.load(run.stdout), os.wait4(run.pid, 0)[2]
+        print(
+            f"ten cubes: {time.perf_counter() - start:.0f} s, {usage.ru_maxrss / 1e6:.1f} GB; {result['status']}"
+        )
+        for name, true in {"rv": night.truth["rv"], "vsini": 0, "depth": 1, "slope": 0}.items():
+            print(
+                "  {}: {q16:.2f} / {median:.2f} / {q84:.2f}; truly {}".format(
+                    name, true, **result["parameters"][name]
+                )
+            )
+
+
+def main() -> None:
+    parser = ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", default=["coverage", "null", "real", "speed"])
+    parser.add_argument("--sets", type=int, default=50)
+    parser.add_argument("--keep", type=Path, help="keep the generated night here, for later runs")
+    args = parser.parse_args()
+    warnings.simplefilter("ignore", jaxrv.JaxrvWarning)
+    runs = {
+        "coverage": lambda: coverage(args.sets),
+        "speed": lambda: speed(args.keep),
+        "null": null,
+        "real": real,
+    }
+    for part in args.parts:
+        runs[part]()
+
+
+if __name__ == "__main__":
+    main()

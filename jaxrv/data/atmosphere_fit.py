@@ -1,0 +1,109 @@
+"""What a fit of a companion's RV, spin and atmosphere returns."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from jaxrv.data.draws import Chains, ParameterSummary, summarise, summary_head, summary_line
+
+DETECTED = 5.0
+"""The log Bayes factor from which a companion or a molecule counts as seen."""
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class ExtractedSpectrum:
+    """A companion's light without the star's, at the instrument's resolution. Arrays are (samples, ...).
+
+    Whatever the starlight's columns could fit is lost with them, and the companion's continuum above all.
+    So compare it only with a model that is ``filtered`` alike.
+
+    Attributes:
+        wavelength: Vacuum microns in the companion's rest frame, ascending within each ``order``.
+        flux, error: In ``flux_unit``, corrected for the transmission. The filter's own small effect on the
+            noise is not in the errors.
+        correlation: (samples, lags) of each sample's noise with that of the next ones of its order.
+        model, continuum: The best model as filtered, and what the filter took out of it.
+        removed: (samples, shapes) what the filter takes out, orthonormal under the weights 1 / error².
+    """
+
+    wavelength: np.ndarray
+    flux: np.ndarray
+    error: np.ndarray
+    correlation: np.ndarray
+    model: np.ndarray
+    continuum: np.ndarray
+    order: np.ndarray
+    removed: np.ndarray
+    flux_unit: str
+
+    def filtered(self, flux: Any) -> np.ndarray:
+        """A broadened spectrum on these wavelengths, less what the starlight's model takes out."""
+        flux = np.array(flux, float)
+        for own in (self.order == label for label in np.unique(self.order)):
+            flux[own] -= self.removed[own] @ (flux[own] / self.error[own] ** 2 @ self.removed[own])
+        return flux
+
+    @property
+    def reduced_chi2(self) -> float:
+        """Against the best model."""
+        lost = sum(self.removed[self.order == label].any(axis=0).sum() for label in np.unique(self.order))
+        return float(np.sum(((self.flux - self.model) / self.error) ** 2) / max(self.flux.size - lost, 1))
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class AtmosphereFit(Chains):
+    """The result of ``fit_atmosphere``. ``samples`` hold the free parameters and the flux.
+
+    Attributes:
+        log_posterior: (chains, draws), up to a constant.
+        units: Of each parameter.
+        log_bayes_factor: For the companion against none, and its Monte Carlo error.
+        molecules: The same for each of several templates, against the fit without it.
+        upper_limits: The 95% limit of a spin that is not resolved; quote that, and not its median.
+        flags: Short names of the reasons to distrust the result, the exposures' included.
+        exposures: A row of JSON values for each file, with why it was left out, if it was.
+        spectra: One for each instrument and band.
+    """
+
+    log_posterior: np.ndarray
+    units: Mapping[str, str]
+    log_bayes_factor: tuple[float, float]
+    molecules: Mapping[str, tuple[float, float]]
+    upper_limits: Mapping[str, float]
+    flags: tuple[str, ...]
+    exposures: tuple[Mapping[str, Any], ...]
+    spectra: tuple[ExtractedSpectrum, ...]
+
+    @cached_property
+    def summary(self) -> dict[str, ParameterSummary]:
+        return {
+            name: summarise(draws, period=None, ess=self.ess[name], r_hat=self.r_hat[name])
+            for name, draws in self.samples.items()
+        }
+
+    @property
+    def detected(self) -> bool:
+        return self.log_bayes_factor[0] >= DETECTED
+
+    @property
+    def n_used(self) -> int:
+        return sum(not row["left_out"] for row in self.exposures)
+
+    def __str__(self) -> str:
+        width = max(len(name) + 1 for name in self.samples)
+        lines = [summary_head(width)]
+        for name, own in self.summary.items():
+            unit = self.units[name]
+            lines.append(summary_line(name, width, unit if len(unit) < 9 else "", own))
+            lines[-1] += f"  {unit}" * (len(unit) >= 9)
+        lines += [
+            f"{name} is unresolved: below {limit:.3g} km/s (95%)" for name, limit in self.upper_limits.items()
+        ]
+        for name, (factor, error) in {"the companion": self.log_bayes_factor, **self.molecules}.items():
+            verdict = "seen" if factor >= DETECTED else "not seen"
+            lines.append(f"log Bayes factor for {name}: {factor:.1f} +/- {error:.1f}, {verdict}")
+        flags = f"  [{', '.join(self.flags)}]" if self.flags else ""
+        return "\n".join([*lines, f"{self.n_used} of {len(self.exposures)} exposures{flags}", self.status])

@@ -1,0 +1,132 @@
+"""Fit a companion's RV, spin and atmosphere to any number of cubes and spectra."""
+
+import re
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from pathlib import PurePath
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxrv.compute import Compute
+from jaxrv.data.atmosphere_fit import AtmosphereFit
+from jaxrv.data.combination import ExposureRV
+from jaxrv.data.cube import Cube
+from jaxrv.data.spectrum import Spectrum
+from jaxrv.errors import InputError, held_warnings, warn
+from jaxrv.inference.atmosphere import GridInterpolator
+from jaxrv.inference.excerpt import Excerpt, excerpt
+from jaxrv.inference.joint import grid_axes
+from jaxrv.inference.result import conclude
+from jaxrv.inference.start import find_start, first_guess, gain_on, to_search_with
+from jaxrv.model.model import Model
+from jaxrv.model.prepare import prepare
+from jaxrv.progress import progress_bar
+from jaxrv.search.search import rv_grid
+from jaxrv.settings.groups import FitSettings, Method, SearchSettings
+
+_POOR_START = 0.1  # of χ² a channel, that the best spectrum gains on the one searched with
+
+Excerpting = Callable[[Mapping[str, float]], Sequence[tuple[Excerpt | ExposureRV, Model]]]
+"""From a spin and a grid's parameters to search with, to each exposure's excerpt and model. An exposure that
+failed has only its row."""
+
+
+def fit_atmosphere(
+    data: Cube | Spectrum | Iterable[Cube | Spectrum],
+    model: Model | Sequence[Model],
+    rv: Any = None,
+    *,
+    free: str | Sequence[str] | None = None,
+    nightly_rv: bool = False,
+    priors: Mapping[str, Any] | None = None,
+    at: tuple[float, float] | None = None,
+    at_sky: tuple[float, float] | None = None,
+    barycentric: Method = "astropy",
+    ess: int = FitSettings.ess,
+    max_steps: int = FitSettings.max_steps,
+    seed: int = FitSettings.seed,
+    compute: Compute | None = None,
+    progress: bool = False,
+) -> AtmosphereFit:
+    """Sample a companion's RV, spin and atmosphere, and extract its spectrum. It needs no starting point.
+
+        grid = jaxrv.GridInterpolator(jaxrv.read_grid("btsettl"))
+        fit = jaxrv.fit_atmosphere(cubes, replace(model, template=grid))
+        fit.summary["teff"].median
+
+    Args:
+        model: One, or one for each exposure. Its template is a spectrum, a ``GridInterpolator``, or several
+            of these. Several are mixed in free shares, and each spectrum is tested by leaving it out.
+        rv: As for ``detect``. Its ends bound the RV.
+        free: Of "rv", "vsini", "limb_darkening", "position" and the grid's axes. The default is the first
+            two and the axes.
+        nightly_rv: Fit one RV for each night.
+        priors: By name: a numpyro distribution, a Gaussian's (mean, sd), or a number that fixes the value.
+        at, at_sky: Where the companion is, which lets cubes count in which it is too faint to be found.
+        ess: Stop once every parameter has this many effective samples and an R-hat of at most 1.01.
+        max_steps: The budget: likelihood evaluations of each chain after the warm-up.
+    """
+    settings = FitSettings(free=free, nightly_rv=nightly_rv, ess=ess, max_steps=max_steps, seed=seed)  # type: ignore[arg-type]
+    search, grid, compute = SearchSettings(at=at, at_sky=at_sky), rv_grid(rv), compute or Compute()
+    exposures = [data] if isinstance(data, Cube | Spectrum) else list(data)
+    models = [model] * len(exposures) if isinstance(model, Model) else list(model)
+    if not exposures or len(models) != len(exposures):
+        raise InputError("give one or more exposures, and one model or one for each")
+
+    def cut(guess: Mapping[str, float]) -> list[tuple[Excerpt, Model]]:
+        searching, found = {own: to_search_with(own, guess) for own in set(models)}, []
+        with progress_bar(len(exposures), "Searching", "exposure", progress) as bar:
+            for each, own in zip(exposures, models, strict=True):
+                found.append(
+                    excerpt(prepare(each, searching[own], barycentric=barycentric), grid, search, compute)
+                )
+                bar.update()
+        return list(zip(found, models, strict=True))
+
+    return fit_excerpts(cut, models, grid, settings, priors or {}, compute, progress)
+
+
+def _labels(models: Sequence[Model]) -> list[str]:
+    """A name for each template."""
+    for model in models:
+        grids = [own for own in model.templates if not isinstance(own, Spectrum)]
+        if len(grids) > 1 or not all(isinstance(own, GridInterpolator) for own in grids):
+            raise InputError(
+                "a fit's templates are spectra and at most one grid; for functions, use Likelihood"
+            )
+        if len(model.templates) != len(models[0].templates) or grid_axes(model) != grid_axes(models[0]):
+            raise InputError("every exposure needs as many templates, and grids with the same axes")
+    for name in grid_axes(models[0]).keys() & {"rv", "vsini", "limb_darkening", "x", "y", "share", "flux"}:
+        raise InputError(f"a grid's axis cannot be called {name!r}, which is a parameter of the fit")
+    names = ("grid" if callable(own) else PurePath(own.observation.name).stem for own in models[0].templates)
+    labels = [re.sub(r"[^\w.+-]+", "_", name) for name in names]
+    return [f"{label}_{k}" if labels.count(label) > 1 else label for k, label in enumerate(labels, 1)]
+
+
+def fit_excerpts(
+    cut: Excerpting,
+    models: Sequence[Model],
+    rv: np.ndarray,
+    settings: FitSettings,
+    priors: Mapping[str, Any],
+    compute: Compute,
+    progress: bool,
+) -> AtmosphereFit:
+    """The work of ``fit_atmosphere``, wherever the exposures are searched."""
+    if compute.precision != "float64":
+        raise InputError("a fit needs float64, as its density is a small difference of large sums")
+    labels, rng = _labels(models), np.random.default_rng(settings.seed)
+
+    with compute.scope(), jax.default_device(compute.devices()[0]):
+        guess = first_guess(models[0], settings, priors)
+        # If the first spectrum fits poorly, so were the noise, the outliers and the errors' scale judged.
+        for _ in range(2):
+            with held_warnings() as notes:
+                found = find_start(cut(guess), rv, labels, settings, priors, rng)
+            gain, guess = gain_on(found, guess)
+            if gain < _POOR_START:
+                break
+        for note in notes:
+            warn(note)
+        return conclude(found, settings, notes, rng, progress)

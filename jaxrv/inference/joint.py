@@ -1,0 +1,185 @@
+"""The posterior of one companion's RV, spin, place and atmosphere, over many exposures."""
+
+from collections.abc import Hashable, Iterable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxrv.inference.atmosphere import GridInterpolator
+from jaxrv.inference.batch import Batch, Member, batches
+from jaxrv.inference.excerpt import Excerpt
+from jaxrv.inference.likelihood import FASTEST_SPIN
+from jaxrv.inference.parameters import EXPONENTIAL, Parameter, Priors
+from jaxrv.model.model import Model
+from jaxrv.model.psf import REACH
+from jaxrv_kernels.flux import SharedFlux, shared_flux
+from jaxrv_kernels.linalg import Array
+from jaxrv_kernels.taps import TappedStamp
+
+_USUAL_SPINS = [0.0, 200.0]  # km/s
+_UNITS = {"teff": "K"}
+_ANY = (-np.inf, np.inf)
+
+
+class Posterior(eqx.Module):
+    """A density over scores. Arrays over members run through the batches in turn.
+
+    Attributes:
+        night, zero_point: (exposures,) which RV each has, and which error of its wavelengths.
+        gain, scale: (members,) the amplitude of a unit flux, and the factor on the errors.
+        families: (families, members), 1 where they share a flux.
+        present: (templates,), 0 for one that is left out.
+        absent: The log of the odds that there is no companion, on the scale of the likelihood's ratio.
+    """
+
+    priors: Priors
+    batches: tuple[Batch, ...]
+    night: Array
+    zero_point: Array
+    gain: Array
+    scale: Array
+    families: Array
+    present: Array
+    absent: Array
+    axes: tuple[str, ...] = eqx.field(static=True)
+    moving: bool = eqx.field(static=True)
+
+    def each(self, function: Any, values: Array) -> list[Any]:
+        """``function(stamp, planet)`` for the members of each batch."""
+
+        def of(kind: str) -> Array:
+            return values[self.priors.of(kind)]
+
+        rv = of("rv")[self.night] + jnp.append(of("zero_point"), 0)[self.zero_point]
+        # A spectrum's place is no parameter, and its PSF is flat.
+        places = jnp.stack([of("x"), of("y")], axis=1) if self.moving else None
+        weights = self.present * (of("share") if len(self.present) > 1 else 1)
+        spin, axes = (of("vsini")[0], of("limb_darkening")[0]), {name: of(name)[0] for name in self.axes}
+        return [own.each(function, rv, places, spin, weights / weights.sum(), axes) for own in self.batches]
+
+    def flux(self, values: Array) -> SharedFlux:
+        nulls = [
+            jax.tree.map(lambda own: own.sum(1), each.stamps.stamp.spaxels.null) for each in self.batches
+        ]
+        (a, b), null = (
+            jax.tree.map(lambda *parts: jnp.concatenate(parts), *own)
+            for own in (self.each(TappedStamp.overlaps, values), nulls)
+        )
+        return shared_flux(a * self.gain**2, b * self.gain, null, self.scale, self.families)
+
+    def __call__(self, scores: Array) -> tuple[Array, SharedFlux]:
+        """The log of the prior times the likelihood's ratio to that of no companion, plus the odds."""
+        flux = self.flux(self.priors.values(scores))
+        prior = -0.5 * (scores**2 + np.log(2 * np.pi)).sum()
+        return prior + jnp.logaddexp(flux.log_ratio, self.absent), flux
+
+
+def _indices(keys: Iterable[Hashable]) -> tuple[list[Any], np.ndarray]:
+    """The distinct keys, and which of them each one is."""
+    distinct = list(dict.fromkeys(keys := list(keys)))
+    return distinct, np.array([distinct.index(key) for key in keys])
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """The exposures of a fit, each with its model, and the parameters that they call for.
+
+    Attributes:
+        rv: The grid of the search, whose ends bound the RV.
+        labels: A name for each template.
+    """
+
+    excerpts: Sequence[Excerpt]
+    models: Sequence[Model]
+    rv: np.ndarray
+    nightly: bool
+    labels: Sequence[str]
+
+    @cached_property
+    def nights(self) -> tuple[list[str], np.ndarray]:
+        return _indices(f"rv_{own.measured.night}" if self.nightly else "rv" for own in self.excerpts)
+
+    @cached_property
+    def families(self) -> tuple[list[Any], np.ndarray]:
+        return _indices(own.family for own in self.excerpts)
+
+    @cached_property
+    def _zero_points(self) -> tuple[dict[str, float], np.ndarray]:
+        """The error of the mean wavelength of each night's exposures in each band, by name."""
+        rows = [own.measured for own in self.excerpts]
+        names = ["_".join(filter(None, ["zero_point", own.night, own.band])) for own in rows]
+        errors = {}
+        for name in dict.fromkeys(
+            name for name, own in zip(names, rows, strict=True) if own.wavelength_error
+        ):
+            alike = [own for label, own in zip(names, rows, strict=True) if label == name]
+            apart = sum(own.wavelength_error**2 - own.shared_error**2 for own in alike) / len(alike) ** 2
+            errors[name] = float(np.sqrt(max(own.shared_error for own in alike) ** 2 + apart))
+        return errors, np.array([[*errors, name].index(name) for name in names])
+
+    @cached_property
+    def axes(self) -> dict[str, tuple[float, float]]:
+        return grid_axes(self.models[0])
+
+    @cached_property
+    def parameters(self) -> list[Parameter]:
+        ends, model, speed = (float(self.rv[0]), float(self.rv[-1])), self.models[0], "km/s"
+        listed = [Parameter(name, "rv", ends, list(ends), None, speed) for name in self.nights[0]]
+        listed.append(Parameter("vsini", "vsini", (0, FASTEST_SPIN), _USUAL_SPINS, model.vsini, speed))
+        listed.append(Parameter("limb_darkening", "limb_darkening", (0, 1), [0, 1], model.limb_darkening))
+        listed += [Parameter(k, k, own, list(own), None, _UNITS.get(k, "")) for k, own in self.axes.items()]
+        shares = self.labels if len(self.labels) > 1 else ()
+        listed += [Parameter(f"share_{label}", "share", (0, np.inf), EXPONENTIAL) for label in shares]
+        for index, own in enumerate(self.excerpts if any(own.is_cube for own in self.excerpts) else (), 1):
+            for kind, place in zip("xy", own.place, strict=True):
+                name, prior = f"{kind}_{index}" if len(self.excerpts) > 1 else kind, (place, own.place_error)
+                reach = round(place) - REACH, round(place) + REACH
+                listed.append(Parameter(name, kind, reach, prior if own.is_cube else place, place, "pix"))
+        errors = self._zero_points[0]
+        return listed + [Parameter(k, "zero_point", _ANY, (0.0, sd), 0.0, speed) for k, sd in errors.items()]
+
+    def members(self, priors: Priors) -> list[list[Member]]:
+        """Those of each batch."""
+        places = np.array([priors.of(kind) for kind in "xy"]).T
+        moving, groups = np.isin(places, priors.free).any(), dict[Hashable, list[Member]]()
+        for index, (own, model) in enumerate(zip(self.excerpts, self.models, strict=True)):
+            place = None if moving else tuple(priors.fixed[places[index]]) if places.size else own.place
+            for piece in own.pieces:
+                member = Member(piece, index, place, model.templates, model.template_resolution)
+                groups.setdefault(member.shape, []).append(member)
+        return list(groups.values())
+
+    def posteriors(self, priors: Priors) -> list[Posterior]:
+        """With the transmission broadened apart from the spectrum, and then together if any can be."""
+        groups = self.members(priors)
+        ways = [batches(own, np.abs(self.rv).max() + 1.5 * FASTEST_SPIN) for own in groups]
+        members = [(own.piece, own.exposure) for group in groups for own in group]
+        shared = {
+            "priors": priors,
+            "night": self.nights[1],
+            "zero_point": self._zero_points[1],
+            "gain": np.array([piece.throughput / self.excerpts[k].unit for piece, k in members]),
+            "scale": np.array([self.excerpts[k].scale for _, k in members]),
+            "families": np.eye(len(self.families[0]))[:, [self.families[1][k] for _, k in members]],
+            "present": np.ones(len(self.labels)),
+            "absent": np.float64(0),
+        }
+        shared, moving = jax.tree.map(jnp.asarray, shared), groups[0][0].place is None
+        return [
+            Posterior(
+                batches=tuple(own[-way] for own in ways), axes=tuple(self.axes), moving=moving, **shared
+            )
+            for way in range(max(map(len, ways)))
+        ]
+
+
+def grid_axes(model: Model) -> dict[str, tuple[float, float]]:
+    """The ends of each axis that has more than one value."""
+    grids = [own for own in model.templates if isinstance(own, GridInterpolator)]
+    ends = {name: (float(low), float(high)) for own in grids for name, (low, high) in own.bounds.items()}
+    return {name: own for name, own in ends.items() if own[0] < own[1]}

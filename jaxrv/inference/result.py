@@ -1,0 +1,142 @@
+"""From a start to the result: the chains, the evidence, the spectra and the doubts."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+from scipy.special import expit
+from scipy.stats import truncnorm
+
+from jaxrv.data.atmosphere_fit import AtmosphereFit
+from jaxrv.data.combination import ExposureRV
+from jaxrv.data.draws import R_HAT_LIMIT, at_fault
+from jaxrv.errors import warn
+from jaxrv.inference import sampler
+from jaxrv.inference.doubts import doubts, spin_limit
+from jaxrv.inference.excerpt import Excerpt
+from jaxrv.inference.extract import extract
+from jaxrv.inference.start import Start, find_peaks, without_spike
+from jaxrv.processing.convergence import diagnose
+from jaxrv.progress import progress_bar
+from jaxrv.settings.groups import FitSettings
+
+_FIRST_ROUNDS = 24
+_STEPS_A_ROUND = 12
+_MANY_DIVERGENCES = 0.1  # of the trajectories
+_SURELY_THERE = 10.0  # log evidence
+
+
+def _named(found: Start, chains: Sequence[sampler.Chain], rng: np.random.Generator) -> dict[str, np.ndarray]:
+    """(chains, draws) of the free parameters, and of each family's flux."""
+    values = found.priors.tabulated(np.array([[draw[0] for draw in own.draws] for own in chains]))
+    if (shares := found.priors.of("share")).size:
+        values[shares] /= values[shares].sum(axis=0)
+    named = {found.problem.parameters[index].name: values[index] for index in found.priors.free}
+    ratio, mean, error = (np.array([[draw[2][k] for draw in own.draws] for own in chains]) for k in range(3))
+    fluxes = truncnorm.rvs(-mean / error, np.inf, mean, error, random_state=rng).reshape(mean.shape)
+    # Where there is no companion its flux is nothing, but for a trace that keeps the ranks apart.
+    fluxes = np.where(
+        (rng.random(ratio.shape) < expit(ratio - float(found.chosen.absent)))[..., None],
+        fluxes,
+        1e-12 * fluxes,
+    )
+    return named | {"flux" + f"_{k + 1}" * (k > 0): own for k, own in enumerate(np.moveaxis(fluxes, -1, 0))}
+
+
+def _sample(
+    found: Start, settings: FitSettings, rng: np.random.Generator, progress: bool
+) -> tuple[list[sampler.Chain], dict[str, Any]]:
+    """Lengthen the chains by what the diagnostics ask for."""
+    with progress_bar(settings.ess, "Sampling", " effective samples", progress) as bar:
+        begin = partial(sampler.Chain, found.chosen, sampler.survey(found.chosen, found.peaks, rng))
+        chains, rounds = sampler.side_by_side(begin, rng.spawn(sampler.CHAINS)), _FIRST_ROUNDS
+        while True:
+            rounds = int(np.clip((settings.max_steps - chains[0].steps) // _STEPS_A_ROUND, 1, rounds))
+            sampler.side_by_side(partial(sampler.Chain.advance, rounds=rounds), chains)
+            samples = _named(found, chains, rng)
+            checks = {name: diagnose(draws) for name, draws in samples.items()}
+            ess, r_hat = ({name: own[k] for name, own in checks.items()} for k in (0, 1))
+            bar.update(max(min(int(min(ess.values())), settings.ess) - bar.n, 0))
+            if not at_fault(ess, r_hat, settings.ess) or chains[0].steps >= settings.max_steps:
+                return chains, {"samples": samples, "ess": ess, "r_hat": r_hat}
+            excess = (max(r_hat.values()) ** 2 - 1) / (R_HAT_LIMIT**2 - 1)
+            rounds = (
+                int(chains[0].rounds * np.clip(max(settings.ess / min(ess.values()), excess) - 1, 0.25, 1))
+                + 1
+            )
+
+
+def _evidence(
+    found: Start, chains: Sequence[sampler.Chain], rng: np.random.Generator
+) -> tuple[tuple[float, float], dict[str, tuple[float, float]]]:
+    """Log Bayes factors with their errors: for the companion, and for each of several spectra."""
+    mixed, error = sampler.log_mean(np.concatenate([own.log_weights for own in chains]))
+    certain, whole, absent = without_spike(found.chosen), (mixed, error), float(found.chosen.absent)
+    if mixed - absent < _SURELY_THERE:
+        whole = sampler.log_mean(sampler.survey(certain, found.peaks, rng).log_weights)
+    templates, tested = found.problem.models[0].templates, {}
+    for index in (k for k, own in enumerate(templates) if len(templates) > 1 and not callable(own)):
+        lacking = eqx.tree_at(lambda own: own.present, certain, certain.present.at[index].set(0))
+        peaks = find_peaks(lacking, found.peaks[0].place, rng)
+        without, error = sampler.log_mean(sampler.survey(lacking, peaks, rng).log_weights)
+        # The prior's own chance of no companion keeps noise from speaking for any molecule.
+        gain = np.logaddexp(whole[0], absent) - np.logaddexp(without, absent)
+        tested[found.problem.labels[index]] = float(gain), float(np.hypot(whole[1], error))
+    return (whole[0] - absent, whole[1]), tested
+
+
+def conclude(
+    found: Start, settings: FitSettings, notes: list[str], rng: np.random.Generator, progress: bool
+) -> AtmosphereFit:
+    """``notes`` are the warnings so far."""
+    problem, priors = found.problem, found.priors
+    chains, fields = _sample(found, settings, rng, progress)
+    companion, molecules = _evidence(found, chains, rng)
+    scores, _, best = max((draw for own in chains for draw in own.draws), key=lambda draw: draw[1])
+    spectra = extract(problem, found.posteriors, found.chosen, priors.tabulated(scores), best.own.clip(0))
+
+    flags, samples = doubts(problem, priors, fields["samples"], companion[0]), fields["samples"]
+    diverged = sum(own.divergences for own in chains)
+    if diverged > _MANY_DIVERGENCES * sum(own.rounds for own in chains):
+        flags["divergences"] = f"{diverged} NUTS trajectories diverged, so a narrow part may have been missed"
+    units = [problem.parameters[index].unit for index in priors.free] + [own.flux_unit for own in spectra]
+    record = {name: getattr(settings, name) for name in ("ess", "max_steps", "seed", "nightly_rv")}
+    record |= {"steps": chains[0].steps, "divergences": diverged, "priors": found.described}
+    record["broadening"] = "product" if found.product else "separate"
+    used = iter(problem.excerpts)
+    inherited = (flag for row in found.rows if not row.left_out for flag in row.flags)
+    fit = AtmosphereFit(
+        **fields,
+        settings=record,
+        log_posterior=np.array([[draw[1] for draw in own.draws] for own in chains]),
+        units=dict(zip(samples, units, strict=True)),
+        log_bayes_factor=companion,
+        molecules=molecules,
+        upper_limits={"vsini": spin_limit(samples["vsini"]) or 0.0} if "spin_unresolved" in flags else {},
+        flags=tuple(dict.fromkeys([*flags, *inherited])),
+        exposures=tuple(_row(row, None if row.left_out else next(used)) for row in found.rows),
+        spectra=spectra,
+    )
+    for message in (messages := [fit.status] * (not fit.converged) + list(flags.values())):
+        warn(message)
+    return replace(fit, warnings=(*notes, *messages))
+
+
+def _row(row: ExposureRV, used: Excerpt | None) -> dict[str, Any]:
+    x, y = used.place if used and used.is_cube else (None, None)
+    own = {
+        "file": row.name,
+        "night": row.night,
+        "x": x,
+        "y": y,
+        "snr": row.snr,
+        "error_scale": used and used.scale,
+    }
+    return own | {
+        "detected": bool(used and used.detected),
+        "flags": list(row.flags),
+        "left_out": row.left_out,
+    }

@@ -1,0 +1,165 @@
+"""Where a fit starts: the spectrum to search with, the exposures that count, and the posterior's peaks."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from scipy.special import ndtri
+from scipy.stats import qmc
+
+from jaxrv.data.combination import ExposureRV
+from jaxrv.errors import InputError, warn
+from jaxrv.inference import sampler
+from jaxrv.inference.atmosphere import smoothed
+from jaxrv.inference.excerpt import Excerpt
+from jaxrv.inference.extract import planets
+from jaxrv.inference.joint import Posterior, Problem, grid_axes
+from jaxrv.inference.likelihood import FASTEST_SPIN
+from jaxrv.inference.parameters import Parameter, Priors, choose_priors
+from jaxrv.model.model import Model
+from jaxrv.search.identity import once_each, one_companion
+from jaxrv.settings.groups import FitSettings
+from jaxrv_kernels.noise import weigh
+
+_TRIALS, _CLIMBS = 64, 3
+_USUAL_SPIN = 10.0  # km/s
+
+
+def first_guess(model: Model, settings: FitSettings, priors: Mapping[str, Any]) -> dict[str, float]:
+    """The middle of each axis's prior, and a spin, to search with."""
+    listed = [Parameter(name, name, own, list(own)) for name, own in grid_axes(model).items()]
+    spin = model.vsini or _USUAL_SPIN * ("vsini" in (settings.free or ["vsini"]))
+    listed.append(Parameter("vsini", "vsini", (0, FASTEST_SPIN), spin))
+    names = [own.name for own in listed]
+    given = [{k: own for k, own in each.items() if k in names} for each in (priors, settings.ranges or {})]
+    chosen = choose_priors(listed, names, *given)[0]
+    return dict(zip(names, chosen.tabulated(np.zeros(chosen.free.size)).tolist(), strict=True))
+
+
+def to_search_with(model: Model, guess: Mapping[str, float]) -> Model:
+    """With a spectrum in place of a grid."""
+    axes = {name: guess[name] for name in grid_axes(model)}
+    columns = [smoothed(own).spectrum(**axes) if callable(own) else own for own in model.templates]
+    return replace(model, template=tuple(columns), vsini=guess["vsini"])
+
+
+def _usable(found: Sequence[tuple[Excerpt | ExposureRV, Model]]) -> tuple[list[ExposureRV], list[int]]:
+    """Each exposure's row, and which are fitted."""
+    rows = one_companion(once_each([getattr(own, "measured", own) for own, _ in found]))
+    faint = [k for k, row in enumerate(rows) if (row.left_out or "").startswith("no detection")]
+    remedy = "give the companion's place with --at or --at-sky, as jaxrv stack finds it"
+    if used := [k for k, row in enumerate(rows) if not row.left_out]:
+        if faint:
+            warn(
+                f"{len(faint)} of {len(rows)} exposures show nothing and are left out; to use them, {remedy}"
+            )
+        return rows, used
+    if not faint:
+        raise InputError(f"no exposure can be fitted; {rows[0].name} is left out as {rows[0].left_out}")
+    warn(f"no exposure shows a companion, so the middle of each field is fitted; {remedy}")
+    return [
+        replace(row, detected=True, left_out=None) if k in faint else row for k, row in enumerate(rows)
+    ], faint
+
+
+def without_spike(posterior: Posterior) -> Posterior:
+    """As if a companion were certain, so that there is a slope wherever there are lines."""
+    return eqx.tree_at(lambda own: own.absent, posterior, posterior.absent - 1e30)
+
+
+def _start(problem: Problem, priors: Priors) -> np.ndarray:
+    """The priors' medians, but for each RV where the search's summed S/N peaks."""
+    values = priors.tabulated(np.zeros(priors.free.size))
+    for night, index in enumerate(priors.of("rv")):
+        if index in priors.free:
+            low, high = priors.quantiles[[220, -220], list(priors.free).index(index)]
+            curves = [
+                own.snr for own, k in zip(problem.excerpts, problem.nights[1], strict=True) if k == night
+            ]
+            weights = np.maximum(np.max(curves, axis=1), 3)
+            allowed = (problem.rv >= low) & (problem.rv <= high)
+            values[index] = problem.rv[np.where(allowed, weights @ curves, -np.inf).argmax()]
+    return priors.scores(values)
+
+
+def find_peaks(posterior: Posterior, start: np.ndarray, rng: np.random.Generator) -> list[sampler.Peak]:
+    """Climbed from the best of many trial spectra, and from the best of those unlike it."""
+    kinds = np.array(posterior.priors.kinds)[np.asarray(posterior.priors.free)]
+    shaping, starts = ~np.isin(kinds, ["rv", "x", "y", "zero_point"]), list[np.ndarray]()
+    trials = np.tile(start, (_TRIALS if shaping.any() else 1, 1))
+    if shaping.any():
+        trials[:, shaping] = ndtri(qmc.Sobol(shaping.sum(), rng=rng).random(_TRIALS)).clip(-3, 3)
+    for trial in trials[np.argsort(-sampler.heights(posterior, trials))]:
+        if len(starts) < _CLIMBS and all(np.abs(trial - own).max() > 0.8 for own in starts):
+            starts.append(trial)
+    return sampler.distinct(sampler.side_by_side(lambda own: sampler.climb(posterior, own), starts))
+
+
+class Start(NamedTuple):
+    """A problem, its posteriors for each way to broaden, the better of those, and that one's peaks."""
+
+    problem: Problem
+    rows: list[ExposureRV]
+    priors: Priors
+    described: dict[str, str]
+    posteriors: list[Posterior]
+    chosen: Posterior
+    peaks: list[sampler.Peak]
+    product: bool
+
+
+def gain_on(found: Start, guess: Mapping[str, float]) -> tuple[float, dict[str, float]]:
+    """What the best spectrum gains on the guess, in χ² a channel; and its parameters."""
+    priors, members = found.priors, [own for batch in found.problem.members(found.priors) for own in batch]
+    best, totals = priors.tabulated(found.peaks[0].place), []
+    guessed = np.array([guess.get(kind, value) for kind, value in zip(priors.kinds, best, strict=True)])
+    for values in (best, guessed):
+        totals.append(0.0)
+        for member, (_, column) in zip(members, planets(found.chosen, values), strict=True):
+            spaxels = member.piece.stamp.spaxels
+            weighted, null = weigh(spaxels.bands, column), spaxels.null
+            gained = (weighted * spaxels.residual).sum() ** 2 / max((weighted * column).sum(), 1e-300)
+            totals[-1] -= null.pixels.sum() * np.log(max(1 - gained / max(null.chi2.sum(), 1e-300), 1e-12))
+    channels = sum(np.count_nonzero(own.piece.air) for own in members)
+    return (totals[0] - totals[1]) / channels, {kind: float(best[priors.of(kind)[0]]) for kind in guess}
+
+
+def _free(settings: FitSettings, problem: Problem) -> list[str]:
+    names = ["rv", "vsini", *problem.axes] if settings.free is None else settings.free
+    names = [each for name in names for each in ("xy" if name == "position" else [name])]
+    return [*names, *{own.kind for own in problem.parameters} & {"share", "zero_point"}]
+
+
+def find_start(
+    pairs: Sequence[tuple[Excerpt | ExposureRV, Model]],
+    rv: np.ndarray,
+    labels: Sequence[str],
+    settings: FitSettings,
+    priors: Mapping[str, Any],
+    rng: np.random.Generator,
+) -> Start:
+    rows, used = _usable(pairs)
+    excerpts, models = zip(*(pairs[k] for k in used), strict=True)
+    problem = Problem(excerpts, models, rv, settings.nightly_rv, labels)
+    chosen, described = choose_priors(
+        problem.parameters, _free(settings, problem), priors, settings.ranges or {}
+    )
+    if not chosen.free.size:
+        raise InputError("every parameter is fixed, so there is nothing to fit")
+    posteriors = problem.posteriors(chosen)
+    better, peaks = posteriors[-1], find_peaks(without_spike(posteriors[-1]), _start(problem, chosen), rng)
+    # Broadening as one product holds only if the templates' narrowest lines are right.
+    if len(posteriors) > 1 and models[0].broadening == "auto":
+        apart = [sampler.climb(without_spike(posteriors[0]), peak.place) for peak in peaks]
+        if max(own.height for own in apart) > peaks[0].height:
+            better, peaks = posteriors[0], sampler.distinct(apart)
+    product = better is not posteriors[0]
+    # Whether a companion is there is judged as a search does, by the scale on the flux's error alone.
+    scales = [excerpts[own.exposure].flux_scale for batch in problem.members(chosen) for own in batch]
+    plain = eqx.tree_at(lambda own: own.scale, better, jnp.asarray(scales))
+    wide, narrow = (sampler.value(own, peaks[0].place)[1].log_ratio for own in (better, plain))
+    better = eqx.tree_at(lambda own: own.absent, better, better.absent + min(wide - narrow, 0))
+    return Start(problem, rows, chosen, described, posteriors, better, peaks, product)

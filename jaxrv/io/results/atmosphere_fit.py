@@ -1,0 +1,114 @@
+"""A fit of spin and atmosphere as NetCDF, its summary as ECSV, and its spectra as FITS tables."""
+
+import json
+from dataclasses import fields
+from typing import Any
+
+import numpy as np
+from astropy import units
+from astropy.io import fits
+
+from jaxrv.data.atmosphere_fit import AtmosphereFit, ExtractedSpectrum
+from jaxrv.io.files import PathLike
+from jaxrv.io.results.chains import attributes, new_chains, open_chains, write_summary
+from jaxrv.io.results.container import open_result, write_fits
+from jaxrv.io.results.json import plain
+
+_AS_JSON = ("units", "log_bayes_factor", "molecules", "upper_limits", "flags", "exposures")
+_ARRAYS = [each.name for each in fields(ExtractedSpectrum) if each.name != "flux_unit"]
+_SECOND_AXES = {"correlation": "lag", "removed": "shape"}
+_FLUXES = ("flux", "error", "model", "continuum")
+_FILTER = (
+    "The starlight's model has taken the continuum out. To compare a spectrum f, broaden it, "
+    "and in each order subtract R (R^T (f / error^2)), where R is the column 'removed' of the table NOISE."
+)
+
+
+def _record(fit: AtmosphereFit, product: str) -> dict[str, Any]:
+    return attributes(fit, product) | {name: json.dumps(plain(getattr(fit, name))) for name in _AS_JSON}
+
+
+def write_atmosphere_fit(fit: AtmosphereFit, path: PathLike) -> None:
+    """Write a file that ``arviz.from_netcdf`` and ``read_atmosphere_fit`` both open."""
+    with new_chains(
+        path, fit, _record(fit, "atmosphere fit"), fit.units.__getitem__, lp=fit.log_posterior
+    ) as file:
+        for number, spectrum in enumerate(fit.spectra, 1):
+            group = file.create_group(f"spectrum_{number}")
+            group.attrs["flux_unit"] = spectrum.flux_unit
+            for name in _ARRAYS:
+                values = getattr(spectrum, name)
+                axes = ("sample", _SECOND_AXES.get(name))[: values.ndim]
+                for axis, size in zip(axes, values.shape, strict=True):
+                    if axis not in group.dimensions:
+                        group.dimensions[axis] = size
+                group.create_variable(name, axes, data=values)
+
+
+def read_atmosphere_fit(path: PathLike) -> AtmosphereFit:
+    """Read what ``write_atmosphere_fit`` wrote."""
+    with open_chains(path, "atmosphere fit") as (file, chains):
+        own = {name: json.loads(file.attrs[name]) for name in _AS_JSON}
+        own |= {name: tuple(own[name]) for name in ("log_bayes_factor", "flags", "exposures")}
+        own["molecules"] = {name: tuple(pair) for name, pair in own["molecules"].items()}
+        groups = [
+            file[f"spectrum_{k + 1}"] for k in range(sum(name.startswith("spectrum") for name in file.groups))
+        ]
+        spectra = tuple(
+            ExtractedSpectrum(
+                **{name: group[name][:] for name in _ARRAYS}, flux_unit=str(group.attrs["flux_unit"])
+            )
+            for group in groups
+        )
+        return AtmosphereFit(**chains, **own, log_posterior=file["sample_stats/lp"][:], spectra=spectra)
+
+
+def write_fit_summary(fit: AtmosphereFit, path: PathLike) -> None:
+    write_summary(path, fit.summary, fit.units.__getitem__, _record(fit, "atmosphere summary"))
+
+
+def _fits_unit(name: str) -> str:
+    """specutils finds a flux by its unit, so one that is no flux density goes by the name of counts."""
+    try:
+        unit = units.Unit(name)
+        unit.to("Jy", equivalencies=units.spectral_density(1 * units.um))
+        return unit.to_string("fits")
+    except (ValueError, TypeError):
+        return "count"
+
+
+def write_extracted_spectrum(spectrum: ExtractedSpectrum, path: PathLike) -> None:
+    """A table that specutils opens. It needs ascending wavelengths, so overlapping orders are interleaved."""
+    from astropy.table import Table
+
+    rows, unit = np.argsort(spectrum.wavelength, kind="stable"), _fits_unit(spectrum.flux_unit)
+    labels = {"wavelength": "um"} | dict.fromkeys(_FLUXES, unit)
+    hdus = []
+    for title, names in {"SPECTRUM": [*labels, "order"], "NOISE": _SECOND_AXES}.items():
+        table = Table({name: getattr(spectrum, name)[rows] for name in names})
+        hdus.append(hdu := fits.BinTableHDU(table, name=title))
+        for column in hdu.columns:
+            column.unit = labels.get(column.name)
+    hdus[0].header["COMMENT"] = _FILTER
+    cards = {
+        "SPECSYS": ("SOURCE", ""),
+        "FLUXUNIT": (spectrum.flux_unit, ""),
+        "REDCHI2": (spectrum.reduced_chi2, ""),
+    }
+    write_fits(path, "spectrum", cards, {"flux_unit": spectrum.flux_unit}, hdus)
+
+
+def read_extracted_spectrum(path: PathLike) -> ExtractedSpectrum:
+    """Read what ``write_extracted_spectrum`` wrote."""
+    with open_result(path, "spectrum") as (hdus, meta):
+        rows = np.argsort(hdus["SPECTRUM"].data["order"], kind="stable")
+        arrays = {
+            name: np.array(hdus["SPECTRUM"].data[name][rows], float) for name in ("wavelength", *_FLUXES)
+        }
+        arrays |= {
+            name: np.array(hdus["NOISE"].data[name][rows], float).reshape(rows.size, -1)
+            for name in _SECOND_AXES
+        }
+        return ExtractedSpectrum(
+            **arrays, order=hdus["SPECTRUM"].data["order"][rows].astype(int), flux_unit=meta["flux_unit"]
+        )

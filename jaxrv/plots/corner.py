@@ -1,0 +1,65 @@
+"""Contours and corner plots of draws."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+from scipy.ndimage import gaussian_filter
+
+from jaxrv.data.posterior import ONE_SIGMA
+
+MAX_CORNER = 15
+
+
+def central_span(values: np.ndarray, tail: float = 0.5) -> tuple[float, float]:
+    """The central range, with long tails cut, and some width even for a fixed value."""
+    low, q25, q75, high = np.percentile(values, [tail, 25, 75, 100 - tail])
+    low, high = max(low, q25 - 5 * (q75 - q25)), min(high, q75 + 5 * (q75 - q25))
+    return (low, high) if high > low else (low - 0.5, high + 0.5)
+
+
+def contour(
+    axes: Axes, x: np.ndarray, y: np.ndarray, shares: Sequence[float], colour: str, style: str, bins: int
+) -> None:
+    """The highest-density regions that hold these shares of the draws, widest first."""
+    counts, x_edges, y_edges = np.histogram2d(x, y, bins, [central_span(x, 0.1), central_span(y, 0.1)])
+    density = gaussian_filter(counts, 1.0)
+    order = np.argsort(-density, axis=None)
+    enclosed = np.cumsum(counts.flat[order]) / x.size
+    levels = np.unique(density.flat[order[np.searchsorted(enclosed, shares).clip(0, order.size - 1)]])
+    # Repeating the outer bins carries a contour to the edge, as at e = 0.
+    grid = [
+        np.concatenate([edges[:1], (edges[1:] + edges[:-1]) / 2, edges[-1:]]) for edges in (x_edges, y_edges)
+    ]
+    axes.contour(*grid, np.pad(density, 1, "edge").T, levels, colors=colour, linestyles=style, linewidths=1.2)
+
+
+def corner(values: Sequence[np.ndarray], labels: Sequence[str], title: str, panel: float = 1.15) -> Figure:
+    """Histograms, and 68% and 95% contours for each pair, in panels of this many inches."""
+    spans, count = [central_span(draws) for draws in values], len(values)
+    bins = int(np.clip(values[0].size ** 0.4, 14, 36))
+    size = panel * count + 1.5
+    figure = Figure(figsize=(size, size))
+    edges = {"left": 1 / size, "bottom": 1 / size, "right": 1 - 0.3 / size, "top": 1 - 0.5 / size}
+    grid = figure.add_gridspec(count, count, wspace=0.06, hspace=0.06, **edges)
+    for row in range(count):
+        for column in range(row + 1):
+            axes = figure.add_subplot(grid[row, column])
+            if row == column:
+                axes.stairs(*np.histogram(values[row], bins + 4, spans[row]), color="C0", fill=True)
+            else:
+                contour(axes, values[column], values[row], [0.9545, ONE_SIGMA], "C0", "solid", bins)
+                axes.set_ylim(spans[row])
+            axes.set_xlim(spans[column])
+            sides = (axes.xaxis, row == count - 1, column), (axes.yaxis, column == 0 < row, row)
+            for axis, outer, index in sides:
+                if outer:
+                    axis.set_label_text(labels[index], parse_math=False)
+                    axis.set_major_locator(MaxNLocator(3, prune="both"))
+                    axis.set_tick_params(labelsize=8, labelrotation=45)
+                else:
+                    axis.set_visible(False)
+    figure.suptitle(title, parse_math=False, y=1 - 0.1 / size)
+    return figure

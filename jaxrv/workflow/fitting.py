@@ -1,0 +1,174 @@
+"""Fits of spin and atmosphere into a folder: what ``jaxrv fit`` does, and a campaign's stage."""
+
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+from jaxrv.compute import Compute
+from jaxrv.data.atmosphere_fit import AtmosphereFit
+from jaxrv.data.combination import ExposureRV
+from jaxrv.errors import FileError, held_warnings, warn
+from jaxrv.inference.atmosphere import GridInterpolator
+from jaxrv.inference.excerpt import Excerpt, excerpt
+from jaxrv.inference.fit import fit_excerpts
+from jaxrv.inference.start import to_search_with
+from jaxrv.io.options import split_options
+from jaxrv.io.read import read_exposure, read_spectrum
+from jaxrv.io.results import atmosphere_fit as files
+from jaxrv.io.spectra.grid import read_grid
+from jaxrv.model.model import Model
+from jaxrv.model.prepare import Exposure
+from jaxrv.search.search import grid_points
+from jaxrv.settings.groups import FitSettings
+from jaxrv.workflow.driver import Driver
+from jaxrv.workflow.executor import Failure, Output
+from jaxrv.workflow.exposures import SearchJob, band_of
+from jaxrv.workflow.plan import Recipe
+from jaxrv.workflow.searches import search
+from jaxrv.workflow.store import fingerprint, read_receipt, remove, write_receipt
+
+RESULTS = ("fit.nc", ".fit.nc.json", "fit_summary.ecsv", "fit_*.png", "spectrum.fits", "spectrum_[0-9]*.fits")
+_MARGIN = 0.015  # of the wavelength, for Doppler shifts and the probes' far RVs
+
+
+@dataclass(frozen=True, kw_only=True)
+class ExcerptJob(SearchJob):
+    """A search that stores nothing, and keeps the stamp around the companion."""
+
+    def compute(self, loaded: Exposure, compute: Compute) -> Any:
+        return excerpt(loaded, self.rv, self.recipe.search, compute)
+
+    def store(self, result: Any, notes: list[str]) -> list[Any]:
+        measured = replace(result.measured, night=self.recipe.night or result.measured.night)
+        return [replace(result, measured=measured)]
+
+    def recall(self, output: Output) -> None:
+        return None
+
+
+def _near(recipe: Recipe) -> tuple[float, float]:
+    """The band of the first of its files that can be read."""
+    faults = []
+    for file in recipe.files:
+        try:
+            with held_warnings():
+                return band_of(read_exposure(file, **recipe.reading.chosen()))
+        except FileError as error:
+            faults.append(error)
+    raise faults[0]
+
+
+def _models(recipes: Sequence[Recipe], settings: FitSettings) -> list[Model]:
+    """Each recipe's templates and settings. The rest of its model is read where its exposures are."""
+
+    @cache
+    def read(file: str, near: tuple[float, float], within: tuple[float, float] | None) -> Any:
+        if file != settings.grid:
+            return read_spectrum(file, near=near)
+        options: dict[str, Any] = {"pattern": settings.grid_pattern, "select": settings.select, "near": near}
+        low, high = within or near
+        with suppress(FileError):  # A grid that ends within the margin is read whole.
+            span = max(low, near[0]) * (1 - _MARGIN), min(high, near[1]) * (1 + _MARGIN)
+            return GridInterpolator(read_grid(file, wavelength_range=span, **options))
+        return GridInterpolator(read_grid(file, **options))
+
+    def model(recipe: Recipe) -> Model:
+        own, near = recipe.model, _near(recipe)
+        kept = {name: getattr(own, name) for name in ("template_resolution", "vsini", "limb_darkening")}
+        templates = tuple(read(file, near, own.wavelength_range) for file in own.template)
+        return Model(
+            template=templates,
+            isolated=True,
+            broadening="auto" if own.broadening == "auto" else "separate",
+            **kept,
+        )
+
+    return list(map(model, recipes))
+
+
+def _fingerprint(driver: Driver, recipes: Sequence[Recipe], settings: FitSettings, priors: Any) -> str:
+    grid = sorted(Path(split_options(settings.grid)[0]).rglob("*")) if settings.grid else []
+    inputs = [(own.record(own.model.template, driver.contents), own.night, own.files) for own in recipes]
+    contents = [
+        driver.contents(str(file)) for file in (*grid, *(file for own in recipes for file in own.files))
+    ]
+    return fingerprint(inputs, contents, settings.record(), repr(priors))
+
+
+def fit_into(
+    driver: Driver,
+    recipes: Sequence[Recipe],
+    settings: FitSettings,
+    folder: Path,
+    priors: Mapping[str, Any],
+    check: bool = True,
+) -> AtmosphereFit:
+    """Fit these recipes' exposures, unless that is stored. Their templates name any grid among them.
+
+    Without ``check``, the failures are left for the caller to report.
+    """
+    path, digest = folder / "fit.nc", _fingerprint(driver, recipes, settings, priors)
+    # A distribution cannot be told from another by its text.
+    known = not (driver.settings.redo or any(hasattr(own, "log_prob") for own in priors.values()))
+    if known and (receipt := read_receipt(path, digest)) and receipt["plots"] >= driver.plots:
+        for note in (fit := files.read_atmosphere_fit(path)).warnings:
+            warn(note)
+        return fit
+    with held_warnings() as notes:
+        models = _models(recipes, settings)
+    for note in notes:
+        warn(note)
+
+    def cut(guess: Mapping[str, float]) -> list[tuple[Excerpt | ExposureRV, Model]]:
+        jobs, owners = [], []
+        for recipe, model in zip(recipes, models, strict=True):
+            names, own = recipe.model.template, to_search_with(model, guess)
+            searched = recipe.changed(
+                model=replace(recipe.model, vsini=own.vsini),
+                search=replace(recipe.search, joint=True),
+                spectra=dict(zip(names, own.templates, strict=True)),
+            )
+            for file in recipe.files:
+                output = Output(folder / f"excerpt {len(jobs)}", template=names)
+                jobs.append(ExcerptJob(name=file, outputs=(output,), recipe=searched))
+                owners.append(model)
+                driver.results.pop(output.path, None)
+        search(driver, jobs)
+        if check:
+            driver.check_failures(kept=False)
+        return [(_taken(driver, job), model) for job, model in zip(jobs, owners, strict=True)]
+
+    rv, here = grid_points(recipes[0].search.rv), replace(driver.here, precision="float64")
+    fit = fit_excerpts(cut, models, rv, settings, priors, here, driver.progress)
+    inputs = {own.label: own.record(own.model.template) for own in recipes}
+    fit = replace(fit, settings={**fit.settings, "inputs": inputs}, warnings=(*notes, *fit.warnings))
+    _write(fit, folder, driver.plots)
+    if not any((row["left_out"] or "").startswith("failed") for row in fit.exposures):
+        write_receipt(path, digest, plots=driver.plots)
+    return fit
+
+
+def _taken(driver: Driver, job: ExcerptJob) -> Excerpt | ExposureRV:
+    """A failure stays on the driver's account."""
+    if isinstance(result := driver.results[path := job.outputs[0].path], Failure):
+        return ExposureRV(name=job.name, posterior=None, left_out=f"failed: {result.cause}")
+    return driver.results.pop(path)
+
+
+def _write(fit: AtmosphereFit, folder: Path, plots: bool) -> None:
+    files.write_atmosphere_fit(fit, folder / "fit.nc")
+    remove(folder, *RESULTS[1:])
+    files.write_fit_summary(fit, folder / "fit_summary.ecsv")
+    names = ["spectrum" + f"_{index + 1}" * (index > 0) for index in range(len(fit.spectra))]
+    for name, spectrum in zip(names, fit.spectra, strict=True):
+        files.write_extracted_spectrum(spectrum, folder / f"{name}.fits")
+    if plots:
+        from jaxrv.plots.atmosphere import plot_fit_corner, plot_fit_spectrum
+        from jaxrv.plots.save import save_figure
+
+        save_figure(plot_fit_corner(fit), folder / "fit_corner.png")
+        for index, name in enumerate(names):
+            save_figure(plot_fit_spectrum(fit, index), folder / f"fit_{name}.png")
