@@ -2,10 +2,10 @@
 
     python bench/atmosphere.py [coverage] [null] [real] [speed] [--sets 50]
 
-``coverage`` simulates a night with every flaw for each set, calibrates it from its own skies and standards, and
-fits two exposures on a grid of 200 K steps. The truth is drawn at random, and its spectrum computed, not
-interpolated. ``null`` fits planet-free exposures. ``real`` and ``speed`` need JAXRV_SHARED; ``speed`` runs the
-command, with no compilation cache, on ten full cubes from the independent generator.
+``coverage`` simulates a night with every flaw for each set, calibrates it from its own skies and standards,
+and fits two exposures on a grid of 200 K steps. The truth is drawn at random, and its spectrum computed, not
+interpolated. ``null`` fits planet-free exposures. ``real`` and ``speed`` need JAXRV_SHARED; ``speed`` runs
+the command, with no compilation cache, on ten full cubes from the independent generator.
 """
 
 import json
@@ -146,9 +146,8 @@ def speed(keep: Path | None) -> None:
         command = [sys.executable, "-m", "jaxrv", *map(str, words)]
         with subprocess.Popen(command, cwd=folder, env=fresh, stdout=subprocess.PIPE) as run:
             result, usage = json.load(run.stdout), os.wait4(run.pid, 0)[2]
-        print(
-            f"ten cubes: {time.perf_counter() - start:.0f} s, {usage.ru_maxrss / 1e6:.1f} GB; {result['status']}"
-        )
+        seconds = time.perf_counter() - start
+        print(f"ten cubes: {seconds:.0f} s, {usage.ru_maxrss / 1e6:.1f} GB; {result['status']}")
         for name, true in {"rv": night.truth["rv"], "vsini": 0, "depth": 1, "slope": 0}.items():
             print(
                 "  {}: {q16:.2f} / {median:.2f} / {q84:.2f}; truly {}".format(

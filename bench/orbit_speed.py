@@ -38,7 +38,7 @@ from orbitize.kepler import calc_orbit
 from scipy import stats
 
 import jaxrv
-from jaxrv.orbit.sampler.stepper import compiler_options
+from jaxrv.compute import compiler_options
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 from orbit_reference import HR8799

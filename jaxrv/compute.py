@@ -3,6 +3,7 @@
 import os
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -15,6 +16,15 @@ if TYPE_CHECKING:
 
 _CPU_BUDGET_GB = 1.0
 _DEVICE_SHARE = 0.5
+# A sampler's step is many loops over a few thousand numbers each. It runs three times faster when XLA
+# honours the barriers, keeps to one thread and does its own sums.
+_CPU_OPTIONS: dict[str, Any] = {
+    "xla_disable_hlo_passes": "cse_barrier_expander,cpu-parallel-task-assigner",
+    "xla_cpu_experimental_ynn_fusion_type": "",
+    "xla_cpu_prefer_vector_width": 512,
+    "xla_cpu_use_fusion_emitters": True,
+    "xla_backend_optimization_level": 1,  # as fast, and sooner compiled
+}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -78,6 +88,20 @@ def keep_compiled_kernels() -> None:
         jax.config.update("jax_compilation_cache_dir", str(cache))
         reset_cache()  # JAX decides at its first compilation whether there is a cache
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
+
+
+@cache
+def compiler_options(device: "jax.Device") -> dict[str, Any] | None:
+    """For samplers. The options are not a stable part of XLA, so a version may refuse them."""
+    import jax
+
+    if device.platform != "cpu":
+        return None
+    try:
+        jax.jit(lambda x: x, compiler_options=_CPU_OPTIONS)(jax.device_put(0.0, device))
+    except jax.errors.JaxRuntimeError:
+        return None
+    return _CPU_OPTIONS
 
 
 def memory_shortage(error: BaseException) -> str | None:

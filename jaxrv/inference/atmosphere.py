@@ -93,5 +93,10 @@ def averaged(interpolator: GridInterpolator, grid: FineGrid) -> GridInterpolator
 
 
 def smoothed(interpolator: GridInterpolator) -> GridInterpolator:
-    pieces = tuple(_pieces(np.asarray(axis), True) for axis in interpolator.axes)
-    return eqx.tree_at(lambda own: own.pieces, interpolator, pieces) if pieces else interpolator
+    """With cubics, and each model scaled to a mean of one, so that a bright neighbour does not swamp it."""
+    axes = dict(zip(interpolator.names, map(np.asarray, interpolator.axes), strict=True))
+    flux = np.asarray(interpolator.flux)
+    flux = flux / np.maximum(np.abs(flux).mean(axis=-1, keepdims=True), 1e-300)
+    return GridInterpolator(
+        ModelGrid(interpolator.wavelength, axes, flux, name=interpolator.name), smooth=True
+    )

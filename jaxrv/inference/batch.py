@@ -8,6 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.lax import optimization_barrier
 from scipy.fft import next_fast_len
 
 from jaxrv.data.units import SPEED_OF_LIGHT
@@ -76,8 +77,8 @@ class Batch(eqx.Module):
         blends = (own.blend(**axes) if isinstance(own, GridInterpolator) else own for own in self.templates)
         parts = sum(share * own for share, own in zip(shares, blends, strict=True))
         parts = parts.reshape(len(self.harmonic), 2, -1)
-        parts *= spin_transfer(self.harmonic[:, None] * np.arange(parts.shape[2]), *spin)[:, None]
-        transforms = jax.lax.complex(parts[:, 0], parts[:, 1])
+        spun = optimization_barrier(spin_transfer(self.harmonic[:, None] * np.arange(parts.shape[2]), *spin))
+        transforms = optimization_barrier(jax.lax.complex(parts[:, 0] * spun, parts[:, 1] * spun))
         angles = log_shift(rv[self.exposure], self.stamps.stamp.correction) * self.harmonic[self.source]
         if len(transforms) == 1:
             return jax.vmap(TappedStamp.base, (0, None, 0))(self.stamps, transforms[0], angles)
@@ -153,7 +154,7 @@ def _tapped(member: Member, grids: _Grids) -> list[TappedStamp]:
     places = fine.position(piece.wavelength) / thinning
     widths = np.sqrt(piece.sigma**2 - grids.sigma**2) / fine.step / thinning
     first = np.floor((places - _TAP_REACH * widths).min(axis=0)).astype(np.int32) + 1
-    count = int(np.max(places + _TAP_REACH * widths - first)) // 2 * 2 + 2
+    count = int(np.max(places + _TAP_REACH * widths - first)) // 4 * 4 + 4
     index = first + np.arange(count, dtype=np.int32)[:, None]
     weights = np.exp(-0.5 * ((index - places[:, None]) / widths[:, None]) ** 2)
     weights = (weights / weights.sum(axis=1, keepdims=True)).transpose(2, 0, 1)

@@ -17,6 +17,7 @@ from jaxrv.data.units import SPEED_OF_LIGHT
 from jaxrv.inference.batch import image
 from jaxrv.inference.excerpt import Excerpt, Piece
 from jaxrv.inference.joint import Posterior, Problem
+from jaxrv.inference.sampler import run
 from jaxrv_kernels.doppler import log_shift
 from jaxrv_kernels.linalg import Array
 from jaxrv_kernels.noise import ahead, weigh
@@ -30,14 +31,15 @@ def _columns(stamp: TappedStamp, planet: Array) -> tuple[Array, Array]:
     return planet, stamp.stamp.spaxels.remainder(stamp.stamp.filter(planet))
 
 
-@jax.jit
 def _planets(posterior: Posterior, values: Array) -> list[tuple[Array, Array]]:
     return posterior.each(_columns, values)
 
 
 def planets(posterior: Posterior, values: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
     """Each member's unfiltered planet column, and what the starlight cannot fit of it."""
-    return [pair for own in _planets(posterior, values) for pair in zip(*map(np.asarray, own), strict=True)]
+    return [
+        pair for own in run(_planets, posterior, values) for pair in zip(*map(np.asarray, own), strict=True)
+    ]
 
 
 def _covariances(bands: np.ndarray) -> np.ndarray:

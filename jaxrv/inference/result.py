@@ -23,8 +23,8 @@ from jaxrv.processing.convergence import diagnose
 from jaxrv.progress import progress_bar
 from jaxrv.settings.groups import FitSettings
 
-_FIRST_ROUNDS = 24
-_STEPS_A_ROUND = 12
+_FIRST_ROUNDS = 14
+_STEPS_A_ROUND = 18
 _MANY_DIVERGENCES = 0.1  # of the trajectories
 _SURELY_THERE = 10.0  # log evidence
 

@@ -9,6 +9,7 @@ good mixture.
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from functools import cache
 from typing import Any, NamedTuple
 
 import jax
@@ -18,23 +19,34 @@ from numpyro.infer.util import ParamInfo
 from scipy import optimize, stats
 from scipy.special import logsumexp, softmax
 
+from jaxrv.compute import compiler_options
 from jaxrv.inference.joint import Posterior
 from jaxrv_kernels.flux import SharedFlux
 from jaxrv_kernels.linalg import Array
 
 CHAINS = 4
-_LEAPS, _WARM_UP, _DEEPEST = 6, 16, 5
+_LEAPS, _WARM_UP, _DEEPEST = 12, 10, 5
 _NUDGE = 1e-4
 _FREEDOM, _BROAD = 12, 2.0
 _ROUNDS, _LEAST_SHARE = (128, 128, 256), 0.04
 _FARTHEST_PEAK = 12.0  # in log evidence, below the highest
 
-_value = jax.jit(Posterior.__call__)
-_value_and_slope = jax.jit(jax.value_and_grad(Posterior.__call__, 1, has_aux=True))
+
+@cache
+def _jitted(function: Callable[..., Any], device: jax.Device) -> Callable[..., Any]:
+    return jax.jit(function, compiler_options=compiler_options(device))
+
+
+def run(function: Callable[..., Any], posterior: Posterior, *arguments: Any) -> Any:
+    """Compiled, on the posterior's device."""
+    return _jitted(function, posterior.gain.device)(posterior, *arguments)
+
+
+_value_and_slope = jax.value_and_grad(Posterior.__call__, 1, has_aux=True)
 
 
 def side_by_side(function: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
-    """One evaluation is too small to fill the cores. The first compiles for all."""
+    """One evaluation is too small to fill the cores. JAX compiles once for all the threads."""
 
     def one(item: Any) -> Any:
         with jax.enable_x64(True):
@@ -45,7 +57,7 @@ def side_by_side(function: Callable[[Any], Any], items: Iterable[Any]) -> list[A
 
 
 def value(posterior: Posterior, scores: np.ndarray) -> tuple[float, SharedFlux]:
-    height, flux = jax.tree.map(np.asarray, _value(posterior, scores))
+    height, flux = jax.tree.map(np.asarray, run(Posterior.__call__, posterior, scores))
     return float(height) if np.isfinite(height) else -np.inf, flux
 
 
@@ -54,7 +66,7 @@ def heights(posterior: Posterior, points: np.ndarray) -> np.ndarray:
 
 
 def _descent(posterior: Posterior, scores: np.ndarray) -> tuple[float, np.ndarray]:
-    (height, _), slope = _value_and_slope(posterior, scores)
+    (height, _), slope = run(_value_and_slope, posterior, scores)
     return -float(height), -np.asarray(slope)
 
 
@@ -183,10 +195,10 @@ def _begin(posterior: Posterior, point: ParamInfo, covariance: Array, key: Array
     return begin(point, _WARM_UP, inverse_mass_matrix=covariance, rng_key=key, **options), advance
 
 
-_first_state = jax.jit(lambda *arguments: _begin(*arguments)[0])
+def _first_state(*arguments: Any) -> Any:
+    return _begin(*arguments)[0]
 
 
-@jax.jit
 def trajectory(posterior: Posterior, point: ParamInfo, covariance: Array, state: Any) -> Any:
     advance = _begin(posterior, point, covariance, state.rng_key)[1]
     return advance(state._replace(z=point.z, potential_energy=point.potential_energy, z_grad=point.z_grad))
@@ -205,7 +217,7 @@ class Chain:
         self._place = rng.choice(found.points, p=softmax(found.log_weights))
         self._height, self._flux = value(posterior, self._place)
         key = rng.integers(2**32, size=2, dtype=np.uint32)
-        self._state = _first_state(posterior, self._point(), self._covariance, key)
+        self._state = run(_first_state, posterior, self._point(), self._covariance, key)
         self.draws: list[tuple[np.ndarray, float, SharedFlux]] = []
         self.log_weights: list[float] = []
         self.steps = self.rounds = self.divergences = 0
@@ -218,7 +230,7 @@ class Chain:
         return ParamInfo(self._place, np.float64(depth), slope)
 
     def _glide(self) -> None:
-        self._state = trajectory(self._posterior, self._point(), self._covariance, self._state)
+        self._state = run(trajectory, self._posterior, self._point(), self._covariance, self._state)
         self._place = np.asarray(self._state.z)
         self._height, self._flux = value(self._posterior, self._place)
         self.draws.append((self._place, self._height, self._flux))

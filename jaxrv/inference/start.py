@@ -22,14 +22,20 @@ from jaxrv.inference.parameters import Parameter, Priors, choose_priors
 from jaxrv.model.model import Model
 from jaxrv.search.identity import once_each, one_companion
 from jaxrv.settings.groups import FitSettings
+from jaxrv.settings.schema import check_keys
 from jaxrv_kernels.noise import weigh
 
 _TRIALS, _CLIMBS = 64, 3
+_PREFIXES = ("rv_", "x_", "y_", "share", "zero_point")
 _USUAL_SPIN = 10.0  # km/s
 
 
 def first_guess(model: Model, settings: FitSettings, priors: Mapping[str, Any]) -> dict[str, float]:
     """The middle of each axis's prior, and a spin, to search with."""
+    kinds = ["rv", "vsini", "limb_darkening", "position", "x", "y", *grid_axes(model)]
+    named = [*(settings.free or ()), *priors, *(settings.ranges or {})]
+    # Now, and not after every exposure has been searched.
+    check_keys([name for name in named if not name.startswith(_PREFIXES)], kinds, "parameter")
     listed = [Parameter(name, name, own, list(own)) for name, own in grid_axes(model).items()]
     spin = model.vsini or _USUAL_SPIN * ("vsini" in (settings.free or ["vsini"]))
     listed.append(Parameter("vsini", "vsini", (0, FASTEST_SPIN), spin))

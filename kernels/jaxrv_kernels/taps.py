@@ -8,6 +8,7 @@ the same taps, so a few sums serve them all.
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+from jax.lax import optimization_barrier
 
 from jaxrv_kernels.direct import SolvedStamp
 from jaxrv_kernels.linalg import Array
@@ -18,8 +19,9 @@ _RUN = 128
 
 def _delays(count: int, angle: Array) -> Array:
     """exp(-i n angle) for n below ``count``, from two short runs of sines."""
-    fine, coarse = (angle * np.arange(0, stop, step) for stop, step in ((_RUN, 1), (count, _RUN)))
-    return (jnp.exp(-1j * coarse)[:, None] * jnp.exp(-1j * fine)).ravel()[:count]
+    runs = [jnp.exp(-1j * angle * np.arange(0, stop, step)) for stop, step in ((_RUN, 1), (count, _RUN))]
+    fine, coarse = optimization_barrier(runs)
+    return (coarse[:, None] * fine).ravel()[:count]
 
 
 class TappedStamp(eqx.Module):
@@ -48,13 +50,14 @@ class TappedStamp(eqx.Module):
 
     def planet(self, base: Array, position: Array | None) -> Array:
         """The unfiltered (spaxels, channels) planet."""
-        sums = (self.taps * base.at[self.index].get(mode="promise_in_bounds")).sum(axis=1)
+        taken = optimization_barrier(base.at[self.index].get(mode="promise_in_bounds"))
+        sums = optimization_barrier((self.taps * taken).sum(axis=1))
         spectra = sum(own * each for own, each in zip(self.mixing, sums, strict=True))
         return spectra if position is None else spectra * self.stamp.image(*position)
 
     def overlaps(self, planet: Array) -> tuple[Array, Array]:
         """a and b."""
-        spaxels, column = self.stamp.spaxels, self.stamp.filter(planet)
-        weighted = weigh(spaxels.bands, column)
+        spaxels, column = self.stamp.spaxels, optimization_barrier(self.stamp.filter(planet))
+        weighted = optimization_barrier(weigh(spaxels.bands, column))
         a = (weighted * column).sum() - (spaxels.overlaps(weighted) ** 2).sum()
         return a, (weighted * spaxels.residual).sum()

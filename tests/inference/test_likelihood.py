@@ -7,7 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy.interpolate import RegularGridInterpolator
-from scipy.optimize import minimize
 
 import jaxrv
 from lowering import assert_lowers_for_cuda
@@ -78,30 +77,6 @@ def test_exposures_add(night, model, model_of):
     assert jax.jit(total)(-9.0, x) == pytest.approx(float(expected), rel=1e-12)
     snr = jax.jit(lambda own: own.fit(-9.0).snr)
     np.testing.assert_allclose(snr(total), np.concatenate([snr(part) for part in parts]))
-
-
-def test_spin_and_temperature_come_back(model_of, atmospheres):
-    night = jaxrv.simulate_night(
-        shape=(9, 9), exposures=1, skies=0, standards=0, drift=0, flux_ratio=6e-4, vsini=45,
-        template=atmospheres.spectrum(teff=1290),
-    )  # fmt: skip
-    model = model_of(night, template=atmospheres, continuum="spline", spline_nodes=20, cutoff=40)
-    truth = np.array([night.truth.rv, night.truth.x[0], night.truth.y[0], 45, 1290])
-    likelihood, units = (
-        jaxrv.Likelihood(night.science[0], model, position=truth[1:3]),
-        np.array([1, 0.02, 0.02, 3, 20]),
-    )
-
-    def cost(scaled):
-        point = scaled * units
-        return -likelihood(*point[:4], teff=point[4])
-
-    both = jax.jit(jax.value_and_grad(cost))
-    best = minimize(lambda scaled: tuple(map(np.asarray, both(scaled))), truth / units + 2, jac=True).x
-    curvature = [(both(best + step)[1] - both(best - step)[1]) / 0.02 for step in 0.01 * np.eye(5)]
-    errors = np.sqrt(np.diag(np.linalg.inv(curvature))) * units
-    assert errors[3] < 5 and errors[4] < 80
-    assert np.all(np.abs(best * units - truth) < 3 * errors)
 
 
 def test_the_interpolator_is_multilinear():

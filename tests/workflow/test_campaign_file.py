@@ -96,6 +96,7 @@ def test_the_manual_lists_every_key_and_flag():
         groups.CalibrateSettings,
         groups.OrbitSettings,
         groups.StackSettings,
+        groups.FitSettings,
         groups.SamplerSettings,
         groups.CombineSettings,
     )

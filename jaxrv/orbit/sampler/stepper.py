@@ -9,33 +9,12 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from jaxrv.compute import compiler_options
 from jaxrv.orbit.sampler.step import LEAPS, STEPS, Guide, Moves, Trail, run
 from jaxrv.orbit.sampler.target import Target, Walkers
 
 MOVES = 8
 """The most in one call."""
-
-# A step is many loops over a few thousand numbers each. It runs three times faster when XLA honours the
-# barriers, keeps to one thread and does its own sums.
-_CPU_OPTIONS: dict[str, Any] = {
-    "xla_disable_hlo_passes": "cse_barrier_expander,cpu-parallel-task-assigner",
-    "xla_cpu_experimental_ynn_fusion_type": "",
-    "xla_cpu_prefer_vector_width": 512,
-    "xla_cpu_use_fusion_emitters": True,
-    "xla_backend_optimization_level": 1,  # as fast, and sooner compiled
-}
-
-
-@cache
-def compiler_options(device: jax.Device) -> dict[str, Any] | None:
-    """The options are not a stable part of XLA, so a version that refuses them compiles without."""
-    if device.platform != "cpu":
-        return None
-    try:
-        jax.jit(lambda x: x, compiler_options=_CPU_OPTIONS)(jax.device_put(np.float32(0), device))
-    except jax.errors.JaxRuntimeError:
-        return None
-    return _CPU_OPTIONS
 
 
 def _on_leaves(function: Callable[..., Any], structure: Any, leaves: list[Any], *args: Any) -> Any:

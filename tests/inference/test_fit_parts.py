@@ -1,0 +1,117 @@
+"""The pieces of a fit of spin and atmosphere, against exact kernels and closed forms."""
+
+from dataclasses import replace
+
+import jax
+import numpy as np
+import numpyro.distributions as dist
+import pytest
+from scipy import stats
+
+import jaxrv
+from jaxrv.inference.doubts import _edge, spin_limit
+from jaxrv.inference.excerpt import excerpt
+from jaxrv.inference.joint import Problem
+from jaxrv.inference.parameters import Parameter, choose_priors
+from jaxrv.model.prepare import prepare
+from jaxrv.settings.groups import SearchSettings
+from jaxrv.simulate.spectra import smoothed
+from lowering import assert_lowers_for_cuda
+
+RV = np.arange(-100, 100.1, 0.5)
+
+
+@pytest.fixture(scope="module")
+def problem(night, model):
+    exposures = (prepare(cube, model) for cube in night.science[:2])
+    excerpts = [excerpt(own, RV, SearchSettings(), jaxrv.Compute()) for own in exposures]
+    return Problem(excerpts, [model] * 2, RV, False, ["planet"])
+
+
+def test_the_lean_kernel_gives_the_exact_likelihood(night, model, problem):
+    priors = choose_priors(problem.parameters, ["rv", "vsini", "limb_darkening", "x", "y"], {}, {})[0]
+    posterior = problem.posteriors(priors)[-1]
+    exact = sum(
+        jaxrv.Likelihood(cube, replace(model, limb_darkening=0.2), position=own.place, snr_scale=own.scale)
+        for cube, own in zip(night.science, problem.excerpts, strict=False)
+    )
+    x, y = np.transpose([own.place for own in problem.excerpts])
+    points = [(-11.0, 0.0, 0.0), (-4.0, 60.0, 0.1), (-14.0, 25.0, -0.15), (70.0, 150.0, 0.5)]
+    lean, direct = jax.jit(lambda own, at: own.flux(at).log_ratio), jax.jit(jaxrv.Likelihood.shared_flux)
+    found = [lean(posterior, np.r_[rv, spin, 0.2, np.c_[x + dx, y].ravel()]) for rv, spin, dx in points]
+    expected = [direct(exact, rv, x + dx, y, spin) for rv, spin, dx in points]
+    assert np.ptp(expected) > 300
+    np.testing.assert_allclose(found, expected, atol=0.1)
+    assert_lowers_for_cuda(jax.grad(lambda at, own: own(at)[0]), np.zeros(7), posterior, float32=False)
+
+
+def test_a_broadened_template_serves_as_its_original(night, model):
+    """As the paper's were: at the data's own resolution, with two samples to a line's width."""
+    flux = smoothed(night.template.flux, 299792.458 / 4000 / 2.3548)
+    broad = jaxrv.Spectrum(night.template.wavelength[::15], flux[::15])
+    model = replace(model, broadening="separate")
+    original, stated, unstated = (
+        jaxrv.detect(night.science[0], replace(model, **own)).best
+        for own in ({}, {"template": broad, "template_resolution": 4000}, {"template": broad})
+    )
+    assert stated.flux == pytest.approx(original.flux, rel=0.01)
+    assert stated.rv == pytest.approx(original.rv, abs=0.3)
+    assert unstated.flux > 1.15 * original.flux
+    with pytest.raises(jaxrv.InputError, match="coarser than the data: R = 3000"):
+        jaxrv.detect(night.science[0], replace(model, template=broad, template_resolution=3000))
+
+
+@pytest.mark.parametrize("teff", [[900.0, 1000, 1300], [900.0, 950, 1100, 1200, 1300]])
+def test_smooth_interpolation_is_exact_for_quadratics(teff):
+    def truth(teff, logg):
+        return 1 + (teff / 1000 - 1.1) ** 2 * (1 + logg)
+
+    flux = truth(np.array(teff)[:, None], np.array([4.0, 5]))[..., None] * np.ones(2)
+    grid = jaxrv.GridInterpolator(jaxrv.ModelGrid([1, 2], {"teff": teff, "logg": [4, 5]}, flux), smooth=True)
+    places = np.array([900.0, 920, 1000, 1150, 1299])
+    found = jax.jit(jax.vmap(jax.value_and_grad(lambda at: grid(1.5, teff=at, logg=4.3))))(places)
+    np.testing.assert_allclose(found[0], truth(places, 4.3))
+    np.testing.assert_allclose(found[1], 2 * (places / 1000 - 1.1) * 5.3 / 1000, atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("prior", "expected"),
+    [
+        (None, stats.uniform(0, 200)),
+        ((5, 10), stats.truncnorm(-0.5, 29.5, 5, 10)),
+        ((40, 0.01), stats.norm(40, 0.01)),
+        (dist.LogUniform(1.0, 100.0), stats.loguniform(1, 100)),
+        (dist.Gamma(3.0, 0.2), stats.gamma(3, scale=5)),
+    ],
+)
+def test_unit_gaussian_scores_give_the_prior(prior, expected):
+    listed = [Parameter("vsini", "vsini", (0, 300), [0, 200])]
+    priors, scores = (
+        choose_priors(listed, ["vsini"], {"vsini": prior} if prior else {}, {})[0],
+        np.arange(-3.0, 4),
+    )
+    np.testing.assert_allclose(
+        expected.cdf(priors.tabulated(scores[:, None])[0]), stats.norm.cdf(scores), atol=2e-4
+    )
+
+
+@pytest.mark.parametrize(
+    ("free", "priors", "cause"),
+    [
+        (["vsin"], {}, "did you mean 'vsini'"),
+        (["vsini"], {}, "rv is not free"),
+        (["rv"], {"vsini": 400}, "outside 0 to 300"),
+        (["rv"], {"rv": (500, 1)}, "within -100 to 100"),
+        (["rv"], {"vsini": "fast"}, "give a numpyro distribution"),
+    ],
+)
+def test_bad_priors_are_refused(problem, free, priors, cause):
+    with pytest.raises(jaxrv.InputError, match=cause):
+        choose_priors(problem.parameters, free, priors, {})
+
+
+def test_edges_and_unresolved_spins_are_told_from_clear_peaks():
+    unit = stats.norm.ppf(np.linspace(0.0005, 0.9995, 1000))
+    assert _edge(unit, [-4, 4]) is None and _edge(unit[unit < 1], [-4, 1]) == 1
+    assert spin_limit(30 + 6 * unit) is None
+    assert spin_limit(np.abs(10 * unit)) == pytest.approx(19.6, abs=0.2)
