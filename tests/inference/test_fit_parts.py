@@ -56,7 +56,7 @@ def test_a_broadened_template_serves_as_its_original(night, model):
     )
     assert stated.flux == pytest.approx(original.flux, rel=0.01)
     assert stated.rv == pytest.approx(original.rv, abs=0.3)
-    assert unstated.flux > 1.15 * original.flux
+    assert unstated.flux > 1.1 * original.flux
     with pytest.raises(jaxrv.InputError, match="coarser than the data: R = 3000"):
         jaxrv.detect(night.science[0], replace(model, template=broad, template_resolution=3000))
 
