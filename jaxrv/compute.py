@@ -1,13 +1,16 @@
 """Where and how precisely the arithmetic runs."""
 
+import glob
+import logging
 import os
-from contextlib import AbstractContextManager
+import re
+from contextlib import AbstractContextManager, suppress
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
-from jaxrv.errors import InputError
+from jaxrv.errors import InputError, warn
 from jaxrv.settings.schema import Settings, setting
 from jaxrv.settings.values import Number
 
@@ -47,16 +50,15 @@ class Compute(Settings):
     def devices(self) -> list["jax.Device"]:
         import jax
 
-        if self.device != "cpu":
-            try:
-                return jax.local_devices(backend="gpu")
-            except RuntimeError:
-                if self.device == "gpu":
-                    raise InputError(
-                        "a GPU was asked for, but JAX finds none; install jaxrv's 'cuda' extra "
-                        "or choose device cpu"
-                    ) from None
-        return jax.local_devices(backend="cpu")
+        gpus, failure = _gpus()
+        if self.device == "gpu" and not gpus:
+            remedy = f": {failure}" if failure else "; install jaxrv's 'cuda' extra or choose device cpu"
+            raise InputError(f"a GPU was asked for, but JAX finds none{remedy}")
+        if self.device == "auto" and failure and not gpus:
+            warn(
+                f"JAX's GPU plugin failed to start, so the CPU is used; --device cpu chooses that. {failure}"
+            )
+        return gpus if gpus and self.device != "cpu" else jax.local_devices(backend="cpu")
 
     def budget(self) -> int:
         """Bytes of working memory on each device."""
@@ -78,6 +80,46 @@ class Compute(Settings):
         return f"{len(devices)} × {devices[0].device_kind}, {self.precision}"
 
 
+class _Faults(logging.Handler):
+    """JAX only logs why a plugin did not load, or why a back end that may fail quietly did."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.causes: list[str] = []
+
+    def emit(self, record: logging.LogRecord) -> None:
+        text, error = record.getMessage(), record.exc_info and record.exc_info[1]
+        if error or re.search(r"plugin configuration error|initialize backend '(cuda|rocm)'", text):
+            self.causes.append(f"{type(error).__name__}: {error}" if error else text)
+        elif record.levelno >= logging.WARNING:
+            logging.getLogger("jax").handle(record)
+
+
+@cache
+def _gpus() -> tuple[list["jax.Device"], str]:
+    """Start JAX's back ends. Gives the GPUs, and the cause if a plugin is installed and failed."""
+    import jax
+
+    log, faults = logging.getLogger("jax._src.xla_bridge"), _Faults()
+    level, passed_on = log.level, log.propagate
+    log.addHandler(faults)
+    log.setLevel(logging.INFO)
+    log.propagate = False
+    try:
+        jax.devices()
+    except RuntimeError as error:
+        faults.causes.append(str(error))
+        # JAX is of no use in this process until it stops asking for that back end.
+        jax.config.update("jax_platforms", "cpu")
+    finally:
+        log.removeHandler(faults)
+        log.setLevel(level)
+        log.propagate = passed_on
+    with suppress(RuntimeError):
+        return jax.local_devices(backend="gpu"), ""
+    return [], " ".join("; ".join(faults.causes).split())
+
+
 def keep_compiled_kernels() -> None:
     """Use JAX's persistent cache, in the user's cache folder unless JAX has been given another."""
     import jax
@@ -88,6 +130,30 @@ def keep_compiled_kernels() -> None:
         jax.config.update("jax_compilation_cache_dir", str(cache))
         reset_cache()  # JAX decides at its first compilation whether there is a cache
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
+    _discard_damaged_kernels()
+
+
+@cache
+def _discard_damaged_kernels() -> None:
+    """JAX never replaces an entry that a full disk or a kill has cut short, and compiles it on every run.
+
+    It has no public hook for that, so a version without this function is left as it is.
+    """
+    import jax
+    from jax._src import compilation_cache
+
+    if (read := getattr(compilation_cache, "get_executable_and_time", None)) is None:
+        return
+
+    def read_or_discard(key: str, *arguments: Any, **options: Any) -> Any:
+        try:
+            return read(key, *arguments, **options)
+        except Exception:
+            for entry in Path(jax.config.values["jax_compilation_cache_dir"]).glob(f"{glob.escape(key)}-*"):
+                entry.unlink(missing_ok=True)
+            return None, None
+
+    compilation_cache.get_executable_and_time = read_or_discard  # type: ignore[assignment]
 
 
 @cache
@@ -106,8 +172,6 @@ def compiler_options(device: "jax.Device") -> dict[str, Any] | None:
 
 def memory_shortage(error: BaseException) -> str | None:
     """What to tell the user, if this error means that memory ran out. XLA says so only by a status word."""
-    if not (
-        isinstance(error, MemoryError) or "RESOURCE_EXHAUSTED" in str(error) or "bad_alloc" in str(error)
-    ):
+    if not (isinstance(error, MemoryError) or re.search("RESOURCE_EXHAUSTED|bad_alloc", str(error))):
         return None
     return "out of memory; use fewer RVs or templates, a smaller --memory, or a cropped cube"

@@ -119,6 +119,8 @@ def _common(args: Namespace) -> dict[str, Any]:
     import jax
 
     jax.config.update("jax_enable_x64", True)
+    if compute.device == "cpu":  # A GPU's back end would reserve its memory, or fail, for nothing.
+        jax.config.update("jax_platforms", "cpu")
     keep_compiled_kernels()
     return {"out": args.out, "compute": compute, "plots": not args.no_plots, "progress": True}
 

@@ -69,7 +69,7 @@ class GridInterpolator(eqx.Module):
             starts.append(jnp.clip(interval + 1 - taps // 2, 0, axis.size - taps))
             weights.append(jnp.polyval(jnp.asarray(pieces)[:, interval], value - axis[interval]))
         sizes = [*map(len, weights), self.flux.shape[-1]]
-        models = jax.lax.dynamic_slice(self.flux, [*starts, jnp.int32(0)], sizes)
+        models: Array = jax.lax.dynamic_slice(self.flux, [*starts, jnp.int32(0)], sizes)
         for own in weights:
             models = sum(weight * model for weight, model in zip(own, models, strict=True))
         return models

@@ -75,7 +75,7 @@ class Batch(eqx.Module):
 
     def _bases(self, rv: Array, spin: tuple[Array, Array], shares: Array, axes: dict[str, Array]) -> Array:
         blends = (own.blend(**axes) if isinstance(own, GridInterpolator) else own for own in self.templates)
-        parts = sum(share * own for share, own in zip(shares, blends, strict=True))
+        parts: Array = sum(share * own for share, own in zip(shares, blends, strict=True))
         parts = parts.reshape(len(self.harmonic), 2, -1)
         spun = optimization_barrier(spin_transfer(self.harmonic[:, None] * np.arange(parts.shape[2]), *spin))
         transforms = optimization_barrier(jax.lax.complex(parts[:, 0] * spun, parts[:, 1] * spun))
@@ -191,7 +191,7 @@ def _stacked(*arrays: np.ndarray) -> np.ndarray:
     shape = np.max([np.shape(own) for own in arrays], axis=0).astype(int)
     stack = np.zeros((len(arrays), *shape), np.result_type(arrays[0]))
     for row, own in enumerate(arrays):
-        stack[row, *map(slice, np.shape(own))] = own
+        stack[row][tuple(slice(size) for size in np.shape(own))] = own
     return stack
 
 
@@ -199,7 +199,7 @@ def batches(members: Sequence[Member], reach: float) -> list[Batch]:
     """Members of one ``shape``, for each way to broaden them. RVs and spins may total ``reach`` km/s."""
     keys = list(dict.fromkeys(member.source for member in members))
     source = np.array([keys.index(member.source) for member in members])
-    sources = [[members[k] for k in np.flatnonzero(source == index)] for index in range(len(keys))]
+    sources = [[member for member in members if member.source == key] for key in keys]
     grids, templates = _grids(sources, reach), []
     for k, first in enumerate(members[0].templates):
         each = [

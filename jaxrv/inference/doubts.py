@@ -17,7 +17,7 @@ def _edge(draws: np.ndarray, ends: Sequence[float]) -> float | None:
     """The end that cuts the posterior off, as one about 2 σ from its peak would."""
     reach = _NEAR_EDGE * np.ptp(np.percentile(draws, [2.5, 97.5]))
     shares = [np.mean(np.abs(draws - end) < reach) for end in ends]
-    return ends[np.argmax(shares)] if max(shares) > _AT_EDGE else None
+    return ends[shares.index(max(shares))] if max(shares) > _AT_EDGE else None
 
 
 def spin_limit(draws: np.ndarray) -> float | None:

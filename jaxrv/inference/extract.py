@@ -179,7 +179,7 @@ def extract(
     rv += np.append(values[priors.of("zero_point")], 0)[np.asarray(chosen.zero_point)]
     places, groups = (
         values[np.array([priors.of(kind) for kind in "xy"]).T],
-        dict[Hashable, list[_Extraction]](),
+        dict[Hashable, dict[int, list[_Extraction]]](),
     )
     columns = zip(planets(posteriors[0], values), planets(chosen, values), strict=True)
     for member, ((apart, _), (_, remainder)), own in zip(members, columns, flux, strict=True):
@@ -187,16 +187,15 @@ def extract(
         seen = piece.response * image(piece, places[member.exposure] if places.size else (0, 0))
         left = piece.stamp.spaxels.residual - own * piece.throughput / excerpt.unit * remainder
         found = _extraction(piece, excerpt, seen, apart, left, rv[member.exposure], own * piece.throughput)
-        groups.setdefault((excerpt.family, piece.order), []).append(found)
+        groups.setdefault(excerpt.family, {}).setdefault(piece.order, []).append(found)
 
     spectra = []
     for family in problem.families[0]:
         orders = []
-        for (_, order), parts in (item for item in groups.items() if item[0][0] == family):  # type: ignore[misc,index]
+        for order, parts in sorted(groups[family].items()):
             gains = np.array([own.flux for own in parts])
             gains = np.maximum(gains, 0.1 * gains.mean()) if gains.mean() > 0 else np.ones(gains.size)
             orders.append(_pooled(parts, gains, order))
-        orders.sort(key=lambda own: own["order"][0])
         width = max(own["removed"].shape[1] for own in orders)
         for own in orders:
             own["removed"] = np.pad(own["removed"], [(0, 0), (0, width - own["removed"].shape[1])])

@@ -308,6 +308,7 @@ class RunSettings(Settings):
     workers: Annotated[int | str, Via(_workers)] | None = setting(
         None, "N|gpus", "start N local Dask workers, or one on each GPU"
     )
+    worker_wait: Number = setting(300.0, "SECONDS", "how long to wait once every worker is gone", ge=0)
     redo: Switch = setting(False, "", "compute again what is already stored")
     keep_going: Switch = setting(False, "", "list the files that fail among the results, and exit 1")
 

@@ -6,39 +6,83 @@ import pickle
 import shutil
 import subprocess
 import threading
-from collections.abc import Generator, Iterator, Sequence
-from contextlib import chdir, contextmanager
+import time
+from collections.abc import Generator, Iterable, Iterator, Sequence
+from concurrent.futures import CancelledError
+from contextlib import chdir, contextmanager, suppress
+from dataclasses import replace
 from typing import Any
 
 from jaxrv.compute import Compute, keep_compiled_kernels
-from jaxrv.errors import FileError, InputError, warn
+from jaxrv.errors import FileError, InputError, held_warnings, warn
 from jaxrv.io.registry import registered_readers, use_readers
 from jaxrv.version import __version__
 from jaxrv.workflow.executor import Attempt, Failure
 
 _LOOPBACK = "127.0.0.1"
-_CONNECT_SECONDS = 20
+_CONNECT_SECONDS, _FETCH_SECONDS, _POLL_SECONDS = 20, 30, 1.0
+_CARD_SHARE = 0.75  # of its memory, which JAX would take for one process
 _ONE_AT_A_TIME = threading.Lock()
 
 
-def check_cluster(workers: int | str | None) -> None:
-    if workers == "gpus" and not _gpus():
-        raise InputError(
-            "one worker on each GPU was asked for, but there is no GPU; give a number of workers"
-        )
+def check_cluster(workers: int | str | None, compute: Compute) -> None:
+    if workers == "gpus" and (compute.device == "cpu" or not _gpus()):
+        cause = "the device is the CPU" if compute.device == "cpu" else "there is no GPU"
+        raise InputError(f"one worker on each GPU was asked for, but {cause}; give a number of workers")
     try:
         import distributed  # noqa: F401
     except ImportError:
         raise InputError("clusters need Dask: install jaxrv's 'dask' extra") from None
 
 
+def _sharing(workers: int | str | None) -> int:
+    """The most local workers that any one card has."""
+    return -(-workers // len(_gpus())) if isinstance(workers, int) and _gpus() else 1
+
+
+def for_each_worker(compute: Compute, workers: int | str | None) -> Compute:
+    """Workers for GPUs may not fall back on the CPU, and those that share a card share its budget."""
+    sharing = _sharing(workers) if compute.device != "cpu" else 1
+    memory = compute.memory_gb and compute.memory_gb / sharing
+    return replace(compute, device="gpu" if workers == "gpus" else compute.device, memory_gb=memory)
+
+
+def _as_ended(pending: dict[Any, Attempt], client: Any, patience: float) -> Iterator[Attempt]:
+    """Empties ``pending``. The wait for a first worker has no limit, as a batch queue needs."""
+    from distributed import KilledWorker, wait
+
+    seen, gone = False, None
+    while pending:
+        done: Iterable[Any] = ()
+        with suppress(TimeoutError), client.as_current():
+            done = wait(list(pending), _POLL_SECONDS, "FIRST_COMPLETED").done
+        for future in done:
+            try:
+                attempt = future.result(_FETCH_SECONDS)
+            except KilledWorker:
+                name = (attempt := pending[future]).job.name
+                attempt.failure = Failure(
+                    name, FileError(name, "every worker that tried it died; out of memory?")
+                )
+            except TimeoutError:  # Its worker has gone, and taken the result along.
+                continue
+            del pending[future]
+            seen = True
+            yield attempt
+        if client.nthreads():
+            seen, gone = True, None
+        elif seen and gone is None and pending:
+            gone = time.monotonic()
+            warn(f"every worker is gone; waiting {patience:g} s for another (--worker-wait)")
+        elif gone is not None and time.monotonic() - gone > patience:
+            raise TimeoutError(f"it has had no worker for {patience:g} s")
+
+
 def run_on_cluster(
-    attempts: Sequence[Attempt], compute: Compute, client: Any
+    attempts: Sequence[Attempt], compute: Compute, client: Any, patience: float
 ) -> Generator[Attempt, None, None]:
     """Yield each once it has ended. Dask gives the jobs of a worker that dies to another."""
     import cloudpickle
-    from distributed import KilledWorker, as_completed
-    from distributed.client import FutureCancelledError
     from distributed.comm import CommClosedError
 
     shared = compute, __version__, cloudpickle.dumps(registered_readers()), os.getcwd()
@@ -46,19 +90,14 @@ def run_on_cluster(
         client.submit(_work, cloudpickle.dumps(attempt), *shared, pure=False, priority=-place): attempt
         for place, attempt in enumerate(attempts)
     }
-    for future in as_completed(list(pending), loop=client.loop):
-        attempt = pending.pop(future)
-        try:
-            attempt = future.result()
-        except KilledWorker:
-            name = attempt.job.name
-            attempt.failure = Failure(
-                name, FileError(name, "every worker that tried it died; out of memory?")
-            )
-        except (FutureCancelledError, CommClosedError, TimeoutError) as error:
-            advice = "what finished is stored, so run again to resume"
-            raise InputError(f"the cluster failed ({type(error).__name__}: {error}); {advice}") from error
-        yield attempt
+    try:
+        yield from _as_ended(pending, client, patience)
+    except (CancelledError, CommClosedError, TimeoutError) as error:
+        advice = "what finished is stored, so run again to resume"
+        raise InputError(f"the cluster failed ({type(error).__name__}: {error}); {advice}") from error
+    finally:
+        with suppress(Exception):  # The scheduler may be gone too.
+            client.cancel(list(pending))
 
 
 def _work(attempt: bytes, compute: Compute, version: str, readers: bytes, folder: str) -> Attempt:
@@ -67,7 +106,8 @@ def _work(attempt: bytes, compute: Compute, version: str, readers: bytes, folder
         raise InputError(f"a worker has jaxrv {__version__}, and this is {version}")
     with _ONE_AT_A_TIME, chdir(folder if os.path.isdir(folder) else os.curdir):
         keep_compiled_kernels()
-        compute.devices()  # a missing GPU is no fault of the exposure's
+        with held_warnings():  # The job gives any again.
+            compute.devices()  # A missing GPU is no fault of the exposure's.
         try:
             use_readers(pickle.loads(readers))
         except ImportError as error:
@@ -103,10 +143,9 @@ def _local_cluster(workers: int | str | None) -> Any:
     private = {"host": _LOOPBACK, "dashboard": False, "dashboard_address": f"{_LOOPBACK}:0"}
     specs = {}
     for index in range(count):
-        # Workers that share a GPU must not each reserve it.
-        env = {"XLA_PYTHON_CLIENT_PREALLOCATE": "false"} if count > len(gpus) else {}
-        if gpus:
-            env["CUDA_VISIBLE_DEVICES"] = gpus[index % len(gpus)]
+        env = {"CUDA_VISIBLE_DEVICES": gpus[index % len(gpus)]} if gpus else {}
+        if (sharing := _sharing(workers)) > 1:  # The default budget follows this share.
+            env["XLA_PYTHON_CLIENT_MEM_FRACTION"] = f"{_CARD_SHARE / sharing:.4f}"
         options = private | {"nthreads": 1, "memory_limit": 0, "env": env, "silence_logs": logging.ERROR}
         specs[index] = {"cls": Nanny, "options": options}
     scheduler = {"cls": Scheduler, "options": private | {"port": 0}}

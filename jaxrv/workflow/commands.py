@@ -221,6 +221,7 @@ def run_campaign(
     out: PathLike | None = None,
     scheduler: str | None = None,
     workers: int | Literal["gpus"] | None = None,
+    worker_wait: float = RunSettings.worker_wait,
     redo: bool = False,
     compute: Compute | None = None,
     plots: bool = True,
@@ -234,6 +235,7 @@ def run_campaign(
         out: Replaces the file's ``out``.
         scheduler: The address of a Dask scheduler whose workers see the same files.
         workers: Instead, the number of local worker processes to start, or "gpus" for one on each GPU.
+        worker_wait: Seconds to wait once every worker is gone, before the run ends.
         redo: Compute everything again.
     """
     campaign, run = read_campaign(path), RunSettings.among(locals() | {"keep_going": True})

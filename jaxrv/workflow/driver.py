@@ -11,7 +11,7 @@ from jaxrv.compute import Compute
 from jaxrv.errors import FileError, warn
 from jaxrv.progress import progress_bar
 from jaxrv.settings.groups import RunSettings
-from jaxrv.workflow.cluster import check_cluster, connect, run_on_cluster
+from jaxrv.workflow.cluster import check_cluster, connect, for_each_worker, run_on_cluster
 from jaxrv.workflow.executor import Attempt, Failure, Job, run_here
 from jaxrv.workflow.store import Contents, claim, remove
 
@@ -41,7 +41,7 @@ class Driver:
     def open(self) -> Iterator["Driver"]:
         """Fail now, rather than after the first exposure, if the hardware or the folder will not do."""
         if self._clustered:
-            check_cluster(self.settings.workers)
+            check_cluster(self.settings.workers, self.compute)
         else:
             self.compute.devices()
         with claim(self.out), self._stack:
@@ -123,4 +123,5 @@ class Driver:
         if not self._clustered:
             return partial(run_here, compute=self.compute)
         client = self._stack.enter_context(connect(self.settings.scheduler, self.settings.workers))
-        return partial(run_on_cluster, compute=self.compute, client=client)
+        compute = for_each_worker(self.compute, self.settings.workers)
+        return partial(run_on_cluster, compute=compute, client=client, patience=self.settings.worker_wait)

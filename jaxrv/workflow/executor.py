@@ -6,7 +6,7 @@ from abc import ABC, abstractmethod
 from collections import deque
 from collections.abc import Callable, Generator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -17,6 +17,7 @@ from jaxrv.workflow.plan import Template
 from jaxrv.workflow.store import read_receipt, write_receipt
 
 _MOST_READERS = 4
+_RETRIES, _SMALLER = 2, 3
 
 
 @dataclass(frozen=True)
@@ -99,7 +100,20 @@ class Attempt:
         return self._stage(self.job.load)
 
     def compute(self, compute: Compute) -> "Attempt":
-        return self._stage(self.job.compute, self.value, compute)
+        return self._stage(self._compute, self.value, compute)
+
+    def _compute(self, loaded: Any, compute: Compute) -> Any:
+        """The budget is an estimate, and others may use the device. So a job that overflows tries less."""
+        for _ in range(_RETRIES):
+            try:
+                return self.job.compute(loaded, compute)
+            except Exception as error:
+                # The host's own arrays do not follow the budget.
+                if isinstance(error, MemoryError | InputError) or not memory_shortage(error):
+                    raise
+            compute = replace(compute, memory_gb=compute.budget() / 1e9 / _SMALLER)
+            warn(f"{self.job.name}: the device ran out of memory; trying --memory {compute.memory_gb:.2g}")
+        return self.job.compute(loaded, compute)
 
     def store(self) -> "Attempt":
         return self._stage(self.job.store, self.value, self.notes)

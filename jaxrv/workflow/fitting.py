@@ -123,7 +123,7 @@ def fit_into(
         warn(note)
 
     def cut(guess: Mapping[str, float]) -> list[tuple[Excerpt | ExposureRV, Model]]:
-        jobs, owners = [], []
+        jobs, owners = list[ExcerptJob](), []
         for recipe, model in zip(recipes, models, strict=True):
             names, own = recipe.model.template, to_search_with(model, guess)
             searched = recipe.changed(

@@ -11,7 +11,7 @@ from distributed import Client
 
 import jaxrv
 from jaxrv.io import registry
-from jaxrv.workflow import cluster
+from jaxrv.workflow import cluster, driver
 from jaxrv.workflow.executor import Attempt
 
 
@@ -73,6 +73,18 @@ def test_workers_give_the_serial_result_even_if_one_is_killed(campaign, cli, mon
         assert_equal(run(campaign, "killed", scheduler=local.scheduler_address), serial)
         assert not psutil.pid_exists(pids[victim])
 
+        def end_the_workers(run):
+            if any(hasattr(result, "exposure") for result in run.results.values()):
+                local.scale(0)
+
+        monkeypatch.setattr(driver.Driver, "clear_summaries", end_the_workers)
+        status, _, err = cli(
+            "run", campaign, "--no-plots", "--scheduler", local.scheduler_address, "--worker-wait", 1
+        )
+        assert status == 2 and "every worker is gone" in err and "no worker for 1 s" in err
+    monkeypatch.undo()
+    assert 2 <= run(campaign, "out").reused < 8
+
 
 def test_workers_take_the_visible_gpus_in_turn(monkeypatch):
     monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "3,5")
@@ -81,6 +93,17 @@ def test_workers_take_the_visible_gpus_in_turn(monkeypatch):
         {"CUDA_VISIBLE_DEVICES": "3"},
         {"CUDA_VISIBLE_DEVICES": "5"},
     ]
+    shares = {
+        each["options"]["env"]["XLA_PYTHON_CLIENT_MEM_FRACTION"]
+        for each in cluster._local_cluster(4).values()
+    }
+    assert shares == {"0.3750"} and cluster.for_each_worker(jaxrv.Compute(memory_gb=8), 4).memory_gb == 4
+
+
+def test_a_worker_that_cannot_use_its_gpu_stops_the_run(campaign, cli, monkeypatch):
+    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "0")
+    status, _, err = cli("run", campaign, "--workers", "gpus")
+    assert status == 2 and "JAX finds none" in err and not list(campaign.parent.glob("out/**/*.fits"))
 
 
 @pytest.mark.parametrize(("value", "cause"), [("0", "workers must be"), ("gpus", "there is no GPU")])
