@@ -57,8 +57,9 @@ class DenseStamp:
 
         star = self.transmission * self._recorded(self.model.star, self.model.star_rv)
         smooth, (spaxels, channels) = lowpass(star, cutoff), flux.shape
-        matrix = np.zeros((spaxels, channels, spaxels))
-        matrix[np.arange(spaxels), :, np.arange(spaxels)] = continuum * (star - smooth) / smooth / self.sigma
+        matrix, self.lines = np.zeros((spaxels, channels, spaxels)), continuum * (star - smooth) / smooth
+        matrix[np.arange(spaxels), :, np.arange(spaxels)] = self.lines / self.sigma
+        self.filtered = flux - continuum
         self.starlight = np.asfortranarray(matrix[self.good])
 
     def _recorded(self, spectrum: Spectrum, rv: float) -> np.ndarray:
@@ -97,3 +98,19 @@ class DenseStamp:
         null = np.linalg.lstsq(self.starlight, self.data)[1][0]
         log_det = 2 * np.log(singular).sum()
         return Point(null - chi2, log_det, chi2, amplitudes[: len(planet)], self.data.size, rank)
+
+    def scan(self, planets: np.ndarray) -> np.ndarray:
+        """Δχ² of (RVs, spaxels, channels) planets, by the fastest dense method that we could write.
+
+        It still touches every pixel at every point. But the starlight is solved once for all the RVs, a
+        spaxel at a time, and the filter is two matrix products.
+        """
+        weights, modes = self.good / self.sigma**2, self.band.modes
+        star = self.lines / np.sqrt((weights * self.lines**2).sum(axis=1, keepdims=True))
+        residual = self.filtered - star * (weights * star * self.filtered).sum(axis=1, keepdims=True)
+        a, b = np.zeros((2, len(planets)))
+        for spaxel, weight in enumerate(weights):
+            own = planets[:, spaxel] - planets[:, spaxel] @ modes.T @ modes
+            overlap, pull = (weight * [star[spaxel], residual[spaxel]]) @ own.T
+            a, b = a + np.square(own, out=own) @ weight - overlap**2, b + pull
+        return b**2 / a

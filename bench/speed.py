@@ -88,10 +88,10 @@ def worst_errors(exposure: Exposure, rv: np.ndarray, evidence: jaxrv.Evidence) -
 
 
 def dense_times(exposure: Exposure, rng: np.random.Generator) -> tuple[float, float]:
-    """Seconds a point for the reference, and for its solver alone.
+    """Seconds a point for the paper's way, and for the best dense code.
 
-    The reference builds and solves the full 26-column matrix. The second figure is a floor for any
-    dense code: it leaves out building the columns, and includes the smaller stamps at the edge.
+    The first builds and solves the full 26-column matrix. The second is given its planet columns for
+    nothing, and counts the smaller stamps at the edge.
     """
     live = exposure.patches[0].live
     whole = np.argwhere(binary_erosion(live, np.ones((5, 5))))
@@ -101,10 +101,11 @@ def dense_times(exposure: Exposure, rng: np.random.Generator) -> tuple[float, fl
         return stamp.fit(stamp.planet(rng.choice(FINE))).chi2
 
     stamps = [DenseStamp(exposure, *spaxel) for spaxel in rng.choice(np.argwhere(live), 5)]
-    pairs = [(stamp, stamp.planet(0.0)) for stamp in stamps]
-    return median_time(reference, 5), median_time(
-        lambda: [stamp.fit(own).chi2 for stamp, own in pairs], 1
-    ) / 5
+    pairs = [(stamp, np.concatenate([stamp.planet(rv) for rv in FINE[::8]])) for stamp in stamps]
+    stamp, planets = pairs[0]
+    assert np.isclose(stamp.scan(planets)[7], stamp.fit(planets[7:8]).delta_chi2, rtol=1e-6, atol=1e-6)
+    best = median_time(lambda: [stamp.scan(own) for stamp, own in pairs], 3) / len(pairs) / len(planets)
+    return median_time(reference, 5), best
 
 
 def command(words: list, cache: Path) -> tuple[float, float]:
@@ -173,18 +174,18 @@ def kernels(cube: jaxrv.Cube, model: jaxrv.Model, compute: jaxrv.Compute) -> Non
         time.sleep(0.3)  # OpenBLAS's threads spin for a while
         warm = [median_time(partial(kernel, *case), 3) for case in cases.values()]
         rounds.append([*dense, median_time(lambda: square @ square, 3), *warm])
-    reference, solver, product, *warm = np.median(rounds, axis=0)
+    reference, best, product, *warm = np.median(rounds, axis=0)
     seconds, rate, live = (
         dict(zip(cases, warm, strict=True)),
         2 * 2048**3 / product,
         exposure.patches[0].live.sum(),
     )
-    dense = np.array([reference, solver]) * live
+    dense = np.array([reference, best]) * live
 
     row("float64 matrix product, 2048 × 2048", f"{rate / 1e9:.0f} GFLOP/s")
     row(
-        f"Dense reference, a point ({5 * ROUNDS} sampled)",
-        f"{1e3 * reference:.1f} ms (solver alone: {1e3 * solver:.1f})",
+        "Dense, a point: the paper's way; the best dense code",
+        f"{1e3 * reference:.1f} ms; {1e3 * best:.3f} ms",
     )
     for case, rv in ("fine", FINE), ("all", ALL):
         name, errors = (
@@ -213,8 +214,8 @@ def kernels(cube: jaxrv.Cube, model: jaxrv.Model, compute: jaxrv.Compute) -> Non
 
 
 def speedup(seconds: float, dense: np.ndarray) -> str:
-    reference, solver = np.round(dense / seconds, -2)
-    return f"**{seconds:.3f} s, {reference:,.0f} ×** (solver alone: {solver:,.0f} ×)"
+    papers, best = dense / seconds
+    return f"**{seconds:.3f} s**; {papers:,.0f} × the paper's way, {best:,.0f} × the best dense code"
 
 
 def gradients(night: object, model: jaxrv.Model) -> None:
@@ -267,7 +268,8 @@ def commands(night: object, model: jaxrv.Model, device: str) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--device", choices=["auto", "cpu", "gpu"], default="auto")
-    device = parser.parse_args().device
+    parser.add_argument("--kernels-only", action="store_true")
+    device = (args := parser.parse_args()).device
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # the commands share the GPU
     jax.config.update("jax_enable_x64", True)
     jax.config.update("jax_enable_compilation_cache", False)
@@ -276,9 +278,10 @@ def main() -> None:
     print(f"{compute.describe()}; {os.cpu_count()} {platform.machine()} cores; JAX {jax.__version__}\n")
     print("| Simulated 19 × 64 × 1665 cube, with all flaws | Measured |\n|---|---|")
     kernels(night.science[0], model, compute)
-    with jax.default_device(compute.devices()[0]):
-        gradients(night, model)
-    commands(night, model, device)
+    if not args.kernels_only:
+        with jax.default_device(compute.devices()[0]):
+            gradients(night, model)
+        commands(night, model, device)
 
 
 if __name__ == "__main__":

@@ -7,11 +7,18 @@ import numpy as np
 from astropy.io import fits
 
 from jaxrv.data.observation import degrees_apart
-from jaxrv.data.sky import SkyFrame, tangent_offsets
+from jaxrv.data.sky import MAS_A_DEGREE, SkyFrame, tangent_offsets
 from jaxrv.io.headers import Cards, pointing
 from jaxrv.io.wcs import step_size
 
-_DEGREES = {"deg": 1.0, "degree": 1.0, "degrees": 1.0, "arcmin": 1 / 60, "arcsec": 1 / 3600, "mas": 1 / 3.6e6}
+_DEGREES = {
+    "deg": 1.0,
+    "degree": 1.0,
+    "degrees": 1.0,
+    "arcmin": 1 / 60,
+    "arcsec": 1 / 3600,
+    "mas": 1 / MAS_A_DEGREE,
+}
 _TARGET_KEYS = ("TARGRA", "TARGDEC"), ("TARG_RA", "TARG_DEC"), ("RA_TARG", "DEC_TARG"), ("OBJRA", "OBJDEC")
 _FARTHEST_STAR = 1 / 60  # degrees; a target beyond it is not this field's star
 _USUAL_POINTING_ERROR = 100.0  # mas

@@ -11,6 +11,7 @@ from itertools import product
 import numpy as np
 
 from jaxrv.data.combination import night_of
+from jaxrv.data.sky import MAS_A_DEGREE
 from jaxrv.model.patch import outside
 from jaxrv.model.prepare import Exposure
 
@@ -67,7 +68,7 @@ class Imprint:
         if not sky and seen.ra is not None and seen.dec is not None and seen.plate_scale:
             ra, dec = np.radians([seen.ra, seen.dec])
             pointing = np.array([np.cos(dec) * np.cos(ra), np.cos(dec) * np.sin(ra), np.sin(dec)])
-            places["pointing"] = [np.degrees(pointing) * 3.6e6 / seen.plate_scale]
+            places["pointing"] = [np.degrees(pointing) * MAS_A_DEGREE / seen.plate_scale]
         return cls(
             setup=repr(
                 (

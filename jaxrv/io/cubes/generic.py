@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from astropy.io import fits
 
+from jaxrv.data.sky import MAS_A_DEGREE
 from jaxrv.errors import FileError
 from jaxrv.io.celestial import sky_frame
 from jaxrv.io.fits import companion
@@ -112,5 +113,7 @@ def _plate_scale(header: fits.Header, axis: int) -> float | None:
     if not (cards.text(f"CTYPE{axis}") or "").startswith(("RA-", "DEC-")):
         return None
     steps = [step_size(header, world, axis) or 0 for world in (axis, axis + 1)]
-    unit = {"deg": 3.6e6, "arcsec": 1e3, "mas": 1.0}.get((cards.text(f"CUNIT{axis}") or "deg").lower(), 0)
+    unit = {"deg": MAS_A_DEGREE, "arcsec": 1e3, "mas": 1.0}.get(
+        (cards.text(f"CUNIT{axis}") or "deg").lower(), 0
+    )
     return math.hypot(*steps) * unit or None
