@@ -5,16 +5,21 @@ BIN := $(VENV)/bin
 # One thread for each test process, and glibc keeps freed arrays' pages for the next ones.
 TEST_ENV := OPENBLAS_NUM_THREADS=1 MALLOC_MMAP_MAX_=0 MALLOC_TRIM_THRESHOLD_=2000000000
 
-.PHONY: demo test bench
+.PHONY: demo test lint pytest bench
 
 demo: $(VENV)/.jaxrv
 	$(BIN)/jaxrv demo
 
 test: $(VENV)/.tests
+	$(MAKE) --jobs 2 --output-sync=target lint pytest
+
+lint: $(VENV)/.tests
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
+
+pytest: $(VENV)/.tests
 	$(TEST_ENV) $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile --no-loadscope-reorder --durations 12
 
 bench: $(VENV)/.jaxrv

@@ -1,13 +1,16 @@
 import json
 import os
+import shutil
 import subprocess
 import sys
+import tempfile
 from pathlib import Path
 
 import jax
 import pytest
 from hypothesis import settings
 
+from jaxrv.compute import keep_compiled_kernels
 from released import check_json
 
 jax.config.update("jax_enable_x64", True)
@@ -16,19 +19,21 @@ settings.load_profile("seeded")
 
 
 def pytest_configure(config):
-    """Compiling takes most of the tests' time, and XLA's older code generator needs a third less of it."""
+    """Compiling takes most of the tests' time. So they share a cache, which is not the user's own, and use
+    XLA's older code generator, which needs a third less of it."""
     quick = {"XLA_FLAGS": "--xla_cpu_use_fusion_emitters=false"}
     if "XLA_FLAGS" not in os.environ:
         # An XLA that does not know a flag ends the process.
         trial = [sys.executable, "-c", "import jax; jax.devices('cpu')"]
         if subprocess.run(trial, env=os.environ | quick, capture_output=True).returncode == 0:
             os.environ.update(quick)
-
-
-@pytest.fixture(scope="session", autouse=True)
-def private_cache(tmp_path_factory):
-    """Keep compiled kernels out of the user's own cache."""
-    os.environ["XDG_CACHE_HOME"] = str(tmp_path_factory.mktemp("cache"))
+    if not hasattr(config, "workerinput"):
+        os.environ["XDG_CACHE_HOME"] = folder = tempfile.mkdtemp()
+        os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", folder)
+        os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
+        config.add_cleanup(lambda: shutil.rmtree(folder))
+    jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
+    keep_compiled_kernels()
 
 
 @pytest.fixture(scope="session")

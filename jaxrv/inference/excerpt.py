@@ -99,6 +99,7 @@ def _place(search: Search, found: Detection, settings: SearchSettings) -> tuple[
 def excerpt(exposure: Exposure, rv: np.ndarray, settings: SearchSettings, compute: Compute) -> Excerpt:
     """Search with the exposure's own model. With no place for the companion, the field's middle is cut."""
     columns, seen = exposure.model.columns(), exposure.observation
+    compute = replace(compute, precision="float64")  # The fit's density is a small difference of large sums.
     with compute.scope():
         search = begin_search(exposure, [columns], rv, settings, compute)
         found = detection(search, columns, search.evidence()[0], settings)

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import replace
 from pathlib import PurePath
 from typing import Any
 
@@ -114,8 +115,7 @@ def fit_excerpts(
     progress: bool,
 ) -> AtmosphereFit:
     """The work of ``fit_atmosphere``, wherever the exposures are searched."""
-    if compute.precision != "float64":
-        raise InputError("a fit needs float64, as its density is a small difference of large sums")
+    compute = replace(compute, precision="float64")
     labels, rng = _labels(models), np.random.default_rng(settings.seed)
 
     with compute.scope(), jax.default_device(compute.devices()[0]):

@@ -141,8 +141,8 @@ def fit_into(
             driver.check_failures(kept=False)
         return [(_taken(driver, job), model) for job, model in zip(jobs, owners, strict=True)]
 
-    rv, here = grid_points(recipes[0].search.rv), replace(driver.here, precision="float64")
-    fit = fit_excerpts(cut, models, rv, settings, priors, here, driver.progress)
+    rv = grid_points(recipes[0].search.rv)
+    fit = fit_excerpts(cut, models, rv, settings, priors, driver.here, driver.progress)
     inputs = {own.label: own.record(own.model.template) for own in recipes}
     fit = replace(fit, settings={**fit.settings, "inputs": inputs}, warnings=(*notes, *fit.warnings))
     _write(fit, folder, driver.plots)

@@ -162,7 +162,8 @@ def test_budget_ends_a_run_and_a_seed_reproduces_it():
     assert not np.any(first.samples["sma1"] == other.samples["sma1"])
 
 
-def test_an_absurd_fit_is_not_converged_however_well_it_mixed():
+def test_an_absurd_fit_is_not_converged_however_well_it_mixed(monkeypatch):
+    monkeypatch.setattr(warm_up, "_EFFORTS", (1,))
     model = OrbitModel(one_planet(ORBIT, 1.0), **STAR | {"systemic_rv": (60, 0.5)})
     with pytest.warns(JaxrvWarning, match="fit poorly"):
         fit = fit_orbit(model, walkers=32, ess=100)

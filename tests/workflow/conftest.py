@@ -4,7 +4,6 @@ import shutil
 
 import pytest
 
-from jaxrv.compute import keep_compiled_kernels
 from jaxrv.io.results.simulated_night import write_night
 from jaxrv.simulate.night import simulate_night
 
@@ -13,9 +12,8 @@ _NO_CALIBRATION = {"skies": 0, "standards": 0, "offset": 0.0, "offset_spread": 0
 
 
 @pytest.fixture(scope="session")
-def small_night(private_cache):
+def small_night():
     """Writes a night into a folder; returns its files and its truth."""
-    keep_compiled_kernels()  # for the worker processes that the tests start
 
     def write(folder, calibrated=False, **options):
         night = simulate_night(**_SMALL | ({} if calibrated else _NO_CALIBRATION) | options)
