@@ -14,6 +14,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import jax
 import numpy as np
@@ -122,15 +123,20 @@ def command(words: list, cache: Path) -> tuple[float, float]:
     return time.perf_counter() - start, int(peak) * (1 if sys.platform == "darwin" else 1024) / 1e9
 
 
-def osiris_night(exposures: int, flaws: bool = True) -> tuple[object, jaxrv.Model]:
-    """Full Kbb cubes with OSIRIS's staircase of 192 dead spaxels, and their default model."""
-    night = jaxrv.simulate_night(exposures=exposures, flaws=flaws)
+def staircase(night: Any) -> Any:
+    """With OSIRIS's 192 dead spaxels in the science cubes."""
     x, y = np.indices((19, 64))
     live = ((y < 16 * (x + 1)) & (y >= 16 * (x - 15)))[..., None]
-    cubes = [
+    cubes = (
         jaxrv.Cube(cube.wavelength, cube.flux, good=cube.good & live, observation=cube.observation)
         for cube in night.science
-    ]
+    )
+    return replace(night, science=tuple(cubes))
+
+
+def osiris_night(exposures: int, flaws: bool = True) -> tuple[object, jaxrv.Model]:
+    """Full Kbb cubes, and their default model."""
+    night = staircase(jaxrv.simulate_night(exposures=exposures, flaws=flaws))
     calibration = jaxrv.calibrate_night(
         skies=night.skies,
         sky_model=night.sky_model,
@@ -141,7 +147,7 @@ def osiris_night(exposures: int, flaws: bool = True) -> tuple[object, jaxrv.Mode
     model = jaxrv.Model(
         template=night.template, calibration=calibration, star=night.star, star_rv=night.truth.star_rv
     )
-    return replace(night, science=tuple(cubes)), model
+    return night, model
 
 
 def row(name: str, value: str) -> None:

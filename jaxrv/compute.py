@@ -4,7 +4,8 @@ import glob
 import logging
 import os
 import re
-from contextlib import AbstractContextManager, suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
@@ -69,11 +70,15 @@ class Compute(Settings):
             return int(_DEVICE_SHARE * (stats["bytes_limit"] - stats.get("bytes_in_use", 0)))
         return int(_CPU_BUDGET_GB * 1e9)
 
-    def scope(self) -> AbstractContextManager[Any]:
-        """A context in which JAX has this precision, on this thread alone."""
+    @contextmanager
+    def scope(self) -> Iterator[None]:
+        """A context in which JAX has this precision and this kind of device, on this thread alone."""
         import jax
 
-        return jax.enable_x64(self.precision == "float64")
+        first = self.devices()[0]
+        placed = nullcontext() if first == jax.devices()[0] else jax.default_device(first)
+        with jax.enable_x64(self.precision == "float64"), placed:
+            yield
 
     def describe(self) -> str:
         devices = self.devices()

@@ -12,7 +12,7 @@ from jaxrv.data.observation import Observation
 from jaxrv.data.spectrum import Spectrum
 from jaxrv.errors import FileError
 from jaxrv.processing.broaden import FineGrid
-from jaxrv_kernels.linalg import Array
+from jaxrv_kernels.arrays import Array
 
 
 def _pieces(axis: np.ndarray, smooth: bool) -> np.ndarray:

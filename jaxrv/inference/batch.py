@@ -17,9 +17,9 @@ from jaxrv.inference.atmosphere import GridInterpolator, smoothed
 from jaxrv.inference.excerpt import Piece
 from jaxrv.model.psf import StampPSF
 from jaxrv.processing.broaden import FineGrid, known_samples, sampling, template_sigma
+from jaxrv_kernels.arrays import Array
 from jaxrv_kernels.broadening import gaussian_transfer, spin_transfer
 from jaxrv_kernels.doppler import log_shift
-from jaxrv_kernels.linalg import Array
 from jaxrv_kernels.taps import TappedStamp
 
 # In units of the narrowest σ: the fine grid's step, the base's step, and the base's own blur.

@@ -18,8 +18,8 @@ from jaxrv.inference.batch import image
 from jaxrv.inference.excerpt import Excerpt, Piece
 from jaxrv.inference.joint import Posterior, Problem
 from jaxrv.inference.sampler import run
+from jaxrv_kernels.arrays import Array
 from jaxrv_kernels.doppler import log_shift
-from jaxrv_kernels.linalg import Array
 from jaxrv_kernels.noise import ahead, weigh
 from jaxrv_kernels.taps import TappedStamp
 

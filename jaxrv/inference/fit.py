@@ -6,7 +6,6 @@ from dataclasses import replace
 from pathlib import PurePath
 from typing import Any
 
-import jax
 import numpy as np
 
 from jaxrv.compute import Compute
@@ -118,7 +117,7 @@ def fit_excerpts(
     compute = replace(compute, precision="float64")
     labels, rng = _labels(models), np.random.default_rng(settings.seed)
 
-    with compute.scope(), jax.default_device(compute.devices()[0]):
+    with compute.scope():
         guess = first_guess(models[0], settings, priors)
         # If the first spectrum fits poorly, so were the noise, the outliers and the errors' scale judged.
         for _ in range(2):

@@ -17,8 +17,8 @@ from jaxrv.inference.likelihood import FASTEST_SPIN
 from jaxrv.inference.parameters import EXPONENTIAL, Parameter, Priors
 from jaxrv.model.model import Model
 from jaxrv.model.psf import REACH
+from jaxrv_kernels.arrays import Array
 from jaxrv_kernels.flux import SharedFlux, shared_flux
-from jaxrv_kernels.linalg import Array
 from jaxrv_kernels.taps import TappedStamp
 
 _USUAL_SPINS = [0.0, 200.0]  # km/s

@@ -23,10 +23,10 @@ from jaxrv.search.engine import Engine, narrow
 from jaxrv.search.rescale import probe
 from jaxrv.search.search import Search, checked_place, rv_grid
 from jaxrv.settings.groups import Method
+from jaxrv_kernels.arrays import Array
 from jaxrv_kernels.direct import Stamp
 from jaxrv_kernels.doppler import Spectrograph
 from jaxrv_kernels.flux import shared_flux
-from jaxrv_kernels.linalg import Array
 from jaxrv_kernels.planet import PlanetFit
 
 FASTEST_SPIN = 300.0

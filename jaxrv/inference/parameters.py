@@ -19,7 +19,7 @@ from jaxrv.data.units import in_unit
 from jaxrv.errors import InputError
 from jaxrv.settings.schema import check_keys
 from jaxrv_kernels import splines
-from jaxrv_kernels.linalg import Array
+from jaxrv_kernels.arrays import Array
 
 SCORES = np.linspace(-7.0, 7.0, 1025)
 _POINTS = 8193

@@ -21,8 +21,8 @@ from scipy.special import logsumexp, softmax
 
 from jaxrv.compute import compiler_options
 from jaxrv.inference.joint import Posterior
+from jaxrv_kernels.arrays import Array
 from jaxrv_kernels.flux import SharedFlux
-from jaxrv_kernels.linalg import Array
 
 CHAINS = 4
 _LEAPS, _WARM_UP, _DEEPEST = 12, 10, 5

@@ -13,14 +13,17 @@ from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
 
+import jax
 import numpy as np
 from scipy.fft import dct
 
 from jaxrv.model.band import Band
-from jaxrv.model.noise import MeasuredNoise, Noise, Residuals
-from jaxrv.model.splines import SplineFit, spline_shapes
-from jaxrv.processing.clean import grow
+from jaxrv.model.noise import VARIANCE_LIMITS, MeasuredNoise, Noise, Residuals
+from jaxrv.model.splines import spline_amplitudes, spline_products
+from jaxrv.processing.clean import grow, masked_median
 from jaxrv.processing.shrink import significance
+from jaxrv_kernels import field as kernels
+from jaxrv_kernels.arrays import Array, padded_rows
 from jaxrv_kernels.noise import ahead
 
 OUTLIER_SIGMAS = 5.0
@@ -28,8 +31,10 @@ _COMPANION_TOLERANCE = 0.25  # of its light: neither its template nor its PSF is
 _SHARED_OUTLIERS, _FEWEST_TO_SHARE = 0.25, 9
 _FEWEST_TEACHERS, _SPAXELS_A_TERM = 24, 125
 _STATE_TERMS, _ORDERS = 3, 24  # of the states' series
+_MOST_TERMS = 5 + _STATE_TERMS
 _MOST_NODES, _CHANNELS_A_NODE = 200, 10
 _BRIGHTEST, _WIGGLE_POWER = 16, 4.0
+_PIXELS_FOR_A_DEVICE, _ROWS_TOGETHER = 10**6, 128
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -70,9 +75,8 @@ class Cut:
             )
         places = 2 * np.indices(live.shape).transpose(1, 2, 0) / np.maximum(np.array(live.shape) - 1, 1) - 1
         series = self.band.states.series
-        return np.dstack(
-            [series[..., 0], *slopes, series[..., 1 : 1 + _STATE_TERMS], places[..., ::-1]]
-        ).astype(np.float32)
+        traits = np.dstack([series[..., 0], *slopes, series[..., 1 : 1 + _STATE_TERMS], places[..., ::-1]])
+        return padded_rows(traits.T, _MOST_TERMS).T
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -120,77 +124,100 @@ class Shared:
 class Sheet:
     """Some spaxels as the rows of (spaxels, channels) arrays, and their fit so far. Steps return a copy.
 
+    A large sheet's arrays are on JAX's default device. Dead rows then follow the spaxels', so that exposures
+    with other masks share the compiled passes; ``host`` gives the spaxels' rows in NumPy.
+
     Attributes:
-        starlight: The splines times the star, before ``Shared.scaled``.
         companions: Their light, which is taken as known.
+        light: Theirs and the star's, before ``Shared.scaled``.
         correction: The terms that vary across the field, and the sky.
         inlier: Known pixels that agree with the fit.
     """
 
     def __init__(self, cut: Cut, x: np.ndarray, y: np.ndarray, shared: Shared) -> None:
         self.cut, self.x, self.y, self.shared = cut, x, y, shared
-        self.flux = cut.flux[x, y].astype(np.float32, copy=False)
-        self.error = None if cut.error is None else cut.error[x, y].astype(np.float32, copy=False)
-        self.known, self.inlier = cut.known[x, y], cut.smooth[x, y]
-        self.series = cut.band.states.series[x, y, :_ORDERS].astype(np.float32)
-        self.traits = cut.traits[x, y]
-        self.variance = np.ones_like(self.flux)
-        self.companions: np.ndarray = np.zeros((1, 1), np.float32)
-        self._continuum = self.starlight = self.correction = np.zeros_like(self.flux)
+        shape = x.size, cut.flux.shape[2]
+        self._on_device = type(shared.noise) is MeasuredNoise and np.prod(shape) >= _PIXELS_FOR_A_DEVICE
+        self.error, self._stated = None, np.ones((1, 1), np.float32)
+        if cut.error is not None:
+            self.error = cut.error[x, y].astype(np.float32, copy=False)
+            usual = masked_median(self.error, self.error > 0)[:, None]
+            self._stated = self.put(np.maximum(self.error, 0.1 * usual, dtype=np.float32) ** 2)
+        self.flux, self.known, self.inlier = (
+            self.put(own[x, y]) for own in (cut.flux, cut.known, cut.smooth)
+        )
+        self.series, self.traits = cut.band.states.series[x, y, :_ORDERS].astype(np.float32), cut.traits[x, y]
+        self.variance = self.put(np.ones(shape, np.float32), 1)
+        self.companions = self._continuum = self.correction = self.put(np.zeros(shape, np.float32))
         self._star = self._own_star()
         self._fit_splines()
         self._update_residual()
-        self._weigh()
+        self._weigh(self.residuals(self.inlier))
 
-    @property
-    def weight(self) -> np.ndarray:
-        return self.inlier / self.variance
+    def put(self, values: np.ndarray, fill: float = 0) -> Array:
+        """The spaxels' rows, as this sheet holds them."""
+        values = values if values.dtype == bool else values.astype(np.float32, copy=False)
+        if not self._on_device:
+            return values
+        dead = np.full((-len(values) % _ROWS_TOGETHER, values.shape[1]), fill, values.dtype)
+        return jax.device_put(np.concatenate([values, dead]))
 
-    def splines(self, weight: np.ndarray) -> SplineFit:
-        band = self.cut.band
-        shapes = spline_shapes(band.length, band.wavelength.size, self.shared.nodes)[0]
-        return SplineFit(shapes.astype(np.float32), self.carrier, weight)
+    def host(self, values: Array) -> np.ndarray:
+        return np.asarray(values)[: self.x.size]
 
-    def residuals(self, good: np.ndarray) -> Residuals:
-        band, limit = self.cut.band, OUTLIER_SIGMAS * np.sqrt(self.variance)
+    def says(self) -> list[np.ndarray]:
+        """Each spaxel's mean starlight, and its squared S/N."""
+        return [*map(self.host, kernels.spaxel_says(self._continuum, self._star, self.inlier, self.variance))]
+
+    def unexplained(self, spectra: np.ndarray, weight: np.ndarray) -> np.ndarray:
+        """What the splines cannot fit of (..., spaxels, channels) spectra. In NumPy."""
+        carrier = self.host(self._star) * (1 + self.shared.scaled[0])
+        amplitudes = spline_amplitudes(*kernels.spline_sums(weight, carrier, spectra, self._splines))
+        return spectra - amplitudes @ self._splines[0] * carrier
+
+    def residuals(self, good: Array) -> Residuals:
+        band, (residual, counts) = (
+            self.cut.band,
+            kernels.clipped(self.residual, self.variance, good, OUTLIER_SIGMAS),
+        )
         return Residuals(
             x=self.x,
             y=self.y,
             wavelength=band.wavelength,
             unit=self.cut.unit,
             error=self.error,
-            light=self.starlight + self.companions,
-            residual=np.clip(self.residual, -limit, limit) * good,
+            stated=self._stated,
+            light=self.light,
+            residual=residual,
             good=good,
+            counts=self.host(counts),
             fitted=self.shared.nodes / band.length,
         )
 
     def kept(self, spare_sources: bool) -> np.ndarray:
         """The pixels to use. Until the sources are known, outliers that could be one are spared."""
+        known = self.host(self.known)
         if not self.cut.band.model.clean:
-            return self.known
-        outlier = self.known & ~self.inlier
-        return self.known & ~grow(outlier & ~self._resolved(outlier) if spare_sources else outlier)
+            return known
+        outlier = known & ~self.host(self.inlier)
+        return known & ~grow(outlier & ~self._resolved(outlier) if spare_sources else outlier)
 
     def step(self, companions: np.ndarray | None = None, teachers: np.ndarray | None = None) -> "Sheet":
         """One more round of the fit. With ``teachers``, the rows' weights in it, ``shared`` is fitted too."""
         sheet = copy(self)
         if companions is not None:
-            sheet.companions = companions.astype(np.float32)
+            sheet.companions = self.put(companions)
         sheet._fit_splines()
         if teachers is not None and self.cut.band.model.fit_field and not self.cut.band.model.paper:
             sheet._learn(teachers)
         sheet._update_residual()
-        limit = OUTLIER_SIGMAS * np.sqrt(sheet.variance) + _COMPANION_TOLERANCE * np.abs(sheet.companions)
-        outlier = sheet.known & (np.abs(sheet.residual) > limit)
-        if teachers is not None and len(outlier) >= _FEWEST_TO_SHARE:
-            # What much of the field has in one channel is a line, or noise that is yet to be measured.
-            outlier &= outlier.sum(axis=0) <= _SHARED_OUTLIERS * sheet.known.sum(axis=0)
-        sheet.inlier = sheet.known & ~outlier
+        most = _SHARED_OUTLIERS if teachers is not None and self.x.size >= _FEWEST_TO_SHARE else 1.0
+        limits = OUTLIER_SIGMAS, _COMPANION_TOLERANCE, most
+        sheet.inlier = kernels.inliers(sheet.residual, sheet.variance, sheet.companions, sheet.known, limits)
+        pixels = sheet.residuals(sheet.inlier)
         if teachers is not None:
-            noise = sheet.shared.noise.fit(sheet.residuals(sheet.inlier))
-            sheet.shared = replace(sheet.shared, noise=noise)
-        sheet._weigh()
+            sheet.shared = replace(sheet.shared, noise=sheet.shared.noise.fit(pixels))
+        sheet._weigh(pixels)
         return sheet
 
     def with_nodes(self, teachers: np.ndarray) -> "Sheet":
@@ -200,11 +227,13 @@ class Sheet:
         smooth modes, far above that in the next ones.
         """
         length, sheet = self.cut.band.length, self
-        rows = np.argsort(-(teachers * self.starlight.mean(axis=1)), kind="stable")[:_BRIGHTEST]
+        rows = np.argsort(-(teachers * self.says()[0]), kind="stable")[:_BRIGHTEST]
         most = min(length // _CHANNELS_A_NODE, _MOST_NODES)
         while 2 * sheet.shared.nodes <= most:
-            scores = (sheet.residual * np.sqrt(sheet.weight))[rows, :length]
-            power = dct(scores, norm="ortho") ** 2
+            residual, inlier, variance = (
+                self.host(each)[rows, :length] for each in (sheet.residual, sheet.inlier, sheet.variance)
+            )
+            power = dct(residual * np.sqrt(inlier / variance), norm="ortho") ** 2
             edges = np.geomspace(0.7 * sheet.shared.nodes, 0.7 * most, 2 + most // sheet.shared.nodes // 2)
             smooth = np.add.reduceat(power, edges.astype(int), axis=1)[:, :-1] / np.diff(edges.astype(int))
             usual = np.maximum(power[:, most : 3 * most].mean(axis=1), 1)
@@ -215,33 +244,39 @@ class Sheet:
             sheet = sheet.step()
         return sheet
 
-    def _own_star(self) -> np.ndarray:
-        series = self.cut.band.states.to_series[:_ORDERS, :_ORDERS] @ self.shared.absorbed[:_ORDERS]
-        return self.series @ series.astype(np.float32)
+    @property
+    def _splines(self) -> tuple[np.ndarray, np.ndarray]:
+        return spline_products(self.cut.band.length, self.cut.band.wavelength.size, self.shared.nodes)
+
+    def _own_star(self) -> Array:
+        spectra = self.cut.band.states.to_series[:_ORDERS, :_ORDERS] @ self.shared.absorbed[:_ORDERS]
+        return kernels.star_of(self.put(padded_rows(self.series.T, _ORDERS).T), padded_rows(spectra, _ORDERS))
 
     def _fit_splines(self) -> None:
-        """The change is fitted, so that rounding does not build up."""
-        self.carrier = self._star * (1 + self.shared.scaled[0])
-        left = self.flux - self.companions - self.correction - self._continuum * self.carrier
-        self._continuum = self._continuum + self.splines(self.weight).continuum(left)
-        self.starlight = self._continuum * self._star
+        others, star = (self.companions, self.correction), (self._star, self.shared.scaled[0])
+        sums = kernels.continuum_sums(
+            self.flux, others, self._continuum, star, (self.inlier, self.variance), self._splines
+        )
+        amplitudes = padded_rows(spline_amplitudes(*map(self.host, sums)), len(self.flux))
+        self._continuum = kernels.add_splines(self._continuum, amplitudes, self._splines[0])
 
     def _update_residual(self) -> None:
-        scaled, added = self.shared.scaled, self.shared.added
-        self.correction = self.traits[:, : len(added)] @ added
-        if scaled[1:].any():
-            self.correction += self.starlight * (self.traits[:, 1 : len(scaled)] @ scaled[1:])
-        self.residual = self.flux - self.companions - self.correction - self.starlight * (1 + scaled[0])
+        shared = [padded_rows(each, _MOST_TERMS) for each in (self.shared.scaled, self.shared.added)]
+        self.light, self.correction, self.residual = kernels.subtract_fit(
+            self.flux, self.companions, (self._continuum, self._star), self.put(self.traits), shared
+        )
 
-    def _weigh(self) -> None:
+    def _weigh(self, pixels: Residuals) -> None:
         """The noise's variances. Those of a user's own part may be only relative, so they are scaled."""
-        pixels = self.residuals(self.inlier)
-        variance = np.broadcast_to(self.shared.noise.variance(pixels), self.flux.shape)
+        self.variance = self.shared.noise.variance(pixels)
+        if type(self.shared.noise) is MeasuredNoise:
+            return
+        variance = np.broadcast_to(self.variance, self.flux.shape)
         variance = np.where(variance > 0, variance, np.inf).astype(np.float32)
         if not isinstance(self.shared.noise, MeasuredNoise):
-            scale = (pixels.squares / variance).sum(axis=1) / np.maximum(self.inlier.sum(axis=1), 1)
+            scale = (pixels.squares / variance).sum(axis=1) / np.maximum(pixels.counts, 1)
             variance *= np.maximum(scale, 0.5 * np.median(scale))[:, None]
-        self.variance = np.clip(variance, 1e-13, 1e13)
+        self.variance = np.clip(variance, *VARIANCE_LIMITS)
 
     def _resolved(self, outlier: np.ndarray) -> np.ndarray:
         """Outliers that are as wide as a source: across spaxels in a cube, and channels in a spectrum."""
@@ -254,21 +289,22 @@ class Sheet:
         else:
             least = 0.9
             beside = [(rows, np.clip(channels + step, 0, outlier.shape[1] - 1)) for step in (-1, 1)]
-        total = sum(self.residual[at] * self.known[at] * (at[0] >= 0) for at in beside)
+        residual, known = self.host(self.residual), self.host(self.known)
+        total = sum(residual[at] * known[at] * (at[0] >= 0) for at in beside)
         resolved = np.zeros_like(outlier)
-        resolved[rows, channels] = total / self.residual[rows, channels] > least
+        resolved[rows, channels] = total / residual[rows, channels] > least
         return resolved
 
     def _learn(self, teachers: np.ndarray) -> None:
         """Fit the tellurics, and then the spectra that the field shares."""
-        band, weight = self.cut.band, self.weight * teachers[:, None].astype(np.float32)
         if not teachers.any():
             return
+        band, misfits = self.cut.band, self.host(kernels.misfits(self.residual, self.inlier, self.variance))
         # What stands out is judged against the residuals themselves, where they lie under the noise's floor.
-        weight /= np.clip(np.mean((self.residual**2 * self.weight)[::4]), 1e-4, 1)
+        weight = teachers / np.clip(misfits[::4].mean(), 1e-4, 1)
         # Each term's own noise is the same across a stamp, so a small field can afford few.
         enough = np.count_nonzero(teachers) >= _FEWEST_TEACHERS
-        terms = int(enough * np.clip(teachers.size // _SPAXELS_A_TERM, 1, self.traits.shape[1]))
+        terms = int(enough * np.clip(teachers.size // _SPAXELS_A_TERM, 1, _MOST_TERMS))
         if band.tellurics and self.shared.depth is not None and band.star is None:
             gram, pull = self._normal_equations(weight, 1)
             # With a field, whatever is the same in every spaxel is the sky's or a background.
@@ -280,7 +316,6 @@ class Sheet:
                 self.shared, depth=depth, absorbed=self.cut.star * band.tellurics.factor(depth)
             )
             self._star = self._own_star()
-            self.starlight = self._continuum * self._star
         if not terms:
             return
         gram, pull = self._normal_equations(weight, terms)
@@ -291,14 +326,15 @@ class Sheet:
         self.shared = replace(self.shared, added=spectra[:, ::2].T.copy(), scaled=scaled)
 
     def _normal_equations(self, weight: np.ndarray, terms: int) -> tuple[np.ndarray, np.ndarray]:
-        """In each channel, for the unknowns v_0, u_0, v_1, u_1 and so on."""
-        traits, channels = self.traits[:, :terms], weight.shape[1]
-        pairs = (traits[:, :, None] * traits[:, None]).reshape(len(traits), -1)
-        lit, left = weight * self.starlight, self.flux - self.companions - self.starlight
-        sums = [(each.T @ pairs).reshape(-1, terms, terms) for each in (weight, lit, lit * self.starlight)]
-        gram = np.array([sums[:2], sums[1:]], float).transpose(2, 3, 0, 4, 1).reshape(channels, 2 * terms, -1)
-        pull = np.stack([(each * left).T @ traits for each in (weight, lit)], axis=-1)
-        return gram, pull.reshape(channels, -1).astype(float)
+        """In each channel, for the unknowns v_0, u_0, v_1, u_1 and so on, with these weights on the rows."""
+        traits, (i, j) = self.traits[:, :terms], np.triu_indices(terms)
+        products = (self.put(weight[:, None] * each) for each in (traits, traits[:, i] * traits[:, j]))
+        fit = (self._continuum, self._star), (self.inlier, self.variance)
+        triangles, pulls = map(np.array, kernels.shared_sums(self.flux, self.companions, *fit, *products))
+        sums = np.empty((3, terms, terms, self.flux.shape[1]))
+        sums[:, i, j] = sums[:, j, i] = triangles
+        gram = np.array([sums[:2], sums[1:]]).transpose(4, 2, 0, 3, 1).reshape(-1, 2 * terms, 2 * terms)
+        return gram, pulls.T.reshape(-1, 2 * terms).astype(float)
 
 
 def _significant_solution(gram: np.ndarray, pull: np.ndarray) -> np.ndarray:

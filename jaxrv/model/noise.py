@@ -8,29 +8,33 @@ from itertools import combinations
 import numpy as np
 from scipy.ndimage import median_filter
 
-from jaxrv.processing.clean import masked_median
 from jaxrv.processing.shrink import significance
-from jaxrv_kernels.noise import ahead, autoregressive
+from jaxrv_kernels import noise as kernels
+from jaxrv_kernels.arrays import Array, padded_rows
 
 _PIXELS_A_BIN = 64
 _WORTH_A_TERM = 12.0  # in χ²
 _PRIOR_PIXELS = 20
 _LEAST_EXCESS = 0.5
-_LEAST_VARIANCE, _LEAST_FIRST_SCALE = 1e-13, 1e-8  # for data of about one, in float32
+VARIANCE_LIMITS, _LEAST_FIRST_SCALE = (1e-13, 1e13), 1e-8  # for data of about one, in float32
 _FLOOR = 2e-3  # of the light: no pixel's gain is known better, and what a model misses is not noise
 _LEAST_CORRELATION, _MOST_CORRELATION = 0.03, 0.9
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Residuals:
-    """What a ``Noise`` knows of some spaxels. Spectra are (spaxels, channels) NumPy arrays.
+    """What a ``Noise`` knows of some spaxels. Spectra are (spaxels, channels) arrays.
+
+    A part of your own gets NumPy's. ``MeasuredNoise`` itself may get JAX's, with dead rows at the end.
 
     Attributes:
         x, y: (spaxels,) their indices.
         unit: The data's flux for a value of one here.
         error: As the file states it, or None.
+        stated: Its square, raised where it is far below its spaxel's usual one; or else a one.
         light: The fitted starlight and companions.
         residual: The data less the whole fit; zero where not ``good``.
+        counts: (spaxels,) how many pixels are good.
         fitted: The share of each spectrum's modes that the fit has taken, from the smoothest up.
     """
 
@@ -39,15 +43,21 @@ class Residuals:
     wavelength: np.ndarray
     unit: float
     error: np.ndarray | None
-    light: np.ndarray
-    residual: np.ndarray
-    good: np.ndarray
+    stated: Array
+    light: Array
+    residual: Array
+    good: Array
+    counts: np.ndarray
     fitted: float
 
     @cached_property
     def squares(self) -> np.ndarray:
         """The squared residuals, made up for what the fit has taken."""
         return self.residual**2 / np.float32(1 - self.fitted)
+
+    @cached_property
+    def _parts(self) -> tuple[Array, Array, Array]:
+        return self.stated, self.light, kernels.squared_slopes(self.light)
 
 
 class Noise(ABC):
@@ -81,11 +91,12 @@ class Noise(ABC):
         Pixels that are not good need rows and columns of zeros. By default the noise is autoregressive,
         and starts afresh after each of them.
         """
-        partial = np.asarray(self.correlation(pixels), float)
-        variance = np.broadcast_to(self.variance(pixels), pixels.good.shape).astype(np.float32)
-        return autoregressive(
-            variance, pixels.good, np.broadcast_to(partial, (len(variance), partial.shape[-1]))
-        )
+        partial, variance = np.asarray(self.correlation(pixels), float), self.variance(pixels)
+        if isinstance(pixels.good, np.ndarray):
+            variance = np.asarray(variance, np.float32)
+        partial = np.broadcast_to(partial, (len(pixels.x), partial.shape[-1]))
+        dead = len(pixels.good) - len(partial)
+        return kernels.autoregressive(variance, pixels.good, np.pad(partial, [(0, dead), (0, 0)]))
 
     def excess(self, pixels: Residuals) -> np.ndarray:
         """(spaxels,) the factor by which ``variance`` was raised to match each spaxel's own residuals."""
@@ -108,43 +119,32 @@ class MeasuredNoise(Noise):
     terms: tuple[float, ...] = (0.0, 0.0, 0.0)
     partial: np.ndarray | None = None
 
-    def _parts(self, pixels: Residuals) -> list[np.ndarray]:
-        light, stated = pixels.light, np.ones((1, 1), np.float32)
-        if pixels.error is not None:
-            usual = masked_median(pixels.error, pixels.error > 0)[:, None]
-            stated = np.maximum(pixels.error, 0.1 * usual, dtype=np.float32) ** 2
-        return [stated, np.abs(light), light**2, np.gradient(light, axis=1) ** 2]
+    def _law(self, pixels: Residuals) -> tuple[Array, np.ndarray]:
+        """The variances, and each spaxel's χ² under them."""
+        sky = np.ones(pixels.wavelength.size, np.float32) if self.sky is None else self.sky
+        floor = VARIANCE_LIMITS[0], 0.0 if self.sky is None else _FLOOR**2
+        law, chi2 = kernels.variance_law(pixels.residual, pixels._parts, sky, np.float32(self.terms), floor)
+        return law, np.asarray(chi2)[: len(pixels.x)] / (1 - pixels.fitted)
 
-    def _law(self, parts: list[np.ndarray]) -> np.ndarray:
+    def _scale(self, pixels: Residuals, chi2: np.ndarray) -> np.ndarray:
+        """(spaxels,) each one's variance over the law's."""
         if self.sky is None:
-            return np.broadcast_to(parts[0], parts[1].shape)
-        law = self.sky * parts[0] + np.float32(self.terms[0]) * parts[1]
-        for term, part in zip(self.terms[1:], parts[2:], strict=True):
-            law += np.float32(term) * part if term else 0
-        return np.maximum(law, np.float32(_FLOOR**2) * parts[2] + np.float32(_LEAST_VARIANCE), out=law)
-
-    def _scale(self, pixels: Residuals, law: np.ndarray) -> np.ndarray:
-        """(spaxels, 1) each spaxel's variance over the law's."""
-        total, count = (pixels.squares / law).sum(axis=1), pixels.good.sum(axis=1)
-        if self.sky is None:
-            return np.maximum(total / np.maximum(count, 1), _LEAST_FIRST_SCALE).astype(np.float32)[:, None]
-        scale = (total + _PRIOR_PIXELS) / (count + _PRIOR_PIXELS)
+            return np.maximum(chi2 / np.maximum(pixels.counts, 1), _LEAST_FIRST_SCALE)
         # A bright spaxel shapes the field's fit, which flatters it; more weight would flatter it further.
-        return np.maximum(scale, _LEAST_EXCESS).astype(np.float32)[:, None]
+        return np.maximum((chi2 + _PRIOR_PIXELS) / (pixels.counts + _PRIOR_PIXELS), _LEAST_EXCESS)
 
     def fit(self, pixels: Residuals) -> "MeasuredNoise":
-        parts = self._parts(pixels)
-        law = self._law(parts)
-        scale = self._scale(pixels, law)
-        root = pixels.good / (law * (scale if self.sky is None else np.maximum(scale, 1)))
-        sky, terms = _fit_law([part * root for part in parts], pixels.squares * root)
+        law, chi2 = self._law(pixels)
+        scale = np.maximum(self._scale(pixels, chi2), 0 if self.sky is None else 1)
+        sums = kernels.law_sums(
+            pixels.residual, pixels.good, pixels._parts, law, padded_rows(scale, len(law), 1)
+        )
+        sky, terms = _fit_law(np.asarray(sums, float), len(pixels.x), pixels.fitted)
         # The law is the usual spaxel's, whatever those at the field's edge do.
-        law = replace(self, sky=sky.astype(np.float32), terms=tuple(terms))._law(parts)
-        usual = np.median((pixels.squares / law).sum(axis=1) / np.maximum(pixels.good.sum(axis=1), 1))
-        sky, terms = usual * sky, usual * terms
-        fitted = replace(self, sky=sky.astype(np.float32), terms=tuple(terms.tolist()))
-        law = fitted._law(parts)
-        own, errors = _partial_correlations(pixels, law, self.lags)
+        chi2 = replace(self, sky=sky.astype(np.float32), terms=tuple(terms))._law(pixels)[1]
+        usual = np.median(chi2 / np.maximum(pixels.counts, 1))
+        fitted = replace(self, sky=(usual * sky).astype(np.float32), terms=tuple((usual * terms).tolist()))
+        own, errors = _partial_correlations(pixels, fitted._law(pixels)[0], self.lags)
         if len(own) > 1:
             errors = np.median(errors) / np.sqrt(len(own))
         partial = np.median(own, axis=0)
@@ -153,47 +153,46 @@ class MeasuredNoise(Noise):
         return replace(fitted, partial=partial if matters.any() else partial[:0])
 
     def variance(self, pixels: Residuals) -> np.ndarray:
-        law = self._law(self._parts(pixels))
-        return law * self._scale(pixels, law)
+        law, chi2 = self._law(pixels)
+        return kernels.rescaled(law, padded_rows(self._scale(pixels, chi2), len(law), 1), VARIANCE_LIMITS)
 
     def correlation(self, pixels: Residuals) -> np.ndarray:
         """The field's, but for spaxels whose own is clearly another."""
         if self.partial is None or not self.partial.size:
             return np.zeros(0)
-        own, errors = _partial_correlations(pixels, self._law(self._parts(pixels)), self.lags)
+        own, errors = _partial_correlations(pixels, self._law(pixels)[0], self.lags)
         apart = own - self.partial
         return self.partial + apart * significance(apart / (1.3 * errors))
 
     def excess(self, pixels: Residuals) -> np.ndarray:
-        return self._scale(pixels, self._law(self._parts(pixels)))[:, 0]
+        return self._scale(pixels, self._law(pixels)[1])
 
 
-def _fit_law(parts: list[np.ndarray], squares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Least squares on weighted squares, with the first part free in each bin of channels.
+def _fit_law(triangle: np.ndarray, spaxels: int, fitted: float) -> tuple[np.ndarray, np.ndarray]:
+    """Least squares from ``law_sums``, with the first part free in each bin of channels.
 
     The other parts get one amplitude each. It is zero unless it is positive and clearly needed.
     """
-    spaxels, channels = squares.shape
+    channels, parts = triangle.shape[1], 4
     bins = min(max(channels * spaxels // _PIXELS_A_BIN, 1), channels)
     starts = np.arange(bins + 1) * channels // bins
-    arrays = [*parts, squares]
-    sums = np.zeros((len(arrays), len(arrays), starts.size - 1))
-    for i, left in enumerate(parts):
-        for j, right in enumerate(arrays[i:], i):
-            sums[i, j] = sums[j, i] = np.add.reduceat(np.einsum("sc,sc->c", left, right), starts[:-1])
+    sums, (i, j) = np.zeros((parts + 1, parts + 1, bins)), np.triu_indices(parts, m=parts + 1)
+    sums[i, j] = sums[j, i] = (
+        np.add.reduceat(triangle, starts[:-1], axis=1) / (1 - fitted * (j == parts))[:, None]
+    )
     seen = sums[0, 0] > 0
     sums, centres = sums[..., seen], (starts[:-1] + starts[1:] - 1)[seen] / 2
     ratios = sums[0] / sums[0, 0]
     reduced = (sums - sums[0] * ratios[:, None]).sum(axis=-1)
 
-    terms, most = np.zeros(len(parts) - 1), 0.0
-    free = [n for n in range(1, len(parts)) if reduced[n, n] > 1e-4 * sums[n, n].sum()]
+    terms, most = np.zeros(parts - 1), 0.0
+    free = [n for n in range(1, parts) if reduced[n, n] > 1e-4 * sums[n, n].sum()]
     for chosen in (list(some) for count in range(len(free)) for some in combinations(free, count + 1)):
         gram, pull = reduced[np.ix_(chosen, chosen)], reduced[chosen, -1]
         amplitudes = np.linalg.solve(gram + 1e-6 * np.diag(gram.diagonal()), pull)
         gain = amplitudes @ pull / 2 - _WORTH_A_TERM * len(chosen)
         if amplitudes.min() > 0 and gain > most:
-            terms, most = amplitudes @ np.eye(len(parts))[chosen, 1:], gain
+            terms, most = amplitudes @ np.eye(parts)[chosen, 1:], gain
 
     sky, error = ratios[-1] - terms @ ratios[1:-1], np.sqrt(2 / sums[0, 0])
     level = median_filter(sky, min(61, sky.size), mode="reflect")
@@ -201,22 +200,19 @@ def _fit_law(parts: list[np.ndarray], squares: np.ndarray) -> tuple[np.ndarray, 
     return np.interp(np.arange(channels), centres, np.maximum(sky, error / 2)), terms
 
 
-def _partial_correlations(
-    pixels: Residuals, variance: np.ndarray, lags: int
-) -> tuple[np.ndarray, np.ndarray]:
+def _partial_correlations(pixels: Residuals, variance: Array, lags: int) -> tuple[np.ndarray, np.ndarray]:
     """(spaxels, lags) by Levinson's recursion, and their (spaxels, 1) errors."""
-    scores, good = pixels.residual / np.sqrt(variance), pixels.good
-    counts = np.array([(good & ahead(good, lag)).sum(axis=1) for lag in range(lags + 1)])
-    sums = np.array([np.einsum("sc,sc->s", scores, ahead(scores, lag)) for lag in range(lags + 1)], float)
+    spaxels, both = len(pixels.x), kernels.lag_sums(pixels.residual, pixels.good, variance, lags=lags)
+    counts, sums = (np.asarray(each, float)[:, :spaxels] for each in both)
     covariance = sums / np.maximum(counts, 1)
     total = covariance[0] / (1 - pixels.fitted)
     # The fit has taken the smoothest modes, which leaves even independent noise anticorrelated.
     covariance += total * pixels.fitted * np.sinc(pixels.fitted * np.arange(lags + 1))[:, None]
     correlation = covariance / np.maximum(total, _LEAST_EXCESS)
-    filters, kept, partial = np.zeros((0, len(scores))), np.ones(len(scores)), []
+    filters, kept, partial = np.zeros((0, spaxels)), np.ones(spaxels), []
     for lag in range(1, lags + 1):
         new = (correlation[lag] - (filters * correlation[lag - 1 : 0 : -1]).sum(axis=0)) / kept
         partial.append(np.clip(new, -_MOST_CORRELATION, _MOST_CORRELATION))
         filters = np.vstack([filters - partial[-1] * filters[::-1], partial[-1]])
         kept = kept * (1 - partial[-1] ** 2)
-    return np.reshape(partial, (lags, len(scores))).T, np.maximum(counts[-1], 1)[:, None] ** -0.5
+    return np.reshape(partial, (lags, spaxels)).T, np.maximum(counts[-1], 1)[:, None] ** -0.5

@@ -192,7 +192,7 @@ def _first_fit(cut: Cut) -> Sheet:
     for _ in range(_FIRST_ROUNDS - 1):
         if cut.band.star is None:
             # The brightest spaxels may hold a companion, whose lines must not pass for the star's.
-            say = (sheet.weight * sheet.starlight**2).sum(axis=1) + 1e-30
+            say = sheet.says()[1] + 1e-30
             teachers = np.minimum(np.percentile(say, _LARGEST_SAY) / say, 1)
         sheet = sheet.step(teachers=teachers)
     return sheet
@@ -229,13 +229,13 @@ def _measured(taught: Sheet, sources: Sequence[Source], spare_sources: bool) -> 
     log_det, excess = np.zeros(field), np.ones(field)
     for sheet in _sheets(taught, sources):
         at, kept = (sheet.x, sheet.y), sheet.kept(spare_sources)
-        pixels = sheet.residuals(kept)
-        own, log_det[at] = shared.noise.precision(pixels)
+        pixels = sheet.residuals(sheet.put(kept))
+        own, log_det[at] = map(sheet.host, shared.noise.precision(pixels))
         if not (np.isfinite(own).all() and np.array_equal(own[:, 0] > 0, kept)):
             raise InputError("the noise must have a finite, positive precision on the good pixels alone")
         bands = bands if bands.size else np.zeros((*field, *own.shape[1:]), np.float32)
         bands[at], good[at], excess[at] = own, kept, shared.noise.excess(pixels)
-        flux[at] = np.where(kept, cut.flux[at], cut.filled[at]) - sheet.correction
+        flux[at] = np.where(kept, cut.flux[at], cut.filled[at]) - sheet.host(sheet.correction)
     return Patch(
         cut=cut,
         flux=flux,

@@ -53,9 +53,10 @@ class Imprint:
         channels, shape = patch.band.channels, (*patch.live.shape, patch.band.states.wavelength.size)
         values, light = np.zeros((3, *shape), np.float32), np.zeros(shape, np.float32)
         for sheet in patch.sheets():
-            at, own = (sheet.x, sheet.y, channels), sheet.starlight + sheet.companions
-            root = patch.good[at[:2]] * outside(patch.sources, sheet)[:, None] / np.sqrt(sheet.variance)
-            values[:, *at] = sheet.residual * root, own * root, root / np.float32(exposure.scale)
+            at = sheet.x, sheet.y, channels
+            residual, own, variance = map(sheet.host, (sheet.residual, sheet.light, sheet.variance))
+            root = patch.good[at[:2]] * outside(patch.sources, sheet)[:, None] / np.sqrt(variance)
+            values[:, *at] = residual * root, own * root, root / np.float32(exposure.scale)
             light[at] = own * np.float32(exposure.scale)
         places = {"companions": [(each.x, each.y) for each in patch.sources if each.snr >= _SURE_SNR]}
         reach, sky = _APART * max(patch.psf.stamp, 5), {}

@@ -59,7 +59,7 @@ class Source:
             return np.where(self.distance(sheet.x, sheet.y) <= _UNMODELLED_RADIUS, np.inf, 0)
         near, own = _light(self, sheet.cut.band, sheet.x, sheet.y)
         squares = np.zeros(near.size)
-        squares[near] = self.contrast**2 * (own**2 / sheet.variance[near]).sum(axis=1)
+        squares[near] = self.contrast**2 * (own**2 / sheet.host(sheet.variance)[near]).sum(axis=1)
         return squares
 
 
@@ -128,19 +128,17 @@ def fit_source(
         columns += [
             (moved(point + _NUDGE * axis).image(band, x, y) - image) * own / _NUDGE for axis in np.eye(4)[1:]
         ]
-        weight = sheet.kept(spare_sources=step < steps - 1) / sheet.variance
-        splines, root = sheet.splines(weight), np.sqrt(weight)
-        design = np.array(
-            [
-                (root * (each - splines.continuum(each) * sheet.carrier)).ravel()
-                for each in np.array(columns, np.float32)
-            ],
-            float,
-        )
+        weight = sheet.kept(spare_sources=step < steps - 1) / sheet.host(sheet.variance)
+        root = np.sqrt(weight)
+        design = (root * sheet.unexplained(np.array(columns, np.float32), weight)).reshape(len(columns), -1)
+        design = design.astype(float)
         gram = design @ design.T
         prior = np.r_[1e-9 * gram.diagonal()[:count] + 1e-30, units**-2]
         covariance = np.linalg.inv(gram + np.diag(prior))
-        pull = design @ (root * sheet.residual).ravel() - prior * np.r_[0 * amplitudes, point - start]
+        pull = (
+            design @ (root * sheet.host(sheet.residual)).ravel()
+            - prior * np.r_[0 * amplitudes, point - start]
+        )
         change = covariance @ pull
         amplitudes, point = amplitudes + change[:count], point + np.clip(change[count:], -units, units)
         contrast = np.sqrt(

@@ -1,4 +1,4 @@
-"""Cubic B-splines across a band, and their fit to many spaxels at once in NumPy."""
+"""Cubic B-splines across a band, and their fit to many spaxels at once."""
 
 from functools import lru_cache
 
@@ -25,24 +25,22 @@ def spline_shapes(length: int, channels: int, count: int) -> tuple[np.ndarray, S
     return np.pad(shapes, [(0, 0), (0, channels - length)]), support
 
 
-class SplineFit:
-    """Weighted least squares with splines times a carrier, in each row of (spaxels, channels) arrays."""
+@lru_cache(maxsize=16)
+def spline_products(length: int, channels: int, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """In float32: the shapes, and the products of each with itself and the next three."""
+    shapes = spline_shapes(length, channels, count)[0].astype(np.float32)
+    pairs = [shapes * np.pad(shapes[lag:], [(0, lag), (0, 0)]) for lag in range(_BANDS)]
+    return shapes, np.concatenate(pairs)
 
-    def __init__(self, shapes: np.ndarray, carrier: np.ndarray, weight: np.ndarray) -> None:
-        self._shapes, self._weighted = shapes, weight * carrier
-        count = len(shapes)
-        pairs = np.stack([shapes * np.pad(shapes[lag:], [(0, lag), (0, 0)]) for lag in range(_BANDS)])
-        gram = (pairs.reshape(_BANDS * count, -1) @ (self._weighted * carrier).T).astype(float)
-        gram = gram.reshape(_BANDS, count, -1).swapaxes(1, 2)
-        gram[0] += _RIDGE * (gram[0] + 1e-2 * gram[0].mean(axis=1, keepdims=True)) + 1e-30
-        # The spaxels' systems, end to end, are one banded matrix.
-        self._factor = cholesky_banded(gram.reshape(_BANDS, -1), lower=True, check_finite=False)
 
-    def continuum(self, spectra: np.ndarray) -> np.ndarray:
-        """The sum of splines that, times the carrier, fits these spectra."""
-        pull = (self._weighted * spectra) @ self._shapes.T
-        amplitudes = cho_solve_banded((self._factor, True), pull.ravel().astype(float), check_finite=False)
-        return amplitudes.reshape(pull.shape).astype(self._shapes.dtype) @ self._shapes
+def spline_amplitudes(gram: np.ndarray, pull: np.ndarray) -> np.ndarray:
+    """Solve ``spline_sums`` for (..., spaxels, splines) amplitudes."""
+    gram = gram.astype(float).reshape(len(gram), _BANDS, -1).swapaxes(0, 1)
+    gram[0] += _RIDGE * (gram[0] + 1e-2 * gram[0].mean(axis=1, keepdims=True)) + 1e-30
+    # The spaxels' systems, end to end, are one banded matrix.
+    factor = cholesky_banded(gram.reshape(_BANDS, -1), lower=True, check_finite=False)
+    solved = cho_solve_banded((factor, True), pull.reshape(-1, gram[0].size).T, check_finite=False)
+    return solved.T.reshape(pull.shape).astype(np.float32)
 
 
 def star_times_splines(star: np.ndarray, usable: np.ndarray, count: int) -> Continuum:

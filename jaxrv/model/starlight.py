@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrv.model.splines import ORDER_PADDING, spline_shapes
+from jaxrv_kernels.arrays import Array
 from jaxrv_kernels.filters import lowpass
-from jaxrv_kernels.linalg import Array, matmul
+from jaxrv_kernels.linalg import matmul
 from jaxrv_kernels.noise import ahead
 from jaxrv_kernels.starlight import Columns, Spaxels, Support, eliminate
 

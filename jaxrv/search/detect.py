@@ -191,9 +191,10 @@ def detect_each(
     sets = [tuple(template) if isinstance(template, Sequence) else (template,) for template in templates]
     if len({len(columns) for columns in sets}) != 1:
         raise InputError("give one or more templates, each with the same number of columns")
-    rv = rv_grid(rv)
-    exposure = data if isinstance(data, Exposure) else prepare(data, model, barycentric=barycentric)
-    return detect_with(exposure, sets, rv, settings, compute or Compute(), evidence)
+    rv, compute = rv_grid(rv), compute or Compute()
+    with compute.scope():
+        exposure = data if isinstance(data, Exposure) else prepare(data, model, barycentric=barycentric)
+    return detect_with(exposure, sets, rv, settings, compute, evidence)
 
 
 def detect_with(
@@ -242,8 +243,9 @@ def evaluate(
         total = evaluate(first, model) + evaluate(second, model)
         total.snr.max()
     """
-    compute, exposure = compute or Compute(), prepare(data, model, barycentric=barycentric)
+    compute = compute or Compute()
     with compute.scope():
+        exposure = prepare(data, model, barycentric=barycentric)
         (found,) = Search(exposure, [model.columns()], rv_grid(rv), Engine(compute), rescale=False).evidence()
     # The paper's weights are only relative.
     variance = float(np.median(found.fit.noise_variance.min(axis=2)[found.covered]))

@@ -14,8 +14,9 @@ from jaxrv.search.evidence import Evidence, join_orders
 from jaxrv.search.layout import PIECE, choose_layout
 from jaxrv.search.segments import Plan, plan_grid
 from jaxrv.search.tile import Tile
+from jaxrv_kernels.arrays import Array
 from jaxrv_kernels.grid import Moments
-from jaxrv_kernels.linalg import Array, matmul
+from jaxrv_kernels.linalg import matmul
 from jaxrv_kernels.planet import NullFit
 from jaxrv_kernels.stamps import stamp_weights, sum_null, sum_stamps
 

@@ -15,8 +15,9 @@ from jaxrv.model.sources import Templates
 from jaxrv.search.cutout import Cutout
 from jaxrv.search.evidence import Evidence, join_orders
 from jaxrv.search.segments import Plan, optics_for
+from jaxrv_kernels.arrays import Array
 from jaxrv_kernels.direct import Stamp
-from jaxrv_kernels.linalg import Array, einsum
+from jaxrv_kernels.linalg import einsum
 from jaxrv_kernels.planet import fit_planet
 
 _POSITIONS = np.stack(np.meshgrid(*[np.linspace(-1, 1, 11)] * 2)).reshape(2, -1)

@@ -40,10 +40,11 @@ def remove_pattern(
         found = [detect(cube, model) for cube in remove_pattern(cubes, model)]
     """
     cubes, grid, compute = list(cubes), rv_grid(rv), compute or Compute()
-    imprints = [
-        imprint(prepare(cube, model, barycentric=barycentric), [model.columns()], grid, compute)
-        for cube in cubes
-    ]
+    with compute.scope():
+        imprints = [
+            imprint(prepare(cube, model, barycentric=barycentric), [model.columns()], grid, compute)
+            for cube in cubes
+        ]
     for index, pattern in fixed_patterns(imprints.__getitem__, len(imprints)):
         cubes[index] = with_light(cubes[index], -pattern)
     return cubes

@@ -13,9 +13,9 @@ from jaxrv.model.splines import star_times_splines
 from jaxrv.model.starlight import solve_starlight
 from jaxrv.search.engine import Engine
 from jaxrv.search.segments import Plan, Segment
+from jaxrv_kernels.arrays import Array
 from jaxrv_kernels.doppler import Spectrograph, Views, log_shift
 from jaxrv_kernels.grid import Basis, Continuum, Moments, Terms, expand, project
-from jaxrv_kernels.linalg import Array
 from jaxrv_kernels.planet import NullFit
 from jaxrv_kernels.starlight import Spaxels
 

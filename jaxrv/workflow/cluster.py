@@ -112,7 +112,7 @@ def _work(attempt: bytes, compute: Compute, version: str, readers: bytes, folder
             use_readers(pickle.loads(readers))
         except ImportError as error:
             raise InputError(f"a worker cannot import the module of a registered reader: {error}") from None
-        return pickle.loads(attempt).load().compute(compute).store()
+        return pickle.loads(attempt).load(compute).compute(compute).store()
 
 
 @contextmanager

@@ -40,8 +40,8 @@ class Job(ABC):
     outputs: tuple[Output, ...]
     plots: bool = False
 
-    def load(self) -> Any:
-        """What needs no device; safe on any thread."""
+    def load(self, compute: Compute) -> Any:
+        """Reading, and what follows from the file alone; safe on any thread."""
         return None
 
     @abstractmethod
@@ -96,8 +96,8 @@ class Attempt:
     failure: Failure | None = None
     notes: list[str] = field(default_factory=list)
 
-    def load(self) -> "Attempt":
-        return self._stage(self.job.load)
+    def load(self, compute: Compute) -> "Attempt":
+        return self._stage(self.job.load, compute)
 
     def compute(self, compute: Compute) -> "Attempt":
         return self._stage(self._compute, self.value, compute)
@@ -147,7 +147,7 @@ def run_here(attempts: Sequence[Attempt], compute: Compute) -> Generator[Attempt
     """
     ahead = min(max((os.cpu_count() or 1) // 2, 1), _MOST_READERS)
     readers, writer = ThreadPoolExecutor(ahead), ThreadPoolExecutor(1)
-    loads = (readers.submit(attempt.load) for attempt in attempts)
+    loads = (readers.submit(attempt.load, compute) for attempt in attempts)
     writing: Future[Attempt] | None = None
     try:
         waiting = deque(islice(loads, ahead))

@@ -67,7 +67,7 @@ class ExposureJob(Job):
 
     recipe: Recipe
 
-    def load(self) -> Any:
+    def load(self, compute: Compute) -> Any:
         data = read_exposure(self.name, **self.recipe.reading.chosen())
         files, near = tuple(file for output in self.outputs for file in output.template), band_of(data)
 
@@ -79,7 +79,8 @@ class ExposureJob(Job):
             model, notes = _MODELS.get((self.recipe, files, near), build)
         for note in notes:
             warn(note)
-        return self.ready(data, model)
+        with compute.scope():
+            return self.ready(data, model)
 
     def ready(self, data: Cube | Spectrum, model: Model) -> Any:
         return prepare(data, model, barycentric=self.recipe.search.barycentric)

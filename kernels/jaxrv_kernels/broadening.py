@@ -7,7 +7,7 @@ Doppler shift is a translation. Frequencies are radians per km/s. NumPy or JAX.
 import numpy as np
 
 from jaxrv_kernels import chebyshev
-from jaxrv_kernels.linalg import Array
+from jaxrv_kernels.arrays import Array
 
 _FAR = 20  # beyond this argument, Hankel's expansion of J1 is good to 1e-11
 _ORDERS = 24

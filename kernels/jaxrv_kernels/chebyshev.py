@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxrv_kernels.linalg import Array
+from jaxrv_kernels.arrays import Array
 
 
 def nodes(count: int) -> np.ndarray:

@@ -7,7 +7,8 @@ independent noise of one variance σ². For unequal errors, divide data and temp
 import equinox as eqx
 import jax.numpy as jnp
 
-from jaxrv_kernels.linalg import Array, matmul
+from jaxrv_kernels.arrays import Array
+from jaxrv_kernels.linalg import matmul
 
 
 class Correlation(eqx.Module):

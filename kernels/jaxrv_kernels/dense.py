@@ -11,7 +11,8 @@ import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
 from jax.scipy.special import gammaln
 
-from jaxrv_kernels.linalg import Array, matmul
+from jaxrv_kernels.arrays import Array
+from jaxrv_kernels.linalg import matmul
 
 
 class LinearFit(eqx.Module):

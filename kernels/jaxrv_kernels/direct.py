@@ -5,9 +5,10 @@ import jax
 import jax.numpy as jnp
 
 from jaxrv_kernels import splines
+from jaxrv_kernels.arrays import Array
 from jaxrv_kernels.doppler import Spectrograph, Views, log_shift
 from jaxrv_kernels.filters import lowpass
-from jaxrv_kernels.linalg import Array, matmul
+from jaxrv_kernels.linalg import matmul
 from jaxrv_kernels.noise import weigh
 from jaxrv_kernels.planet import NullFit, PlanetFit, column_pairs, fit_planet
 from jaxrv_kernels.starlight import Spaxels

@@ -5,8 +5,9 @@ import jax
 import numpy as np
 
 from jaxrv_kernels import splines
+from jaxrv_kernels.arrays import Array
 from jaxrv_kernels.broadening import spin_transfer
-from jaxrv_kernels.linalg import Array, in_runs, matmul
+from jaxrv_kernels.linalg import in_runs, matmul
 
 SPEED_OF_LIGHT = 299792.458
 """km/s."""

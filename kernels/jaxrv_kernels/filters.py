@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from jaxrv_kernels.linalg import Array, matmul
+from jaxrv_kernels.arrays import Array
+from jaxrv_kernels.linalg import matmul
 
 
 def cosine_modes(channels: int, cutoff: int) -> np.ndarray:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import log_ndtr
 
-from jaxrv_kernels.linalg import Array
+from jaxrv_kernels.arrays import Array
 from jaxrv_kernels.planet import NullFit
 
 SCATTER = 0.3

@@ -18,8 +18,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrv_kernels import chebyshev
+from jaxrv_kernels.arrays import Array
 from jaxrv_kernels.filters import lowpass
-from jaxrv_kernels.linalg import RUN, Array, einsum, matmul
+from jaxrv_kernels.linalg import RUN, einsum, matmul
 from jaxrv_kernels.noise import ahead, weigh
 from jaxrv_kernels.starlight import Columns, Spaxels, Support
 

@@ -2,14 +2,12 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-Array = Any
-"""A JAX array. Functions that take their namespace from their input also accept NumPy arrays."""
+from jaxrv_kernels.arrays import Array
 
 RUN = 128
 """Channels that are worked on at once, where all of them would overflow the cache."""

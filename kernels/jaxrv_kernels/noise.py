@@ -6,7 +6,7 @@ channel. A masked pixel has a row and a column of zeros. Independent noise has o
 
 import numpy as np
 
-from jaxrv_kernels.linalg import Array
+from jaxrv_kernels.arrays import Array, fused
 
 
 def ahead(values: Array, lag: int) -> Array:
@@ -27,7 +27,7 @@ def weigh(bands: Array, spectra: Array) -> Array:
     return total
 
 
-def autoregressive(variance: np.ndarray, good: np.ndarray, partial: np.ndarray) -> tuple[np.ndarray, ...]:
+def autoregressive(variance: Array, good: Array, partial: np.ndarray) -> tuple[Array, np.ndarray]:
     """The bands, and each spaxel's log|Σ|, of an autoregressive process that restarts after masked pixels.
 
     Args:
@@ -35,7 +35,6 @@ def autoregressive(variance: np.ndarray, good: np.ndarray, partial: np.ndarray) 
         partial: (spaxels, lags) partial autocorrelations, each within ±1.
     """
     spaxels, lags = partial.shape
-    dtype, variance = variance.dtype, np.where(good, variance, 1)
     # Levinson's recursion gives the filter that whitens a pixel from the k good ones just before it.
     filters, kept = np.zeros((lags + 1, spaxels, lags + 1)), np.ones((lags + 1, spaxels))
     filters[:, :, 0] = 1
@@ -44,16 +43,75 @@ def autoregressive(variance: np.ndarray, good: np.ndarray, partial: np.ndarray) 
             filters[k - 1, :, 1 : k + 1] - partial[:, k - 1, None] * filters[k - 1, :, k - 1 :: -1]
         )
         kept[k] = kept[k - 1] * (1 - partial[:, k - 1] ** 2)
-    changes = np.diff(filters / np.sqrt(kept)[..., None], axis=0, prepend=0).astype(dtype)
-    runs = [good]
+    changes = np.diff(filters / np.sqrt(kept)[..., None], axis=0, prepend=0).astype(variance.dtype)
+    bands, logs, counts = _filtered(good, variance, changes)
+    return bands, np.asarray(logs, float) + (np.asarray(counts) * np.diff(np.log(kept), axis=0)).sum(axis=0)
+
+
+@fused
+def _filtered(good: Array, variance: Array, changes: Array) -> tuple[Array, Array, Array]:
+    """The bands, Σ log variance, and how many pixels follow each number of good ones."""
+    xp, lags = good.__array_namespace__(), len(changes) - 1
+    variance, runs = xp.where(good, variance, 1), [good]
     for k in range(1, lags + 1):
         runs.append(runs[-1] & ahead(good, -k))
-    root = variance**-0.5
+    root = 1 / xp.sqrt(variance)
     taps = [
         sum(runs[k] * changes[k, :, j, None] for k in range(j, lags + 1)) * ahead(root, -j)
         for j in range(lags + 1)
     ]
     bands = [sum(ahead(taps[i] * taps[i + j], i + j) for i in range(lags + 1 - j)) for j in range(lags + 1)]
-    counts = np.array([run.sum(axis=1) for run in runs])
-    log_det = np.log(variance).sum(axis=1, dtype=float) + (counts[1:] * np.diff(np.log(kept), axis=0)).sum(0)
-    return np.stack(bands, axis=1), log_det
+    counts = xp.stack([run.sum(axis=1, dtype=np.float32) for run in runs])[1:]
+    return xp.stack(bands, axis=1), xp.log(variance).sum(axis=1, dtype=float if xp is np else None), counts
+
+
+@fused
+def squared_slopes(light: Array) -> Array:
+    """By central differences; zero in the first and last channel."""
+    inner = np.pad(np.full(light.shape[1] - 2, 0.25, np.float32), 1)
+    return (ahead(light, 1) - ahead(light, -1)) ** 2 * inner
+
+
+@fused
+def variance_law(
+    residual: Array, parts: tuple[Array, Array, Array], sky: Array, terms: Array, floor: tuple[float, float]
+) -> tuple[Array, Array]:
+    """sky × stated + b |L| + c L² + d L'², for ``parts`` (stated, L, L'²); and each spaxel's χ² under it.
+
+    It is no less than floor[0] + floor[1] L².
+    """
+    xp, (stated, light, steep) = residual.__array_namespace__(), parts
+    size = xp.abs(light)
+    law = sky * stated + size * (terms[0] + terms[1] * size) + terms[2] * steep
+    law = xp.maximum(law, floor[0] + floor[1] * size**2)
+    return law, (residual**2 / law).sum(axis=1)
+
+
+@fused
+def rescaled(law: Array, scale: Array, limits: tuple[float, float]) -> Array:
+    xp = law.__array_namespace__()
+    return xp.minimum(xp.maximum(law * scale[:, None], limits[0]), limits[1])
+
+
+@fused
+def law_sums(
+    residual: Array, good: Array, parts: tuple[Array, Array, Array], law: Array, scale: Array
+) -> Array:
+    """(14, channels) the upper triangle of the normal equations that fit the law to the squared residuals."""
+    xp, (stated, light, steep) = residual.__array_namespace__(), parts
+    root = good / (law * scale[:, None])
+    columns = [root * each for each in (stated, xp.abs(light), light**2, steep, residual**2)]
+    return xp.stack(
+        [(left * right).sum(axis=0) for n, left in enumerate(columns[:-1]) for right in columns[n:]]
+    )
+
+
+@fused
+def lag_sums(residual: Array, good: Array, variance: Array, *, lags: int) -> tuple[Array, Array]:
+    """(lags + 1, spaxels) the number of good pairs at each lag, and the sum of their products in σ."""
+    xp = residual.__array_namespace__()
+    scores = residual / xp.sqrt(variance)
+    return (
+        xp.stack([(good & ahead(good, lag)).sum(axis=1, dtype=np.float32) for lag in range(lags + 1)]),
+        xp.stack([(scores * ahead(scores, lag)).sum(axis=1) for lag in range(lags + 1)]),
+    )

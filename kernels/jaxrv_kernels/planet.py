@@ -5,7 +5,7 @@ Everything is written with Δχ² = b²/a, so that no two large numbers are subt
 
 import equinox as eqx
 
-from jaxrv_kernels.linalg import Array
+from jaxrv_kernels.arrays import Array
 
 
 def _root(square: Array) -> Array:

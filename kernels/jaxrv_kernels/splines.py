@@ -1,6 +1,6 @@
 """Cubic B-spline interpolation of evenly spaced samples. NumPy or JAX; twice differentiable."""
 
-from jaxrv_kernels.linalg import Array
+from jaxrv_kernels.arrays import Array
 
 
 def prefilter(phase: Array) -> Array:

@@ -7,7 +7,8 @@ log-likelihood ratio μ z - μ² / 2, with μ = f √a.
 import jax
 import jax.numpy as jnp
 
-from jaxrv_kernels.linalg import Array, einsum
+from jaxrv_kernels.arrays import Array
+from jaxrv_kernels.linalg import einsum
 from jaxrv_kernels.splines import sample_image
 
 

@@ -4,8 +4,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxrv_kernels.arrays import Array
 from jaxrv_kernels.grid import Moments, Terms
-from jaxrv_kernels.linalg import Array, matmul
+from jaxrv_kernels.linalg import matmul
 from jaxrv_kernels.planet import NullFit, column_pairs
 
 

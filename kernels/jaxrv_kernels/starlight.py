@@ -11,7 +11,8 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
-from jaxrv_kernels.linalg import Array, einsum, matmul, whiten
+from jaxrv_kernels.arrays import Array
+from jaxrv_kernels.linalg import einsum, matmul, whiten
 from jaxrv_kernels.noise import ahead, weigh
 from jaxrv_kernels.planet import NullFit
 

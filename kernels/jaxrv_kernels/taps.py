@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.lax import optimization_barrier
 
+from jaxrv_kernels.arrays import Array
 from jaxrv_kernels.direct import SolvedStamp
-from jaxrv_kernels.linalg import Array
 from jaxrv_kernels.noise import weigh
 
 _RUN = 128

@@ -181,7 +181,7 @@ def test_reading_stays_only_a_little_ahead_of_writing():
     held, most = set(), []
 
     class Counted(Job):
-        def load(self):
+        def load(self, compute):
             held.add(self.name)
             most.append(len(held))
 

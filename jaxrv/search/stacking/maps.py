@@ -15,7 +15,7 @@ from jaxrv.search.engine import Engine
 from jaxrv.search.evidence import Peak
 from jaxrv.search.stacking import significance
 from jaxrv.search.stacking.layers import Layer, SkyGrid, at_rvs
-from jaxrv_kernels.linalg import Array
+from jaxrv_kernels.arrays import Array
 from jaxrv_kernels.stack import resample, soft_maximum
 
 _RV_STEP = 1 / 3  # line widths

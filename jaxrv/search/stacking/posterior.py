@@ -11,7 +11,7 @@ from scipy.special import logsumexp
 from jaxrv.data.detection import Detection
 from jaxrv.search.engine import Engine
 from jaxrv.search.stacking.layers import Layer, at_rvs, sensitivities
-from jaxrv_kernels.linalg import Array
+from jaxrv_kernels.arrays import Array
 from jaxrv_kernels.stack import log_likelihood_ratio, resample
 
 _PLACES, _RVS, _FLUXES = 13, 21, 21
