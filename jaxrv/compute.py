@@ -85,6 +85,13 @@ class Compute(Settings):
         return f"{len(devices)} × {devices[0].device_kind}, {self.precision}"
 
 
+def on_accelerator() -> bool:
+    """Whether this thread's arrays go to anything but a CPU."""
+    import jax
+
+    return jax.device_put(False).device.platform != "cpu"
+
+
 class _Faults(logging.Handler):
     """JAX only logs why a plugin did not load, or why a back end that may fail quietly did."""
 

@@ -10,7 +10,7 @@ from scipy.ndimage import median_filter, uniform_filter
 from jaxrv.calibrate.robust import bridged
 from jaxrv.data.cube import Cube
 from jaxrv.errors import FileError, warn
-from jaxrv.processing.clean import masked_median
+from jaxrv_kernels.clean import masked_median
 
 # Distances from the star, in aperture radii, at which its light is negligible and at which it is small.
 _CLEAR, _APART = 4.0, 2.4

@@ -13,7 +13,7 @@ from jaxrv.data.calibration import Calibration
 from jaxrv.data.observation import Observation
 from jaxrv.data.units import SPEED_OF_LIGHT
 from jaxrv.errors import FileError
-from jaxrv.processing.clean import grow, masked_median
+from jaxrv_kernels.clean import grow, masked_median
 
 MARGIN = 2
 """Spaxels beyond the aperture that are kept for the PSF."""

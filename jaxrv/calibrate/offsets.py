@@ -13,7 +13,7 @@ from jaxrv.data.combination import night_of
 from jaxrv.data.observation import Observation
 from jaxrv.data.units import SPEED_OF_LIGHT
 from jaxrv.errors import FileError, warn
-from jaxrv.processing.clean import masked_median
+from jaxrv_kernels.clean import masked_median
 
 
 @dataclass(frozen=True, eq=False)

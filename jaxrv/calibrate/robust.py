@@ -3,7 +3,8 @@
 import numpy as np
 from scipy.ndimage import gaussian_filter1d, uniform_filter1d
 
-from jaxrv.processing.clean import MAD_TO_SIGMA, masked_median
+from jaxrv.processing.clean import MAD_TO_SIGMA
+from jaxrv_kernels.clean import masked_median
 
 FILTER_WIDTH = 41
 """Channels in the running mean that is taken from a sky."""

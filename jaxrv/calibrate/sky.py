@@ -21,7 +21,7 @@ from jaxrv.data.spectrum import Spectrum
 from jaxrv.data.units import SPEED_OF_LIGHT
 from jaxrv.errors import FileError, warn
 from jaxrv.processing.broaden import require_coverage
-from jaxrv.processing.clean import grow, masked_median
+from jaxrv_kernels.clean import grow, masked_median
 
 # In channels.
 _WIDE_SEARCH = np.linspace(-100, 100, 401)

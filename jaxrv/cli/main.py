@@ -8,6 +8,7 @@ import sys
 import warnings
 from argparse import ArgumentParser
 from collections.abc import Sequence
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -29,6 +30,7 @@ _COMMANDS = {
     "orbit": "fit orbits and masses to astrometry, RVs and proper motions",
     "predict": "say where a fitted companion is on given dates",
 }
+_MALLOC = {-8: 1, -4: 0, -1: 2**29}  # M_ARENA_MAX, M_MMAP_MAX and M_TRIM_THRESHOLD
 
 
 class _Parser(ArgumentParser):
@@ -58,6 +60,15 @@ def _stop(number: int, _: Any) -> None:
         os._exit(128 + number)
 
 
+def _keep_freed_memory() -> None:
+    """glibc returns each large array to the system, and the next one's pages must then be mapped anew."""
+    import ctypes
+
+    with suppress(AttributeError, OSError, TypeError):
+        for option, value in _MALLOC.items():
+            ctypes.CDLL(None).mallopt(option, value)
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     """With no ``argv`` it is the whole process, and takes over the signals that end one."""
     for number in (signal.SIGINT, signal.SIGTERM) if argv is None else ():
@@ -73,7 +84,14 @@ def main(argv: Sequence[str] | None = None) -> int:
             from jaxrv.cli.commands import add_arguments
 
             add_arguments(own, name)
-    return _report(parser.parse_args(words))
+    args = parser.parse_args(words)
+    if argv is None:
+        _keep_freed_memory()
+    if words[0] != "inspect" and not args.no_plots:
+        from jaxrv.workflow.figures import start_helpers
+
+        start_helpers()
+    return _report(args)
 
 
 def _report(args: Any) -> int:

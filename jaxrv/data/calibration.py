@@ -14,6 +14,9 @@ from jaxrv.errors import FileError
 MAPS = ("offset", "tilt", "line_width", "line_width_slope")
 """The fields of a ``Calibration`` that have a value in each spaxel."""
 
+STEPS = ("sky", "offsets", "lines", "standards", "centroids", "psf", "transmission")
+"""Those that have a figure."""
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class SkyFit:

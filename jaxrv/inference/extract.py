@@ -88,20 +88,24 @@ def _extraction(
     ``left`` the residual.
     """
     shift, unit = log_shift(np.array([rv]), piece.stamp.correction)[0], excerpt.unit
-    # A spectrum's scale is mostly its template's misfit, which is no error of its samples.
-    noise = excerpt.flux_scale if excerpt.is_cube else 1.0
     spaxels, seen = piece.stamp.spaxels, seen / unit
     freedom = max(spaxels.null.pixels.sum() - spaxels.null.parameters.sum(), 1)
-    covariances = _covariances(spaxels.bands) * (left * weigh(spaxels.bands, left)).sum() / freedom * noise**2
+    covariances = _covariances(spaxels.bands) * (left * weigh(spaxels.bands, left)).sum() / freedom
     taken = np.divide(seen, covariances[0], out=np.zeros_like(seen), where=covariances[0] > 0)
     sums = [(taken * ahead(taken, lag) * own).sum(axis=0) for lag, own in enumerate(covariances)]
+    pull = (taken * left).sum(axis=0)
+    # The search's scale holds what spaxels share. But it also holds noise over many channels, and a
+    # spectrum's is mostly its template's misfit; so it counts only as far as these samples show it.
+    if excerpt.is_cube and (known := sums[0] > 0).any():
+        shown = np.mean(pull[known] ** 2 / sums[0][known])
+        sums = [own * np.clip(shown, *sorted([1, excerpt.flux_scale**2])) for own in sums]
     lags, power = range(-_LAGS, _LAGS + 1), seen**2 * spaxels.bands[:, 0].any(axis=1, keepdims=True) + 1e-300
     brightest = power.sum(axis=1).argmax()
     shapes = [own.carrier[brightest] * own.shapes for own in spaxels.columns]
     shapes += [] if piece.stamp.modes is None else [piece.stamp.modes]
     return _Extraction(
         wavelength=np.average(piece.wavelength, 0, power.sum(axis=1)) * np.exp(-shift / SPEED_OF_LIGHT),
-        pull=(taken * left).sum(axis=0),
+        pull=pull,
         weight=(taken * seen).sum(axis=0),
         covariance=sparse.diags_array([sums[abs(k)][: seen.shape[1] - abs(k)] for k in lags], offsets=lags),
         model=(seen * apart).sum(axis=0) / power.sum(axis=0) / unit,

@@ -31,15 +31,19 @@ def scratch_path(folder: Path, suffix: str = "") -> Iterator[Path]:
 
 
 @contextmanager
-def atomic_path(path: str | os.PathLike[str]) -> Iterator[Path]:
-    """Yield a scratch path with the same suffix, which replaces ``path`` once the block succeeds."""
+def atomic_path(path: str | os.PathLike[str], *, lasting: bool = True) -> Iterator[Path]:
+    """Yield a scratch path with the same suffix, which replaces ``path`` once the block succeeds.
+
+    A file that is not ``lasting`` ends with the run, so it need not reach the disk.
+    """
     path = Path(path)
     with scratch_path(path.parent, path.suffix) as scratch:
         try:
             path.parent.mkdir(parents=True, exist_ok=True)
             yield scratch
-            with scratch.open("rb+") as written:
-                os.fsync(written.fileno())
+            if lasting:
+                with scratch.open("rb+") as written:
+                    os.fsync(written.fileno())
             scratch.replace(path)
         except OSError as error:
             raise OutputError(path, error) from error

@@ -9,7 +9,6 @@ from typing import Annotated, Any, Literal, Self
 
 from jaxrv.errors import FileError, InputError
 from jaxrv.io.files import PathLike
-from jaxrv.io.text.dates import parse_epoch
 from jaxrv.io.text.places import parse_position, parse_site
 from jaxrv.settings.schema import Settings, check_keys, declared, setting
 from jaxrv.settings.values import LOWER, File, Label, Number, Via
@@ -20,6 +19,8 @@ def _listed(value: Any) -> list[str]:
 
 
 def _date(value: Any) -> float:
+    from jaxrv.io.text.dates import parse_epoch  # --help loads no NumPy
+
     mjd = float(value.utc.mjd) if hasattr(value, "utc") else parse_epoch(str(value))
     if math.isnan(mjd):
         raise ValueError(f"{value!r} is not a date")

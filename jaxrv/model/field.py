@@ -20,10 +20,10 @@ from scipy.fft import dct
 from jaxrv.model.band import Band
 from jaxrv.model.noise import VARIANCE_LIMITS, MeasuredNoise, Noise, Residuals
 from jaxrv.model.splines import spline_amplitudes, spline_products
-from jaxrv.processing.clean import grow, masked_median
 from jaxrv.processing.shrink import significance
 from jaxrv_kernels import field as kernels
 from jaxrv_kernels.arrays import Array, padded_rows
+from jaxrv_kernels.clean import grow, masked_median
 from jaxrv_kernels.noise import ahead
 
 OUTLIER_SIGMAS = 5.0
@@ -308,43 +308,48 @@ class Sheet:
         if band.tellurics and self.shared.depth is not None and band.star is None:
             gram, pull = self._normal_equations(weight, 1)
             # With a field, whatever is the same in every spaxel is the sky's or a background.
-            sky = (terms > 0) * gram[:, 0, 1] / (1.001 * gram[:, 0, 0] + 1e-30)
-            information = gram[:, 1, 1] - sky * gram[:, 0, 1]
-            excess = (pull[:, 1] - sky * pull[:, 0]) / (information + 1e-30)
+            sky = (terms > 0) * gram[0, 1] / (1.001 * gram[0, 0] + 1e-30)
+            information = gram[1, 1] - sky * gram[0, 1]
+            excess = (pull[1] - sky * pull[0]) / (information + 1e-30)
             depth = band.tellurics.fit(excess, information, self.shared.depth)
-            self.shared = replace(
-                self.shared, depth=depth, absorbed=self.cut.star * band.tellurics.factor(depth)
-            )
+            absorbed = self.cut.star * band.tellurics.factor(depth)
+            self.shared = replace(self.shared, depth=depth, absorbed=absorbed)
             self._star = self._own_star()
         if not terms:
             return
         gram, pull = self._normal_equations(weight, terms)
-        used = np.arange(0, 2 * terms, 2 if band.model.isolated else 1)
-        spectra = np.zeros_like(pull, np.float32)
-        spectra[:, used] = _significant_solution(gram[:, used[:, None], used], pull[:, used])
-        scaled = spectra[:, 1::2].T.clip(-0.9, 10)
-        self.shared = replace(self.shared, added=spectra[:, ::2].T.copy(), scaled=scaled)
+        used, spectra = slice(None, None, 2 if band.model.isolated else 1), np.zeros(pull.shape, np.float32)
+        spectra[used] = _significant_solution(gram[used, used], pull[used])
+        self.shared = replace(self.shared, added=spectra[::2], scaled=spectra[1::2].clip(-0.9, 10))
 
     def _normal_equations(self, weight: np.ndarray, terms: int) -> tuple[np.ndarray, np.ndarray]:
-        """In each channel, for the unknowns v_0, u_0, v_1, u_1 and so on, with these weights on the rows."""
+        """For the unknowns v_0, u_0, v_1, u_1 and so on, with weights on the rows. Channels are last."""
         traits, (i, j) = self.traits[:, :terms], np.triu_indices(terms)
         products = (self.put(weight[:, None] * each) for each in (traits, traits[:, i] * traits[:, j]))
         fit = (self._continuum, self._star), (self.inlier, self.variance)
         triangles, pulls = map(np.array, kernels.shared_sums(self.flux, self.companions, *fit, *products))
-        sums = np.empty((3, terms, terms, self.flux.shape[1]))
-        sums[:, i, j] = sums[:, j, i] = triangles
-        gram = np.array([sums[:2], sums[1:]]).transpose(4, 2, 0, 3, 1).reshape(-1, 2 * terms, 2 * terms)
-        return gram, pulls.T.reshape(-1, 2 * terms).astype(float)
+        gram = np.empty((terms, 2, terms, 2, self.flux.shape[1]))
+        for left, right in np.ndindex(2, 2):
+            gram[i, left, j, right] = gram[j, left, i, right] = triangles[left + right]
+        return gram.reshape(2 * terms, 2 * terms, -1), pulls.swapaxes(0, 1).reshape(2 * terms, -1).astype(
+            float
+        )
 
 
 def _significant_solution(gram: np.ndarray, pull: np.ndarray) -> np.ndarray:
-    """(channels, terms) least squares, keeping of each term only what stands out beside the earlier ones.
+    """(terms, channels) least squares, keeping of each term only what stands out beside the earlier ones.
 
     A term that the data do not need would only add its own noise to every spaxel at once.
     """
-    norm = np.sqrt(np.diagonal(gram, axis1=1, axis2=2))
+    size, norm = len(pull), np.sqrt(np.diagonal(gram).T)
     norm = np.where(norm > 0, norm, 1)
-    factor = np.linalg.cholesky(gram / norm[:, None] / norm[..., None] + 1e-4 * np.eye(gram.shape[1]))
-    scores = np.linalg.solve(factor, (pull / norm)[..., None])[..., 0]
-    scores *= np.transpose([significance(term, (1.5, 8.0, 60.0), spacing=1.3) for term in scores.T])
-    return np.linalg.solve(factor.mT, scores[..., None])[..., 0] / norm
+    # Cholesky's steps for all channels at once. The pulls, as a last row, come out as each term's score.
+    factor = np.concatenate([gram / norm / norm[:, None] + 1e-4 * np.eye(size)[..., None], [pull / norm]])
+    for k in range(size):
+        column = factor[k:, k] - np.einsum("ijc,jc->ic", factor[k:, :k], factor[k, :k])
+        factor[k:, k] = column / np.sqrt(np.maximum(column[0], 1e-4))
+    solution = factor[size] * significance(factor[size], (1.5, 8.0, 60.0), spacing=1.3, axes=[1])
+    for k in reversed(range(size)):
+        solution[k] /= factor[k, k]
+        solution[:k] -= factor[k, :k] * solution[k]
+    return solution / norm

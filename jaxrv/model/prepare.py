@@ -6,6 +6,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from jaxrv.calibrate.barycentric import applied_correction, barycentric_correction, below_horizon
+from jaxrv.compute import on_accelerator
 from jaxrv.data.cube import Cube
 from jaxrv.data.observation import Observation
 from jaxrv.data.spectrum import Spectrum
@@ -18,8 +19,9 @@ from jaxrv.model.model import Model
 from jaxrv.model.patch import Patch, first_patch
 from jaxrv.model.star import FieldStar, measure_star
 from jaxrv.processing.broaden import require_coverage
-from jaxrv.processing.clean import clean, grow
+from jaxrv.processing.clean import clean
 from jaxrv.settings.groups import Method
+from jaxrv_kernels.clean import grow
 from jaxrv_kernels.doppler import log_shift
 
 _STAR_ERROR, _SATURATED_STAR_ERROR = 0.03, 0.15  # spaxels, by which speckles move the fit of its image
@@ -151,7 +153,7 @@ def _cut(data: Cube | Spectrum, band: Band, order: int, scale: float, correction
     if band.star:
         known = known & ~band.star.saturated[..., None]
     error = None if data.error is None else cut(data.error) / scale
-    cleaned = clean(flux, known, error)
+    cleaned = clean(flux, known, error, on_device=band.is_cube and on_accelerator())
     if band.model.clean:
         known = known & ~grow(known & (flux == 0))
     known, smooth = (padded(mask) & band.usable for mask in (known, cleaned.good))

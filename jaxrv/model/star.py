@@ -13,8 +13,9 @@ from jaxrv.data.psf import PSF
 from jaxrv.data.units import across_band
 from jaxrv.errors import FileError
 from jaxrv.model.psf import REACH
-from jaxrv.processing.clean import MAD_TO_SIGMA, masked_median
+from jaxrv.processing.clean import MAD_TO_SIGMA
 from jaxrv_kernels import chebyshev
+from jaxrv_kernels.clean import masked_median
 
 _SLICES = 6
 _OVERSAMPLING, _WAVELENGTH_NODES = 8, 6

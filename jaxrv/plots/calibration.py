@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.patches import Circle
 
-from jaxrv.data.calibration import Calibration, SkyFit, StandardFit
+from jaxrv.data.calibration import STEPS, Calibration, SkyFit, StandardFit
 from jaxrv.data.names import printable
 from jaxrv.data.psf import PSF
 from jaxrv.data.spectrum import Spectrum
@@ -18,24 +18,30 @@ _OFFSET = "Offset (km/s)"
 _MOST_IMAGES = 12
 
 
+def step_figure(calibration: Calibration, step: str) -> Figure | None:
+    """None if the calibration had no such step."""
+    wavelength, sky, star = calibration.wavelength, calibration.sky_fit, calibration.standard_fit
+    match step:
+        case "sky" if sky:
+            return _sky(wavelength, sky)
+        case "offsets" if sky:
+            return _offsets(calibration, sky)
+        case "lines" if calibration.tilt is not None or calibration.line_width is not None:
+            return _lines(calibration)
+        case "standards" if star:
+            return _standards(star, calibration.settings.get("aperture", 0))
+        case "centroids" if star and star.closed_loop.any():
+            return _centroids(wavelength, star)
+        case "psf" if calibration.psf:
+            return _psf(wavelength, calibration.psf, star)
+        case "transmission" if star and calibration.transmission:
+            return _transmission(calibration, calibration.transmission, star)
+    return None
+
+
 def calibration_figures(calibration: Calibration) -> dict[str, Figure]:
     """Its steps among "sky", "offsets", "lines", "standards", "centroids", "psf" and "transmission"."""
-    wavelength, sky, star = calibration.wavelength, calibration.sky_fit, calibration.standard_fit
-    figures = {}
-    if sky is not None:
-        figures["sky"] = _sky(wavelength, sky)
-        figures["offsets"] = _offsets(calibration, sky)
-    if calibration.tilt is not None or calibration.line_width is not None:
-        figures["lines"] = _lines(calibration)
-    if star is not None:
-        figures["standards"] = _standards(star, calibration.settings.get("aperture", 0))
-        if star.closed_loop.any():
-            figures["centroids"] = _centroids(wavelength, star)
-    if calibration.psf is not None:
-        figures["psf"] = _psf(wavelength, calibration.psf, star)
-    if star is not None and calibration.transmission is not None:
-        figures["transmission"] = _transmission(calibration, calibration.transmission, star)
-    return figures
+    return {step: figure for step in STEPS if (figure := step_figure(calibration, step))}
 
 
 def _panels(title: str, size: tuple[float, float], *grid: int, **options: Any) -> tuple[Figure, np.ndarray]:

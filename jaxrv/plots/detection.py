@@ -37,13 +37,24 @@ def plot_detection_map(detection: Detection) -> Figure:
         steps, origin, corners = np.fliplr(sky.matrix), sky.offsets(0, 0), sky.offsets(*corners)
     width, height = np.ptp(corners, axis=1)[:: 1 if placed else -1]
     wide = width > 1.5 * height and not placed
-    figure = _figure(detection, (9, 6.4) if wide else (11, 5.5))
-    grid = figure.subplots(2, 1) if wide else figure.subplots(1, 2)
+    figure = _figure(detection, (9, 6.4) if wide else (11, 5.5), bottom=0.85, right=0.35)
+    grid = (
+        figure.subplots(2, 1, gridspec_kw={"hspace": 0.25})
+        if wide
+        else figure.subplots(1, 2, gridspec_kw={"wspace": 0.3})
+    )
     for axes, (values, label, colours, low, high) in zip(grid, panels, strict=True):
         shown = np.ma.masked_array(values, ~detection.covered)
         transform = Affine2D(np.r_[np.c_[steps, origin], [[0, 0, 1]]]) + axes.transData
         style = {"cmap": colours, "vmin": low, "vmax": high, "interpolation": "none", "transform": transform}
-        figure.colorbar(axes.imshow(shown, origin="lower", **style), ax=axes, label=label, shrink=0.9)
+        figure.colorbar(
+            axes.imshow(shown, origin="lower", **style),
+            ax=axes,
+            label=label,
+            shrink=0.9,
+            fraction=0.08,
+            pad=0.03,
+        )
         places = np.array([(each.y, each.x) for each in detection.candidates], float).reshape(-1, 2)
         axes.plot(
             *places.T, "o", ms=26, mfc="none", mec="C1", scalex=False, scaley=False, transform=transform
@@ -57,9 +68,13 @@ def plot_detection_map(detection: Detection) -> Figure:
     return figure
 
 
+def map_if_any(detection: Detection) -> Figure | None:
+    return None if detection.best.x is None else plot_detection_map(detection)
+
+
 def plot_rv_curve(detection: Detection) -> Figure:
     """S/N against RV at the best position, over the spread far from it, and the RV posterior."""
-    figure = _figure(detection, (10, 4))
+    figure = _figure(detection, (10, 4), top=0.7)
     corrected = detection.barycentric_correction or detection.observation.frame == "barycentric"
     label = "Barycentric RV (km/s)" if corrected else "RV (km/s)"
     curve, posterior = figure.subplots(1, 2)
@@ -90,7 +105,9 @@ def plot_best_fit(detection: Detection) -> Figure:
     orders = np.unique(fit.order[fit.good])
     rows = np.array_split(orders, min(orders.size, _MOST_ORDER_ROWS)) if orders.size > 1 else []
     figure = _figure(detection, (11, 6.5 + 1.1 * len(rows)))
-    grid = figure.subplots(3 + len(rows), 1, height_ratios=[2, 2, 1.3] + [1.2] * len(rows))
+    grid = figure.subplots(
+        3 + len(rows), 1, height_ratios=[2, 2, 1.3] + [1.2] * len(rows), gridspec_kw={"hspace": 0.3}
+    )
     companion = fit.data - fit.starlight
     _compare(grid[0], fit, fit.good, "Data", fit.data, fit.planet + fit.starlight, "model")
     _compare(grid[1], fit, fit.good, "Data − starlight", companion, fit.planet, "companion")
@@ -122,9 +139,18 @@ def _compare(
         axes.legend(loc="upper right", ncols=2, fontsize="small")
 
 
-def _figure(detection: Detection, size: tuple[float, float]) -> Figure:
-    figure = Figure(figsize=size, layout="constrained")
+def _figure(
+    detection: Detection,
+    size: tuple[float, float],
+    top: float = 0.55,
+    bottom: float = 0.55,
+    right: float = 0.2,
+) -> Figure:
+    """With fixed margins in inches, since fitting them would take as long as drawing."""
+    (width, height), figure = size, Figure(figsize=size)
+    figure.subplots_adjust(0.95 / width, bottom / height, 1 - right / width, 1 - top / height)
     verdict = f"S/N {detection.best.snr:.1f}" + ("" if detection.detected else ", no detection")
     verdict += f" [{', '.join(detection.flags)}]" if detection.flags else ""
-    figure.suptitle(f"{printable(PurePath(detection.observation.name).name)}: {verdict}", parse_math=False)
+    name = printable(PurePath(detection.observation.name).name)
+    figure.suptitle(f"{name}: {verdict}", parse_math=False, y=1 - 0.1 / height)
     return figure

@@ -1,22 +1,30 @@
-"""Writing a figure."""
+"""From a figure to an image."""
 
-import os
 import warnings
-from pathlib import Path
-from typing import TYPE_CHECKING
+from io import BytesIO
 
-from jaxrv.io.atomic import atomic_path
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
+from matplotlib.image import imsave
 
 _DPI = 130
 
 
-def save_figure(figure: "Figure", path: str | os.PathLike[str]) -> None:
-    """Write ``figure`` in the format that the suffix names; a failure leaves the earlier file whole."""
-    with atomic_path(path) as scratch, warnings.catch_warnings():
+def as_png(figure: Figure) -> bytes:
+    """Lightly compressed. ``savefig`` would draw a laid-out figure twice."""
+    canvas, image = FigureCanvasAgg(figure), BytesIO()
+    figure.set_dpi(_DPI)
+    with warnings.catch_warnings():
         # A title may quote a file name in a script that the font lacks; it is then drawn as boxes.
         warnings.filterwarnings("ignore", r"Glyph \d+ .* missing from", UserWarning)
         warnings.filterwarnings("ignore", r"Matplotlib currently does not support .* natively", UserWarning)
-        figure.savefig(scratch, format=Path(path).suffix[1:] or "png", dpi=_DPI)
+        canvas.draw()
+    imsave(image, canvas.buffer_rgba(), format="png", dpi=_DPI, pil_kwargs={"compress_level": 2})
+    return image.getvalue()
+
+
+def first_figure() -> Figure:
+    """Drawing anything loads the fonts."""
+    figure = Figure(figsize=(1, 1))
+    figure.subplots()
+    return figure

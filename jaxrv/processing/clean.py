@@ -1,15 +1,21 @@
 """Bad pixels: finding, growing and filling them (paper, section 4). The last axis is wavelength."""
 
 from dataclasses import dataclass
+from importlib import import_module
+from typing import Any
 
 import numpy as np
+
+from jaxrv_kernels import clean as kernels
+from jaxrv_kernels.arrays import Array
+from jaxrv_kernels.clean import masked_median
 
 _CONTINUUM_WIDTH = 100
 _OUTLIER_SIGMAS = 7.0
 MAD_TO_SIGMA = 1.4826
 _LINE_SPAXELS = 64
 _FEWEST_LINE_SPAXELS = 9
-_PIXELS_AT_ONCE = 2**18
+_PIXELS_AT_ONCE, _PIXELS_ON_A_DEVICE = 2**17, 2**22
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,15 +26,16 @@ class Cleaned:
     good: np.ndarray
 
 
-def masked_median(values: np.ndarray, good: np.ndarray, axis: int = -1) -> np.ndarray:
-    """Median of the good values along an axis; zero where there is none."""
-    ordered = np.sort(np.where(good, values, np.inf), axis)
-    return _sorted_median(np.moveaxis(ordered, axis, -1), good.sum(axis))
-
-
-def _sorted_median(ordered: np.ndarray, count: np.ndarray) -> np.ndarray:
-    middle = np.stack([np.maximum(count - 1, 0) // 2, count // 2], axis=-1)
-    return np.where(count > 0, np.take_along_axis(ordered, middle, axis=-1).mean(axis=-1), 0)
+def _knots(flux: Array, good: Array, width: int) -> tuple[np.ndarray, ...]:
+    """The running median of (rows, channels), as ``kernels.joined`` takes it."""
+    channels = flux.shape[1]
+    width = min(width, channels)
+    starts = np.unique(np.r_[np.arange(0, channels - width, max(width // 4, 1)), channels - width])
+    knots, seen = map(np.array, kernels.window_medians(flux, good, starts, width=width))
+    for row in np.flatnonzero(~seen.all(axis=1) & seen.any(axis=1)):
+        knots[row] = np.interp(starts, starts[seen[row]], knots[row, seen[row]])
+    place = np.interp(np.arange(channels), starts + (width - 1) / 2, np.arange(starts.size))
+    return knots, place.astype(int), (place % 1).astype(knots.dtype)
 
 
 def running_median(flux: np.ndarray, good: np.ndarray, width: int) -> np.ndarray:
@@ -37,23 +44,8 @@ def running_median(flux: np.ndarray, good: np.ndarray, width: int) -> np.ndarray
     Windows are a quarter of their width apart, and joined by straight lines, which also bridge
     windows with no good pixel. That costs a tenth of a median at every channel.
     """
-    channels = flux.shape[-1]
-    width = min(width, channels)
-    starts = np.unique(np.r_[np.arange(0, channels - width, max(width // 4, 1)), channels - width])
-    rows, usable = flux.reshape(-1, channels), good.reshape(-1, channels)
-    windows = np.lib.stride_tricks.sliding_window_view(np.where(usable, rows, np.inf), width, axis=-1)
-    ordered = np.ascontiguousarray(windows[:, starts])
-    ordered.sort(axis=-1)
-    count = (ordered < np.inf).sum(axis=-1)
-    knots = _sorted_median(ordered, count)
-    for row in np.flatnonzero((count == 0).any(axis=1) & count.any(axis=1)):
-        known = count[row] > 0
-        knots[row] = np.interp(starts, starts[known], knots[row, known])
-    place = np.interp(np.arange(channels), starts + (width - 1) / 2, np.arange(starts.size))
-    left = place.astype(int)
-    slopes = np.diff(knots, axis=1, append=knots[:, -1:])
-    median = knots.take(left, axis=1) + slopes.take(left, axis=1) * (place - left).astype(knots.dtype)
-    return median.reshape(flux.shape)
+    rows = (each.reshape(-1, flux.shape[-1]) for each in (flux, good))
+    return kernels.joined(*_knots(next(rows), next(rows), width)).reshape(flux.shape)
 
 
 def _shared_lines(flux: np.ndarray, good: np.ndarray) -> np.ndarray:
@@ -69,35 +61,30 @@ def _shared_lines(flux: np.ndarray, good: np.ndarray) -> np.ndarray:
     return np.where(good.any(axis=0), ratio, 1).astype(flux.dtype)
 
 
-def clean(flux: np.ndarray, good: np.ndarray, error: np.ndarray | None = None) -> Cleaned:
+def clean(
+    flux: np.ndarray, good: np.ndarray, error: np.ndarray | None = None, *, on_device: bool = False
+) -> Cleaned:
     """Mask exact zeros and 7σ outliers from a running median, with one channel on each side.
 
     σ is each spectrum's robust scatter, in units of ``error`` if that is given. Unlike in the
     paper, a line that the field's spaxels share is not an outlier, and filled pixels carry it.
+
+    ``on_device`` takes JAX's default one. It suits GPUs alone: on a CPU, NumPy sorts many times faster.
     """
+    put: Any = import_module("jax").device_put if on_device else np.asarray
     shape, channels = flux.shape, flux.shape[-1]
     good = good.reshape(-1, channels).copy()
     filled = np.where(good, flux.reshape(-1, channels), 0)
-    lines = _shared_lines(filled, good & (filled != 0))
-    step = max(_PIXELS_AT_ONCE // channels, 1)
-    for start in range(0, len(filled), step):
-        rows = slice(start, start + step)
-        values, known = filled[rows], good[rows] & (filled[rows] != 0)
-        continuum = running_median(values, known, _CONTINUUM_WIDTH)
-        expected = continuum * lines
-        unit = 1 if error is None else np.where(known, error.reshape(-1, channels)[rows], 1)
-        distance = np.abs(values - expected) / unit
-        limit = _OUTLIER_SIGMAS * MAD_TO_SIGMA * masked_median(distance, known)[:, None]
-        outlier = (distance > limit) & (np.abs(values - continuum) > limit * unit)
-        bad = good[rows] & (outlier | ~known)
-        good[rows] &= ~grow(bad)
-        np.copyto(values, expected, where=~good[rows])
+    known = filled != 0
+    lines = _shared_lines(filled, known)
+    step = max((_PIXELS_ON_A_DEVICE if on_device else _PIXELS_AT_ONCE) // channels, 1)
+    for rows in (slice(start, start + step) for start in range(0, len(filled), step)):
+        values, unit = (
+            put(filled[rows]),
+            np.ones(1, filled.dtype) if error is None else error.reshape(-1, channels)[rows],
+        )
+        continuum = _knots(values, known[rows], _CONTINUUM_WIDTH)
+        filled[rows], good[rows] = kernels.without_outliers(
+            values, good[rows], unit, continuum, lines, _OUTLIER_SIGMAS * MAD_TO_SIGMA
+        )
     return Cleaned(filled.reshape(shape), good.reshape(shape))
-
-
-def grow(mask: np.ndarray) -> np.ndarray:
-    """The mask, one channel wider on each side, since cube assembly spreads a spike that far."""
-    wider = mask.copy()
-    wider[..., 1:] |= mask[..., :-1]
-    wider[..., :-1] |= mask[..., 1:]
-    return wider

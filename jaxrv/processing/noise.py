@@ -6,7 +6,7 @@ continuum is near zero, so each spaxel has a least variance.
 
 import numpy as np
 
-from jaxrv.processing.clean import masked_median
+from jaxrv_kernels.clean import masked_median
 
 _SAMPLES = 100_000
 _FEWEST_CHANNELS = 100

@@ -11,7 +11,7 @@ from typing import Any
 from jaxrv.calibrate.night import calibrate_night
 from jaxrv.calibrate.strays import same_wavelengths
 from jaxrv.compute import Compute
-from jaxrv.data.calibration import Calibration
+from jaxrv.data.calibration import STEPS, Calibration
 from jaxrv.data.combination import night_of
 from jaxrv.data.cube import Cube
 from jaxrv.errors import FileError, InputError, held_warnings, warn
@@ -21,11 +21,11 @@ from jaxrv.io.results.calibration import read_calibration, write_calibration
 from jaxrv.settings.groups import CalibrateSettings, CalibrationCubes
 from jaxrv.workflow.driver import Driver
 from jaxrv.workflow.executor import Failure, Job, Output
+from jaxrv.workflow.figures import Figures
 from jaxrv.workflow.plan import Night, Recipe
 from jaxrv.workflow.store import fingerprint, remove, slug
 
 _SCIENCE_SAMPLE = 5
-_STEPS = ("sky", "offsets", "lines", "standards", "centroids", "psf", "transmission")
 
 
 def calibrate_files(
@@ -47,13 +47,12 @@ def calibrate_files(
     del options["master_sky"]
     calibration = calibrate_night(barycentric=options.pop("standard_barycentric"), **options, **more)
     write_calibration(calibration, out)
-    remove(out.parent, *(f"{glob.escape(out.stem)}_{step}.png" for step in _STEPS))
-    if plots:
-        from jaxrv.plots.calibration import calibration_figures
-        from jaxrv.plots.save import save_figure
-
-        for step, figure in calibration_figures(calibration).items():
-            save_figure(figure, out.with_name(f"{out.stem}_{step}.png"))
+    remove(out.parent, *(f"{glob.escape(out.stem)}_{step}.png" for step in STEPS))
+    with Figures(plots) as figures:
+        for step in STEPS:
+            figures.draw(
+                out.with_name(f"{out.stem}_{step}.png"), "calibration.step_figure", calibration, step
+            )
     return replace(calibration, name=str(out))
 
 

@@ -180,11 +180,7 @@ def inject_files(
         )
         driver.clear_summaries()
         write_recovery(recovery, driver.out)
-        if plots:
-            from jaxrv.plots.recovery import plot_recovery
-            from jaxrv.plots.save import save_figure
-
-            save_figure(plot_recovery(recovery), driver.out / "recovery.png")
+        driver.figures.draw(driver.out / "recovery.png", "recovery.plot_recovery", recovery)
     return recovery
 
 
@@ -253,7 +249,7 @@ def run_campaign(
         search(driver, jobs)
         series = {name: tuple(series_of(driver, planet, name)) for name, planet in planets.items()}
         combined = {name: own[0].combination for name, own in series.items() if own[0].combination}
-        differences = _differences(combined, folder if plots else None)
+        differences = _differences(combined, driver)
         stacks = {
             name: dict(_stacks(driver, name, planet, campaign.stack, causes))
             for name, planet in planets.items()
@@ -370,16 +366,13 @@ def _check_owners(planets: Mapping[str, Planet]) -> None:
                 warn(f"{file}: is listed for {other} and {name}, and each takes its highest peak")
 
 
-def _differences(combined: Mapping[str, Combination], figures: Path | None) -> dict[Any, RVPosterior]:
+def _differences(combined: Mapping[str, Combination], driver: Driver) -> dict[Any, RVPosterior]:
     differences = {
         (a, b): rv_difference(combined[a], combined[b]) for a, b in combinations(sorted(combined), 2)
     }
-    if figures and differences:
-        from jaxrv.plots.combination import plot_combined_difference, plot_combined_rvs
-        from jaxrv.plots.save import save_figure
-
-        save_figure(plot_combined_rvs(combined), figures / "rv_combined.png")
-        for names, difference in differences.items():
-            name = f"rv_difference_{'_'.join(map(slug, names))}.png"
-            save_figure(plot_combined_difference(difference, names=names), figures / name)
+    if differences:
+        driver.figures.draw(driver.out / "rv_combined.png", "combination.plot_combined_rvs", combined)
+    for names, difference in differences.items():
+        path = driver.out / f"rv_difference_{'_'.join(map(slug, names))}.png"
+        driver.figures.draw(path, "combination.plot_combined_difference", difference, names=names)
     return differences

@@ -13,6 +13,7 @@ from jaxrv.progress import progress_bar
 from jaxrv.settings.groups import RunSettings
 from jaxrv.workflow.cluster import check_cluster, connect, for_each_worker, run_on_cluster
 from jaxrv.workflow.executor import Attempt, Failure, Job, run_here
+from jaxrv.workflow.figures import Figures
 from jaxrv.workflow.store import Contents, claim, remove
 
 
@@ -44,8 +45,12 @@ class Driver:
             check_cluster(self.settings.workers, self.compute)
         else:
             self.compute.devices()
-        with claim(self.out), self._stack:
+        with claim(self.out), self.figures, self._stack:
             yield self
+
+    @cached_property
+    def figures(self) -> Figures:
+        return Figures(self.plots)
 
     @property
     def here(self) -> Compute:
@@ -85,6 +90,7 @@ class Driver:
                 if (value := job.recall(output)) is not None:
                     self.results[output.path] = value
                     self.reused.add(output.path)
+                    job.illustrate(output, self.figures)
             if missing := tuple(output for output in job.outputs if output.path not in self.results):
                 left.append(replace(job, outputs=missing))
         return left
@@ -107,6 +113,8 @@ class Driver:
                     warn(note)
                 if not attempt.failure:
                     self.clear_summaries()
+                    for output in outputs:
+                        attempt.job.illustrate(output, self.figures)
                     bar.update()
 
     def clear_summaries(self) -> None:

@@ -13,6 +13,7 @@ from typing import Any
 
 from jaxrv.compute import Compute, memory_shortage
 from jaxrv.errors import FileError, InputError, OutputError, held_warnings, warn
+from jaxrv.workflow.figures import Figures
 from jaxrv.workflow.plan import Template
 from jaxrv.workflow.store import read_receipt, write_receipt
 
@@ -66,6 +67,9 @@ class Job(ABC):
     def read(self, path: Path, result: Any) -> Any:
         """From the output and the JSON value that ``compute`` gave."""
         return result
+
+    def illustrate(self, output: Output, figures: Figures) -> None:  # noqa: B027
+        """Queue any figures that a stored output still lacks. This runs in the driver's process."""
 
 
 @dataclass(frozen=True)

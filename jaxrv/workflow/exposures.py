@@ -32,9 +32,12 @@ from jaxrv.search.search import grid_points
 from jaxrv.search.sequence import imprint
 from jaxrv.settings.groups import InjectSettings
 from jaxrv.workflow.executor import Job, Output
+from jaxrv.workflow.figures import Figures, Stored
 from jaxrv.workflow.plan import Recipe, Template
 from jaxrv.workflow.store import remove
 
+_FIGURES = {"map": "map_if_any", "rv": "plot_rv_curve", "fit": "plot_best_fit"}
+_IMPRINT_CUBES = "values", "light"  # in files of their own, which are mapped and not read
 _MODEL_LOCK = threading.Lock()
 _MODELS = Cache(3)
 forget_models = _MODELS.clear
@@ -141,16 +144,12 @@ class SearchJob(ExposureJob):
         seen = replace(found.observation, name=split_options(self.name)[0])
         return self._outcome(replace(found, observation=seen), output.path)
 
-    def _outcome(self, found: Detection, path: Path) -> Outcome:
-        """Any figure that is not yet beside the file is drawn."""
-        if self.plots:
-            from jaxrv.plots.detection import plot_best_fit, plot_detection_map, plot_rv_curve
-            from jaxrv.plots.save import save_figure
+    def illustrate(self, output: Output, figures: Figures) -> None:
+        for kind, plot in _FIGURES.items() if self.plots else ():
+            if not (path := output.path.with_name(f"{output.path.stem}_{kind}.png")).exists():
+                figures.draw(path, f"detection.{plot}", Stored(read_detection, output.path))
 
-            for kind, plot in {"map": plot_detection_map, "rv": plot_rv_curve, "fit": plot_best_fit}.items():
-                figure = path.with_name(f"{path.stem}_{kind}.png")
-                if not figure.exists() and (kind != "map" or found.best.x is not None):
-                    save_figure(plot(found), figure)
+    def _outcome(self, found: Detection, path: Path) -> Outcome:
         exposure = ExposureRV.from_detection(found)
         exposure = replace(exposure, night=self.recipe.night or exposure.night)
         return Outcome(exposure=exposure, path=path, candidates=found.candidates, flux_unit=found.flux_unit)
@@ -168,10 +167,11 @@ class ImprintJob(ExposureJob):
 
     def store(self, result: Imprint | None, notes: list[str]) -> list[None]:
         if result:
-            arrays: dict[str, Any] = vars(result) | result.places
-            del arrays["places"]
-            with atomic_path(self.outputs[0].path) as scratch:
-                np.savez(scratch, **arrays)
+            for name in _IMPRINT_CUBES:
+                with atomic_path(self.outputs[0].path.with_suffix(f".{name}.npy"), lasting=False) as scratch:
+                    np.save(scratch, getattr(result, name))
+            with atomic_path(self.outputs[0].path, lasting=False) as scratch:
+                np.savez(scratch, allow_pickle=False, setup=result.setup, **result.places)
         return [None] * len(self.outputs)
 
 
@@ -180,7 +180,8 @@ def read_imprint(path: Path) -> Imprint | None:
         return None
     with np.load(path) as stored:
         own = dict(stored)
-    return Imprint(setup=str(own.pop("setup")), values=own.pop("values"), light=own.pop("light"), places=own)
+    cubes = {name: np.asarray(np.load(path.with_suffix(f".{name}.npy"), "r")) for name in _IMPRINT_CUBES}
+    return Imprint(setup=str(own.pop("setup")), places=own, **cubes)
 
 
 @dataclass(frozen=True, kw_only=True)

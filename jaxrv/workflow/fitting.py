@@ -26,6 +26,7 @@ from jaxrv.settings.groups import FitSettings
 from jaxrv.workflow.driver import Driver
 from jaxrv.workflow.executor import Failure, Output
 from jaxrv.workflow.exposures import SearchJob, band_of
+from jaxrv.workflow.figures import Figures
 from jaxrv.workflow.plan import Recipe
 from jaxrv.workflow.searches import search
 from jaxrv.workflow.store import fingerprint, read_receipt, remove, write_receipt
@@ -145,7 +146,7 @@ def fit_into(
     fit = fit_excerpts(cut, models, rv, settings, priors, driver.here, driver.progress)
     inputs = {own.label: own.record(own.model.template) for own in recipes}
     fit = replace(fit, settings={**fit.settings, "inputs": inputs}, warnings=(*notes, *fit.warnings))
-    _write(fit, folder, driver.plots)
+    _write(fit, folder, driver.figures)
     if not any((row["left_out"] or "").startswith("failed") for row in fit.exposures):
         write_receipt(path, digest, plots=driver.plots)
     return fit
@@ -158,17 +159,14 @@ def _taken(driver: Driver, job: ExcerptJob) -> Excerpt | ExposureRV:
     return driver.results.pop(path)
 
 
-def _write(fit: AtmosphereFit, folder: Path, plots: bool) -> None:
+def _write(fit: AtmosphereFit, folder: Path, figures: Figures) -> None:
     files.write_atmosphere_fit(fit, folder / "fit.nc")
     remove(folder, *RESULTS[1:])
     files.write_fit_summary(fit, folder / "fit_summary.ecsv")
     names = ["spectrum" + f"_{index + 1}" * (index > 0) for index in range(len(fit.spectra))]
     for name, spectrum in zip(names, fit.spectra, strict=True):
         files.write_extracted_spectrum(spectrum, folder / f"{name}.fits")
-    if plots:
-        from jaxrv.plots.atmosphere import plot_fit_corner, plot_fit_spectrum
-        from jaxrv.plots.save import save_figure
-
-        save_figure(plot_fit_corner(fit), folder / "fit_corner.png")
-        for index, name in enumerate(names):
-            save_figure(plot_fit_spectrum(fit, index), folder / f"fit_{name}.png")
+    figures.draw(folder / "fit_corner.png", "atmosphere.plot_fit_corner", fit)
+    for index, name in enumerate(names):
+        figures.draw(folder / f"fit_{name}.png", "atmosphere.plot_fit_spectrum", fit, index)
+    figures.wait()  # before the receipt vouches for them

@@ -22,6 +22,7 @@ from jaxrv.settings.groups import OrbitSettings, SamplerSettings
 from jaxrv.settings.schema import declared
 from jaxrv.workflow.driver import Driver
 from jaxrv.workflow.executor import Failure, Job, Output
+from jaxrv.workflow.figures import Figures
 from jaxrv.workflow.store import claim, fingerprint, remove
 
 if TYPE_CHECKING:
@@ -67,11 +68,15 @@ def run_orbit(
     out = Path(out)
     sample = partial(fit_orbit, ess=ess, max_steps=max_steps, walkers=walkers, seed=seed, compute=compute)
     whole, comparison = OrbitModel(table, **options), None
-    with claim(out):
+    with claim(out), Figures(plots) as figures:
         fit = sample(whole, sampler=sampler, progress=progress)
         write_orbit_fit(fit, out / "orbit.nc")
         remove(out, *_FIGURES)
         write_orbit_summary(fit, out / "orbit_summary.ecsv")
+        figures.draw(out / "orbit_corner.png", "orbit_posterior.plot_orbit_corner", fit)
+        figures.draw(out / "orbit_sky.png", "orbit_sky.plot_orbits", fit)
+        if table.star_velocities or fit.hgca:
+            figures.draw(out / "orbit_star.png", "orbit_star.plot_star_motion", fit)
         if plots and table.velocities and {row.planet for row in table.positions} == set(table.planets):
             astrometry = OrbitTable(
                 table.positions + table.star_velocities, name=f"{table.name} without RVs, for the figures"
@@ -80,8 +85,12 @@ def run_orbit(
                 comparison = sample(OrbitModel(astrometry, **options), progress=progress)
             if not comparison.converged:
                 warn(f"{comparison.table.name}: {comparison.status}")
-        if plots:
-            _draw(fit, comparison, out)
+        if len(table.planets) > 1:
+            path = out / "orbit_rv_difference.png"
+            figures.draw(path, "orbit_posterior.plot_rv_difference", fit, without_rvs=comparison)
+        figures.draw(
+            out / "orbit_contours.png", "orbit_posterior.plot_orbit_contours", fit, without_rvs=comparison
+        )
     return fit
 
 
@@ -93,21 +102,6 @@ def orbit_options(keys: Mapping[str, Any]) -> dict[str, Any]:
     elif "hip" in options:
         raise InputError("--hip picks a row of the Hipparcos–Gaia catalogue, so it needs --hgca FILE")
     return options
-
-
-def _draw(fit: OrbitFit, without_rvs: OrbitFit | None, out: Path) -> None:
-    from jaxrv.plots.orbit_posterior import plot_orbit_contours, plot_orbit_corner, plot_rv_difference
-    from jaxrv.plots.orbit_sky import plot_orbits
-    from jaxrv.plots.orbit_star import plot_star_motion
-    from jaxrv.plots.save import save_figure
-
-    save_figure(plot_orbits(fit), out / "orbit_sky.png")
-    save_figure(plot_orbit_contours(fit, without_rvs=without_rvs), out / "orbit_contours.png")
-    save_figure(plot_orbit_corner(fit), out / "orbit_corner.png")
-    if fit.table.star_velocities or fit.hgca:
-        save_figure(plot_star_motion(fit), out / "orbit_star.png")
-    if len(fit.table.planets) > 1:
-        save_figure(plot_rv_difference(fit, without_rvs=without_rvs), out / "orbit_rv_difference.png")
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -15,6 +15,7 @@ from jaxrv.data.posterior import ONE_SIGMA
 from jaxrv.errors import InputError, warn
 from jaxrv.io.results.orbit_fit import read_orbit_fit
 from jaxrv.io.results.tables import write_table
+from jaxrv.workflow.figures import Figures
 from jaxrv.workflow.store import claim, remove
 
 _DRAWS = 8192
@@ -50,7 +51,7 @@ def predict_positions(
     tracks = {planet: fit.track(mjd, planet, _DRAWS) for planet in planets or fit.table.planets}
     rows = [_row(planet, track, mjd, k) for planet, track in tracks.items() for k in range(mjd.size)]
     if out is not None:
-        with claim(out := Path(out)):
+        with claim(out := Path(out)), Figures(plots) as figures:
             meta = {
                 "table": fit.table.name,
                 "converged": fit.converged,
@@ -58,11 +59,7 @@ def predict_positions(
             }
             write_table(out / "prediction.ecsv", "prediction", list(rows[0]), rows, meta)
             remove(out, "prediction.png")
-            if plots:
-                from jaxrv.plots.orbit_sky import plot_prediction
-                from jaxrv.plots.save import save_figure
-
-                save_figure(plot_prediction(fit, tracks, mjd), out / "prediction.png")
+            figures.draw(out / "prediction.png", "orbit_sky.plot_prediction", fit, tracks, mjd)
     return rows
 
 

@@ -13,8 +13,13 @@ from jaxrv.search.combine import combine
 from jaxrv.search.identity import once_each
 from jaxrv.settings.groups import CombineSettings
 from jaxrv.workflow.exposures import Outcome
+from jaxrv.workflow.figures import Figures
 
-_FIGURES = ("rv_exposures.png", "rv_nights.png", "rv_combined.png")
+_FIGURES = {
+    "rv_exposures.png": "plot_exposure_rvs",
+    "rv_nights.png": "plot_nightly_rvs",
+    "rv_combined.png": "plot_combined_rvs",
+}
 SUMMARIES = ("exposures.ecsv", "candidates.ecsv", "nights.ecsv", "combination.fits", *_FIGURES)
 
 
@@ -47,7 +52,7 @@ def summarise(
     settings: Mapping[str, Any],
     combining: CombineSettings | None,
     title: str,
-    plots: bool,
+    figures: Figures,
 ) -> Series:
     """Combine, unless ``combining`` is None, and write the tables and figures."""
     exposures, combination = tuple(once_each([outcome.exposure for outcome in outcomes])), None
@@ -63,14 +68,8 @@ def summarise(
     if combination:
         write_combination(combination, folder / "combination.fits")
         write_night_table(combination, folder / "nights.ecsv")
-    if combination and plots:
-        from jaxrv.plots.combination import plot_combined_rvs, plot_exposure_rvs, plot_nightly_rvs
-        from jaxrv.plots.save import save_figure
-
-        for name, plot in zip(
-            _FIGURES, (plot_exposure_rvs, plot_nightly_rvs, plot_combined_rvs), strict=True
-        ):
-            save_figure(plot(combination, title=title), folder / name)
+        for name, plot in _FIGURES.items():
+            figures.draw(folder / name, f"combination.{plot}", combination, title=title)
     return Series(
         template=template,
         folder=folder,

@@ -74,7 +74,7 @@ def series_of(driver: Driver, planet: Planet, title: str, listed: tuple[str, ...
             "combining": planet.combining,
         }
         template = planet.recipes[0].templates[index]
-        series.append(summarise(outcomes, template, folder, title=title, plots=driver.plots, **options))
+        series.append(summarise(outcomes, template, folder, title=title, figures=driver.figures, **options))
     return series
 
 
@@ -111,6 +111,6 @@ def _patterns(
     for path in paths:
         del driver.results[path]
     for index, pattern in fixed_patterns(lambda index: read_imprint(paths[index]), len(paths)):
-        with atomic_path(path := paths[index].with_suffix(".npy")) as partial:
+        with atomic_path(path := paths[index].with_suffix(".npy"), lasting=False) as partial:
             np.save(partial, pattern)
         yield files[index], path

@@ -73,15 +73,12 @@ def stack_night(
         found = replace(found, settings={**found.settings, **about, "inputs": records})
         write_stack(found, about["file"])
         stacks[" + ".join(PurePath(each).name for each in about["template"]), index] = found
-    if driver.plots:
-        from jaxrv.plots.save import save_figure
-        from jaxrv.plots.stack import plot_molecule_maps, plot_stack
-
-        for found in stacks.values():
-            save_figure(plot_stack(found), Path(found.settings["file"]).with_suffix(".png"))
-        if len(stacks) > 1:
-            named = {f"{index + 1}. {name}": found for (name, index), found in stacks.items()}
-            save_figure(plot_molecule_maps(named), driver.out / planet.folder / f"molecule_maps{suffix}.png")
+    for found in stacks.values():
+        driver.figures.draw(Path(found.settings["file"]).with_suffix(".png"), "stack.plot_stack", found)
+    if len(stacks) > 1:
+        named = {f"{index + 1}. {name}": found for (name, index), found in stacks.items()}
+        path = driver.out / planet.folder / f"molecule_maps{suffix}.png"
+        driver.figures.draw(path, "stack.plot_molecule_maps", named)
     return list(stacks.values())
 
 

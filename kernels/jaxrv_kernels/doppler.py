@@ -94,6 +94,11 @@ class Spectrograph(eqx.Module):
 
         def blend(index: Array, fraction: Array, offset: Array, width: Array) -> Array:
             """(channels, spaxels, shifts)."""
+            if xp is np and len(shifts) < width.shape[2]:  # then the weights would be most of the work
+                by_offset = width @ sample(index, fraction).reshape(len(index), -1, width.shape[2]).mT
+                return np.einsum(
+                    "cnso,cno->cns", by_offset.reshape(*offset.shape[:2], len(shifts), -1), offset
+                )
             weights = (offset[..., None] * width[..., None, :]).reshape(*offset.shape[:2], -1)
             sampled = sample(index, fraction).reshape(len(index), len(shifts), -1)
             return (np.matmul if xp is np else matmul)(weights, sampled.swapaxes(1, 2))

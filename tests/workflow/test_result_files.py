@@ -12,7 +12,7 @@ from jaxrv import ExposureRV, InputError, Observation, RVPosterior
 from jaxrv.data.detection import BestFit, Candidate, Detection
 from jaxrv.data.observation import KECK
 from jaxrv.io.results.tables import write_candidate_table, write_exposure_table, write_night_table
-from jaxrv.plots.save import save_figure
+from jaxrv.plots.save import as_png
 
 SAMPLES = Path(__file__).parents[1] / "version_1"
 SKY = jaxrv.SkyFrame(matrix=[[-20, 1], [1, 20]], star=(0.5, -2), star_error=7, coordinates=(10, 20))
@@ -178,7 +178,7 @@ def test_figures_show_odd_names_as_text(tmp_path):
         jaxrv.plot_combined_difference(jaxrv.rv_difference(result, result), names=("$\\frac$", "c")),
     ]
     for figure in figures:
-        save_figure(figure, tmp_path / "figure.png")  # as mathematics, $\frac$ would not parse
+        as_png(figure)  # as mathematics, $\frac$ would not parse
     assert "β Pic $\\frac$" in figures[0].get_suptitle()
     np.testing.assert_array_equal(figures[0].axes[0].images[0].get_array(), cube.snr[..., 2])
 

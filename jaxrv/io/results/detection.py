@@ -120,7 +120,7 @@ def read_detection(path: PathLike) -> Detection:
 
 def _map(name: str, values: np.ndarray, rv: np.ndarray) -> fits.ImageHDU:
     """With a velocity axis for image viewers, where the grid is even."""
-    hdu = fits.ImageHDU(np.asarray(values, ">f4"), name=name)
+    hdu = fits.ImageHDU(np.ascontiguousarray(values, ">f4"), name=name)
     steps = np.diff(rv)
     if steps.size and np.allclose(steps, steps[0]):
         hdu.header.update(

@@ -1,0 +1,144 @@
+"""Figures are drawn by helper processes, since Matplotlib would hold the lock that feeds the device.
+
+A helper only turns arguments into an image, which this process writes. It ends when its input closes, so none
+outlives a run. Unlike those of ``multiprocessing``, it does not import the user's script again.
+"""
+
+import os
+import pickle
+import subprocess
+import sys
+import threading
+from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cache
+from importlib import import_module
+from pathlib import Path
+from queue import LifoQueue
+from typing import Any, Self
+
+from jaxrv.io.atomic import atomic_path
+
+_MOST_HELPERS = 4
+_ONE_AT_A_TIME = threading.Lock()
+_SERVE = "import sys; sys.path[:] = sys.argv[1:]; from jaxrv.workflow.figures import serve; serve()"
+
+
+@dataclass(frozen=True)
+class Stored:
+    """An argument that is read only when its figure's turn comes, so that a long queue holds no maps."""
+
+    read: Callable[[Path], Any]
+    path: Path
+
+
+def _image(plot: str, arguments: tuple[Any, ...], options: dict[str, Any], style: Any) -> bytes | None:
+    from matplotlib import rc_context
+
+    from jaxrv.plots.save import as_png
+
+    module, name = plot.split(".")
+    with rc_context(style):
+        figure = getattr(import_module(f"jaxrv.plots.{module}"), name)(*arguments, **options)
+        return figure and as_png(figure)
+
+
+def serve() -> None:
+    """A helper's life. After any fault the parent draws that figure itself, and so reports it."""
+    replies, sys.stdout = sys.stdout.buffer, sys.stderr
+    with suppress(AttributeError, OSError):
+        os.nice(5)
+    _image("save.first_figure", (), {}, None)
+    while True:
+        pickle.dump(_image(*pickle.load(sys.stdin.buffer)), replies)
+        replies.flush()
+
+
+class _Helper:
+    def __init__(self) -> None:
+        self._process: subprocess.Popen[bytes] | None = None
+
+    def start(self) -> None:
+        if self._process is None or self._process.poll() is not None:
+            quiet = {"JAX_PLATFORMS": "cpu", "OPENBLAS_NUM_THREADS": "1"}
+            pipes: dict[str, Any] = dict.fromkeys(("stdin", "stdout"), subprocess.PIPE)
+            with suppress(OSError):
+                command = [sys.executable, "-c", _SERVE, *map(os.path.abspath, sys.path)]
+                self._process = subprocess.Popen(
+                    command, env=os.environ | quiet, stderr=subprocess.DEVNULL, **pipes
+                )
+
+    def image(self, *request: Any) -> bytes | None:
+        self.start()
+        with suppress(Exception):
+            process: Any = self._process
+            process.stdin.write(pickle.dumps(request))
+            process.stdin.flush()
+            return pickle.load(process.stdout)
+        with _ONE_AT_A_TIME:
+            return _image(*request)
+
+
+@cache
+def _helpers(owner: int) -> LifoQueue[_Helper]:
+    """The idle ones of this process. They stay for later runs, which then need not import Matplotlib."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    idle = LifoQueue[_Helper](min(cores, _MOST_HELPERS))
+    while not idle.full():
+        idle.put(_Helper())
+    return idle
+
+
+def start_helpers() -> None:
+    """Let them import their libraries while this process does other work."""
+    idle = _helpers(os.getpid())
+    with idle.mutex:
+        for helper in idle.queue:
+            helper.start()
+
+
+class Figures:
+    """A queue of figures, which are all written by the end of its ``with`` block. It may be switched off."""
+
+    def __init__(self, wanted: bool) -> None:
+        self.wanted, self._queued = wanted, list[Future[None]]()
+
+    def __enter__(self) -> Self:
+        if self.wanted:
+            start_helpers()
+        self._threads = ThreadPoolExecutor(_helpers(os.getpid()).maxsize)
+        return self
+
+    def __exit__(self, kind: type[BaseException] | None, *_: Any) -> None:
+        """The results that a failure leaves still get their figures, but an interruption does not wait."""
+        self._threads.shutdown(cancel_futures=kind is not None and not issubclass(kind, Exception))
+        if kind is None:
+            self.wait()
+
+    def wait(self) -> None:
+        while self._queued:
+            self._queued.pop(0).result()
+
+    def draw(self, path: Path, plot: str, *arguments: Any, **options: Any) -> None:
+        """``plot`` is "module.function" within ``jaxrv.plots``. One that gives None writes no file."""
+        if not self.wanted:
+            return
+        while self._queued and self._queued[0].done():
+            self._queued.pop(0).result()  # a full disk stops the run now
+        style = getattr(sys.modules.get("matplotlib"), "rcParams", None)
+        style = style and {key: style[key] for key in style if key != "backend"}
+        self._queued.append(self._threads.submit(_write, path, plot, arguments, options, style))
+
+
+def _write(path: Path, plot: str, arguments: tuple[Any, ...], options: dict[str, Any], style: Any) -> None:
+    arguments = tuple(own.read(own.path) if isinstance(own, Stored) else own for own in arguments)
+    helper = (idle := _helpers(os.getpid())).get()
+    try:
+        image = helper.image(plot, arguments, options, style)
+    finally:
+        idle.put(helper)
+    if image:
+        with atomic_path(path) as scratch:
+            scratch.write_bytes(image)
