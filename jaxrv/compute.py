@@ -168,18 +168,11 @@ def _discard_damaged_kernels() -> None:
     compilation_cache.get_executable_and_time = read_or_discard  # type: ignore[assignment]
 
 
-@cache
 def compiler_options(device: "jax.Device") -> dict[str, Any] | None:
-    """For samplers. The options are not a stable part of XLA, so a version may refuse them."""
-    import jax
+    """For samplers."""
+    from jaxrv_kernels.arrays import cpu_options
 
-    if device.platform != "cpu":
-        return None
-    try:
-        jax.jit(lambda x: x, compiler_options=_CPU_OPTIONS)(jax.device_put(0.0, device))
-    except jax.errors.JaxRuntimeError:
-        return None
-    return _CPU_OPTIONS
+    return cpu_options(**_CPU_OPTIONS) if device.platform == "cpu" else None
 
 
 def memory_shortage(error: BaseException) -> str | None:

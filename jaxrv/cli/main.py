@@ -1,5 +1,6 @@
 """The ``jaxrv`` command. It imports only what the chosen command needs, so that help loads no JAX."""
 
+import gc
 import json
 import os
 import re
@@ -10,6 +11,7 @@ from argparse import ArgumentParser
 from collections.abc import Sequence
 from contextlib import suppress
 from functools import partial
+from importlib import import_module
 from typing import Any
 
 from jaxrv.data.names import printable
@@ -29,6 +31,12 @@ _COMMANDS = {
     "inspect": "show how a cube, spectrum or model is read",
     "orbit": "fit orbits and masses to astrometry, RVs and proper motions",
     "predict": "say where a fitted companion is on given dates",
+}
+_LIBRARIES = {
+    "calibrate": ["workflow.calibration"],
+    "orbit": ["workflow.orbit", "orbit.fit"],
+    "inspect": [],
+    "predict": [],
 }
 _MALLOC = {-8: 1, -4: 0, -1: 2**29}  # M_ARENA_MAX, M_MMAP_MAX and M_TRIM_THRESHOLD
 
@@ -60,13 +68,20 @@ def _stop(number: int, _: Any) -> None:
         os._exit(128 + number)
 
 
-def _keep_freed_memory() -> None:
-    """glibc returns each large array to the system, and the next one's pages must then be mapped anew."""
+def _tune_process(command: str) -> None:
+    """Settings that a library must leave alone, and that save a tenth or more of a command's time."""
     import ctypes
 
+    # glibc would return each large array to the system, and the next one's pages be mapped anew.
     with suppress(AttributeError, OSError, TypeError):
         for option, value in _MALLOC.items():
             ctypes.CDLL(None).mallopt(option, value)
+    # Imports make many objects and no garbage.
+    gc.disable()
+    for module in _LIBRARIES.get(command, ["workflow.commands"]):
+        import_module(f"jaxrv.{module}")
+    gc.freeze()
+    gc.enable()
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -85,12 +100,12 @@ def main(argv: Sequence[str] | None = None) -> int:
 
             add_arguments(own, name)
     args = parser.parse_args(words)
-    if argv is None:
-        _keep_freed_memory()
     if words[0] != "inspect" and not args.no_plots:
         from jaxrv.workflow.figures import start_helpers
 
         start_helpers()
+    if argv is None:
+        _tune_process(words[0])
     return _report(args)
 
 

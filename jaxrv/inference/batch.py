@@ -191,7 +191,7 @@ def _stacked(*arrays: np.ndarray) -> np.ndarray:
     shape = np.max([np.shape(own) for own in arrays], axis=0).astype(int)
     stack = np.zeros((len(arrays), *shape), np.result_type(arrays[0]))
     for row, own in enumerate(arrays):
-        stack[row, *map(slice, np.shape(own))] = own
+        stack[row, ...][tuple(map(slice, np.shape(own)))] = own
     return stack
 
 

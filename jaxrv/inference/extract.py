@@ -98,7 +98,7 @@ def _extraction(
     # spectrum's is mostly its template's misfit; so it counts only as far as these samples show it.
     if excerpt.is_cube and (known := sums[0] > 0).any():
         shown = np.mean(pull[known] ** 2 / sums[0][known])
-        sums = [own * np.clip(shown, *sorted([1, excerpt.flux_scale**2])) for own in sums]
+        sums = [own * np.median([1, shown, excerpt.flux_scale**2]) for own in sums]
     lags, power = range(-_LAGS, _LAGS + 1), seen**2 * spaxels.bands[:, 0].any(axis=1, keepdims=True) + 1e-300
     brightest = power.sum(axis=1).argmax()
     shapes = [own.carrier[brightest] * own.shapes for own in spaxels.columns]

@@ -212,7 +212,7 @@ class Sheet:
             sheet._learn(teachers)
         sheet._update_residual()
         most = _SHARED_OUTLIERS if teachers is not None and self.x.size >= _FEWEST_TO_SHARE else 1.0
-        limits = OUTLIER_SIGMAS, _COMPANION_TOLERANCE, most
+        limits = np.array([OUTLIER_SIGMAS, _COMPANION_TOLERANCE, most], np.float32)
         sheet.inlier = kernels.inliers(sheet.residual, sheet.variance, sheet.companions, sheet.known, limits)
         pixels = sheet.residuals(sheet.inlier)
         if teachers is not None:

@@ -122,8 +122,9 @@ class MeasuredNoise(Noise):
     def _law(self, pixels: Residuals) -> tuple[Array, np.ndarray]:
         """The variances, and each spaxel's χ² under them."""
         sky = np.ones(pixels.wavelength.size, np.float32) if self.sky is None else self.sky
-        floor = VARIANCE_LIMITS[0], 0.0 if self.sky is None else _FLOOR**2
-        law, chi2 = kernels.variance_law(pixels.residual, pixels._parts, sky, np.float32(self.terms), floor)
+        floor = VARIANCE_LIMITS[0], 0 if self.sky is None else _FLOOR**2
+        terms = np.array([*self.terms, *floor], np.float32)
+        law, chi2 = kernels.variance_law(pixels.residual, pixels._parts, sky, terms)
         return law, np.asarray(chi2)[: len(pixels.x)] / (1 - pixels.fitted)
 
     def _scale(self, pixels: Residuals, chi2: np.ndarray) -> np.ndarray:

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
-import jax
+import equinox as eqx
 import numpy as np
 
 from jaxrv.data.units import SPEED_OF_LIGHT
@@ -28,6 +28,7 @@ from jaxrv_kernels.starlight import Support
 
 _MOST_TEACHERS = 3072
 _FIRST_ROUNDS = 3
+_SHORT_SERIES, _ORDERS_TOGETHER = 12, 48
 _LARGEST_SAY = 80  # percentile
 _SEEING_SNR, _STRETCHES = 10.0, (0.7, 1.6)
 
@@ -73,16 +74,17 @@ class Patch:
         step = SPEED_OF_LIGHT * np.gradient(np.log(band.wavelength[: band.length]))
         transmission = states.to_series @ band.transmission / band.transmission[0].max()
         width = states.mean[1] / np.pad(step, (0, band.padding), mode="edge")
-        return Spectra(
-            band.wavelength, states.to_series @ self.star, transmission, band.modes, width, band.highpass
+        star, transmission = (
+            _whole_orders(each.T).T for each in (states.to_series @ self.star, transmission)
         )
+        return Spectra(band.wavelength, star, transmission, band.modes, width, band.highpass)
 
     @cached_property
     def supports(self) -> list[Support]:
         """Of each family of starlight columns."""
         first = np.zeros(1, int)
-        shapes = jax.eval_shape(
-            lambda: solve_starlight(self.pixels(first, first, 1), self.spectra, self.starlight)
+        shapes = eqx.filter_eval_shape(
+            solve_starlight, self.pixels(first, first, 1), self.spectra, self.starlight
         )
         return [family.support for family in shapes.columns]
 
@@ -100,7 +102,7 @@ class Patch:
         bands[count:] = 0
         if self.hidden:
             flux -= light(self.hidden, self.band, x, y)
-        return Pixels(x, y, flux, bands, self.band.states.series[x, y])
+        return Pixels(x, y, flux, bands, _whole_orders(self.band.states.series[x, y]))
 
     def sheets(self) -> Iterator[Sheet]:
         """The field's fit in every live spaxel, a part at a time."""
@@ -128,6 +130,12 @@ class Patch:
         sheet = sheet.step(light(sources, band, sheet.x, sheet.y), teachers)
         # A source with no template cannot be told from an outlier.
         return _measured(sheet, sources, spare_sources=any(not each.templates for each in sources))
+
+
+def _whole_orders(series: np.ndarray) -> np.ndarray:
+    """A long series is padded with zeros, so that nights whose lengths differ share their kernels."""
+    orders = series.shape[1]
+    return series if orders <= _SHORT_SERIES else np.pad(series, [(0, 0), (0, -orders % _ORDERS_TOGETHER)])
 
 
 def outside(sources: Sequence[Source], sheet: Sheet) -> np.ndarray:

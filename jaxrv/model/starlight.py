@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrv.model.splines import ORDER_PADDING, spline_shapes
-from jaxrv_kernels.arrays import Array
+from jaxrv_kernels.arrays import Array, compiled
 from jaxrv_kernels.filters import lowpass
 from jaxrv_kernels.linalg import matmul
 from jaxrv_kernels.noise import ahead
@@ -184,7 +184,7 @@ class Components(Extra):
         return [Columns(scene.continuum, self.shapes, self.precision)]
 
 
-@eqx.filter_jit
+@compiled
 def solve_starlight(pixels: Pixels, spectra: Spectra, parts: tuple[Starlight, ...]) -> Spaxels:
     """The filter, if there is one, and the fit of every part's columns."""
     scene = Scene(pixels, spectra)

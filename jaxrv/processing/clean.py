@@ -31,11 +31,11 @@ def _knots(flux: Array, good: Array, width: int) -> tuple[np.ndarray, ...]:
     channels = flux.shape[1]
     width = min(width, channels)
     starts = np.unique(np.r_[np.arange(0, channels - width, max(width // 4, 1)), channels - width])
-    knots, seen = map(np.array, kernels.window_medians(flux, good, starts, width=width))
+    knots, seen = map(np.array, kernels.window_medians(flux, good, starts.astype(np.int32), width=width))
     for row in np.flatnonzero(~seen.all(axis=1) & seen.any(axis=1)):
         knots[row] = np.interp(starts, starts[seen[row]], knots[row, seen[row]])
     place = np.interp(np.arange(channels), starts + (width - 1) / 2, np.arange(starts.size))
-    return knots, place.astype(int), (place % 1).astype(knots.dtype)
+    return knots, place.astype(np.int32), (place % 1).astype(knots.dtype)
 
 
 def running_median(flux: np.ndarray, good: np.ndarray, width: int) -> np.ndarray:

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Sequence
 
-import jax
 import numpy as np
 
 from jaxrv.model.band import Optics
@@ -12,13 +11,14 @@ from jaxrv.model.starlight import solve_starlight
 from jaxrv.search.engine import Engine
 from jaxrv.search.evidence import Evidence
 from jaxrv.search.segments import Segment
+from jaxrv_kernels.arrays import compiled
 from jaxrv_kernels.direct import SolvedStamp, Stamp
 from jaxrv_kernels.planet import column_pairs
 
 _CUBE_RVS, _SPECTRUM_RVS = 16, 64  # at once; fixed, so that every grid shares one compiled kernel
 _SHARE = 0.1  # of the tolerance, below which a term of the PSF is dropped
 
-_moments = jax.jit(Stamp.moments, static_argnames="terms")
+_moments = compiled(Stamp.moments)
 
 
 class Cutout:
@@ -29,13 +29,12 @@ class Cutout:
     """
 
     def __init__(self, patch: Patch, centre: tuple[int, int], correction: float, engine: Engine) -> None:
-        self.patch, self.centre, self.correction, self.engine = patch, centre, correction, engine.single()
+        self.patch, self.centre, self.correction, self.engine = patch, centre, correction, engine
         x, y = np.nonzero(patch.live)
         inside = np.maximum(np.abs(x - centre[0]), np.abs(y - centre[1])) <= patch.psf.stamp // 2
         self.x, self.y = x[inside], y[inside]
         self.pixels = patch.pixels(self.x, self.y, patch.psf.stamp**2)
-        solved = solve_starlight(*self.engine.put((self.pixels, patch.spectra, patch.starlight)))
-        self.spaxels = jax.tree.map(np.asarray, solved)
+        self.spaxels = engine.exactly(solve_starlight, self.pixels, patch.spectra, patch.starlight)
         self._views = patch.band.views_at(self.pixels.x, self.pixels.y)
 
     def evidence(self, rv: np.ndarray, a: np.ndarray, b: np.ndarray) -> Evidence:
@@ -55,14 +54,13 @@ class Cutout:
         """
         psf, band = self.patch.psf, self.patch.band
         terms = int(np.flatnonzero(band.psf.strengths > _SHARE * band.model.tolerance)[-1]) + 1
-        stamp, transforms = self.engine.put((self.stamp(optics), band.planet(columns, optics)))
+        stamp, transforms = self.stamp(optics), band.planet(columns, optics)
         nodes = np.concatenate([segment.nodes for segment in segments]) if segments else rv
         count = _CUBE_RVS if band.is_cube else _SPECTRUM_RVS
         chunks = np.pad(nodes, (0, -nodes.size % count), mode="edge").reshape(-1, count)
-        parts = [
-            jax.tree.map(np.asarray, _moments(stamp, transforms, self.engine.put(each), terms))
-            for each in chunks
-        ]
+        parts = self.engine.exactly(
+            lambda *own: [_moments(*own, each, terms) for each in chunks], stamp, transforms
+        )
         square, linear = (np.concatenate(own, axis=-1, dtype=float) for own in zip(*parts, strict=True))
         square = np.array([square[:, i, :, j] for i, j in column_pairs(len(columns))])
         square, linear = (
@@ -89,7 +87,8 @@ class Cutout:
 
     def at_spaxels(self, at_nodes: np.ndarray) -> np.ndarray:
         """A spectrum as each spaxel sees it."""
-        return self.pixels.series @ (self.patch.band.states.to_series @ at_nodes)
+        states = self.patch.band.states
+        return states.series[self.pixels.x, self.pixels.y] @ (states.to_series @ at_nodes)
 
     def solved(self) -> SolvedStamp:
         """As arrays on the host. Positions count from the field's origin."""

@@ -1,6 +1,7 @@
 """Putting arrays on the devices, in the precision asked for."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -40,6 +41,12 @@ class Engine:
     def single(self) -> "Engine":
         """The first device alone, for work too small to share."""
         return Engine(self.compute, self.devices[:1])
+
+    def exactly(self, kernel: Callable[..., Any], *arguments: Any) -> Any:
+        """A small kernel's result in NumPy, from one device in float64: rounding would move a tall peak."""
+        compute = replace(self.compute, precision="float64")
+        with compute.scope():
+            return jax.tree.map(np.asarray, kernel(*Engine(compute, self.devices[:1]).put(arguments)))
 
     def put(self, tree: Tree, *, split: bool = False) -> Tree:
         """A copy on each device or, if ``split``, an equal share of each array's first axis."""

@@ -14,7 +14,7 @@ from jaxrv.search.evidence import Evidence, join_orders
 from jaxrv.search.layout import PIECE, choose_layout
 from jaxrv.search.segments import Plan, plan_grid
 from jaxrv.search.tile import Tile
-from jaxrv_kernels.arrays import Array
+from jaxrv_kernels.arrays import Array, compiled
 from jaxrv_kernels.grid import Moments
 from jaxrv_kernels.linalg import matmul
 from jaxrv_kernels.planet import NullFit
@@ -23,12 +23,12 @@ from jaxrv_kernels.stamps import stamp_weights, sum_null, sum_stamps
 _LEAST_COVER = 0.1  # of the squared PSF
 
 
-@jax.jit
+@compiled
 def _sum_stamps(moments: Moments, null: NullFit, weights: Moments) -> tuple[Array, Array, NullFit]:
     return *sum_stamps(moments, weights), sum_null(null, weights.linear.shape[1])
 
 
-@jax.jit
+@compiled
 def _interpolate(a: Array, b: Array, interpolation: Array) -> tuple[Array, Array]:
     return matmul(a, interpolation), matmul(b, interpolation)
 

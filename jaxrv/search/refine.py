@@ -3,9 +3,8 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
-import jax
 import numpy as np
-from scipy.interpolate import CubicSpline, UnivariateSpline
+from scipy.interpolate import CubicSpline
 from scipy.special import log_ndtr, logsumexp
 
 from jaxrv.data.detection import BestFit
@@ -15,7 +14,7 @@ from jaxrv.model.sources import Templates
 from jaxrv.search.cutout import Cutout
 from jaxrv.search.evidence import Evidence, join_orders
 from jaxrv.search.segments import Plan, optics_for
-from jaxrv_kernels.arrays import Array
+from jaxrv_kernels.arrays import Array, compiled
 from jaxrv_kernels.direct import Stamp
 from jaxrv_kernels.linalg import einsum
 from jaxrv_kernels.planet import fit_planet
@@ -26,7 +25,6 @@ _POINTS_AT_ONCE = 2**19
 _ZOOM_POINTS = 32
 _MOST_ZOOMS = 4
 _NEGLIGIBLE = 40.0  # in log density
-_ROUNDING = 4e-6  # of a log density, from sums in float32
 # km/s: the error beyond which resolved tellurics tell nothing, and how far they may move a sharp peak.
 _WIDEST_FOR_PRODUCT, _PRODUCT_SHIFT = 8.0, 0.5
 
@@ -103,13 +101,7 @@ def locate(
         grids = [
             c.grid(columns, optics_for(c.patch.band, near, c.correction, product), near) for c in cutouts
         ]
-        values = logsumexp(_log_density(grids, near.size, throughput, scale)(offsets), axis=0)
-        if cutouts[0].engine.dtype != np.float32:
-            return values
-        # Each RV is rounded in its own way, which would roughen a tall peak and move its mode.
-        return UnivariateSpline(near, values, k=5, s=near.size * (_ROUNDING * np.abs(values).max()) ** 2)(
-            near
-        )
+        return logsumexp(_log_density(grids, near.size, throughput, scale)(offsets), axis=0)
 
     def around(centre: float, reach: float) -> np.ndarray:
         return np.linspace(max(centre - reach, rv[0]), min(centre + reach, rv[-1]), _ZOOM_POINTS)
@@ -141,7 +133,7 @@ def locate(
     return x, y, covariance, posterior
 
 
-@jax.jit
+@compiled
 def _fit_stamp(stamp: Stamp, transforms: Array, point: Array) -> tuple[Array, ...]:
     """At ``point`` = (RV, x, y): a, b, the unfiltered planet, and the residual."""
     columns = stamp.planet(transforms, *point)
@@ -165,8 +157,8 @@ class Solution:
     ) -> "Solution":
         band, live = cutout.patch.band, cutout.x.size
         transforms = band.planet(columns, optics)
-        result = _fit_stamp(*cutout.engine.put((cutout.stamp(optics), transforms, np.array([rv, x, y]))))
-        a, b, planet, residual = (np.asarray(values, float) for values in result)
+        result = cutout.engine.exactly(_fit_stamp, cutout.stamp(optics), transforms, np.array([rv, x, y]))
+        a, b, planet, residual = result
         evidence = cutout.evidence(np.array([rv]), a[:, None, None], b[:, None, None])
         return cls(cutout, evidence, planet[:live], residual[:live])
 

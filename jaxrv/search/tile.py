@@ -13,16 +13,16 @@ from jaxrv.model.splines import star_times_splines
 from jaxrv.model.starlight import solve_starlight
 from jaxrv.search.engine import Engine
 from jaxrv.search.segments import Plan, Segment
-from jaxrv_kernels.arrays import Array
+from jaxrv_kernels.arrays import Array, compiled
 from jaxrv_kernels.doppler import Spectrograph, Views, log_shift
 from jaxrv_kernels.grid import Basis, Continuum, Moments, Terms, expand, project
 from jaxrv_kernels.planet import NullFit
 from jaxrv_kernels.starlight import Spaxels
 
-_project = jax.jit(project)
+_project = compiled(project)
 
 
-@partial(jax.jit, static_argnames=("terms", "bands"))
+@compiled
 def _planet_basis(
     spectrograph: Spectrograph,
     transforms: Array,
@@ -39,7 +39,7 @@ def _planet_basis(
     return expand(spectra, *series, psf_basis, modes, continuum, terms, bands)
 
 
-@jax.jit
+@compiled
 def _arrange(blocks: list[tuple[Moments, NullFit]], slot: Array) -> tuple[Moments, NullFit]:
     """Join blocks of live spaxels and lay them out as (x, y). Dead spaxels are zero."""
 

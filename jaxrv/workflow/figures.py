@@ -4,6 +4,7 @@ A helper only turns arguments into an image, which this process writes. It ends 
 outlives a run. Unlike those of ``multiprocessing``, it does not import the user's script again.
 """
 
+import gc
 import os
 import pickle
 import subprocess
@@ -50,7 +51,10 @@ def serve() -> None:
     replies, sys.stdout = sys.stdout.buffer, sys.stderr
     with suppress(AttributeError, OSError):
         os.nice(5)
+    gc.disable()
     _image("save.first_figure", (), {}, None)
+    gc.freeze()
+    gc.enable()
     while True:
         pickle.dump(_image(*pickle.load(sys.stdin.buffer)), replies)
         replies.flush()

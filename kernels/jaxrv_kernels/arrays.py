@@ -1,6 +1,5 @@
-"""One text for NumPy and for JAX. Importing this loads no JAX."""
+"""How kernels are compiled, and one text for NumPy and for JAX. Importing this loads no JAX."""
 
-import inspect
 from collections.abc import Callable
 from functools import cache, wraps
 from typing import Any
@@ -10,28 +9,58 @@ import numpy as np
 Array = Any
 """A JAX array. Functions that take their namespace from their input also accept NumPy arrays."""
 
+# XLA's older code generator, with little optimising, takes half the time and gives code that is no slower.
+_QUICK = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
+
+
+@cache
+def cpu_options(**options: Any) -> dict[str, Any] | None:
+    """These options of XLA's, or None if this version refuses them; they are not a stable part of it."""
+    import jax
+
+    try:
+        jax.jit(lambda x: x, compiler_options=options)(jax.device_put(0.0, jax.devices("cpu")[0]))
+    except jax.errors.JaxRuntimeError:
+        return None
+    return options
+
+
+def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
+    """``jax.jit`` with every argument that is no array fixed, and with options that suit a CPU."""
+
+    @cache
+    def jitted() -> Callable[..., Any]:
+        import equinox as eqx
+        import jax
+
+        options = cpu_options(**_QUICK) if jax.default_backend() == "cpu" else None
+        return eqx.filter_jit(function, compiler_options=options)  # type: ignore[call-overload]
+
+    @wraps(function)
+    def call(*arguments: Any, **keywords: Any) -> Any:
+        import jax
+
+        traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(arguments))
+        return (function if traced else jitted())(*arguments, **keywords)
+
+    return call
+
 
 def fused(function: Callable[..., Any]) -> Callable[..., Any]:
     """Run as it is if the first argument is a NumPy array; else compiled, in float32, on that array's device.
 
-    Small arrays are not worth a compilation, and large ones gain from it even on a CPU. Keyword-only
-    arguments are fixed when compiling.
+    Small arrays are not worth a compilation, and large ones gain from it even on a CPU.
     """
-
-    @cache
-    def compiled() -> Callable[..., Any]:
-        import jax
-
-        return jax.jit(function, static_argnames=inspect.getfullargspec(function).kwonlyargs)
+    on_device = compiled(function)
 
     @wraps(function)
-    def either(first: Array, *others: Any, **fixed: Any) -> Any:
+    def either(first: Array, *others: Any, **keywords: Any) -> Any:
         if isinstance(first, np.ndarray):
-            return function(first, *others, **fixed)
+            return function(first, *others, **keywords)
         import jax
 
         with jax.enable_x64(False), jax.default_matmul_precision("highest"):
-            return compiled()(first, *others, **fixed)
+            return on_device(first, *others, **keywords)
 
     return either
 

@@ -83,9 +83,7 @@ def subtract_fit(
 
 
 @fused
-def inliers(
-    residual: Array, variance: Array, companions: Array, known: Array, limits: tuple[float, float, float]
-) -> Array:
+def inliers(residual: Array, variance: Array, companions: Array, known: Array, limits: Array) -> Array:
     """``limits`` are in σ, as a share of the companions' light, and as a share of a channel's spaxels.
 
     What more of the field than that has in one channel is a line, or noise that is yet to be measured.

@@ -74,16 +74,16 @@ def squared_slopes(light: Array) -> Array:
 
 @fused
 def variance_law(
-    residual: Array, parts: tuple[Array, Array, Array], sky: Array, terms: Array, floor: tuple[float, float]
+    residual: Array, parts: tuple[Array, Array, Array], sky: Array, terms: Array
 ) -> tuple[Array, Array]:
     """sky × stated + b |L| + c L² + d L'², for ``parts`` (stated, L, L'²); and each spaxel's χ² under it.
 
-    It is no less than floor[0] + floor[1] L².
+    ``terms`` are b, c, d, e and f, where e + f L² is a floor.
     """
     xp, (stated, light, steep) = residual.__array_namespace__(), parts
     size = xp.abs(light)
     law = sky * stated + size * (terms[0] + terms[1] * size) + terms[2] * steep
-    law = xp.maximum(law, floor[0] + floor[1] * size**2)
+    law = xp.maximum(law, terms[3] + terms[4] * size**2)
     return law, (residual**2 / law).sum(axis=1)
 
 

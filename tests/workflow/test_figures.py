@@ -1,0 +1,50 @@
+"""Figures are drawn beside the run, and a helper's fault loses none."""
+
+import os
+import threading
+
+import matplotlib
+import pytest
+from matplotlib.image import imread
+
+import jaxrv
+from jaxrv.errors import OutputError
+from jaxrv.workflow import figures
+from jaxrv.workflow.figures import Figures, Stored
+
+PLOT = "calibration.step_figure"
+CALIBRATION = jaxrv.Calibration(wavelength=[2.0, 2.1, 2.2], line_width=[[1.0, 1.1], [0.9, 1.0]])
+
+
+@pytest.fixture
+def drawn_here(monkeypatch):
+    calls, image = [], figures._image
+    monkeypatch.setattr(figures, "_image", lambda *request: calls.append(request) or image(*request))
+    return calls
+
+
+def test_the_run_goes_on_while_a_helper_draws_in_the_users_style(tmp_path, drawn_here):
+    ready = threading.Event()
+    with Figures(True) as queue, matplotlib.rc_context({"figure.facecolor": "red"}):
+        late = Stored(lambda _: ready.wait(60) and CALIBRATION, tmp_path)
+        queue.draw(tmp_path / "lines.png", PLOT, late, "lines")
+        queue.draw(tmp_path / "sky.png", PLOT, late, "sky")
+        assert not list(tmp_path.iterdir())
+        ready.set()
+    assert [path.name for path in tmp_path.iterdir()] == ["lines.png"] and not drawn_here
+    assert imread(tmp_path / "lines.png")[0, 0].tolist() == [1, 0, 0, 1]
+
+
+def test_without_helpers_this_process_draws(tmp_path, drawn_here, monkeypatch):
+    monkeypatch.setattr(figures, "_SERVE", "raise SystemExit")
+    idle = figures._helpers.__wrapped__(os.getpid())
+    monkeypatch.setattr(figures, "_helpers", lambda _: idle)
+    with Figures(True) as queue:
+        queue.draw(tmp_path / "lines.png", PLOT, CALIBRATION, "lines")
+    assert imread(tmp_path / "lines.png").shape[1] == 1300 and len(drawn_here) == 1
+
+
+def test_a_figure_that_cannot_be_written_stops_the_run(tmp_path):
+    (tmp_path / "file").touch()
+    with pytest.raises(OutputError, match=r"lines\.png"), Figures(True) as queue:
+        queue.draw(tmp_path / "file" / "lines.png", PLOT, CALIBRATION, "lines")
