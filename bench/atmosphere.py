@@ -1,6 +1,6 @@
 """Fits of spin and atmosphere: their coverage, their null, their spectra, real objects, and their speed.
 
-    python bench/atmosphere.py [coverage] [null] [real] [speed] [--sets 50]
+    python bench/atmosphere.py [coverage] [null] [real] [speed] [--sets 100]
 
 ``coverage`` simulates a night with every flaw for each set, calibrates it from its own skies and standards,
 and fits two exposures on a grid of 200 K steps. The truth is drawn at random, and its spectrum computed, not
@@ -59,9 +59,9 @@ def against_truth(spectrum: jaxrv.ExtractedSpectrum, planet: jaxrv.Spectrum, vsi
     return np.sum((found - truth * (found @ truth) / (truth @ truth)) ** 2) / (found.size - 21)
 
 
-def coverage(sets: int) -> None:
+def coverage(seeds: range) -> None:
     rows = []
-    for seed in range(sets):
+    for seed in seeds:
         rng = np.random.default_rng([14, seed])
         truth = dict(zip(("rv", "vsini", "teff"), rng.uniform([-40, 0, 900], [40, 120, 1700]), strict=True))
         planet, date = jaxrv.simulate_planet(truth["teff"]), (55392.5, 55504.29)[seed % 2]
@@ -75,7 +75,7 @@ def coverage(sets: int) -> None:
             seed, np.round([*truth.values(), *rows[-1]], 2).tolist(), fit.flags, file=sys.stderr, flush=True
         )
     ranks, widths, (chi2, converged) = np.split(np.transpose(rows), [3, 6])
-    print(f"{converged.sum():.0f} of {sets} converged")
+    print(f"{converged.sum():.0f} of {len(seeds)} converged")
     for name, own, width in zip(truth, ranks, widths, strict=True):
         inside = [np.mean(np.abs(own - 0.5) < level / 2) for level in (0.6827, 0.9545)]
         print(
@@ -159,12 +159,13 @@ def speed(keep: Path | None) -> None:
 def main() -> None:
     parser = ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=["coverage", "null", "real", "speed"])
-    parser.add_argument("--sets", type=int, default=50)
+    parser.add_argument("--sets", type=int, default=100)
+    parser.add_argument("--first", type=int, default=0, help="seed, to share the sets among processes")
     parser.add_argument("--keep", type=Path, help="keep the generated night here, for later runs")
     args = parser.parse_args()
     warnings.simplefilter("ignore", jaxrv.JaxrvWarning)
     runs = {
-        "coverage": lambda: coverage(args.sets),
+        "coverage": lambda: coverage(range(args.first, args.first + args.sets)),
         "speed": lambda: speed(args.keep),
         "null": null,
         "real": real,

@@ -28,6 +28,7 @@ from jaxrv.settings.groups import SamplerSettings
 
 _WALKERS = {"cpu": 128, "gpu": 1024}
 _FIRST_DRAWS, _FEWEST_DRAWS = 256, 8
+_MOVES_AT_ONCE = 256  # between two reads from the device
 _STORED = 65_536  # draws over all chains, past which they are thinned
 _UNSETTLED = 6.0  # how many times too short the chains must look for their draws to count as warm-up
 _DRIFTING = 1.15  # an R-hat below which each such fresh start makes the next less likely
@@ -160,7 +161,7 @@ def _sample(
     while True:
         while made < _FEWEST_DRAWS or (made < goal and chains.steps < max_steps):
             left = -(-(max_steps - chains.steps) // STEPS) if isinstance(chains, Ensemble) else 1
-            count = int(np.clip(left, 1, MOVES))
+            count = int(np.clip(min(left, goal - made + (made - goal) % MOVES), 1, _MOVES_AT_ONCE))
             parts.append(every(thin, -made % thin, chains.advance(count)))
             made += count
             bar.update(chains.steps - bar.n)

@@ -14,7 +14,7 @@ from jaxrv.data.orbit_modes import emptiest, separate
 from jaxrv.orbit.sampler import charts
 from jaxrv.orbit.sampler.mixture import Mixture, draw, empty_mixture, fit_mixture
 from jaxrv.orbit.sampler.step import LEAPS, STEPS, Guide, Moves
-from jaxrv.orbit.sampler.stepper import MOVES, Stepper, join, take
+from jaxrv.orbit.sampler.stepper import MOVES, Stepper, first, join, take
 from jaxrv.orbit.sampler.target import Walkers
 
 # The blocks of rows that a jump can change. Each planet's follows the last.
@@ -136,9 +136,12 @@ class Ensemble:
         points = np.concatenate(found, -1)[..., : walkers.values.shape[1]].transpose(0, 2, 1)
         return np.nan_to_num(points, nan=0.0, posinf=0.0, neginf=0.0)
 
+    @property
+    def _guide_now(self) -> Guide:
+        return self.guide._replace(beta=np.float64(self.beta), grip=self.grip)
+
     def _run(self, walkers: Walkers, moves: Moves, count: int) -> Any:
-        guide = self.guide._replace(beta=np.float64(self.beta), grip=self.grip)
-        return self.stepper.run(walkers, guide, moves, count)
+        return self.stepper.run(walkers, self._guide_now, moves, count)
 
     def _learn_library(self, labels: np.ndarray) -> None:
         if self.moves[-1].mixture < 0:  # mixtures hold for one axis
@@ -147,9 +150,9 @@ class Ensemble:
             self.guide = self.guide._replace(axis=self.stepper.replicate(axis))
         points, order = self.coordinates(self.population, range(len(self._periods))), np.argsort(labels)
         sizes = np.bincount(labels)
-        first, anyone = self.rng.integers(len(labels), size=(2, _PAIRS))
-        mates = order[(np.cumsum(sizes) - sizes)[labels[first]] + self.rng.integers(sizes[labels[first]])]
-        gaps = points[:, first] - points[:, np.where(self.rng.random(_PAIRS) < _ACROSS_MODES, anyone, mates)]
+        one, anyone = self.rng.integers(len(labels), size=(2, _PAIRS))
+        mates = order[(np.cumsum(sizes) - sizes)[labels[one]] + self.rng.integers(sizes[labels[one]])]
+        gaps = points[:, one] - points[:, np.where(self.rng.random(_PAIRS) < _ACROSS_MODES, anyone, mates)]
         gaps -= self._periods[:, None] * np.rint(gaps / self._periods[:, None])
         self.guide = self.guide._replace(gaps=self.stepper.replicate(np.concatenate([gaps, -gaps], 1)))
 
@@ -271,7 +274,14 @@ class Ensemble:
         return take(walkers, np.resize(self.rng.permutation(walkers.values.shape[1]), count))
 
     def advance(self, count: int) -> Walkers:
-        """The walkers after each of at most ``MOVES`` moves, along a first axis."""
-        self.walkers, trail = self._run(self.walkers, self._plan(count)[0], count)
-        self.steps += STEPS * count
-        return trail.walkers
+        """The walkers after each of so many moves, along a first axis.
+
+        They stay on the devices until the last, while the host draws the next moves' random numbers.
+        """
+        guide, walkers, sent = self._guide_now, self.walkers, []
+        for start in range(0, count, MOVES):
+            self.stepper, some = self.stepper.twin(), min(count - start, MOVES)
+            walkers, trail = self.stepper.send(walkers, guide, self._plan(some)[0], some)
+            sent.append((trail.walkers, some))
+        self.walkers, self.steps = jax.tree.map(np.asarray, walkers), self.steps + STEPS * count
+        return join([first(*each) for each in sent], 0)

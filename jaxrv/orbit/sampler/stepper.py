@@ -38,6 +38,11 @@ def take(walkers: Any, index: slice | np.ndarray) -> Any:
     return jax.tree.map(lambda array: np.ascontiguousarray(array[..., index]), walkers)
 
 
+def first(trail: Any, count: int) -> Any:
+    """The moves that were made, in NumPy."""
+    return jax.tree.map(lambda array: np.asarray(array)[:count], trail)
+
+
 def join(groups: Sequence[Any], axis: int = -1) -> Any:
     return jax.tree.map(lambda *arrays: np.concatenate(arrays, axis), *groups)
 
@@ -61,13 +66,17 @@ class Stepper:
         )
 
     def twin(self) -> "Stepper":
-        """One for another thread."""
+        """With room of its own for random numbers."""
         other = copy(self)
         other._random = self._room()
         return other
 
     def replicate(self, arrays: Any) -> Any:
-        return jax.device_put(arrays, NamedSharding(self._mesh, PartitionSpec()))
+        """On one device they stay uncommitted, so that results and NumPy arrays share a compilation."""
+        with jax.default_device(self.device):
+            return jax.device_put(
+                arrays, NamedSharding(self._mesh, PartitionSpec()) if self._mesh.size > 1 else None
+            )
 
     def _shard(self, arrays: Any) -> Any:
         def place(array: np.ndarray) -> jax.Array:
@@ -82,13 +91,17 @@ class Stepper:
         scales, separate = np.zeros((MOVES, STEPS, self.target.space.size)), np.zeros((MOVES, STEPS), bool)
         return Moves(chart, mixture - 1, steps, scales, separate, np.zeros(MOVES, bool), *self._random)
 
+    def send(self, walkers: Walkers, guide: Guide, moves: Moves, count: int) -> tuple[Walkers, Trail]:
+        """Returns at once, with arrays on the devices. Until they are ready, keep ``moves`` as it is."""
+        walkers, uniform = self._shard((walkers, moves.uniform))
+        arguments = walkers, guide, moves._replace(uniform=uniform), np.int32(count)
+        with jax.default_device(self.device):
+            return _compiled(run, self.device)(self._structure, self._leaves, *arguments)
+
     def run(self, walkers: Walkers, guide: Guide, moves: Moves, count: int) -> tuple[Walkers, Trail]:
         """NumPy arrays in and out."""
-        walkers, uniform = self._shard((walkers, moves.uniform))
-        walkers, trail = _compiled(run, self.device)(
-            self._structure, self._leaves, walkers, guide, moves._replace(uniform=uniform), np.int32(count)
-        )
-        return jax.tree.map(np.asarray, walkers), jax.tree.map(lambda array: np.asarray(array)[:count], trail)
+        walkers, trail = self.send(walkers, guide, moves, count)
+        return jax.tree.map(np.asarray, walkers), first(trail, count)
 
     def batches(self, population: Walkers) -> list[Walkers]:
         """The last is filled up from the start."""
