@@ -29,11 +29,11 @@ def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
     """``jax.jit`` with every argument that is no array fixed, and with options that suit a CPU."""
 
     @cache
-    def jitted() -> Callable[..., Any]:
+    def jitted(outermost: bool) -> Callable[..., Any]:
         import equinox as eqx
         import jax
 
-        options = cpu_options(**_QUICK) if jax.default_backend() == "cpu" else None
+        options = cpu_options(**_QUICK) if outermost and jax.default_backend() == "cpu" else None
         return eqx.filter_jit(function, compiler_options=options)  # type: ignore[call-overload]
 
     @wraps(function)
@@ -41,7 +41,7 @@ def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
         import jax
 
         traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(arguments))
-        return (function if traced else jitted())(*arguments, **keywords)
+        return jitted(not traced)(*arguments, **keywords)
 
     return call
 

@@ -27,7 +27,7 @@ from jaxrv_kernels.starlight import Columns, Spaxels, Support
 Component = tuple[int, int]
 """A planet column and a PSF term."""
 
-_LONG_SERIES = 12
+_LONG_SERIES, _LONG_BAND = 12, 1000
 
 Listed = Sequence[tuple[Any, int, int]]
 
@@ -176,8 +176,8 @@ def expand(
 ) -> tuple[Basis, ...]:
     """The planet's side of the products, for noise with this many bands.
 
-    A long series comes in two parts. Its orders after the first are small, so float32 holds them to well
-    within the tolerance, at half the cost.
+    A series over many states or channels comes in two parts. Its orders after the first are small, so float32
+    holds them to well within the tolerance, at half the cost.
 
     Args:
         spectra: (planet columns, states, RVs, channels), in the states that are the series' nodes.
@@ -220,7 +220,7 @@ def expand(
         ]
         return Basis(matrix, square, matrix[np.concatenate(rows).astype(np.int32)], terms, rvs)
 
-    if terms.orders <= _LONG_SERIES:
+    if terms.orders <= (1 if channels >= _LONG_BAND else _LONG_SERIES):
         return (part(linear, terms),)
     return part(linear[first], terms.leading), part(linear.astype(jnp.float32), terms.later)
 

@@ -13,6 +13,10 @@ def ahead(values: Array, lag: int) -> Array:
     """values[..., n + lag] at each channel n, and zero beyond the ends. NumPy or JAX."""
     if not lag:
         return values
+    if isinstance(values, np.ndarray):  # where padding takes longer than the copy
+        moved, size = np.zeros_like(values), max(values.shape[-1] - abs(lag), 0)
+        moved[..., max(-lag, 0) :][..., :size] = values[..., max(lag, 0) :][..., :size]
+        return moved
     xp, others = values.__array_namespace__(), [(0, 0)] * (values.ndim - 1)
     if lag > 0:
         return xp.pad(values[..., lag:], [*others, (0, lag)])

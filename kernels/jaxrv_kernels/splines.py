@@ -32,8 +32,9 @@ def sample(coefficients: Array, index: Array, fraction: Array) -> Array:
 
 def sample_image(coefficients: Array, x: Array, y: Array) -> Array:
     """The bicubic spline of (x, y, terms) coefficients at n positions: (n, terms)."""
-    return sum(
-        coefficients[row, column] * (row_weight * column_weight)[:, None]
-        for row, row_weight in taps(0, x, coefficients.shape[0])
-        for column, column_weight in taps(0, y, coefficients.shape[1])
+    xp = x.__array_namespace__()
+    (rows, across), (columns, along) = (
+        map(xp.stack, zip(*taps(0, place, size), strict=True))
+        for place, size in zip((x, y), coefficients.shape, strict=False)
     )
+    return (coefficients[rows[:, None], columns] * (across[:, None] * along)[..., None]).sum(axis=(0, 1))
