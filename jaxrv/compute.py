@@ -37,7 +37,7 @@ class Compute(Settings):
 
     Attributes:
         device: "auto" takes GPUs when JAX finds any. Work is sharded over all visible devices.
-        precision: Of the kernels; JAX's global x64 flag is neither read nor changed.
+        precision: Of the maps, as peaks are refined in float64. JAX's global x64 flag is neither read nor changed.
         memory_gb: Budget for the kernels' working arrays on each device. The default is half of a
             GPU's free memory, or 1 GB on a CPU.
     """
@@ -45,7 +45,7 @@ class Compute(Settings):
     device: Literal["auto", "cpu", "gpu"] = setting(
         "auto", "auto|cpu|gpu", "auto takes GPUs if there are any"
     )
-    precision: Literal["float64", "float32"] = setting("float64", "float64|float32", "of the kernels")
+    precision: Literal["float64", "float32"] = setting("float64", "float64|float32", "of the maps")
     memory_gb: Number | None = setting(None, "GB", "working memory on each device", flag="memory", gt=0)
 
     def devices(self) -> list["jax.Device"]:

@@ -34,7 +34,7 @@ _STATE_TERMS, _ORDERS = 3, 24  # of the states' series
 _MOST_TERMS = 5 + _STATE_TERMS
 _MOST_NODES, _CHANNELS_A_NODE = 200, 10
 _BRIGHTEST, _WIGGLE_POWER = 16, 4.0
-_PIXELS_FOR_A_DEVICE, _ROWS_TOGETHER = 10**6, 128
+_PIXELS_FOR_A_DEVICE, _ROWS_TOGETHER = 1_200_000, 128
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
