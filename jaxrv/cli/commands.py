@@ -119,6 +119,7 @@ def _common(args: Namespace) -> dict[str, Any]:
     import jax
 
     jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_traceback_in_locations_limit", 0)  # they only slow each kernel's lowering
     if compute.device == "cpu":  # A GPU's back end would reserve its memory, or fail, for nothing.
         jax.config.update("jax_platforms", "cpu")
     keep_compiled_kernels()
