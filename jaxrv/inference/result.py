@@ -21,6 +21,7 @@ from jaxrv.inference.extract import extract
 from jaxrv.inference.start import Start, find_peaks, without_spike
 from jaxrv.processing.convergence import diagnose
 from jaxrv.progress import progress_bar
+from jaxrv.search.flags import POOR_CHI2
 from jaxrv.settings.groups import FitSettings
 
 _FIRST_ROUNDS = 14
@@ -99,6 +100,10 @@ def conclude(
     spectra = extract(problem, found.posteriors, found.chosen, priors.tabulated(scores), best.own.clip(0))
 
     flags, samples = doubts(problem, priors, fields["samples"], companion[0]), fields["samples"]
+    if (worst := max(own.reduced_chi2 for own in spectra)) > POOR_CHI2:
+        flags["poor_fit"] = (
+            f"the spectrum's reduced χ² against the best model is {worst:.1f}, so the parameters may be biased"
+        )
     diverged = sum(own.divergences for own in chains)
     if diverged > _MANY_DIVERGENCES * sum(own.rounds for own in chains):
         flags["divergences"] = f"{diverged} NUTS trajectories diverged, so a narrow part may have been missed"

@@ -58,6 +58,10 @@ def corner(values: Sequence[np.ndarray], labels: Sequence[str], title: str, pane
                 if outer:
                     axis.set_label_text(labels[index], parse_math=False)
                     axis.set_major_locator(MaxNLocator(3, prune="both"))
+                    if (
+                        np.abs(spans[index]).max() < 1e-3
+                    ):  # a common factor would be written over the next panel
+                        axis.set_major_formatter("{x:.3g}")
                     axis.set_tick_params(labelsize=8, labelrotation=45)
                 else:
                     axis.set_visible(False)

@@ -37,7 +37,7 @@ def plot_detection_map(detection: Detection) -> Figure:
         steps, origin, corners = np.fliplr(sky.matrix), sky.offsets(0, 0), sky.offsets(*corners)
     width, height = np.ptp(corners, axis=1)[:: 1 if placed else -1]
     wide = width > 1.5 * height and not placed
-    figure = _figure(detection, (9, 6.4) if wide else (11, 5.5), bottom=0.85, right=0.35)
+    figure = _figure(detection, (9, 6.4) if wide else (11, 5.5), bottom=0.85, right=0.75)
     grid = (
         figure.subplots(2, 1, gridspec_kw={"hspace": 0.25})
         if wide

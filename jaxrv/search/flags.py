@@ -13,7 +13,7 @@ from jaxrv.search.evidence import Evidence
 from jaxrv.search.rescale import Scatter
 from jaxrv.search.search import RefinedPeak, Search
 
-_POOR_CHI2 = 2.0
+POOR_CHI2 = 2.0
 _LARGE_SCALE = 2.0
 _LEAST_COVER = 0.7
 _MOST_MASKED = 0.05
@@ -91,7 +91,7 @@ def doubts(
         return flags
     if found.posterior.touches_edge:
         flags["grid_edge"] = "the RV posterior touches the edge of the grid; widen the grid"
-    if reduced_chi2 is not None and reduced_chi2 > _POOR_CHI2:
+    if reduced_chi2 is not None and reduced_chi2 > POOR_CHI2:
         flags["poor_fit"] = (
             f"the fit's reduced χ² is {reduced_chi2:.1f}; the errors allow for that, "
             "but not for a bias from the template or the starlight"
