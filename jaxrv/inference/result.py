@@ -102,7 +102,7 @@ def conclude(
     flags, samples = doubts(problem, priors, fields["samples"], companion[0]), fields["samples"]
     if (worst := max(own.reduced_chi2 for own in spectra)) > POOR_CHI2:
         flags["poor_fit"] = (
-            f"the spectrum's reduced χ² against the best model is {worst:.1f}, so the parameters may be biased"
+            f"the spectrum's reduced χ² against the best model is {worst:.1f}, so the fit may be biased"
         )
     diverged = sum(own.divergences for own in chains)
     if diverged > _MANY_DIVERGENCES * sum(own.rounds for own in chains):
