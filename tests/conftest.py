@@ -27,13 +27,22 @@ def pytest_configure(config):
         trial = [sys.executable, "-c", "import jax; jax.devices('cpu')"]
         if subprocess.run(trial, env=os.environ | quick, capture_output=True).returncode == 0:
             os.environ.update(quick)
-    if not hasattr(config, "workerinput"):
+    if hasattr(config, "workerinput"):
+        _take_a_core(config.workerinput)
+    else:
         os.environ["XDG_CACHE_HOME"] = folder = tempfile.mkdtemp()
         os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", folder)
         os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
         config.add_cleanup(lambda: shutil.rmtree(folder))
     jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
     keep_compiled_kernels()
+
+
+def _take_a_core(worker):
+    """With no core to spare, XLA's threads in each test process would only get in the others' way."""
+    cores = sorted(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else []
+    if len(cores) == worker["workercount"]:
+        os.sched_setaffinity(0, [cores[int(worker["workerid"][2:]) % len(cores)]])
 
 
 @pytest.fixture(scope="session")

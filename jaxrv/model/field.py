@@ -176,10 +176,8 @@ class Sheet:
         return spectra - amplitudes @ self._splines[0] * carrier
 
     def residuals(self, good: Array) -> Residuals:
-        band, (residual, counts) = (
-            self.cut.band,
-            kernels.clipped(self.residual, self.variance, good, OUTLIER_SIGMAS),
-        )
+        band = self.cut.band
+        residual, counts = kernels.clipped(self.residual, self.variance, good, OUTLIER_SIGMAS)
         return Residuals(
             x=self.x,
             y=self.y,
@@ -331,9 +329,8 @@ class Sheet:
         gram = np.empty((terms, 2, terms, 2, self.flux.shape[1]))
         for left, right in np.ndindex(2, 2):
             gram[i, left, j, right] = gram[j, left, i, right] = triangles[left + right]
-        return gram.reshape(2 * terms, 2 * terms, -1), pulls.swapaxes(0, 1).reshape(2 * terms, -1).astype(
-            float
-        )
+        pull = pulls.swapaxes(0, 1).reshape(2 * terms, -1).astype(float)
+        return gram.reshape(2 * terms, 2 * terms, -1), pull
 
 
 def _significant_solution(gram: np.ndarray, pull: np.ndarray) -> np.ndarray:

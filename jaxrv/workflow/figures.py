@@ -81,6 +81,9 @@ class _Helper:
             process.stdin.write(pickle.dumps(request))
             process.stdin.flush()
             return pickle.load(process.stdout)
+        if self._process:  # It may be out of step, and would answer the next request with this figure.
+            self._process.kill()
+            self._process.communicate()
         with _ONE_AT_A_TIME:
             return _image(*request)
 
