@@ -87,6 +87,7 @@ def search(driver: Driver, searches: Iterable[SearchJob]) -> None:
     """Run those that are not stored. A long enough sequence's follow a first pass over all its files."""
     jobs = driver.remaining(searches)
     driver.finish([job for job in jobs if not learns_pattern(job.recipe)], "Searching")
+    forget_models()
     for recipe in filter(learns_pattern, dict.fromkeys(job.recipe for job in jobs)):
         count = -(-len(recipe.files) // _LONGEST_SEQUENCE)
         template = sum(recipe.templates[:_TEMPLATES_A_JOB], ())
@@ -95,7 +96,7 @@ def search(driver: Driver, searches: Iterable[SearchJob]) -> None:
                 with scratch_path(driver.out) as scratch:
                     patterns = dict(_patterns(driver, recipe, files, template, scratch))
                     driver.finish([replace(job, pattern=patterns.get(job.name)) for job in own], "Searching")
-    forget_models()
+        forget_models()
 
 
 def _patterns(
