@@ -33,7 +33,7 @@ UNIT = 38.168  # km/s: one channel at the blue end of Kbb
 FINE = UNIT * np.arange(-200, 200) / 100
 # The paper's 200 coarse RVs, moved by half a fine step so that none repeats a fine one.
 ALL = np.union1d(FINE, UNIT * (np.arange(-100, 100) + 0.005))
-CUBES, POINTS, ROUNDS = 6, 60, 7
+CUBES, POINTS, ROUNDS = 6, 60, 5
 # NVIDIA's data sheet for the A100 40 GB: float64 without tensor cores, memory, and PCIe 4.0 one way.
 A100_FLOPS, A100_BYTES, A100_LINK = 9.7e12, 1555e9, 32e9
 
@@ -280,7 +280,7 @@ def main() -> None:
     jax.config.update("jax_enable_x64", True)
     jax.config.update("jax_enable_compilation_cache", False)
     compute = jaxrv.Compute(device=device)
-    night, model = osiris_night(CUBES)
+    night, model = osiris_night(1 if args.kernels_only else CUBES)
     print(f"{compute.describe()}; {os.cpu_count()} {platform.machine()} cores; JAX {jax.__version__}\n")
     print("| Simulated 19 × 64 × 1665 cube, with all flaws | Measured |\n|---|---|")
     kernels(night.science[0], model, compute)
