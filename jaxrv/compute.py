@@ -85,6 +85,11 @@ class Compute(Settings):
         return f"{len(devices)} × {devices[0].device_kind}, {self.precision}"
 
 
+def cores() -> int:
+    """Those that this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
 def on_accelerator() -> bool:
     """Whether this thread's arrays go to anything but a CPU."""
     import jax

@@ -1,10 +1,12 @@
 """A cube's celestial WCS, and the star's place in it."""
 
+import threading
 import warnings
 from contextlib import suppress
 
 import numpy as np
 from astropy.io import fits
+from astropy.utils.exceptions import AstropyWarning
 
 from jaxrv.data.observation import degrees_apart
 from jaxrv.data.sky import MAS_A_DEGREE, SkyFrame, tangent_offsets
@@ -22,6 +24,8 @@ _DEGREES = {
 _TARGET_KEYS = ("TARGRA", "TARGDEC"), ("TARG_RA", "TARG_DEC"), ("RA_TARG", "DEC_TARG"), ("OBJRA", "OBJDEC")
 _FARTHEST_STAR = 1 / 60  # degrees; a target beyond it is not this field's star
 _USUAL_POINTING_ERROR = 100.0  # mas
+
+_FILTERS = threading.Lock()  # those of warnings are the whole process's
 
 
 def sky_frame(
@@ -46,7 +50,11 @@ def sky_frame(
 
     # Built apart from the header, whose spectral axis is often not valid by the standard.
     wcs = WCS(naxis=2)
-    with suppress(ValueError, KeyError, TypeError), warnings.catch_warnings(action="ignore"):
+    with (
+        suppress(ValueError, KeyError, TypeError),
+        _FILTERS,
+        warnings.catch_warnings(action="ignore", category=AstropyWarning),
+    ):
         units = np.array([_DEGREES[(cards.text(f"CUNIT{axis}") or "deg").lower()] for axis in axes])
         reference = np.array([cards.number(f"CRPIX{axis}") for axis in axes]) - 1.0
         wcs.wcs.ctype, wcs.wcs.crpix = kinds, reference + 1

@@ -39,6 +39,8 @@ _PRODUCT_STEP = 2.5  # km/s: resolves telluric lines
 _OPAQUE = 1e-3
 _HOST_KELVIN = 5800.0
 _PRECISION = 5e-7
+_ORDERS = 1, 16, 64
+_SHIFTED_NUMBERS = 16_000_000
 _FINEST_RECORDED = 3.0  # radians a σ: a recorded spectrum holds only noise beyond it
 
 
@@ -87,6 +89,11 @@ def _blur(grid: FineGrid, sigmas: np.ndarray) -> np.ndarray:
     """Averaging a spectrum over the grid's cells has already blurred it a little."""
     phase, rest = 2 * np.pi * np.fft.rfftfreq(grid.size), np.sqrt(sigmas**2 - grid.step**2 / 12)
     return gaussian_transfer(phase / grid.step, rest[:, None]) * splines.prefilter(phase)
+
+
+def lattice_step(widest: float) -> float:
+    """A power of two, so that the multiples of one step are among those of any shorter one."""
+    return float(2 ** np.floor(np.log2(widest)))
 
 
 class Band:
@@ -363,6 +370,36 @@ class Band:
     def planet(self, columns: tuple[Spectrum, ...], optics: Optics) -> np.ndarray:
         """The transform of each planet column, spun up."""
         return np.stack([self.transform(own, optics, self.model.vsini, self.blurred(own)) for own in columns])
+
+    def planet_at_nodes(
+        self, columns: tuple[Spectrum, ...], optics: Optics, shifts: np.ndarray, states: int
+    ) -> np.ndarray:
+        """(columns, states, shifts, channels) with a response of one; zero beyond the last node.
+
+        Each shift is kept, so exposures that ask for the same ones share the work.
+        """
+        views = self.views.first(states)
+        whole = np.zeros((len(columns), states, len(shifts), self.wavelength.size))
+        for own, template, transform in zip(whole, columns, self.planet(columns, optics), strict=True):
+
+            def observe(keys: list[Any], transform: np.ndarray = transform) -> np.ndarray:
+                wanted = np.array([key[0] for key in keys])
+                return np.ascontiguousarray(
+                    optics.spectrograph.observe(transform, wanted, views).swapaxes(0, 1)
+                )
+
+            keys = [(shift, template, optics, states) for shift in shifts.tolist()]
+            np.stack(self._shifted.each(keys, observe), axis=1, out=own[: len(views.response)])
+        return whole
+
+    @cached_property
+    def _shifted(self) -> Cache:
+        return Cache(_SHIFTED_NUMBERS // (self.orders * self.wavelength.size))
+
+    @property
+    def orders(self) -> int:
+        """Of the states' series, as many as a planet's spectrum nearly always needs; rounded up."""
+        return next((own for own in _ORDERS if own >= len(self.states.to_series)), _ORDERS[-1])
 
     def blurred(self, template: Any) -> float:
         """The σ in km/s with which a template is already broadened. A function's has no samples."""

@@ -108,6 +108,14 @@ class Shared:
             nodes=int(nodes), noise=noise, depth=depth, absorbed=cut.star, scaled=nothing, added=nothing
         )
 
+    def for_star(self, cut: Cut) -> "Shared":
+        """With this cut's star as ``absorbed``."""
+        tellurics = cut.band.tellurics
+        return replace(
+            self,
+            absorbed=cut.star * (1 if self.depth is None or not tellurics else tellurics.factor(self.depth)),
+        )
+
     @property
     def star(self) -> np.ndarray:
         """At the nodes, with the lines that its model lacks."""
@@ -310,8 +318,7 @@ class Sheet:
             information = gram[1, 1] - sky * gram[0, 1]
             excess = (pull[1] - sky * pull[0]) / (information + 1e-30)
             depth = band.tellurics.fit(excess, information, self.shared.depth)
-            absorbed = self.cut.star * band.tellurics.factor(depth)
-            self.shared = replace(self.shared, depth=depth, absorbed=absorbed)
+            self.shared = replace(self.shared, depth=depth).for_star(self.cut)
             self._star = self._own_star()
         if not terms:
             return

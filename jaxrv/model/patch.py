@@ -43,7 +43,9 @@ class Patch:
         excess: (x, y) each spaxel's variance over what the field's noise law foresees.
         star, response: At the nodes: the starlight's spectrum, and what multiplies the planet's.
         sheet: The field's fit; None while the paper's model has no use for one.
+        residual: (x, y, channels) what that fit leaves of the pixels, with every source subtracted.
         hidden: Those of the ``sources`` that are subtracted from the pixels.
+        resumed: Whether the field's fit began where an earlier pass left it, and so needs fewer rounds.
     """
 
     cut: Cut
@@ -57,8 +59,10 @@ class Patch:
     psf: StampPSF
     starlight: tuple[Starlight, ...]
     sheet: Sheet | None = None
+    residual: np.ndarray | None = None
     sources: tuple[Source, ...] = ()
     hidden: tuple[Source, ...] = ()
+    resumed: bool = False
 
     @property
     def band(self) -> Band:
@@ -104,6 +108,14 @@ class Patch:
             flux -= light(self.hidden, self.band, x, y)
         return Pixels(x, y, flux, bands, _whole_orders(self.band.states.series[x, y]))
 
+    def residuals(self, x: np.ndarray, y: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
+        """The ``residual`` and ``bands`` of the same spaxels."""
+        assert self.residual is not None
+        at = tuple(np.pad(index, (0, size - len(x))) for index in (x, y))
+        bands = self.bands[at]
+        bands[len(x) :] = 0
+        return self.residual[at], bands
+
     def sheets(self) -> Iterator[Sheet]:
         """The field's fit in every live spaxel, a part at a time."""
         assert self.sheet is not None
@@ -121,10 +133,10 @@ class Patch:
             return replace(self, sources=tuple(sources))
         band, teachers = self.band, outside(sources, sheet) * 1.0
         sheet = sheet.step(light(sources, band, sheet.x, sheet.y), teachers)
-        if band.is_cube and band.model.chooses_nodes:
+        if band.is_cube and band.model.chooses_nodes and not self.resumed:
             sheet = sheet.with_nodes(teachers)
         if sources:
-            sheet = sheet.step(teachers=teachers)
+            sheet = sheet if self.resumed else sheet.step(teachers=teachers)
             for n, source in enumerate(sources):
                 sources[n] = fit_source(source, sources[:n] + sources[n + 1 :], sheet, correction, 2)
         sheet = sheet.step(light(sources, band, sheet.x, sheet.y), teachers)
@@ -144,12 +156,15 @@ def outside(sources: Sequence[Source], sheet: Sheet) -> np.ndarray:
     return (squares <= 1) | (squares.argsort(kind="stable").argsort() < (squares.size + 1) // 2)
 
 
-def first_patch(cut: Cut) -> Patch:
-    """The patch before any source is known."""
+def first_patch(cut: Cut, shared: Shared | None = None) -> Patch:
+    """The patch before any source is known. An earlier pass may have fitted what the field ``shared``."""
     model = cut.band.model
     if model.paper and model.noise is None:
         return _papers(cut)
-    return _measured(_first_fit(cut), (), spare_sources=True)
+    if shared is None:
+        return _measured(_first_fit(cut), (), spare_sources=True)
+    sheet = Sheet(cut, *_teachers(cut), shared.for_star(cut)).step()
+    return replace(_measured(sheet, (), spare_sources=True), resumed=True)
 
 
 def _starlight(band: Band, nodes: int) -> tuple[Starlight, ...]:
@@ -189,12 +204,18 @@ def _papers(cut: Cut) -> Patch:
     )
 
 
-def _first_fit(cut: Cut) -> Sheet:
+def _teachers(cut: Cut) -> tuple[np.ndarray, np.ndarray]:
+    """The spaxels that the field is fitted to."""
     x, y = np.nonzero(cut.known.any(axis=2))
     if x.size > _MOST_TEACHERS:
         brightest = np.argsort(-cut.filled.sum(axis=2)[x, y], kind="stable")[: _MOST_TEACHERS // 3]
         some = np.union1d(brightest, np.linspace(0, x.size - 1, 2 * _MOST_TEACHERS // 3).astype(int))
         x, y = x[some], y[some]
+    return x, y
+
+
+def _first_fit(cut: Cut) -> Sheet:
+    x, y = _teachers(cut)
     sheet = Sheet(cut, x, y, Shared.first(cut)).step(teachers=np.zeros(x.size))
     teachers = np.ones(x.size)
     for _ in range(_FIRST_ROUNDS - 1):
@@ -234,7 +255,7 @@ def _seeing(band: Band, sources: Sequence[Source]) -> StampPSF:
 def _measured(taught: Sheet, sources: Sequence[Source], spare_sources: bool) -> Patch:
     cut, shared, field = taught.cut, taught.shared, taught.cut.known.shape[:2]
     flux, good, bands = np.zeros_like(cut.flux), np.zeros_like(cut.known), np.zeros(0, np.float32)
-    log_det, excess = np.zeros(field), np.ones(field)
+    log_det, excess, residual = np.zeros(field), np.ones(field), np.zeros(flux.shape, np.float32)
     for sheet in _sheets(taught, sources):
         at, kept = (sheet.x, sheet.y), sheet.kept(spare_sources)
         pixels = sheet.residuals(sheet.put(kept))
@@ -244,6 +265,7 @@ def _measured(taught: Sheet, sources: Sequence[Source], spare_sources: bool) -> 
         bands = bands if bands.size else np.zeros((*field, *own.shape[1:]), np.float32)
         bands[at], good[at], excess[at] = own, kept, shared.noise.excess(pixels)
         flux[at] = np.where(kept, cut.flux[at], cut.filled[at]) - sheet.host(sheet.correction)
+        residual[at] = sheet.host(sheet.residual)
     return Patch(
         cut=cut,
         flux=flux,
@@ -256,5 +278,6 @@ def _measured(taught: Sheet, sources: Sequence[Source], spare_sources: bool) -> 
         psf=_seeing(cut.band, sources),
         starlight=_starlight(cut.band, shared.nodes),
         sheet=taught,
+        residual=residual,
         sources=tuple(sources),
     )

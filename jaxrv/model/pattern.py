@@ -13,14 +13,14 @@ import numpy as np
 from jaxrv.data.combination import night_of
 from jaxrv.data.sky import MAS_A_DEGREE
 from jaxrv.model.patch import outside
-from jaxrv.model.prepare import Exposure
+from jaxrv.model.prepare import Exposure, Groundwork
 
 FEWEST_EXPOSURES = 5
 """With fewer, the correction is too noisy to be worth a second pass."""
 
 _SURE_SNR = 8.0
 _APART = 0.7  # stamps
-_SAMPLE_PIXELS = 20_000
+_SAMPLE_PIXELS, _NUMBERS_IN_MEMORY = 20_000, 2**24
 # Variances to try, over that of a usual pixel's noise.
 _TRIALS = np.array([0, 0.01, 0.03, 0.1, 0.3, 1, 3, 10])
 _WORTHWHILE = 0.005  # of the variance
@@ -43,6 +43,7 @@ class Imprint:
     values: np.ndarray
     light: np.ndarray
     places: dict[str, np.ndarray]
+    groundwork: Groundwork | None = None
 
     @classmethod
     def of(cls, exposure: Exposure) -> "Imprint | None":
@@ -83,7 +84,14 @@ class Imprint:
             ),
             values=values,
             light=light,
+            groundwork=Groundwork.of(exposure),
             places={kind: np.array(own) / reach for kind, own in places.items() if own} | sky,
+        )
+
+    def at(self, spaxels: slice) -> np.ndarray:
+        """(spaxels, 4, channels) the ``values`` and the ``light`` in a run of the flattened field."""
+        return np.stack(
+            [own.reshape(-1, own.shape[2])[spaxels] for own in (*self.values, self.light)], axis=1
         )
 
 
@@ -95,7 +103,7 @@ def _apart(one: dict[str, np.ndarray], other: dict[str, np.ndarray]) -> np.ndarr
     return np.hypot(*(one["sky"] - other["sky"])) > 1 if "sky" in kinds else np.array(False)
 
 
-def _sums(values: np.ndarray) -> np.ndarray:
+def _sums(values: np.ndarray | tuple[np.ndarray, ...]) -> np.ndarray:
     """The normal equations of gain and level."""
     residual, light, unit = values
     return np.stack([light * residual, unit * residual, light * light, light * unit, unit * unit])
@@ -118,20 +126,24 @@ def _priors(samples: np.ndarray, apart: np.ndarray) -> tuple[float, float]:
     used = (unit > 0) & (others[-1] > 0)
     if not used.any():
         return 0.0, 0.0
-    scales = [float(np.median(each[used] ** 2)) or 1.0 for each in (light, unit)]
-
-    def misfit(priors: tuple[float, float]) -> float:
-        gain, level = _estimates(others, *priors)
-        return float(np.mean((residual - gain * light - level * unit)[used] ** 2))
-
-    best = min(product(*((_TRIALS / scale).tolist() for scale in scales)), key=misfit)
-    return (
-        (best[0], best[1]) if misfit((best[0], best[1])) < (1 - _WORTHWHILE) * misfit((0, 0)) else (0.0, 0.0)
-    )
+    one, other = ((float(np.median(each[used] ** 2)) or 1.0) ** -0.5 for each in (light, unit))
+    # As shares of a usual pixel's, which float32 can hold.
+    others = (others[:, used] * np.c_[[one, other, one**2, one * other, other**2]]).astype(np.float32)
+    residual, light, unit = (samples[:, used] * np.c_[[1, one, other]]).astype(np.float32)
+    trials, misfits = list(product(_TRIALS.tolist(), repeat=2)), np.zeros(_TRIALS.size**2)
+    for some in (slice(start, start + _SAMPLE_PIXELS) for start in range(0, residual.size, _SAMPLE_PIXELS)):
+        for n, priors in enumerate(trials):
+            gain, level = _estimates(others[:, some], *priors)
+            left = residual[some] - gain * light[some] - level * unit[some]
+            misfits[n] += left @ left
+    gain, level = trials[misfits.argmin() * (misfits.min() < (1 - _WORTHWHILE) * misfits[0])]
+    return gain * one**2, level * other**2
 
 
 def fixed_patterns(load: Callable[[int], Imprint | None], count: int) -> Iterator[tuple[int, np.ndarray]]:
     """The index of each exposure that can be corrected, and what to subtract from its cube.
+
+    That comes in parts, as (spaxels, channels) arrays for one run of the cube's spaxels after another.
 
     Args:
         load: Gives the imprint of each of the ``count`` exposures, so that few are in memory at once.
@@ -156,17 +168,26 @@ def fixed_patterns(load: Callable[[int], Imprint | None], count: int) -> Iterato
         )
         if not any(priors):
             continue
-        # In units of the priors, so that float32 holds the squares whatever the flux's unit.
-        gain, level = np.sqrt(priors)
-        units = np.array([1, gain, level], np.float32)[:, None, None, None]
-        total = sum(_sums(loaded(index).values * units) for index in members)
-        for index, row in zip(members.tolist(), apart, strict=True):
-            if any(far.any() for far in row):
-                sums = np.array(total)
-                for other, far in zip(members, row, strict=True):
-                    if not far.all():
-                        near = ~far if far.any() else slice(None)
-                        sums[:, near] -= _sums((loaded(other).values[:, near].T * units.ravel()).T)
-                # Where no exposure is left, the sums hold only rounding errors.
-                own = _estimates(sums * np.any(np.broadcast_arrays(*row), axis=0)[..., None], 1, 1)
-                yield index, (gain * own[0] * loaded(index).light + level * own[1]).astype(np.float32)
+        field, channels = loaded(members[0]).light.shape[:2], loaded(members[0]).light.shape[2]
+        far = np.array([[np.broadcast_to(each, field).ravel() for each in row] for row in apart])
+        step = max(_NUMBERS_IN_MEMORY // (4 * members.size * channels), 1)
+        for some in (slice(start, start + step) for start in range(0, far.shape[2], step)):
+            values = np.stack([loaded(index).at(some) for index in members], axis=2)
+            corrections = _corrections(values, far[..., some], *np.sqrt(priors).tolist())
+            for index, own, others in zip(members.tolist(), corrections, far, strict=True):
+                if others.any():
+                    yield index, own
+
+
+def _corrections(values: np.ndarray, far: np.ndarray, gain: float, level: float) -> np.ndarray:
+    """(exposures, spaxels, channels) from ``Imprint.at`` as (spaxels, 4, exposures, channels).
+
+    ``far`` says in which (exposures, exposures, spaxels) the sky lies elsewhere. The sums are in units of the
+    priors' widths, so that float32 holds the squares whatever the flux's unit.
+    """
+    corrections = np.empty((len(far), len(values), values.shape[3]), np.float32)
+    for spaxel, (residual, light, unit, whole) in enumerate(values):
+        sums = far[..., spaxel].astype(np.float32) @ _sums((residual, gain * light, level * unit))
+        own = _estimates(sums, 1, 1)
+        corrections[:, spaxel] = gain * own[0] * whole + level * own[1]
+    return corrections

@@ -14,12 +14,12 @@ from jaxrv.errors import FileError, held_warnings, warn
 from jaxrv.model.band import Band
 from jaxrv.model.checks import check_setup
 from jaxrv.model.coverage import rest_span
-from jaxrv.model.field import Cut
+from jaxrv.model.field import Cut, Shared
 from jaxrv.model.model import Model
 from jaxrv.model.patch import Patch, first_patch
 from jaxrv.model.star import FieldStar, measure_star
 from jaxrv.processing.broaden import require_coverage
-from jaxrv.processing.clean import clean
+from jaxrv.processing.clean import Cleaned, clean
 from jaxrv.settings.groups import Method
 from jaxrv_kernels.clean import grow
 from jaxrv_kernels.doppler import log_shift
@@ -85,6 +85,33 @@ class Exposure:
         return self.scale, self.observation.flux_unit or "data units"
 
 
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Groundwork:
+    """What one pass over a cube can hand to the next, once the pixels' pattern has changed it a little.
+
+    Attributes:
+        smooth, filled: ``Cut``'s mask as bits; and the places and values of the pixels that were filled.
+    """
+
+    scale: float
+    smooth: np.ndarray
+    filled: tuple[np.ndarray, np.ndarray]
+    shared: Shared
+
+    @classmethod
+    def of(cls, exposure: Exposure) -> "Groundwork":
+        (patch,) = exposure.patches
+        assert patch.sheet is not None
+        cut, shared = patch.cut, replace(patch.sheet.shared, absorbed=np.zeros(0))
+        changed = np.flatnonzero(cut.filled != cut.flux)
+        return cls(
+            scale=exposure.scale,
+            smooth=np.packbits(cut.smooth),
+            filled=(changed, cut.filled.flat[changed]),
+            shared=shared,
+        )
+
+
 def _applied_correction(observation: Observation, model: Model) -> float:
     """What a ground-based pipeline has already shifted the telluric lines by, km/s."""
     if not (model.transmission or (model.calibration and model.calibration.transmission)):
@@ -140,7 +167,9 @@ def _star(band: Band, used: np.ndarray, correction: float) -> tuple[np.ndarray, 
     return band.host, depth
 
 
-def _cut(data: Cube | Spectrum, band: Band, order: int, scale: float, correction: float) -> Cut | None:
+def _cut(
+    data: Cube | Spectrum, band: Band, order: int, scale: float, correction: float, earlier: Groundwork | None
+) -> Cut | None:
     """None if no pixel is left."""
 
     def cut(values: np.ndarray) -> np.ndarray:
@@ -153,7 +182,12 @@ def _cut(data: Cube | Spectrum, band: Band, order: int, scale: float, correction
     if band.star:
         known = known & ~band.star.saturated[..., None]
     error = None if data.error is None else cut(data.error) / scale
-    cleaned = clean(flux, known, error, on_device=band.is_cube and on_accelerator())
+    if earlier:
+        good = np.unpackbits(earlier.smooth, count=flux.size).view(bool).reshape(flux.shape)
+        cleaned = Cleaned(flux.copy(), good & known)
+        cleaned.flux.flat[earlier.filled[0]] = earlier.filled[1]
+    else:
+        cleaned = clean(flux, known, error, on_device=band.is_cube and on_accelerator())
     if band.model.clean:
         known = known & ~grow(known & (flux == 0))
     known, smooth = (padded(mask) & band.usable for mask in (known, cleaned.good))
@@ -185,11 +219,16 @@ def _band(data: Cube | Spectrum, model: Model, channels: slice, applied: float) 
 
 
 def prepare(
-    data: Cube | Spectrum, model: Model, *, barycentric: Method = "astropy", band: Band | None = None
+    data: Cube | Spectrum,
+    model: Model,
+    *,
+    barycentric: Method = "astropy",
+    band: Band | None = None,
+    earlier: Groundwork | None = None,
 ) -> Exposure:
     """All the work on an exposure that comes before the kernels. It is safe to run in a thread.
 
-    A cube can be given the ``band`` of an earlier copy of itself.
+    A cube can be given the ``band`` of an earlier copy of itself, or the groundwork of an ``earlier`` pass.
     """
     observation = data.observation
     with held_warnings() as notes:
@@ -197,14 +236,18 @@ def prepare(
         correction = barycentric_correction(observation, barycentric) + applied
         if correction and not isinstance(barycentric, int | float) and below_horizon(observation):
             flags.append("below_horizon")
-        scale = float(np.abs(data.flux).sum(dtype=float) / np.count_nonzero(data.good))
+        scale = (
+            earlier.scale
+            if earlier
+            else float(np.abs(data.flux).sum(dtype=float) / np.count_nonzero(data.good))
+        )
         if scale == 0:
             raise FileError(observation.name, "its flux is zero everywhere")
         cuts = (
-            _cut(data, band or _band(data, model, channels, applied), order, scale, correction)
+            _cut(data, band or _band(data, model, channels, applied), order, scale, correction, earlier)
             for order, channels in _runs(data, model)
         )
-        patches = tuple(first_patch(cut) for cut in cuts if cut)
+        patches = tuple(first_patch(cut, earlier.shared if earlier else None) for cut in cuts if cut)
         if not any(patch.live.any() for patch in patches):
             raise FileError(observation.name, "no pixel is left after masking")
         if observation.site and model.star and not patches[0].band.has_transmission:

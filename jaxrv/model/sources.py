@@ -7,16 +7,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxrv.data.spectrum import Spectrum
-from jaxrv.model.band import Band
+from jaxrv.model.band import Band, lattice_step
 from jaxrv.model.field import Sheet
-from jaxrv_kernels.doppler import log_shift
+from jaxrv_kernels.doppler import log_shift, rv_of
 
 Templates = tuple[Spectrum, ...]
 """The planet columns of one fit."""
 
 _ORDERS = 12  # of the states' series
 _NUDGE = 1e-3
-_LINEAR_REACH = 0.05  # line widths
+_LINEAR_REACH, _LATTICE = 0.05, 0.04  # line widths
 # The widths of priors on the RV (line widths), x, y (spaxels) and the log of the PSF's width.
 _PRIORS = np.array([0.7, 0.7, 0.7, 0.2])
 _UNMODELLED_RADIUS = 3.0
@@ -80,17 +80,19 @@ def light(sources: Sequence[Source], band: Band, x: np.ndarray, y: np.ndarray) -
     return total
 
 
-def recorded_spectra(
-    band: Band, templates: Templates, rv: float, correction: float, response: np.ndarray, orders: int | None
-) -> tuple[np.ndarray, np.ndarray]:
-    """(columns, orders, channels) series of the templates at this RV, and of their derivatives in it."""
-    nudge = _NUDGE * band.sigma
-    shifts = log_shift(np.array([rv, rv + nudge]), correction)
+def _series_near(
+    band: Band, templates: Templates, rv: float, correction: float, response: np.ndarray
+) -> tuple[float, np.ndarray, np.ndarray]:
+    """An RV near this one, and there the (columns, orders, channels) series and their derivatives in RV."""
+    step, orders = lattice_step(_LATTICE * band.line_width), min(_ORDERS, len(response))
+    shifts = step * (np.floor(log_shift(np.array([rv]), correction) / step) + np.arange(2))
     optics = band.optics(abs(shifts[0]) + band.model.vsini, product=True)
-    views = band.views.responding(response / optics.absorbed).first(orders or len(response))
-    at_nodes = [optics.spectrograph.observe(each, shifts, views) for each in band.planet(templates, optics)]
-    here, beside = band.states.to_series[:orders, :orders] @ np.transpose(at_nodes, (2, 0, 1, 3))
-    return here, (beside - here) / nudge
+    spectra = (
+        band.planet_at_nodes(templates, optics, shifts, orders) * (response / optics.absorbed)[:orders, None]
+    )
+    here, beside = band.states.to_series[:orders, :orders] @ spectra.transpose(2, 0, 1, 3)
+    low, high = rv_of(shifts, correction)
+    return (low + high) / 2, (here + beside) / 2, (beside - here) / (high - low)
 
 
 def fit_source(
@@ -115,8 +117,7 @@ def fit_source(
 
     for step in range(steps + 1):
         if abs(point[0] - exact_rv) > _LINEAR_REACH * band.line_width:
-            exact_rv = point[0]
-            exact, slopes = recorded_spectra(band, source.templates, exact_rv, correction, response, _ORDERS)
+            exact_rv, exact, slopes = _series_near(band, source.templates, point[0], correction, response)
         spectra = exact + (point[0] - exact_rv) * slopes
         source = replace(moved(point), amplitudes=amplitudes, spectrum=np.tensordot(amplitudes, spectra, 1))
         if step == steps:

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.interpolate import BSpline
 from scipy.linalg import cho_solve_banded, cholesky_banded
 
-from jaxrv_kernels.grid import Continuum
+from jaxrv_kernels.explicit import Continuum
 from jaxrv_kernels.starlight import Support
 
 ORDER_PADDING = 256
@@ -43,11 +43,11 @@ def spline_amplitudes(gram: np.ndarray, pull: np.ndarray) -> np.ndarray:
     return solved.T.reshape(pull.shape).astype(np.float32)
 
 
-def star_times_splines(star: np.ndarray, usable: np.ndarray, count: int) -> Continuum:
-    """For a cube whose star has this (orders, channels) series."""
-    shapes = spline_shapes(usable.size, usable.size, count)[0]
+def star_times(star: np.ndarray, usable: np.ndarray, splines: int) -> Continuum:
+    """For a cube whose star is (states, channels). Four splines are one cubic across the band."""
+    shapes = spline_shapes(usable.size, usable.size, splines)[0]
     design = shapes * star[0] * usable
     gram = design @ design.T
     return Continuum(
-        star, shapes, np.linalg.solve(gram + _RIDGE * gram.diagonal().mean() * np.eye(count), design)
+        star, shapes, np.linalg.solve(gram + 1e-10 * gram.diagonal().mean() * np.eye(splines), design)
     )

@@ -1,7 +1,8 @@
 """The stamp around one spaxel, for fits between the spaxels and between the RVs."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
+import jax
 import numpy as np
 
 from jaxrv.model.band import Optics
@@ -10,15 +11,25 @@ from jaxrv.model.sources import Templates
 from jaxrv.model.starlight import solve_starlight
 from jaxrv.search.engine import Engine
 from jaxrv.search.evidence import Evidence
-from jaxrv.search.segments import Segment
-from jaxrv_kernels.arrays import compiled
+from jaxrv.search.segments import Plan
+from jaxrv_kernels.arrays import Array, compiled, padded_to
 from jaxrv_kernels.direct import SolvedStamp, Stamp
+from jaxrv_kernels.explicit import written_at_nodes
+from jaxrv_kernels.grid import Moments, every_term
 from jaxrv_kernels.planet import column_pairs
 
-_CUBE_RVS, _SPECTRUM_RVS = 16, 64  # at once; fixed, so that every grid shares one compiled kernel
+_CUBE_RVS, _SPECTRUM_RVS, _EXPLICIT_RVS = (
+    16,
+    64,
+    11,
+)  # at once; fixed, so that every grid shares one compiled kernel
 _SHARE = 0.1  # of the tolerance, below which a term of the PSF is dropped
 
-_moments = compiled(Stamp.moments)
+_moments, _written = compiled(Stamp.moments), compiled(written_at_nodes)
+
+
+def _chunks(shifts: np.ndarray, count: int) -> np.ndarray:
+    return np.pad(shifts, (0, -shifts.size % count), mode="edge").reshape(-1, count)
 
 
 class Cutout:
@@ -45,41 +56,69 @@ class Cutout:
         totals["noise_log_det"] = np.full((1, 1), self.patch.noise_log_det[self.x, self.y].sum())
         return Evidence(rv=rv, a=a[:, :, None], b=b[:, :, None], covered=np.ones((1, 1), bool), **totals)
 
-    def grid(
-        self, columns: Templates, optics: Optics, rv: np.ndarray, segments: Sequence[Segment] = ()
-    ) -> Callable[[np.ndarray, np.ndarray], Evidence]:
-        """A function from offsets dx, dy from the centre to the evidence there.
-
-        Each RV is evaluated directly, unless the ``segments`` of a plan interpolate it.
-        """
-        psf, band = self.patch.psf, self.patch.band
+    def _filtered_moments(self, columns: Templates, plan: Plan, shifts: np.ndarray) -> tuple[np.ndarray, ...]:
+        """a and b before the PSF's images: (column pairs, spaxels, terms, terms, RVs) and the like."""
+        band = self.patch.band
         terms = int(np.flatnonzero(band.psf.strengths > _SHARE * band.model.tolerance)[-1]) + 1
-        stamp, transforms = self.stamp(optics), band.planet(columns, optics)
-        nodes = np.concatenate([segment.nodes for segment in segments]) if segments else rv
-        count = _CUBE_RVS if band.is_cube else _SPECTRUM_RVS
-        chunks = np.pad(nodes, (0, -nodes.size % count), mode="edge").reshape(-1, count)
+        chunks = _chunks(shifts, _CUBE_RVS if band.is_cube else _SPECTRUM_RVS)
         parts = self.engine.exactly(
-            lambda *own: [_moments(*own, each, terms) for each in chunks], stamp, transforms
+            lambda *own: [_moments(*own, each, terms) for each in chunks],
+            self.stamp(plan.optics),
+            band.planet(columns, plan.optics),
         )
         square, linear = (np.concatenate(own, axis=-1, dtype=float) for own in zip(*parts, strict=True))
-        square = np.array([square[:, i, :, j] for i, j in column_pairs(len(columns))])
-        square, linear = (
-            square.reshape(len(square), -1, chunks.size),
-            linear.swapaxes(0, 1).reshape(len(columns), -1, chunks.size),
+        return np.array([square[:, i, :, j] for i, j in column_pairs(len(columns))]), linear.swapaxes(0, 1)
+
+    def _explicit_moments(self, columns: Templates, plan: Plan, shifts: np.ndarray) -> tuple[np.ndarray, ...]:
+        """The same from the explicit kernel, with the spectra that the maps and other exposures have used."""
+        band, how, count = self.patch.band, plan.explicit, len(columns)
+        assert how is not None
+        weights = band.states.series[self.pixels.x, self.pixels.y, : how.orders]
+        weights = weights @ band.states.to_series[: how.orders, : how.orders]
+        inputs = (
+            padded_to(weights.T, how.orders).T,
+            padded_to(self.patch.response / plan.optics.absorbed, how.orders),
         )
 
+        def every_chunk(*own: Array) -> list[Moments]:
+            chunks = _chunks(shifts, _EXPLICIT_RVS)
+            return [
+                _written(band.planet_at_nodes(columns, plan.optics, each, how.orders), *own)
+                for each in chunks
+            ]
+
+        parts = self.engine.exactly(
+            every_chunk, self.spaxels, *inputs, padded_to(band.psf.basis, how.psf_terms)
+        )
+        linear, listed = (
+            np.concatenate(own, axis=-1) for own in zip(*map(jax.tree.leaves, parts), strict=True)
+        )
+        square = np.empty((count, how.psf_terms, count, how.psf_terms, *listed.shape[1:]))
+        for (left, right), own in zip(every_term(count, how.psf_terms).pairs, listed, strict=True):
+            square[*left, *right] = square[*right, *left] = own
+        square = np.array([square[i, :, j] for i, j in column_pairs(count)])
+        return np.moveaxis(square, 3, 1), linear.reshape(count, -1, *linear.shape[1:]).swapaxes(1, 2)
+
+    def grid(
+        self, columns: Templates, plan: Plan, rv: np.ndarray
+    ) -> Callable[[np.ndarray, np.ndarray], Evidence]:
+        """A function from offsets dx, dy from the centre to the evidence there, at the plan's RVs."""
+        psf, segments = self.patch.psf, plan.segments
+        moments = self._explicit_moments if plan.explicit else self._filtered_moments
+        square, linear = moments(columns, plan, np.concatenate([segment.shifts for segment in segments]))
+        terms = linear.shape[2]
+        square, linear = (own.reshape(len(own), -1, own.shape[-1]) for own in (square, linear))
+
         def on_grid(values: np.ndarray) -> np.ndarray:
-            if not segments:
-                return values[..., : rv.size]
             whole, start = np.empty((*values.shape[:-1], rv.size)), 0
             for segment in segments:
-                whole[..., segment.where] = segment.to_grid(values[..., start : start + segment.nodes.size])
-                start += segment.nodes.size
+                whole[..., segment.where] = segment.to_grid(values[..., start : start + segment.shifts.size])
+                start += segment.shifts.size
             return whole
 
         def at(dx: np.ndarray, dy: np.ndarray) -> Evidence:
             x, y = self.pixels.x - self.centre[0] - dx[:, None], self.pixels.y - self.centre[1] - dy[:, None]
-            images = psf.images(x, y)[..., :terms]
+            images = padded_to(psf.images(x, y).T, terms).T
             pairs = (images[..., None] * images[..., None, :]).reshape(dx.size, -1)
             return self.evidence(rv, on_grid(pairs @ square), on_grid(images.reshape(dx.size, -1) @ linear))
 

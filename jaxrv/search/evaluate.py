@@ -14,7 +14,7 @@ from jaxrv.search.evidence import Evidence, join_orders
 from jaxrv.search.layout import PIECE, choose_layout
 from jaxrv.search.segments import Plan, plan_grid
 from jaxrv.search.tile import Tile
-from jaxrv_kernels.arrays import Array, compiled
+from jaxrv_kernels.arrays import Array, compiled, padded_to
 from jaxrv_kernels.grid import Moments
 from jaxrv_kernels.linalg import matmul
 from jaxrv_kernels.planet import NullFit
@@ -54,9 +54,12 @@ def evaluate_patch(
     for (xs, ys), target, source in layout.tiles(field, psf.stamp // 2):
         tile = Tile(patch, xs, ys, engine, block=layout.block, keep=layout.keep)
         for segment in layout.plan.segments:
-            weights = engine.put(stamp_weights(psf.centred, segment.terms))
+            images = padded_to(psf.centred.T, 1 + max(k for _, k in segment.terms.components)).T
+            weights = engine.put(
+                stamp_weights(images.astype(np.float32 if layout.plan.lines_only else float), segment.terms)
+            )
             for own, columns in zip(sums, templates, strict=True):
-                a, b, null = _sum_stamps(*tile.moments(columns, layout.plan, segment, correction), weights)
+                a, b, null = _sum_stamps(*tile.moments(columns, layout.plan, segment), weights)
                 own += [] if own else [np.empty((len(part), *field, rv.size)) for part in (a, b)]
                 for start in range(0, segment.where.size, PIECE):
                     where, parts = segment.where[start : start + PIECE], (a, b)

@@ -19,7 +19,6 @@ from jaxrv.model.model import Model
 from jaxrv.model.noise import MeasuredNoise
 from jaxrv.model.prepare import Exposure, prepare
 from jaxrv.model.psf import REACH
-from jaxrv.model.sources import recorded_spectra
 from jaxrv.search.engine import Engine
 from jaxrv.search.evaluate import evaluate_patch
 from jaxrv.search.evidence import Evidence
@@ -27,6 +26,7 @@ from jaxrv.search.rescale import Scatter
 from jaxrv.search.search import Search, rv_grid
 from jaxrv.search.survey import MOST_SOURCES
 from jaxrv.settings.groups import InjectSettings, Method, SearchSettings
+from jaxrv_kernels.doppler import log_shift
 
 _RING = 2.0  # spaxels
 
@@ -38,10 +38,17 @@ def planet_light(data: Cube | Spectrum, exposure: Exposure, planets: Sequence[Ca
     for patch, share in zip(exposure.patches, exposure.throughput, strict=True):
         band, columns = patch.band, exposure.model.columns()
         for planet in planets:
-            series = recorded_spectra(band, columns, planet.rv, exposure.correction, patch.response, None)[0]
+            shift = log_shift(np.array([planet.rv]), exposure.correction)
+            optics = band.optics(abs(shift[0]) + band.model.vsini, product=True)
+            views = band.views.responding(patch.response / optics.absorbed)
+            at_nodes = optics.spectrograph.observe(band.planet(columns, optics).mean(axis=0), shift, views)
             images = patch.psf.images(x - (planet.x or 0), y - (planet.y or 0))
             lit = images.any(axis=2)
-            own = band.states.series[lit] @ series.mean(axis=0) * (images[lit] @ band.psf.basis)
+            own = (
+                band.states.series[lit]
+                @ (band.states.to_series @ at_nodes[:, 0])
+                * (images[lit] @ band.psf.basis)
+            )
             light[lit, band.channels] += (
                 share * planet.flux / exposure.flux_unit[0] * exposure.scale * own[:, : band.length]
             )

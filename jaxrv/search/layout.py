@@ -10,6 +10,7 @@ from jaxrv.model.patch import Patch
 from jaxrv.model.sources import Templates
 from jaxrv.search.engine import Engine
 from jaxrv.search.segments import Plan, Segment, plan_grid
+from jaxrv_kernels.explicit import RUN
 
 # On a CPU, chunks of these sizes stay in cache and still fill the matrix units.
 _CPU_BLOCK, _CPU_BLOCK_PIXELS = 256, 2**20
@@ -54,7 +55,7 @@ class Layout:
 
 def _numbers(patch: Patch, plan: Plan, segment: Segment) -> tuple[int, int, int]:
     """How many numbers a segment holds at once: in all, for each spaxel of a tile, and of a block."""
-    terms, nodes, channels = segment.terms, segment.nodes.size, patch.band.wavelength.size
+    terms, nodes, channels = segment.terms, segment.shifts.size, patch.band.wavelength.size
     planets = 1 + max(column for column, _ in terms.components)
     stars, bands, views = sum(map(len, patch.supports)), patch.bands.shape[2], patch.band.views
     linear, square, cross = terms.widths(nodes)
@@ -68,13 +69,17 @@ def _numbers(patch: Patch, plan: Plan, segment: Segment) -> tuple[int, int, int]
         * (2 + 2 * widths)
         * (1 if plan.optics.spectrograph.transmission is None else nodes)
     )
-    shared = fine + channels * samples * (nodes + terms.orders)
-    shared += (
-        channels * nodes * (planets * terms.orders + 3 * len(terms.linear) + 2 * bands * len(terms.square))
-    )
+    orders = plan.explicit.orders if plan.explicit else terms.orders
+    shared = fine + channels * samples * (nodes + min(orders, len(views.width)))
     tile = 3 * moments + sums * (2 * patch.band.psf.stamp**2 * nodes + 4 * min(segment.where.size, PIECE))
     block = (7 + 2 * bands + 3 * len(patch.supports)) * channels + 4 * stars**2
-    block += linear + 3 * stars * cross + square + stars * len(terms.components) * nodes
+    if plan.explicit:
+        shared += 3 * channels * nodes * planets * orders
+        block += 3 * RUN * planets * (nodes + stars) + 3 * stars * moments
+    else:
+        rows = planets * orders + 3 * len(terms.linear) + 2 * bands * len(terms.square)
+        shared += channels * nodes * rows
+        block += linear + 3 * stars * cross + square + stars * len(terms.components) * nodes
     return shared, tile, block
 
 
@@ -106,7 +111,7 @@ def choose_layout(
                 f"the memory budget of {engine.budget / 1e9:g} GB is too small; "
                 f"this needs {needed * engine.dtype.itemsize / 1e9:.2g} GB"
             )
-        most, most_nodes = most // 2, max(segment.nodes.size for segment in plan.segments) * 3 // 4
+        most, most_nodes = most // 2, max(segment.shifts.size for segment in plan.segments) * 3 // 4
     share = (budget - shared) / 3
     spaxels = int(2 * share // per_tile)
 

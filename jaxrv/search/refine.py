@@ -1,7 +1,7 @@
 """From a peak of the map to a position, an RV posterior and a best fit (paper, section 5.1)."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.interpolate import CubicSpline
@@ -9,13 +9,14 @@ from scipy.special import log_ndtr, logsumexp
 
 from jaxrv.data.detection import BestFit
 from jaxrv.data.posterior import RVPosterior
-from jaxrv.model.band import Optics
+from jaxrv.model.band import Optics, lattice_step
 from jaxrv.model.sources import Templates
 from jaxrv.search.cutout import Cutout
 from jaxrv.search.evidence import Evidence, join_orders
 from jaxrv.search.segments import Plan, optics_for
 from jaxrv_kernels.arrays import Array, compiled
-from jaxrv_kernels.direct import Stamp
+from jaxrv_kernels.direct import SolvedStamp
+from jaxrv_kernels.doppler import log_shift, rv_of
 from jaxrv_kernels.linalg import einsum
 from jaxrv_kernels.planet import fit_planet
 
@@ -65,6 +66,13 @@ def _positions(log_density: LogDensity) -> tuple[np.ndarray, np.ndarray]:
     return offsets, density
 
 
+def _on_lattice(rv: np.ndarray, correction: float) -> np.ndarray:
+    """About as many RVs within the same range, at shifts that other exposures will ask for too."""
+    low, high = log_shift(rv[[0, -1]], correction)
+    step = lattice_step(1.5 * (high - low) / (rv.size - 1))
+    return rv_of(step * np.arange(np.ceil(low / step), high / step), correction)
+
+
 def locate(
     cutouts: Sequence[Cutout],
     columns: Templates,
@@ -83,10 +91,7 @@ def locate(
     the template's narrowest lines are right, so the two models are weighed by their likelihoods.
     """
     wanted = outline >= min(outline.max() - _NEGLIGIBLE, (outline.max() + np.median(outline)) / 2)
-    grids = [
-        c.grid(columns, plan.optics, rv[wanted], plan.within(wanted))
-        for c, plan in zip(cutouts, plans, strict=True)
-    ]
+    grids = [c.grid(columns, plan.within(wanted), rv[wanted]) for c, plan in zip(cutouts, plans, strict=True)]
     log_density, offsets = _log_density(grids, int(wanted.sum()), throughput, scale), np.zeros((2, 1))
     offsets, density = _positions(log_density) if subspaxel else (offsets, log_density(offsets))
     weights = np.exp(density - density.max()).sum(axis=1)
@@ -95,11 +100,13 @@ def locate(
     marginal, band, exact = outline.copy(), cutouts[0].patch.band, logsumexp(density, axis=0)
     marginal += np.interp(rv, rv[wanted], np.minimum(exact - outline[wanted], exact.max() - outline.max()))
     marginal[wanted] = exact
-    posterior, product = RVPosterior(rv, marginal), band.product
+    posterior, product, correction = RVPosterior(rv, marginal), band.product, cutouts[0].correction
 
     def at(near: np.ndarray, product: bool) -> np.ndarray:
+        shifts = np.round(log_shift(near, correction), 9)  # back on the lattice, if it came from there
         grids = [
-            c.grid(columns, optics_for(c.patch.band, near, c.correction, product), near) for c in cutouts
+            c.grid(columns, plan.at(optics_for(c.patch.band, rv, correction, product), shifts), near)
+            for c, plan in zip(cutouts, plans, strict=True)
         ]
         return logsumexp(_log_density(grids, near.size, throughput, scale)(offsets), axis=0)
 
@@ -122,7 +129,7 @@ def locate(
         posterior = RVPosterior(rv, marginal)
 
     if band.resolved and not product and posterior.error < _WIDEST_FOR_PRODUCT:
-        near = around(posterior.mode, 6 * posterior.error + _PRODUCT_SHIFT)
+        near = _on_lattice(around(posterior.mode, 6 * posterior.error + _PRODUCT_SHIFT), correction)
         separate, together = CubicSpline(rv, marginal)(near), at(near, True)
         gain = CubicSpline(near, together - separate)
         if np.interp(posterior.mode, rv[1:], np.diff(rv)) > posterior.error:
@@ -134,9 +141,8 @@ def locate(
 
 
 @compiled
-def _fit_stamp(stamp: Stamp, transforms: Array, point: Array) -> tuple[Array, ...]:
-    """At ``point`` = (RV, x, y): a, b, the unfiltered planet, and the residual."""
-    columns = stamp.planet(transforms, *point)
+def _fit_stamp(stamp: SolvedStamp, columns: Array) -> tuple[Array, ...]:
+    """For these unfiltered planet columns: a, b, the unfiltered planet, and the residual."""
     a, b, null = stamp.overlaps(columns)
     planet = einsum("c,csn->sn", fit_planet(a, b, null).amplitudes, columns)
     return a, b, planet, stamp.spaxels.residual - stamp.spaxels.remainder(stamp.filter(planet))
@@ -155,10 +161,15 @@ class Solution:
     def at(
         cls, cutout: Cutout, columns: Templates, optics: Optics, rv: float, x: float, y: float
     ) -> "Solution":
-        band, live = cutout.patch.band, cutout.x.size
-        transforms = band.planet(columns, optics)
-        result = cutout.engine.exactly(_fit_stamp, cutout.stamp(optics), transforms, np.array([rv, x, y]))
-        a, b, planet, residual = result
+        (band, psf), pixels, live = (cutout.patch.band, cutout.patch.psf), cutout.pixels, cutout.x.size
+        stamp, shift = cutout.stamp(optics), log_shift(np.array([rv]), cutout.correction)
+        spectra = [
+            stamp.spectrograph.observe(own, shift, stamp.views) for own in band.planet(columns, optics)
+        ]
+        light = np.array(spectra)[:, :, 0] * (psf.images(pixels.x - x, pixels.y - y) @ psf.basis)
+        # The PSF's size differs from night to night, and the kernel has no more need of it.
+        solved = replace(cutout.solved(), psf=None, psf_basis=None)
+        a, b, planet, residual = cutout.engine.exactly(_fit_stamp, solved, light)
         evidence = cutout.evidence(np.array([rv]), a[:, None, None], b[:, None, None])
         return cls(cutout, evidence, planet[:live], residual[:live])
 

@@ -4,22 +4,28 @@ Closely spaced RVs are interpolated from Chebyshev nodes. Widely spaced ones gai
 nodes, and are evaluated directly.
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
-from jaxrv.model.band import Band, Optics
+from jaxrv.model.band import Band, Optics, lattice_step
 from jaxrv.model.patch import Patch
 from jaxrv.model.sources import Templates
-from jaxrv.search.terms import Beside, choose_terms, leading_terms
+from jaxrv.search.terms import Explicit, choose_explicit, choose_terms, explicit_nodes
 from jaxrv_kernels import chebyshev
-from jaxrv_kernels.grid import Terms
+from jaxrv_kernels.doppler import log_shift, rv_of
+from jaxrv_kernels.grid import Terms, every_term
 
 _ROUGH_TOGETHER = 4  # times as many RVs at once, since they have so few terms
 _CLOSE = 0.5  # line widths
 _WIDEST_PANEL = 8.0  # line widths on each side of its centre
 _LARGEST_CORRECTION = 50.0  # km/s
+_CORRECTIONS_A_SIGMA = 8
+
+Choice = Callable[[float, float, int], tuple[Terms, int] | None]
+"""From a panel's centre and half width, and a number of nodes that is too many, to its terms and nodes."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,13 +33,13 @@ class Segment:
     """Some of a grid's RVs.
 
     Attributes:
-        nodes: The barycentric RVs at which the kernel runs.
+        shifts: The ``log_shift`` of each *node*, at which the kernel runs.
         where: The grid's indices that they yield.
         interpolation: (nodes, indices), or None if the first nodes are those RVs themselves.
     """
 
     terms: Terms
-    nodes: np.ndarray
+    shifts: np.ndarray
     where: np.ndarray
     interpolation: np.ndarray | None
 
@@ -47,90 +53,75 @@ class Plan:
     """How to evaluate one RV grid.
 
     Attributes:
+        explicit: For the explicit kernel; None for the structured one.
         slopes: The planet's columns are its spectrum and that spectrum's derivative.
-        splines: How many take the continuum out of the planet; see ``Continuum``.
+        lines_only: The planet is freed of its continuum, and fitted to the field's residuals by itself.
     """
 
     optics: Optics
     segments: tuple[Segment, ...]
-    size: int
+    explicit: Explicit | None = None
     slopes: bool = False
-    splines: int = 0
+    lines_only: bool = False
 
-    def within(self, wanted: np.ndarray) -> list[Segment]:
-        """The segments for the grid that holds the ``wanted`` RVs alone."""
+    def within(self, wanted: np.ndarray) -> "Plan":
+        """The plan for the grid that holds the ``wanted`` RVs alone."""
         index, segments = np.cumsum(wanted) - 1, []
         for segment in self.segments:
-            own, (nodes, matrix) = wanted[segment.where], (segment.nodes, segment.interpolation)
-            nodes, matrix = (nodes[: own.size][own], None) if matrix is None else (nodes, matrix[:, own])
+            own, (shifts, matrix) = wanted[segment.where], (segment.shifts, segment.interpolation)
+            shifts, matrix = (shifts[: own.size][own], None) if matrix is None else (shifts, matrix[:, own])
             if own.any():
-                segments.append(Segment(segment.terms, nodes, index[segment.where[own]], matrix))
-        return segments
+                segments.append(Segment(segment.terms, shifts, index[segment.where[own]], matrix))
+        return replace(self, segments=tuple(segments))
+
+    def at(self, optics: Optics, shifts: np.ndarray) -> "Plan":
+        """The plan for other RVs, each evaluated directly."""
+        segment = Segment(self.segments[0].terms, shifts, np.arange(shifts.size), None)
+        return replace(self, optics=optics, segments=(segment,))
 
 
-def _equal_parts(indices: np.ndarray, most: int) -> list[np.ndarray]:
+@dataclass(frozen=True, eq=False)
+class _Panel:
+    """A range of RVs that one set of nodes serves."""
+
+    terms: Terms
+    nodes: int
+    centre: float
+    half_width: float
+    where: np.ndarray
+
+    def segment(self, rv: np.ndarray, correction: float, rounded: float) -> Segment:
+        """Its nodes lie as for the ``rounded`` correction, so that exposures share their spectra."""
+        shifts = log_shift(self.centre + self.half_width * chebyshev.nodes(self.nodes), rounded)
+        places = (rv_of(log_shift(rv[self.where], correction), rounded) - self.centre) / self.half_width
+        return Segment(self.terms, shifts, self.where, chebyshev.interpolation(self.nodes, places))
+
+
+def _panels(band: Band, choose: Choice, rv: np.ndarray, margin: float, most_nodes: int) -> list[_Panel]:
+    """Equal panels over each run of close RVs, but none where direct evaluation is cheaper."""
+    panels: list[_Panel] = []
+    runs = np.split(np.arange(rv.size), np.flatnonzero(np.diff(rv) > _CLOSE * band.sigma) + 1)
+    for run in (run for run in runs if run.size > 1 and band.is_cube and most_nodes):
+        low, span = rv[run[0]], rv[run[-1]] - rv[run[0]]
+        count = int(np.ceil(span / (2 * _WIDEST_PANEL * band.sigma)))
+        while (choice := choose(low + span / 2, span / count / 2 + margin, run.size // count)) and choice[
+            1
+        ] > most_nodes:
+            count *= 2
+        half_width, number = span / count / 2, np.minimum((rv[run] - low) // (span / count), count - 1)
+        for own in np.unique(number) if choice else ():
+            panels.append(
+                _Panel(*choice, low + (2 * own + 1) * half_width, half_width + margin, run[number == own])
+            )
+    return panels
+
+
+def _direct(terms: Terms, shifts: np.ndarray, indices: np.ndarray, most: int) -> list[Segment]:
+    """Parts of one size."""
     size = -(-indices.size // -(-indices.size // most))
-    return [indices[start : start + size] for start in range(0, indices.size, size)]
-
-
-def _panels(
-    band: Band,
-    beside: Beside,
-    optics: Optics,
-    templates: Sequence[Templates],
-    rv: np.ndarray,
-    run: np.ndarray,
-    most_nodes: int,
-) -> list[Segment]:
-    """Equal panels over a run of close RVs, or none if direct evaluation is cheaper."""
-    low, span = rv[run[0]], rv[run[-1]] - rv[run[0]]
-    count = int(np.ceil(span / (2 * _WIDEST_PANEL * band.sigma)))
-    while True:
-        half_width = span / count / 2
-        choice = choose_terms(band, beside, optics, templates, low + span / 2, half_width, run.size // count)
-        if choice is None:
-            return []
-        if choice[1] <= most_nodes:
-            break
-        count *= 2
-    terms, nodes = choice
-    panel = np.minimum((rv[run] - low) // (2 * half_width), count - 1)
-    segments = []
-    for number in np.unique(panel):
-        centre, where = low + (2 * number + 1) * half_width, run[panel == number]
-        interpolation = chebyshev.interpolation(nodes, (rv[where] - centre) / half_width)
-        segments.append(Segment(terms, centre + half_width * chebyshev.nodes(nodes), where, interpolation))
-    return segments
-
-
-def _plan(
-    band: Band,
-    beside: Beside,
-    optics: Optics,
-    templates: Sequence[Templates],
-    rv: np.ndarray,
-    most: int,
-    most_nodes: int,
-) -> Plan:
-    segments: list[Segment] = []
-    if band.is_cube and most_nodes:
-        for run in np.split(np.arange(rv.size), np.flatnonzero(np.diff(rv) > _CLOSE * band.sigma) + 1):
-            segments += _panels(band, beside, optics, templates, rv, run, most_nodes) if run.size > 1 else []
-    rest = np.setdiff1d(np.arange(rv.size), [index for segment in segments for index in segment.where])
-    if rest.size:
-        choice = band.cache.get(
-            ("direct", beside, *templates), lambda: choose_terms(band, beside, optics, templates, 0, 0, 0)
-        )
-        assert choice is not None
-        segments += _direct(choice[0], rv, rest, most)
-    return Plan(optics, tuple(segments), rv.size, splines=beside.splines)
-
-
-def _direct(terms: Terms, rv: np.ndarray, indices: np.ndarray, most: int) -> list[Segment]:
-    parts = _equal_parts(indices, most)
+    parts = (indices[start : start + size] for start in range(0, indices.size, size))
     return [
-        Segment(terms, np.pad(rv[where], (0, parts[0].size - where.size), mode="edge"), where, None)
-        for where in parts
+        Segment(terms, np.pad(shifts[own], (0, size - own.size), mode="edge"), own, None) for own in parts
     ]
 
 
@@ -149,10 +140,16 @@ def plan_rough(
     most_nodes: int,
     slopes: bool = False,
 ) -> Plan:
-    """As ``plan_grid``, but with the leading terms alone: enough to find sources and to probe the noise."""
-    band, terms = patch.band, leading_terms(2 if slopes else len(templates[0]))
-    segments = _direct(terms, rv, np.arange(rv.size), _ROUGH_TOGETHER * most)
-    return Plan(band.rough(optics_for(band, rv, correction, False)), tuple(segments), rv.size, slopes)
+    """As ``plan_grid``, but with the PSF's first term in the mean state: a planet that is a little off.
+
+    That is enough to find sources and to probe the noise.
+    """
+    band, terms = patch.band, every_term(2 if slopes else len(templates[0]), 1)
+    segments = _direct(terms, log_shift(rv, correction), np.arange(rv.size), _ROUGH_TOGETHER * most)
+    fitted = patch.residual is not None and len(patch.hidden) == len(patch.sources)
+    lines_only = bool(fitted and patch.splines and len(patch.starlight) == 1)
+    optics = band.rough(optics_for(band, rv, correction, False))
+    return Plan(optics, tuple(segments), slopes=slopes, lines_only=lines_only)
 
 
 def plan_grid(
@@ -165,7 +162,33 @@ def plan_grid(
     most_nodes: int,
 ) -> Plan:
     """Segments for ascending RVs: at most ``most`` direct RVs, or ``most_nodes`` nodes, in each."""
-    band, beside = patch.band, Beside(patch.splines, len(patch.starlight) == 1)
-    optics = optics_for(band, rv, correction, band.product)
-    key = "plan", beside, optics, rv.tobytes(), most, most_nodes, *templates
-    return band.cache.get(key, lambda: _plan(band, beside, optics, templates, rv, most, most_nodes))
+    band = patch.band
+    optics, explicit, rounded, margin = optics_for(band, rv, correction, band.product), None, correction, 0.0
+    choose: Choice = partial(choose_terms, band, optics, templates)
+    if band.is_cube and not band.highpass:
+        explicit = band.cache.get(
+            ("explicit", patch.splines, optics, *templates),
+            partial(choose_explicit, band, patch.splines, optics, templates),
+        )
+        terms, step = (
+            every_term(len(templates[0]), explicit.psf_terms),
+            lattice_step(band.sigma / _CORRECTIONS_A_SIGMA),
+        )
+        rounded, margin = step * round(correction / step), 0.6 * step
+
+        def choose(centre: float, half_width: float, too_many: int) -> tuple[Terms, int] | None:
+            nodes = explicit_nodes(band, optics, templates, half_width, too_many) if half_width else 1
+            return None if nodes is None else (terms, nodes)
+
+    key = explicit, optics, *templates
+    panels = band.cache.get(
+        ("panels", rv.tobytes(), most_nodes, *key), partial(_panels, band, choose, rv, margin, most_nodes)
+    )
+    segments, rest = [panel.segment(rv, correction, rounded) for panel in panels], np.ones(rv.size, bool)
+    for panel in panels:
+        rest[panel.where] = False
+    if rest.any():
+        choice = band.cache.get(("direct", *key), partial(choose, 0, 0, 0))
+        assert choice is not None
+        segments += _direct(choice[0], log_shift(rv, correction), np.flatnonzero(rest), most)
+    return Plan(optics, tuple(segments), explicit)

@@ -45,6 +45,9 @@ def remove_pattern(
             imprint(prepare(cube, model, barycentric=barycentric), [model.columns()], grid, compute)
             for cube in cubes
         ]
-    for index, pattern in fixed_patterns(imprints.__getitem__, len(imprints)):
-        cubes[index] = with_light(cubes[index], -pattern)
+    patterns: dict[int, list[np.ndarray]] = {}
+    for index, part in fixed_patterns(imprints.__getitem__, len(imprints)):
+        patterns.setdefault(index, []).append(part)
+    for index, parts in patterns.items():
+        cubes[index] = with_light(cubes[index], -np.concatenate(parts).reshape(cubes[index].flux.shape))
     return cubes

@@ -1,6 +1,6 @@
 """A rectangle of spaxels on the devices, and the sums over wavelength in each."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 
 import jax
@@ -9,34 +9,42 @@ import numpy as np
 
 from jaxrv.model.patch import Patch
 from jaxrv.model.sources import Templates
-from jaxrv.model.splines import star_times_splines
+from jaxrv.model.splines import star_times
 from jaxrv.model.starlight import solve_starlight
 from jaxrv.search.engine import Engine
 from jaxrv.search.segments import Plan, Segment
-from jaxrv_kernels.arrays import Array, compiled
-from jaxrv_kernels.doppler import Spectrograph, Views, log_shift
-from jaxrv_kernels.grid import Basis, Continuum, Moments, Terms, expand, project
+from jaxrv_kernels.arrays import Array, compiled, padded_to
+from jaxrv_kernels.doppler import Spectrograph, Views
+from jaxrv_kernels.explicit import planet_runs, write_out
+from jaxrv_kernels.grid import Basis, Moments, Terms, expand, project, project_lines
 from jaxrv_kernels.planet import NullFit
 from jaxrv_kernels.starlight import Spaxels
 
-_project = compiled(project)
+_SHARED_SPECTRA = 64  # the most that are worked out on the host, where later exposures find them
+
+_project, _project_lines, _planet_runs, _write_out = map(
+    compiled, (project, project_lines, planet_runs, write_out)
+)
+
+
+@compiled
+def _observe(
+    spectrograph: Spectrograph, transforms: Array, shifts: Array, views: Views, states: int
+) -> Array:
+    spectra = jnp.stack([spectrograph.observe(transform, shifts, views) for transform in transforms])
+    return jnp.pad(spectra, [(0, 0), (0, states - spectra.shape[1]), (0, 0), (0, 0)])
 
 
 @compiled
 def _planet_basis(
-    spectrograph: Spectrograph,
-    transforms: Array,
-    shifts: Array,
-    views: Views,
+    observation: tuple[Array, ...],
     series: tuple[Array, Array],
     psf_basis: Array,
     modes: Array | None,
-    continuum: Continuum | None,
     terms: Terms,
     bands: int,
 ) -> tuple[Basis, ...]:
-    spectra = jnp.stack([spectrograph.observe(transform, shifts, views) for transform in transforms])
-    return expand(spectra, *series, psf_basis, modes, continuum, terms, bands)
+    return expand(_observe(*observation, terms.orders), *series, psf_basis, modes, terms, bands)
 
 
 @compiled
@@ -76,43 +84,83 @@ class Tile:
         self._most_blocks = -(-live.size // block)
         slot = np.full(live.shape, self._most_blocks * block, np.int32)
         slot[live] = np.arange(self.x.size)
-        self._slot, self._spectra, self._starlight = engine.put((slot, patch.spectra, patch.starlight))
-        self.kept = list(self._solved()) if keep else []
+        self._slot, self._keep, self._kept = engine.put(slot), keep, list[tuple[Spaxels, Array]]()
+
+    def _blocks(self) -> Iterator[tuple[np.ndarray, np.ndarray, int]]:
+        for start in range(0, max(self.x.size, 1), self._block):
+            yield self.x[start : start + self._block], self.y[start : start + self._block], self._block
 
     def _solved(self) -> Iterator[tuple[Spaxels, Array]]:
         """Each block, and the series of its states."""
-        for start in range(0, max(self.x.size, 1), self._block):
-            some = slice(start, start + self._block)
-            pixels = self.engine.put(self.patch.pixels(self.x[some], self.y[some], self._block), split=True)
-            yield solve_starlight(pixels, self._spectra, self._starlight), pixels.series
+        if self._kept:
+            yield from self._kept
+            return
+        patch = self.patch
+        shared = self.engine.put((patch.spectra, patch.starlight))
+        for block in self._blocks():
+            pixels = self.engine.put(patch.pixels(*block), split=True)
+            solved = solve_starlight(pixels, *shared), pixels.series
+            self._kept += [solved] * self._keep
+            yield solved
 
-    def moments(
-        self, columns: Templates, plan: Plan, segment: Segment, correction: float
-    ) -> tuple[Moments, NullFit]:
+    def moments(self, columns: Templates, plan: Plan, segment: Segment) -> tuple[Moments, NullFit]:
         """The (terms, x, y, nodes) moments of one template, and the (x, y) fits without it."""
-        patch, band, terms, count = self.patch, self.patch.band, segment.terms, segment.terms.orders
-        spectrograph, transforms = plan.optics.spectrograph, band.planet(columns, plan.optics)
+        results: Iterator[tuple[Moments, NullFit]]
+        if plan.lines_only:
+            lines = self.engine.put(self._lines(columns, plan, segment))
+            pixels = (self.engine.put(self.patch.residuals(*block), split=True) for block in self._blocks())
+            results = (_project_lines(*own, lines, self.patch.splines) for own in pixels)
+        else:
+            kernel = (self._explicit if plan.explicit else self._structured)(columns, plan, segment)
+            results = ((kernel(spaxels, series), spaxels.null) for spaxels, series in self._solved())
+        blocks: list[tuple[Moments, NullFit]] = []
+        for result in results:
+            jax.block_until_ready(blocks[-1:])  # a queue of blocks would hold all their memory at once
+            blocks.append(result)
+        return _arrange(blocks + blocks[-1:] * (self._most_blocks - len(blocks)), self._slot)
+
+    def _observation(
+        self, columns: Templates, plan: Plan, segment: Segment, views: Views
+    ) -> tuple[Array, ...]:
+        """The arguments of ``_observe``, but for the last."""
+        spectrograph, transforms = plan.optics.spectrograph, self.patch.band.planet(columns, plan.optics)
         if plan.slopes:
             transforms = np.stack([transforms.mean(axis=0), spectrograph.slope(transforms.mean(axis=0))])
+        return spectrograph, transforms, segment.shifts, views
+
+    def _lines(self, columns: Templates, plan: Plan, segment: Segment) -> np.ndarray:
+        """(columns, RVs, channels) in the mean state, less what the splines fit."""
+        patch, band = self.patch, self.patch.band
+        views = band.views.first(1).responding(patch.response[:1] * band.psf.basis[0])
+        spectrograph, transforms, *others = self._observation(columns, plan, segment, views)
+        spectra = np.stack([spectrograph.observe(transform, *others) for transform in transforms])
+        return (
+            star_times(patch.star[:1], band.usable, patch.splines).removed(spectra)[:, 0].astype(np.float32)
+        )
+
+    def _structured(self, columns: Templates, plan: Plan, segment: Segment) -> Callable[..., Moments]:
+        patch, band, count = self.patch, self.patch.band, segment.terms.orders
+        views = band.views.responding(patch.response / plan.optics.absorbed).first(count)
         series = band.states.at_nodes[:count, :count], band.states.to_series[:count, :count]
-        inputs = (
-            spectrograph,
-            transforms,
-            log_shift(segment.nodes, correction),
-            band.views.responding(patch.response / plan.optics.absorbed).first(count),
-            series,
+        inputs = self._observation(columns, plan, segment, views), series, band.psf.basis
+        inputs = self.engine.put((*inputs, band.modes if band.highpass else None))
+        return partial(_project, bases=_planet_basis(*inputs, segment.terms, patch.bands.shape[2]))
+
+    def _explicit(self, columns: Templates, plan: Plan, segment: Segment) -> Callable[..., Moments]:
+        patch, band, engine, how = self.patch, self.patch.band, self.engine, plan.explicit
+        assert how is not None
+        if len(columns) * sum(each.shifts.size for each in plan.segments) <= _SHARED_SPECTRA:
+            spectra = engine.put(band.planet_at_nodes(columns, plan.optics, segment.shifts, how.orders))
+        else:
+            observation = self._observation(columns, plan, segment, band.views.first(how.orders))
+            spectra = _observe(*engine.put(observation), how.orders)
+        response, star = (
+            padded_to(own, how.orders) for own in (patch.response / plan.optics.absorbed, patch.star)
         )
-        modes = band.modes if band.highpass else None
-        smooth = (
-            star_times_splines(patch.spectra.star[:count], band.usable, plan.splines)
-            if plan.splines
-            else None
+        to_series = padded_to(padded_to(band.states.to_series, how.orders).T, how.orders).T
+        inputs = response, to_series, star_times(star, band.usable, 4) if how.cubic else None
+        dtype = np.dtype(np.float32) if how.single else engine.dtype
+        planet = _planet_runs(spectra, *engine.put(inputs), patch.bands.shape[2] - 1, dtype)
+        return partial(
+            _write_out, planet=planet, psf_basis=engine.put(padded_to(band.psf.basis, how.psf_terms))
         )
-        basis = _planet_basis(
-            *self.engine.put((*inputs, band.psf.basis, modes, smooth)), terms, patch.bands.shape[2]
-        )
-        blocks: list[tuple[Moments, NullFit]] = []
-        for spaxels, series in self.kept or self._solved():
-            jax.block_until_ready(blocks[-1:])  # a queue of blocks would hold all their memory at once
-            blocks.append((_project(spaxels, series, basis), spaxels.null))
-        return _arrange(blocks + blocks[-1:] * (self._most_blocks - len(blocks)), self._slot)

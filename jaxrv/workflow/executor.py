@@ -1,23 +1,24 @@
-"""Running jobs in this process, with reading and writing on threads beside the arithmetic."""
+"""Running jobs in this process, side by side on threads."""
 
-import os
 import traceback
 from abc import ABC, abstractmethod
 from collections import deque
 from collections.abc import Callable, Generator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
 from itertools import islice
 from pathlib import Path
+from threading import Event, Lock, Semaphore
 from typing import Any
 
-from jaxrv.compute import Compute, memory_shortage
+from jaxrv.compute import Compute, cores, memory_shortage
 from jaxrv.errors import FileError, InputError, OutputError, held_warnings, warn
 from jaxrv.workflow.figures import Figures
 from jaxrv.workflow.plan import Template
 from jaxrv.workflow.store import read_receipt, write_receipt
 
-_MOST_READERS = 4
+_MOST_TOGETHER, _MOST_THREADS = 4, 6
+_COMPILED: set[type] = set()
 _RETRIES, _SMALLER = 2, 3
 
 
@@ -145,25 +146,43 @@ class Attempt:
 
 
 def run_here(attempts: Sequence[Attempt], compute: Compute) -> Generator[Attempt, None, None]:
-    """Yield each once it has ended.
+    """Yield each in turn once it has ended.
 
-    Memory holds one cube for each reader, one being searched and one set of maps being written.
+    A CPU computes one job on each core, up to four. A GPU computes one at a time, and so does a CPU with a
+    stated memory budget. Meanwhile a few more are read or written.
     """
-    ahead = min(max((os.cpu_count() or 1) // 2, 1), _MOST_READERS)
-    readers, writer = ThreadPoolExecutor(ahead), ThreadPoolExecutor(1)
-    loads = (readers.submit(attempt.load, compute) for attempt in attempts)
-    writing: Future[Attempt] | None = None
-    try:
-        waiting = deque(islice(loads, ahead))
-        while waiting:
-            attempt = waiting.popleft().result()
-            waiting.extend(islice(loads, 1))
+    from threadpoolctl import threadpool_limits
+
+    alone = compute.memory_gb is not None or compute.devices()[0].platform != "cpu"
+    together = 1 if alone else min(cores(), _MOST_TOGETHER)
+    threads = min(together + max(cores() // 2, 1), _MOST_THREADS)
+    # A process's first job of a kind compiles for all, so the others wait for it.
+    first = together if {type(attempt.job) for attempt in attempts} <= _COMPILED else 1
+    turns, writing, closed = Semaphore(first), Lock(), Event()
+
+    def work(attempt: Attempt) -> Attempt:
+        attempt.load(compute)
+        with turns:
+            if closed.is_set():
+                return attempt
             attempt.compute(compute)
-            if writing:
-                yield writing.result()
-            writing = writer.submit(attempt.store)
-        if writing:
-            yield writing.result()
-    finally:
-        readers.shutdown(cancel_futures=True)
-        writer.shutdown()
+        with writing:
+            return attempt.store()
+
+    pool = ThreadPoolExecutor(threads)
+    # BLAS's idle threads spin, and would take the cores from the other jobs.
+    with threadpool_limits(1 if len(attempts) > 1 else None, "blas"):
+        try:
+            started = (pool.submit(work, attempt) for attempt in attempts)
+            waiting = deque(islice(started, threads))
+            while waiting:
+                attempt = waiting.popleft().result()
+                _COMPILED.add(type(attempt.job))
+                if first < together:
+                    turns.release(together - first)
+                    first = together
+                waiting.extend(islice(started, 1))
+                yield attempt
+        finally:
+            closed.set()
+            pool.shutdown(cancel_futures=True)

@@ -2,7 +2,9 @@
 
 import glob
 import threading
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -25,7 +27,7 @@ from jaxrv.io.results.recovery import read_trials, write_trials
 from jaxrv.model.cache import Cache
 from jaxrv.model.model import Model
 from jaxrv.model.pattern import Imprint
-from jaxrv.model.prepare import Exposure, prepare
+from jaxrv.model.prepare import Exposure, Groundwork, prepare
 from jaxrv.search.detect import detect_with
 from jaxrv.search.inject import inject
 from jaxrv.search.search import grid_points
@@ -108,14 +110,20 @@ class Outcome:
 
 @dataclass(frozen=True, kw_only=True)
 class SearchJob(ExposureJob):
-    """One output for each template. ``pattern`` is the file of what to subtract first."""
+    """One output for each template.
+
+    Attributes:
+        pattern: The file of float32 numbers to subtract first.
+        earlier: What the pass that learnt the pattern has done already.
+    """
 
     pattern: Path | None = None
+    earlier: Groundwork | None = None
 
     def ready(self, data: Cube | Spectrum, model: Model) -> Exposure:
         if self.pattern and isinstance(data, Cube):
-            data = with_light(data, -np.load(self.pattern))
-        return super().ready(data, model)
+            data = with_light(data, -np.fromfile(self.pattern, np.float32).reshape(data.flux.shape))
+        return prepare(data, model, barycentric=self.recipe.search.barycentric, earlier=self.earlier)
 
     def compute(self, loaded: Exposure, compute: Compute) -> list[Detection]:
         return detect_with(loaded, self.templates(loaded.model), self.rv, self.recipe.search, compute)
@@ -165,23 +173,32 @@ class ImprintJob(ExposureJob):
     def compute(self, loaded: Exposure | None, compute: Compute) -> Imprint | None:
         return imprint(loaded, self.templates(loaded.model), self.rv, compute) if loaded else None
 
-    def store(self, result: Imprint | None, notes: list[str]) -> list[None]:
+    def store(self, result: Imprint | None, notes: list[str]) -> list[Groundwork | None]:
         if result:
             for name in _IMPRINT_CUBES:
                 with atomic_path(self.outputs[0].path.with_suffix(f".{name}.npy"), lasting=False) as scratch:
                     np.save(scratch, getattr(result, name))
             with atomic_path(self.outputs[0].path, lasting=False) as scratch:
                 np.savez(scratch, allow_pickle=False, setup=result.setup, **result.places)
-        return [None] * len(self.outputs)
+        return [result.groundwork if result else None]
 
 
-def read_imprint(path: Path) -> Imprint | None:
-    if not path.exists():
-        return None
-    with np.load(path) as stored:
-        own = dict(stored)
-    cubes = {name: np.asarray(np.load(path.with_suffix(f".{name}.npy"), "r")) for name in _IMPRINT_CUBES}
-    return Imprint(setup=str(own.pop("setup")), places=own, **cubes)
+def imprint_reader(paths: list[Path]) -> Callable[[int], Imprint | None]:
+    """Each call maps the cubes afresh, so that the pages that were read do not add up."""
+
+    @cache
+    def labels(path: Path) -> dict[str, Any]:
+        with np.load(path) as stored:
+            own = dict(stored)
+        return {"setup": str(own.pop("setup")), "places": own}
+
+    def read(index: int) -> Imprint | None:
+        if not (path := paths[index]).exists():
+            return None
+        cubes = {name: np.asarray(np.load(path.with_suffix(f".{name}.npy"), "r")) for name in _IMPRINT_CUBES}
+        return Imprint(**labels(path), **cubes)
+
+    return read
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -20,6 +20,7 @@ from pathlib import Path
 from queue import LifoQueue
 from typing import Any, Self
 
+from jaxrv.compute import cores
 from jaxrv.io.atomic import atomic_path
 
 _MOST_HELPERS = 4
@@ -91,8 +92,7 @@ class _Helper:
 @cache
 def _helpers(owner: int) -> LifoQueue[_Helper]:
     """The idle ones of this process. They stay for later runs, which then need not import Matplotlib."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    idle = LifoQueue[_Helper](min(cores, _MOST_HELPERS))
+    idle = LifoQueue[_Helper](min(cores(), _MOST_HELPERS))
     while not idle.full():
         idle.put(_Helper())
     return idle

@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 
 from jaxrv.data.combination import ExposureRV
-from jaxrv.io.atomic import atomic_path, scratch_path
+from jaxrv.errors import OutputError
+from jaxrv.io.atomic import scratch_path
 from jaxrv.model.pattern import FEWEST_EXPOSURES, fixed_patterns
 from jaxrv.workflow.driver import Driver
 from jaxrv.workflow.executor import Failure, Output
-from jaxrv.workflow.exposures import ImprintJob, Outcome, SearchJob, forget_models, read_imprint
+from jaxrv.workflow.exposures import ImprintJob, Outcome, SearchJob, forget_models, imprint_reader
 from jaxrv.workflow.plan import Planet, Recipe, Template
 from jaxrv.workflow.report import Series, summarise
 from jaxrv.workflow.store import fingerprint, result_name
@@ -94,24 +95,28 @@ def search(driver: Driver, searches: Iterable[SearchJob]) -> None:
         for files in (part.tolist() for part in np.array_split(np.array(recipe.files, object), count)):
             if own := [job for job in jobs if job.recipe == recipe and job.name in files]:
                 with scratch_path(driver.out) as scratch:
-                    patterns = dict(_patterns(driver, recipe, files, template, scratch))
-                    driver.finish([replace(job, pattern=patterns.get(job.name)) for job in own], "Searching")
+                    learnt = _first_pass(driver, recipe, files, template, scratch)
+                    driver.finish([replace(job, **learnt[job.name]) for job in own], "Searching")
         forget_models()
 
 
-def _patterns(
+def _first_pass(
     driver: Driver, recipe: Recipe, files: list[str], template: Template, scratch: Path
-) -> Iterator[tuple[str, Path]]:
-    """Where each file's pattern is. A file that fails here is left for its own search to report."""
+) -> dict[str, dict[str, Any]]:
+    """What each file's search gains from it. A file that fails here is left for its own search to report."""
     paths = [scratch / f"{index}.npz" for index in range(len(files))]
     outputs = ((Output(path, template=template),) for path in paths)
     jobs = [
         ImprintJob(name=file, recipe=recipe, outputs=own) for file, own in zip(files, outputs, strict=True)
     ]
     driver.finish(jobs, "Learning the pixels")
-    for path in paths:
-        del driver.results[path]
-    for index, pattern in fixed_patterns(lambda index: read_imprint(paths[index]), len(paths)):
-        with atomic_path(path := paths[index].with_suffix(".npy"), lasting=False) as partial:
-            np.save(partial, pattern)
-        yield files[index], path
+    results = [driver.results.pop(path) for path in paths]
+    learnt = [{"earlier": None if isinstance(own, Failure) else own} for own in results]
+    for index, part in fixed_patterns(imprint_reader(paths), len(paths)):
+        learnt[index]["pattern"] = path = paths[index].with_suffix(".pattern")
+        try:
+            with path.open("ab") as stream:
+                stream.write(part.data)
+        except OSError as error:
+            raise OutputError(path, error) from error
+    return dict(zip(files, learnt, strict=True))

@@ -65,8 +65,13 @@ def fused(function: Callable[..., Any]) -> Callable[..., Any]:
     return either
 
 
-def padded_rows(values: np.ndarray, rows: int, fill: float = 0) -> np.ndarray:
-    """In float32, made up to a fixed number of rows, so that like data share their compiled code."""
-    whole = np.full((rows, *values.shape[1:]), fill, np.float32)
-    whole[: len(values)] = values
+def padded_to(values: np.ndarray, rows: int, fill: float = 0, dtype: Any = None) -> np.ndarray:
+    """Cut or made up to a fixed number of rows, so that like data share their compiled code."""
+    whole = np.full((rows, *values.shape[1:]), fill, dtype or values.dtype)
+    whole[: len(values)] = values[:rows]
     return whole
+
+
+def padded_rows(values: np.ndarray, rows: int, fill: float = 0) -> np.ndarray:
+    """The same in float32."""
+    return padded_to(values, rows, fill, np.float32)

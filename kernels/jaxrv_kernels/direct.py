@@ -45,6 +45,17 @@ class SolvedStamp(eqx.Module):
     def filter(self, spectra: Array) -> Array:
         return spectra if self.modes is None else spectra - lowpass(spectra, self.modes)
 
+    def overlaps(self, planet: Array) -> tuple[Array, Array, NullFit]:
+        """a and b of these unfiltered planet columns, and the fit without them."""
+        spaxels, columns = self.spaxels, self.filter(planet)
+        weighted, remainder = weigh(spaxels.bands, columns), spaxels.remainder(columns)
+        a = jnp.stack([(weighted[i] * remainder[j]).sum() for i, j in column_pairs(len(columns))])
+        return a, (weighted * spaxels.residual).sum(axis=(1, 2)), jax.tree.map(jnp.sum, spaxels.null)
+
+    def fit(self, planet: Array) -> PlanetFit:
+        """The fit of these unfiltered planet columns together with the starlight."""
+        return fit_planet(*self.overlaps(planet))
+
 
 class Stamp(SolvedStamp):
     """With the ``views`` that its spaxels have of a spectrum."""
@@ -58,12 +69,12 @@ class Stamp(SolvedStamp):
         spectra = jax.vmap(self.spectrograph.observe, (0, None, None))(transforms, shift, self.views)
         return self.image(x, y) * spectra[:, :, 0]
 
-    def moments(self, transforms: Array, rvs: Array, terms: int) -> tuple[Array, Array]:
+    def moments(self, transforms: Array, shifts: Array, terms: int) -> tuple[Array, Array]:
         """a and b in each spaxel before the PSF's images are applied, for its first ``terms``.
 
         They are (spaxels, columns, terms, columns, terms, RVs) and (spaxels, columns, terms, RVs).
         """
-        spaxels, shifts = self.spaxels, log_shift(rvs, self.correction)
+        spaxels = self.spaxels
         spectra = jnp.stack([self.spectrograph.observe(each, shifts, self.views) for each in transforms])
         parts = self.filter(spectra.swapaxes(1, 2)[:, None] * self.psf_basis[:terms, None, None])
         weighted = weigh(spaxels.bands, parts)
@@ -74,14 +85,3 @@ class Stamp(SolvedStamp):
         )
         a = jnp.moveaxis(a, -1, 0)
         return a, jnp.moveaxis((weighted * spaxels.residual).sum(axis=-1), -1, 0)
-
-    def overlaps(self, planet: Array) -> tuple[Array, Array, NullFit]:
-        """a and b of these unfiltered planet columns, and the fit without them."""
-        spaxels, columns = self.spaxels, self.filter(planet)
-        weighted, remainder = weigh(spaxels.bands, columns), spaxels.remainder(columns)
-        a = jnp.stack([(weighted[i] * remainder[j]).sum() for i, j in column_pairs(len(columns))])
-        return a, (weighted * spaxels.residual).sum(axis=(1, 2)), jax.tree.map(jnp.sum, spaxels.null)
-
-    def fit(self, planet: Array) -> PlanetFit:
-        """The fit of these unfiltered planet columns together with the starlight."""
-        return fit_planet(*self.overlaps(planet))

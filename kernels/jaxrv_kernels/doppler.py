@@ -19,6 +19,11 @@ def log_shift(rv: Array, correction: Array) -> Array:
     return SPEED_OF_LIGHT * xp.log1p((rv - correction) / (SPEED_OF_LIGHT + correction))
 
 
+def rv_of(shifts: np.ndarray, correction: float) -> np.ndarray:
+    """The inverse of ``log_shift``."""
+    return correction + (SPEED_OF_LIGHT + correction) * np.expm1(shifts / SPEED_OF_LIGHT)
+
+
 class Views(eqx.Module):
     """How some spaxels see a spectrum that a ``Spectrograph`` has sampled at its offsets and line widths.
 

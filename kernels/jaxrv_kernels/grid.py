@@ -22,6 +22,7 @@ from jaxrv_kernels.arrays import Array
 from jaxrv_kernels.filters import lowpass
 from jaxrv_kernels.linalg import RUN, einsum, matmul
 from jaxrv_kernels.noise import ahead, weigh
+from jaxrv_kernels.planet import NullFit, column_pairs
 from jaxrv_kernels.starlight import Columns, Spaxels, Support
 
 Component = tuple[int, int]
@@ -85,6 +86,14 @@ class Terms:
         )
 
 
+def every_term(columns: int, psf_terms: int) -> Terms:
+    """All components and their pairs, in the mean state and at each RV directly."""
+    components = [(column, k) for column in range(columns) for k in range(psf_terms)]
+    linear = tuple((each, 0, 1) for each in components)
+    square = tuple(((left, right), 0, 1) for n, left in enumerate(components) for right in components[n:])
+    return Terms(linear, square, linear, interpolated=False)
+
+
 class Basis(eqx.Module):
     """The kept coefficients for ``rvs`` RVs, as (terms, channels); ``square`` has every band's channels."""
 
@@ -93,27 +102,6 @@ class Basis(eqx.Module):
     cross: Array
     terms: Terms = eqx.field(static=True)
     rvs: int = eqx.field(static=True)
-
-
-class Continuum(eqx.Module):
-    """Splines times the star, for taking the planet's continuum out of its series. NumPy or JAX.
-
-    If the starlight has those columns, subtracting any sum of them from the planet changes neither a nor b.
-    What is left is only lines, so its products are smaller and it hardly overlaps the starlight.
-
-    Attributes:
-        star: (orders, channels) its series.
-        shapes, analysis: (splines, channels); the second gives the amplitudes that fit the first state.
-    """
-
-    star: Array
-    shapes: Array
-    analysis: Array
-
-    def fitted(self, spectra: Array) -> Array:
-        """The sums of splines that, times the star in the first state, fit (..., channels) spectra."""
-        product = np.matmul if isinstance(spectra, np.ndarray) else matmul
-        return product(product(spectra, self.analysis.T), self.shapes)
 
 
 class Moments(eqx.Module):
@@ -170,7 +158,6 @@ def expand(
     to_series: Array,
     psf_basis: Array,
     modes: Array | None,
-    continuum: Continuum | None,
     terms: Terms,
     bands: int,
 ) -> tuple[Basis, ...]:
@@ -194,9 +181,6 @@ def expand(
         linear = linear - lowpass(linear, modes)
     orders = np.array([order for _, order, _ in terms.linear], np.int32)
     first = np.flatnonzero(orders == 0).astype(np.int32)
-    if continuum is not None:
-        smooth = continuum.fitted(linear[first])[np.cumsum(orders == 0, dtype=np.int32) - 1]
-        linear = linear - smooth * continuum.star[orders, None]
 
     def part(linear: Array, terms: Terms) -> Basis:
         products = partial(
@@ -260,12 +244,10 @@ def _starlight_products(family: Columns, bands: Array, linears: Sequence[Array])
     lags, channels = bands.shape[1] - 1, bands.shape[2]
     width = min(_window(family.support) + 2 * lags, channels)
 
-    # Q's diagonals times the carrier, shifted once: a shift inside the loop would not be vectorised.
-    diagonals = [bands[:, lag] * ahead(family.carrier, lag) for lag in range(lags + 1)]
-    diagonals += [ahead(bands[:, lag] * family.carrier, -lag) for lag in range(1, lags + 1)]
-    shapes = [ahead(family.shapes, lag) for lag in (*range(lags + 1), *range(-1, -lags - 1, -1))]
+    # Shifted once: a shift inside the loop would not be vectorised.
+    diagonals, shapes = zip(*family.weighed(bands), strict=True)
 
-    def one(column: tuple[list[Array], Array]) -> list[Array]:
+    def one(column: tuple[Sequence[Array], Array]) -> list[Array]:
         window = partial(jax.lax.dynamic_slice_in_dim, start_index=column[1], slice_size=width, axis=-1)
         weighted = sum(window(each) * window(shape) for each, shape in zip(diagonals, column[0], strict=True))
         return products(weighted, map(window, linears))
@@ -309,6 +291,22 @@ def project(spaxels: Spaxels, series: Array, bases: tuple[Basis, ...]) -> Moment
             [(shared[left] * shared[right]).sum(axis=1) for left, right in terms.pairs]
         )
     return Moments(linear, square)
+
+
+def project_lines(residual: Array, bands: Array, lines: Array, fitted: int) -> tuple[Moments, NullFit]:
+    """For (columns, RVs, channels) spectra that all spaxels share, and that hardly overlap the starlight.
+
+    ``fitted`` is how many amplitudes the starlight took from each spaxel to leave this residual.
+    """
+    pull, square = weigh(bands, residual), []
+    for left, right in ((lines[i], lines[j]) for i, j in column_pairs(len(lines))):
+        lagged = [left * ahead(right, lag) + ahead(left, lag) * right for lag in range(1, bands.shape[1])]
+        square.append(
+            matmul(bands.reshape(len(bands), -1), jnp.concatenate([left * right, *lagged], axis=1).T)
+        )
+    pixels = (bands[:, 0] > 0).sum(axis=1, dtype=residual.dtype)
+    null = NullFit((pull * residual).sum(axis=1), pixels, jnp.minimum(pixels, fitted), 0 * pixels)
+    return Moments(jnp.stack([matmul(pull, each.T) for each in lines]), jnp.stack(square)), null
 
 
 def operations(terms: Terms, rvs: int, shape: tuple[int, ...], supports: Iterable[Support]) -> int:

@@ -44,6 +44,14 @@ class Columns(eqx.Module):
         self.precision = jnp.asarray(precision, carrier.dtype)
         self.support = support or ((0, channels),) * len(self.shapes)
 
+    def weighed(self, bands: Array) -> list[tuple[Array, Array]]:
+        """Q times the columns, as a sum over its diagonals of one carrier times one set of shapes."""
+        lags = range(bands.shape[1])
+        above = [(bands[:, lag] * ahead(self.carrier, lag), ahead(self.shapes, lag)) for lag in lags]
+        return above + [
+            (ahead(bands[:, lag] * self.carrier, -lag), ahead(self.shapes, -lag)) for lag in lags[1:]
+        ]
+
 
 class Spaxels(eqx.Module):
     """Spaxels with their starlight solved.

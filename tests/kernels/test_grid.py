@@ -66,7 +66,7 @@ def grid_fit(given, interpolated=False):
     terms = Terms(linear, tuple((pair, 0, 4) for pair in pairs), linear, interpolated)
     columns = Columns(given["carrier"], SHAPES.astype(one.dtype), support=SUPPORT)
     spaxels = eliminate(given["data"], given["bands"], (columns,))
-    bases = expand(spectra(given)[None], one, one, given["basis"], given["modes"], None, terms, 2)
+    bases = expand(spectra(given)[None], one, one, given["basis"], given["modes"], terms, 2)
     moments = project(spaxels, one.repeat(SPAXELS, 0), bases)
     moments = jax.tree.map(lambda each: each.reshape(-1, *FIELD, 4), moments)
     null = sum_null(jax.tree.map(lambda each: each.reshape(FIELD), spaxels.null), 3)

@@ -36,8 +36,10 @@ from closed_form import (
 from jaxrv.model.prepare import prepare
 from jaxrv.search.cutout import Cutout
 from jaxrv.search.engine import Engine
+from jaxrv.search.layout import choose_layout
 from jaxrv.search.search import Search
 from jaxrv_kernels import dense
+from jaxrv_kernels.doppler import log_shift
 from reference import DenseStamp
 
 RVS = np.linspace(-60, 60, 121)
@@ -147,7 +149,8 @@ def compare(search, data, planets, starlight, variance=ERROR**2, partial=(), pri
     model, point = search.exposure.model, (12.3, AT[0] + 0.27, AT[1] - 0.44)
     cutout, optics = Cutout(patch, AT, 0.0, search.engine), patch.band.optics()
     delta_chi2 = expected(*point[1:], point[0], AT)[0]
-    between = cutout.grid(model.columns(), optics, np.array(point[:1]))(np.array([0.27]), np.array([-0.44]))
+    plan, one = choose_layout(patch, search.templates, rv, 0.0, search.engine).plan, np.array(point[:1])
+    between = cutout.grid(model.columns(), plan.at(optics, log_shift(one, 0.0)), one)(*np.c_[[0.27, -0.44]])
     stamp = jax.tree.map(jnp.asarray, cutout.stamp(optics))
     direct = jax.jit(lambda own, spectra: own.fit(own.planet(spectra, *point)))(
         stamp, patch.band.planet(model.columns(), optics)

@@ -73,8 +73,10 @@ model = jaxrv.Model(
     psf_fwhm=night.truth.psf_fwhm, spline_nodes=6,
 )
 from jaxrv.search import tile
-project, spread = tile._project, []
-tile._project = lambda own, *rest: spread.append(own.residual.addressable_shards) or project(own, *rest)
+project, spread = tile._write_out, []
+tile._write_out = lambda own, *rest, **more: (
+    spread.append(own.residual.addressable_shards) or project(own, *rest, **more)
+)
 found = jaxrv.detect(night.science[0], model)
 assert [shard.data.shape for shard in spread[0]] == [(32, 400)] * 4 and spread[0][0].data.dtype == np.float64
 assert not jax.config.jax_enable_x64

@@ -192,5 +192,5 @@ def test_reading_stays_only_a_little_ahead_of_writing():
             return held.remove(self.name) or self.name
 
     attempts = [Attempt(Counted(name=n, outputs=()), keep_going=False) for n in range(200)]
-    assert [each.value for each in run_here(attempts, None)] == list(range(200))
+    assert [each.value for each in run_here(attempts, jaxrv.Compute())] == list(range(200))
     assert max(most) <= 6
