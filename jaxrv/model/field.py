@@ -22,7 +22,7 @@ from jaxrv.model.noise import VARIANCE_LIMITS, MeasuredNoise, Noise, Residuals
 from jaxrv.model.splines import spline_amplitudes, spline_products
 from jaxrv.processing.shrink import significance
 from jaxrv_kernels import field as kernels
-from jaxrv_kernels.arrays import Array, padded_rows
+from jaxrv_kernels.arrays import BLOCK, Array, padded_rows
 from jaxrv_kernels.clean import grow, masked_median
 from jaxrv_kernels.noise import ahead
 
@@ -34,7 +34,7 @@ _STATE_TERMS, _ORDERS = 3, 24  # of the states' series
 _MOST_TERMS = 5 + _STATE_TERMS
 _MOST_NODES, _CHANNELS_A_NODE = 200, 10
 _BRIGHTEST, _WIGGLE_POWER = 16, 4.0
-_PIXELS_FOR_A_DEVICE, _ROWS_TOGETHER = 1_200_000, 128
+_PIXELS_FOR_A_DEVICE = 1_200_000
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -142,7 +142,9 @@ class Sheet:
         inlier: Known pixels that agree with the fit.
     """
 
-    def __init__(self, cut: Cut, x: np.ndarray, y: np.ndarray, shared: Shared) -> None:
+    def __init__(
+        self, cut: Cut, x: np.ndarray, y: np.ndarray, shared: Shared, companions: np.ndarray | None = None
+    ) -> None:
         self.cut, self.x, self.y, self.shared = cut, x, y, shared
         shape = x.size, cut.flux.shape[2]
         self._on_device = type(shared.noise) is MeasuredNoise and np.prod(shape) >= _PIXELS_FOR_A_DEVICE
@@ -157,7 +159,10 @@ class Sheet:
         self.series, self.traits = cut.band.states.series[x, y, :_ORDERS].astype(np.float32), cut.traits[x, y]
         self.variance = self.put(np.ones(shape, np.float32), 1)
         self.companions = self._continuum = self.correction = self.put(np.zeros(shape, np.float32))
+        self.companions = self.companions if companions is None else self.put(companions)
         self._star = self._own_star()
+        if shared.added.any():
+            self._update_residual()  # for the sky
         self._fit_splines()
         self._update_residual()
         self._weigh(self.residuals(self.inlier))
@@ -167,7 +172,7 @@ class Sheet:
         values = values if values.dtype == bool else values.astype(np.float32, copy=False)
         if not self._on_device:
             return values
-        dead = np.full((-len(values) % _ROWS_TOGETHER, values.shape[1]), fill, values.dtype)
+        dead = np.full((-len(values) % BLOCK, values.shape[1]), fill, values.dtype)
         return jax.device_put(np.concatenate([values, dead]))
 
     def host(self, values: Array) -> np.ndarray:
@@ -208,8 +213,13 @@ class Sheet:
         outlier = known & ~self.host(self.inlier)
         return known & ~grow(outlier & ~self._resolved(outlier) if spare_sources else outlier)
 
-    def step(self, companions: np.ndarray | None = None, teachers: np.ndarray | None = None) -> "Sheet":
-        """One more round of the fit. With ``teachers``, the rows' weights in it, ``shared`` is fitted too."""
+    def step(
+        self, companions: np.ndarray | None = None, teachers: np.ndarray | None = None, *, noise: bool = True
+    ) -> "Sheet":
+        """One more round of the fit.
+
+        With ``teachers``, the rows' weights in it, ``shared`` is fitted too, or all but its ``noise``.
+        """
         sheet = copy(self)
         if companions is not None:
             sheet.companions = self.put(companions)
@@ -221,7 +231,7 @@ class Sheet:
         limits = np.array([OUTLIER_SIGMAS, _COMPANION_TOLERANCE, most], np.float32)
         sheet.inlier = kernels.inliers(sheet.residual, sheet.variance, sheet.companions, sheet.known, limits)
         pixels = sheet.residuals(sheet.inlier)
-        if teachers is not None:
+        if teachers is not None and noise:
             sheet.shared = replace(sheet.shared, noise=sheet.shared.noise.fit(pixels))
         sheet._weigh(pixels)
         return sheet

@@ -29,6 +29,7 @@ from jaxrv_kernels.starlight import Support
 _MOST_TEACHERS = 3072
 _FIRST_ROUNDS = 3
 _SHORT_SERIES, _ORDERS_TOGETHER = 12, 48
+_MUCH_QUIETER = 0.85  # of the variance
 _LARGEST_SAY = 80  # percentile
 _SEEING_SNR, _STRETCHES = 10.0, (0.7, 1.6)
 
@@ -45,7 +46,7 @@ class Patch:
         sheet: The field's fit; None while the paper's model has no use for one.
         residual: (x, y, channels) what that fit leaves of the pixels, with every source subtracted.
         hidden: Those of the ``sources`` that are subtracted from the pixels.
-        resumed: Whether the field's fit began where an earlier pass left it, and so needs fewer rounds.
+        resumed: Whether the sources and the field's fit come from an earlier pass.
     """
 
     cut: Cut
@@ -133,10 +134,10 @@ class Patch:
             return replace(self, sources=tuple(sources))
         band, teachers = self.band, outside(sources, sheet) * 1.0
         sheet = sheet.step(light(sources, band, sheet.x, sheet.y), teachers)
-        if band.is_cube and band.model.chooses_nodes and not self.resumed:
+        if band.is_cube and band.model.chooses_nodes:
             sheet = sheet.with_nodes(teachers)
         if sources:
-            sheet = sheet if self.resumed else sheet.step(teachers=teachers)
+            sheet = sheet.step(teachers=teachers, noise=False)
             for n, source in enumerate(sources):
                 sources[n] = fit_source(source, sources[:n] + sources[n + 1 :], sheet, correction, 2)
         sheet = sheet.step(light(sources, band, sheet.x, sheet.y), teachers)
@@ -156,15 +157,22 @@ def outside(sources: Sequence[Source], sheet: Sheet) -> np.ndarray:
     return (squares <= 1) | (squares.argsort(kind="stable").argsort() < (squares.size + 1) // 2)
 
 
-def first_patch(cut: Cut, shared: Shared | None = None) -> Patch:
-    """The patch before any source is known. An earlier pass may have fitted what the field ``shared``."""
+def first_patch(cut: Cut) -> Patch:
+    """The patch before any source is known."""
     model = cut.band.model
     if model.paper and model.noise is None:
         return _papers(cut)
-    if shared is None:
-        return _measured(_first_fit(cut), (), spare_sources=True)
-    sheet = Sheet(cut, *_teachers(cut), shared.for_star(cut)).step()
-    return replace(_measured(sheet, (), spare_sources=True), resumed=True)
+    return _measured(_first_fit(cut), (), spare_sources=True)
+
+
+def resumed_patch(cut: Cut, shared: Shared, sources: Sequence[Source]) -> Patch:
+    """From where the fit of nearly the same pixels has ended."""
+    x, y = _teachers(cut)
+    sheet = Sheet(cut, x, y, shared.for_star(cut), light(sources, cut.band, x, y))
+    quieter = np.median(sheet.shared.noise.excess(sheet.residuals(sheet.inlier))) < _MUCH_QUIETER
+    for _ in range(1 + 2 * quieter):
+        sheet = sheet.step(teachers=outside(sources, sheet) * 1.0)
+    return replace(_measured(sheet, sources, spare_sources=False), resumed=True)
 
 
 def _starlight(band: Band, nodes: int) -> tuple[Starlight, ...]:

@@ -16,7 +16,8 @@ from jaxrv.model.checks import check_setup
 from jaxrv.model.coverage import rest_span
 from jaxrv.model.field import Cut, Shared
 from jaxrv.model.model import Model
-from jaxrv.model.patch import Patch, first_patch
+from jaxrv.model.patch import Patch, first_patch, resumed_patch
+from jaxrv.model.sources import Source
 from jaxrv.model.star import FieldStar, measure_star
 from jaxrv.processing.broaden import require_coverage
 from jaxrv.processing.clean import Cleaned, clean
@@ -97,6 +98,7 @@ class Groundwork:
     smooth: np.ndarray
     filled: tuple[np.ndarray, np.ndarray]
     shared: Shared
+    sources: tuple[Source, ...]
 
     @classmethod
     def of(cls, exposure: Exposure) -> "Groundwork":
@@ -109,6 +111,7 @@ class Groundwork:
             smooth=np.packbits(cut.smooth),
             filled=(changed, cut.filled.flat[changed]),
             shared=shared,
+            sources=patch.sources,
         )
 
 
@@ -247,7 +250,11 @@ def prepare(
             _cut(data, band or _band(data, model, channels, applied), order, scale, correction, earlier)
             for order, channels in _runs(data, model)
         )
-        patches = tuple(first_patch(cut, earlier.shared if earlier else None) for cut in cuts if cut)
+        patches = tuple(
+            resumed_patch(cut, earlier.shared, earlier.sources) if earlier else first_patch(cut)
+            for cut in cuts
+            if cut
+        )
         if not any(patch.live.any() for patch in patches):
             raise FileError(observation.name, "no pixel is left after masking")
         if observation.site and model.star and not patches[0].band.has_transmission:

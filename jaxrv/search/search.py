@@ -1,6 +1,6 @@
 """The steps of a search, on one exposure and one RV grid."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -16,6 +16,7 @@ from jaxrv.data.spectrum import Spectrum
 from jaxrv.data.units import SPEED_OF_LIGHT, in_unit
 from jaxrv.errors import FileError, InputError
 from jaxrv.model.coverage import check_template
+from jaxrv.model.patch import Patch
 from jaxrv.model.prepare import Exposure, prepare
 from jaxrv.model.sources import Source, Templates
 from jaxrv.search.components import with_components
@@ -33,6 +34,7 @@ _SAME_PLACE = 2.0  # spaxels
 _SAME_RV = 2.0  # line widths
 _LEAST_DIP = 2.0  # in S/N, between a peak and a brighter one of its RV
 _BRIGHTEST_PEAKS = 4
+_NEW_SOURCE = 5.0  # in S/N
 _WINGS = 0.03  # of a source's flux, as a fit one stamp away from it sees it
 _FASTEST = 0.2 * SPEED_OF_LIGHT
 
@@ -112,13 +114,29 @@ class Search:
             for template in {template for columns in templates for template in columns}:
                 check_template(template, patch.band, patch.good.sum(axis=(0, 1)) > 0, rv, exposure.correction)
         if exposure.patches[0].sheet or rescale or exposure.model.components:
-            sources = survey(exposure, templates, rv, engine) if templates else []
-            if at and all(source.distance(*at) > _SAME_PLACE for source in sources):
-                sources.append(Source(x=at[0], y=at[1]))
-            exposure = with_sources(exposure, sources)
+            exposure = self._with_sources(exposure)
         self.exposure = replace(
             exposure, patches=tuple(with_components(each, engine) for each in exposure.patches)
         )
+
+    def _with_sources(self, exposure: Exposure) -> Exposure:
+        """An earlier pass's stand, unless they leave a peak or miss the place asked for."""
+
+        def found(patches: Iterable[Patch]) -> list[Source]:
+            own = replace(exposure, patches=tuple(patches))
+            return survey(own, self.templates, self.rv, self.engine) if self.templates else []
+
+        def asked(sources: Sequence[Source]) -> list[Source]:
+            missed = self.at and all(source.distance(*self.at) > _SAME_PLACE for source in sources)
+            return [Source(x=self.at[0], y=self.at[1])] if self.at and missed else []
+
+        first = exposure.patches[0]
+        if first.resumed and not asked(first.sources):
+            left = found([replace(first, hidden=first.sources)])
+            if all(abs(source.snr) < _NEW_SOURCE for source in left):
+                return exposure
+        sources = found(exposure.patches)
+        return with_sources(exposure, sources + asked(sources))
 
     def evidence(self) -> list[Evidence]:
         return evaluate_exposure(self.exposure, self.templates, self.rv, self.engine)

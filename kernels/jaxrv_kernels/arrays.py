@@ -1,13 +1,16 @@
 """How kernels are compiled, and one text for NumPy and for JAX. Importing this loads no JAX."""
 
 from collections.abc import Callable
-from functools import cache, wraps
+from functools import cache, partial, wraps
 from typing import Any
 
 import numpy as np
 
 Array = Any
 """A JAX array. Functions that take their namespace from their input also accept NumPy arrays."""
+
+BLOCK = 128
+"""Rows of a large field that are worked on together."""
 
 # XLA's older code generator, with little optimising, takes half the time and gives code that is no slower.
 _QUICK = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
@@ -63,6 +66,30 @@ def fused(function: Callable[..., Any]) -> Callable[..., Any]:
             return on_device(first, *others, **keywords)
 
     return either
+
+
+def in_blocks(function: Callable[..., Any]) -> Callable[..., Any]:
+    """For a function that sums over its arrays' rows: a CPU takes them a block at a time, in its cache.
+
+    An array with a single row goes whole to every block.
+    """
+
+    @wraps(function)
+    def summed(*rows: Any) -> Any:
+        if isinstance(rows[0], np.ndarray) or len(rows[0]) % BLOCK:
+            return function(*rows)
+        import jax
+
+        def one(start: Array) -> Any:
+            cut = partial(jax.lax.dynamic_slice_in_dim, start_index=start, slice_size=BLOCK)
+            return function(*jax.tree.map(lambda own: own if len(own) == 1 else cut(own), rows))
+
+        if jax.default_backend() != "cpu":
+            return function(*rows)
+        parts = jax.lax.map(one, np.arange(0, len(rows[0]), BLOCK, dtype=np.int32))
+        return jax.tree.map(lambda own: own.sum(axis=0), parts)
+
+    return summed
 
 
 def padded_to(values: np.ndarray, rows: int, fill: float = 0, dtype: Any = None) -> np.ndarray:

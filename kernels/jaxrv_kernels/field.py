@@ -6,7 +6,7 @@ Each pass gives either new arrays of that shape, or the small sums from which th
 
 import numpy as np
 
-from jaxrv_kernels.arrays import Array, fused
+from jaxrv_kernels.arrays import Array, fused, in_blocks
 
 
 def spline_sums(
@@ -56,6 +56,7 @@ def misfits(residual: Array, inlier: Array, variance: Array) -> Array:
 
 
 @fused
+@in_blocks
 def shared_sums(
     flux: Array,
     companions: Array,

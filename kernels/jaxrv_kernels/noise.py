@@ -6,7 +6,7 @@ channel. A masked pixel has a row and a column of zeros. Independent noise has o
 
 import numpy as np
 
-from jaxrv_kernels.arrays import Array, fused
+from jaxrv_kernels.arrays import Array, fused, in_blocks
 
 
 def ahead(values: Array, lag: int) -> Array:
@@ -98,6 +98,7 @@ def rescaled(law: Array, scale: Array, limits: tuple[float, float]) -> Array:
 
 
 @fused
+@in_blocks
 def law_sums(
     residual: Array, good: Array, parts: tuple[Array, Array, Array], law: Array, scale: Array
 ) -> Array:
