@@ -66,8 +66,10 @@ def counts(exposure: Exposure, rv: np.ndarray, compute: jaxrv.Compute) -> tuple[
     live, channels = int(patch.live.sum()), patch.band.length
     flops = numbers = 0
     for segment in plan.segments:
-        linear, square, _ = segment.terms.widths(segment.nodes.size)
-        flops += operations(segment.terms, segment.nodes.size, (live, *patch.bands.shape[2:]), patch.supports)
+        linear, square = segment.terms.widths(segment.shifts.size)
+        flops += operations(
+            segment.terms, segment.shifts.size, (live, *patch.bands.shape[2:]), patch.supports
+        )
         numbers += 3 * live * channels + (2 * linear + square) * 2 * (channels + live)
     maps = 2 * 8 * patch.live.size * rv.size
     return flops, 8 * numbers + maps, 8 * live * channels + maps

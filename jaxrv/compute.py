@@ -4,20 +4,25 @@ import glob
 import logging
 import os
 import re
-from collections.abc import Iterator
+import threading
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property
+from itertools import islice
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
-from jaxrv.errors import InputError, warn
+from jaxrv.errors import InputError, held_warnings, warn
 from jaxrv.settings.schema import Settings, setting
 from jaxrv.settings.values import Number
 
 if TYPE_CHECKING:
     import jax
 
+MOST_THREADS = 4
 _CPU_BUDGET_GB = 1.0
 _DEVICE_SHARE = 0.5
 # A sampler's step is many loops over a few thousand numbers each. It runs three times faster when XLA
@@ -29,6 +34,35 @@ _CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_use_fusion_emitters": True,
     "xla_backend_optimization_level": 1,  # as fast, and sooner compiled
 }
+
+
+class _OneBlasThread:
+    """While any thread is inside. BLAS's idle threads spin, and would take the cores from all other work."""
+
+    def __init__(self) -> None:
+        self._lock, self._inside = threading.Lock(), 0
+
+    @cached_property
+    def _libraries(self) -> Any:
+        import scipy.linalg  # noqa: F401 (it has a BLAS of its own)
+        from threadpoolctl import ThreadpoolController
+
+        return ThreadpoolController().select(user_api="blas")
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._inside:
+                self._limit = self._libraries.limit(limits=1)
+            self._inside += 1
+
+    def __exit__(self, *_: Any) -> None:
+        with self._lock:
+            self._inside -= 1
+            if not self._inside:
+                self._limit.restore_original_limits()
+
+
+ONE_BLAS_THREAD = _OneBlasThread()
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -77,7 +111,7 @@ class Compute(Settings):
 
         first = self.devices()[0]
         placed = nullcontext() if first == jax.devices()[0] else jax.default_device(first)
-        with jax.enable_x64(self.precision == "float64"), placed:
+        with jax.enable_x64(self.precision == "float64"), placed, ONE_BLAS_THREAD:
             yield
 
     def describe(self) -> str:
@@ -88,6 +122,30 @@ class Compute(Settings):
 def cores() -> int:
     """Those that this process may use."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def side_by_side(work: Callable[[Any], Any], items: Iterable[Any], threads: int | None = None) -> list[Any]:
+    """``map`` on a few threads, with its warnings and its first error as if in turn.
+
+    Items are taken only as threads fall free, so a lazy series is never in memory at once.
+    """
+
+    def held(item: Any) -> tuple[Any, list[str]]:
+        with held_warnings() as notes:
+            return work(item), notes
+
+    if (threads := threads or min(cores(), MOST_THREADS)) == 1:
+        return list(map(work, items))
+    with ONE_BLAS_THREAD, ThreadPoolExecutor(threads) as pool:
+        started, results = (pool.submit(held, item) for item in items), []
+        waiting = deque(islice(started, threads + 1))
+        while waiting:
+            result, notes = waiting.popleft().result()
+            results.append(result)
+            for note in notes:
+                warn(note)
+            waiting.extend(islice(started, 1))
+    return results
 
 
 def on_accelerator() -> bool:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import replace
+from functools import partial
 from itertools import chain
 
 import numpy as np
@@ -12,6 +13,7 @@ from jaxrv.calibrate.fine_structure import fine_transmission
 from jaxrv.calibrate.offsets import combine_skies
 from jaxrv.calibrate.sky import measure_sky, sky_emission
 from jaxrv.calibrate.standards import reduce_standards
+from jaxrv.compute import side_by_side
 from jaxrv.data.calibration import Calibration
 from jaxrv.data.cube import Cube
 from jaxrv.data.spectrum import Spectrum
@@ -47,7 +49,7 @@ def calibrate_night(
         standard_model, standard_rv, standard_vsini: Its rest-frame spectrum, barycentric RV and spin, km/s.
         standard_magnitude, host_magnitude: In this band. With both, amplitudes are planet-to-host ratios.
         skies: This night's, which set the mean offset.
-        master_skies: Other nights' of the same year, which improve the map. They are read one at a time.
+        master_skies: Other nights' of the same year, which improve the map. They are read a few at a time.
         sky_model: The sky's emission at high resolution.
         science: A few of the cubes to be calibrated. They say which set-up and night are meant, so
             that the right file is named as a stray. Without them, most of the other cubes say it.
@@ -93,8 +95,8 @@ def calibrate_night(
         if sky_model is None:
             raise InputError("skies need a model of the sky's emission (--sky-model)")
         emission = sky_emission(sky_model, first.wavelength, resolution)
-        maps = ([measure_sky(cube, emission) for cube in cubes] for cubes in (tonight, others))
-        found = combine_skies(next(maps), next(maps), first.wavelength)
+        maps = side_by_side(partial(measure_sky, emission=emission), chain(tonight, others))
+        found = combine_skies(maps[: len(tonight)], maps[len(tonight) :], first.wavelength)
         tilt, width, slope = np.moveaxis(found.profile, -1, 0)
         result = replace(
             result,

@@ -18,6 +18,7 @@ from jaxrv.processing.shrink import significance
 
 _LOG_WIDTHS = np.linspace(-0.8, 0.8, 33)
 _STEPS = 4
+_SPAXELS_AT_ONCE = 16  # whose arrays stay in a CPU's cache
 # The widths of weak priors on the offset and tilt (channels), the log width and its rise.
 _PRIORS = np.array([2.0, 1.0, 0.5, 0.5])
 _NEGLIGIBLE_TILT_KMS, _NEGLIGIBLE_WIDTH = 0.1, 0.01
@@ -34,7 +35,7 @@ class Emission:
         table /= np.abs(table).max()
         # The slopes are interpolated too, so that a fit does not jump between cells.
         wider, redder = np.gradient(table, _LOG_WIDTHS[1] - _LOG_WIDTHS[0], self._grid.step / SPEED_OF_LIGHT)
-        self._tables = [each.astype(np.float32) for each in (table, redder, wider)]
+        self._tables = [each.astype(np.float32).ravel() for each in (table, redder, wider)]
 
     def __call__(self, wavelength: np.ndarray, log_width: np.ndarray | float = 0.0) -> np.ndarray:
         return self.with_slopes(wavelength, log_width)[0]
@@ -43,14 +44,13 @@ class Emission:
         """The emission, and its derivatives in wavelength and in log width."""
         grid, spacing = self._grid, _LOG_WIDTHS[1] - _LOG_WIDTHS[0]
         across = np.clip(grid.position(wavelength), 0, grid.size - 1.01)
-        down = np.clip((log_width - _LOG_WIDTHS[0]) / spacing, 0, _LOG_WIDTHS.size - 1.01)
-        column, row = across.astype(int), down.astype(int)
+        down = np.clip((log_width - float(_LOG_WIDTHS[0])) / float(spacing), 0, _LOG_WIDTHS.size - 1.01)
+        column, row = np.floor(across), np.floor(down)
         across, down = (across - column).astype(np.float32), (down - row).astype(np.float32)
-        first = row * grid.size + column
-        corners = [first + n for n in (0, 1, grid.size, grid.size + 1)]
+        first = (column + grid.size * row.astype(float)).astype(np.intp)
 
         def read(table: np.ndarray) -> np.ndarray:
-            corner, redder, wider, both = map(table.take, corners)
+            corner, redder, wider, both = (table[n:].take(first) for n in (0, 1, grid.size, grid.size + 1))
             narrow, wide = corner + across * (redder - corner), wider + across * (both - wider)
             return narrow + down * (wide - narrow)
 
@@ -82,36 +82,51 @@ def fit_lines(
     units = np.array([*[np.diff(wavelength).mean()] * 2, 1, 1])
     start = np.pad(offset[:, None] / units[0], [(0, 0), (0, 3)])
     values, level = start.copy(), np.ones((len(data), 1), np.float32)
-    for _ in range(_STEPS):
-        shift, log_width = (values[:, k, None] + values[:, k + 1, None] * place for k in (0, 2))
-        model, redward, wider = emission.with_slopes(wavelength - units[0] * shift, log_width)
-        model, moved, wider = (highpass(each) for each in (model, -np.float32(units[0]) * redward, wider))
+    prior = np.r_[_PRIORS, 10, 10] ** -2.0
+    blocks = [slice(at, at + _SPAXELS_AT_ONCE) for at in range(0, len(data), _SPAXELS_AT_ONCE)]
+    model, moved, wider = shapes = np.empty((3, *data.shape), np.float32)
+    inverse, step = np.empty((len(data), 6, 6)), np.empty((len(data), 6))
+
+    def design(rows: slice) -> tuple[np.ndarray, np.ndarray]:
+        slopes = np.stack([own[rows] * by for own in (moved, wider, model) for by in (1, place)], axis=1)
+        return slopes, slopes * weight[rows, None]
+
+    for remaining in reversed(range(_STEPS)):
+        for rows in blocks:
+            shift, log_width = (values[rows, k, None] + values[rows, k + 1, None] * place for k in (0, 2))
+            seen = emission.with_slopes(wavelength - units[0] * shift, log_width.astype(np.float32))
+            shapes[:, rows] = highpass(np.stack([seen[0], -np.float32(units[0]) * seen[1], seen[2]]))
         # The sky's bands vary apart, so the field gives each stretch its own strength.
         own = good * level * model
-        strength = gaussian_filter1d((own * data).sum(axis=0), 12.0) / np.maximum(
+        shapes *= gaussian_filter1d((own * data).sum(axis=0), 12.0) / np.maximum(
             gaussian_filter1d((own**2).sum(axis=0), 12.0), np.finfo(np.float32).tiny
         )
-        model, moved, wider = (strength * each for each in (model, level * moved, level * wider))
+        shapes[1:] *= level
         residual = good * (data - level * model)
         # Stretches that the model describes badly count for less: the whole field shares that misfit.
         misfit = np.mean(residual**2, axis=0) + 4 * np.mean(residual, axis=0) ** 2
         weight = good / (locally(misfit) + 1e-8).astype(np.float32)
-        slopes = np.stack([moved, moved * place, wider, wider * place, model, model * place], axis=1)
-        weighted = slopes * weight[:, None]
-        prior = np.r_[_PRIORS, 10, 10] ** -2.0
-        inverse = np.linalg.inv(weighted @ slopes.mT + np.diag(prior))
-        pull = (weighted @ residual[..., None])[..., 0] - prior * np.pad(values - start, [(0, 0), (0, 2)])
-        step = (inverse @ pull[..., None])[..., 0]
+
+        pulled = prior * np.pad(values - start, [(0, 0), (0, 2)])
+        for rows in blocks:
+            slopes, weighted = design(rows)
+            inverse[rows] = np.linalg.inv(weighted @ slopes.mT + np.diag(prior))
+            step[rows] = (inverse[rows] @ (weighted @ residual[rows, :, None] - pulled[rows, :, None]))[
+                ..., 0
+            ]
+            if not remaining:
+                residual[rows] -= good[rows] * (step[rows, None].astype(np.float32) @ slopes)[:, 0]
+                # With few lines, the fit takes up much of their noise.
+                taken = ((inverse[rows].astype(np.float32) @ weighted) * slopes).sum(axis=1)
+                residual[rows] /= np.maximum(1 - taken, 0.2)
         values += np.clip(step[:, :4], -0.4, 0.4)
-        level = (level + step[:, 4:5] + step[:, 5:] * place).astype(np.float32)
+        level = level + step[:, 4:5].astype(np.float32) + step[:, 5:].astype(np.float32) * place
     # The noise is far larger on the lines than between them, which the errors must follow.
-    residual -= good * (step[:, None].astype(np.float32) @ slopes)[:, 0]
-    # With few lines, the fit takes up much of their noise.
-    residual /= np.maximum(1 - ((inverse.astype(np.float32) @ weighted) * slopes).sum(axis=1), 0.2)
-    noise = np.sqrt((residual**2).sum(axis=0) / np.maximum(good.sum(axis=0), 1))
+    noise = np.sqrt((residual**2).sum(axis=0) / np.maximum(good.sum(axis=0), 1, dtype=np.float32))
     own = np.sqrt((weight * residual**2).sum(axis=1) / np.maximum(weight @ noise**2, 1e-30))
-    weighted *= (np.maximum(own, 1)[:, None] * noise)[:, None]
-    covariance = inverse @ (weighted @ weighted.mT + np.diag(prior)) @ inverse
+    weight *= np.maximum(own, 1)[:, None] * noise
+    spread = np.concatenate([(weighted := design(rows)[1]) @ weighted.mT for rows in blocks])
+    covariance = inverse @ (spread + np.diag(prior)) @ inverse
     return LineFit(values * units, covariance[:, :4, :4] * units * units[:, None])
 
 

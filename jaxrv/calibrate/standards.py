@@ -11,6 +11,7 @@ from jaxrv.calibrate.extract import extract
 from jaxrv.calibrate.psf import fit_psf
 from jaxrv.calibrate.stellar import stellar_model
 from jaxrv.calibrate.transmission import combine_transmission
+from jaxrv.compute import side_by_side
 from jaxrv.data.calibration import Calibration, StandardFit
 from jaxrv.data.psf import PSF
 from jaxrv.data.spectrum import Spectrum
@@ -45,7 +46,7 @@ def reduce_standards(
     wavelength = sightings[0].cube.wavelength
     motion = np.array([barycentric_correction(seen.cube.observation, barycentric) for seen in sightings])
     motion += [applied_correction(seen.cube.observation) for seen in sightings]
-    frames = [extract(seen, sightings, aperture, skies) for seen in sightings]
+    frames = side_by_side(lambda seen: extract(seen, sightings, aperture, skies), sightings)
 
     closed = np.array([frame.closed_loop for frame in frames])
     captured = np.ones((len(frames), wavelength.size))

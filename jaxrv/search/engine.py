@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import cache, partial
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -9,9 +10,11 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxrv.compute import Compute
+from jaxrv.compute import Compute, side_by_side
+from jaxrv_kernels.arrays import compiled
 
 Tree = TypeVar("Tree")
+_compiled = cache(compiled)
 
 
 def narrow(leaf: Any, dtype: np.dtype) -> np.ndarray:
@@ -47,6 +50,22 @@ class Engine:
         compute = replace(self.compute, precision="float64")
         with compute.scope():
             return jax.tree.map(np.asarray, kernel(*Engine(compute, self.devices[:1]).put(arguments)))
+
+    def each(self, work: Callable[[Any], Any], items: Sequence[Any], threads: int) -> list[Any]:
+        """Side by side on this many threads. XLA's own gain little on arrays that fit a CPU's cache."""
+
+        def scoped(item: Any) -> Any:
+            with self.compute.scope():
+                return work(item)
+
+        return side_by_side(scoped, items, max(min(threads, len(items)), 1))
+
+    def lightly(self, kernel: Callable[..., Any], *arguments: Any) -> Any:
+        """For a kernel in NumPy or JAX that is too light to repay its compilation on a CPU."""
+        if self.on_cpu:
+            return kernel(*jax.tree.map(partial(narrow, dtype=self.dtype), arguments))
+        own = jax.tree.map(lambda leaf: leaf if isinstance(leaf, jax.Array) else self.put(leaf), arguments)
+        return _compiled(kernel)(*own)
 
     def put(self, tree: Tree, *, split: bool = False) -> Tree:
         """A copy on each device or, if ``split``, an equal share of each array's first axis."""

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from jaxrv.compute import MOST_THREADS, cores
 from jaxrv.errors import InputError
 from jaxrv.model.patch import Patch
 from jaxrv.model.sources import Templates
@@ -23,12 +24,16 @@ PIECE = 512
 
 @dataclass(frozen=True)
 class Layout:
-    """A plan, the (x, y) shape of a tile, and the ``block`` and ``keep`` of each ``Tile``."""
+    """A plan, the (x, y) shape of a tile, and the ``block`` and ``keep`` of each ``Tile``.
+
+    The budget has room for so many ``threads`` to work on a tile.
+    """
 
     plan: Plan
     tile: tuple[int, int]
     block: int
     keep: bool
+    threads: int
 
     def tiles(
         self, field: tuple[int, ...], halo: int
@@ -58,7 +63,7 @@ def _numbers(patch: Patch, plan: Plan, segment: Segment) -> tuple[int, int, int]
     terms, nodes, channels = segment.terms, segment.shifts.size, patch.band.wavelength.size
     planets = 1 + max(column for column, _ in terms.components)
     stars, bands, views = sum(map(len, patch.supports)), patch.bands.shape[2], patch.band.views
-    linear, square, cross = terms.widths(nodes)
+    linear, square = terms.widths(nodes)
     moments = (len(terms.components) + len(terms.pairs)) * nodes
     sums = planets * (planets + 3) // 2
 
@@ -79,7 +84,7 @@ def _numbers(patch: Patch, plan: Plan, segment: Segment) -> tuple[int, int, int]
     else:
         rows = planets * orders + 3 * len(terms.linear) + 2 * bands * len(terms.square)
         shared += channels * nodes * rows
-        block += linear + 3 * stars * cross + square + stars * len(terms.components) * nodes
+        block += linear + 3 * stars * linear + square + stars * len(terms.components) * nodes
     return shared, tile, block
 
 
@@ -124,4 +129,6 @@ def choose_layout(
     block = min(int(share // per_block), -(-tile_x * tile_y // devices))
     if engine.on_cpu:
         block = min(block, _CPU_BLOCK, max(_CPU_BLOCK_PIXELS // patch.band.wavelength.size, 1))
-    return Layout(plan, (tile_x, tile_y), block * devices, keep)
+    room = int(budget // (shared + tile_x * tile_y * per_tile + block * per_block))
+    threads = min(room, cores(), MOST_THREADS) if engine.on_cpu and devices == 1 and patch.band.is_cube else 1
+    return Layout(plan, (tile_x, tile_y), block * devices, keep, max(threads, 1))

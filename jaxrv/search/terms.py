@@ -144,7 +144,6 @@ def choose_terms(
 
     terms = Terms(
         linear=listed(linear),
-        cross=listed(linear),
         square=tuple(
             ((left, right), *kept)
             for n, left in enumerate(components)

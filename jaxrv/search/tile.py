@@ -1,7 +1,8 @@
 """A rectangle of spaxels on the devices, and the sums over wavelength in each."""
 
-from collections.abc import Callable, Iterator
-from functools import partial
+from collections.abc import Callable
+from functools import cached_property, partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -43,16 +44,18 @@ def _planet_basis(
     modes: Array | None,
     terms: Terms,
     bands: int,
-) -> tuple[Basis, ...]:
-    return expand(_observe(*observation, terms.orders), *series, psf_basis, modes, terms, bands)
+    single: bool,
+) -> Basis:
+    return expand(_observe(*observation, terms.orders), *series, psf_basis, modes, terms, bands, single)
 
 
-@compiled
 def _arrange(blocks: list[tuple[Moments, NullFit]], slot: Array) -> tuple[Moments, NullFit]:
-    """Join blocks of live spaxels and lay them out as (x, y). Dead spaxels are zero."""
+    """Join blocks of live spaxels and lay them out as (x, y). Dead spaxels are zero. NumPy or JAX."""
+    xp = slot.__array_namespace__()
 
     def join(axis: int, *parts: Array) -> Array:
-        return jnp.concatenate(parts, axis).take(slot, axis, mode="fill", fill_value=0)
+        dead = xp.zeros_like(xp.take(parts[0], xp.zeros(1, np.int32), axis))
+        return xp.take(xp.concatenate([*parts, dead], axis), slot, axis)
 
     moments, nulls = zip(*blocks, strict=True)
     return jax.tree.map(partial(join, 1), *moments), jax.tree.map(partial(join, 0), *nulls)
@@ -62,21 +65,11 @@ class Tile:
     """Spaxels ``xs`` × ``ys`` of a patch; any that lie beyond its edge are dead.
 
     Only live spaxels are computed, in blocks of one size. The mask thus sets how often the kernels
-    run, but never their shapes. With ``keep``, the solved blocks stay in memory, for more than one
-    call of ``moments``; without it, each is dropped as soon as it is used.
+    run, but never their shapes.
     """
 
-    def __init__(
-        self,
-        patch: Patch,
-        xs: range,
-        ys: range,
-        engine: Engine,
-        *,
-        block: int,
-        keep: bool,
-    ) -> None:
-        self.patch, self.engine, self._block = patch, engine, block
+    def __init__(self, patch: Patch, xs: range, ys: range, engine: Engine, block: int) -> None:
+        self.patch, self.engine = patch, engine
         x, y = np.meshgrid(xs, ys, indexing="ij")
         inside = (x >= 0) & (x < patch.live.shape[0]) & (y >= 0) & (y < patch.live.shape[1])
         live = inside & patch.live[x * inside, y * inside]
@@ -84,40 +77,54 @@ class Tile:
         self._most_blocks = -(-live.size // block)
         slot = np.full(live.shape, self._most_blocks * block, np.int32)
         slot[live] = np.arange(self.x.size)
-        self._slot, self._keep, self._kept = engine.put(slot), keep, list[tuple[Spaxels, Array]]()
+        starts = range(0, max(self.x.size, 1), block)
+        self._slot, self._blocks = (
+            slot,
+            [(self.x[at : at + block], self.y[at : at + block], block) for at in starts],
+        )
+        self._kept: list[tuple[Spaxels, Array]] = []
 
-    def _blocks(self) -> Iterator[tuple[np.ndarray, np.ndarray, int]]:
-        for start in range(0, max(self.x.size, 1), self._block):
-            yield self.x[start : start + self._block], self.y[start : start + self._block], self._block
+    @cached_property
+    def _starlight(self) -> tuple[Any, ...]:
+        return self.engine.put((self.patch.spectra, self.patch.starlight))
 
-    def _solved(self) -> Iterator[tuple[Spaxels, Array]]:
-        """Each block, and the series of its states."""
+    def _solved(self, index: int) -> tuple[Spaxels, Array]:
+        """A block, and the series of its states."""
         if self._kept:
-            yield from self._kept
-            return
-        patch = self.patch
-        shared = self.engine.put((patch.spectra, patch.starlight))
-        for block in self._blocks():
-            pixels = self.engine.put(patch.pixels(*block), split=True)
-            solved = solve_starlight(pixels, *shared), pixels.series
-            self._kept += [solved] * self._keep
-            yield solved
+            return self._kept[index]
+        pixels = self.engine.put(self.patch.pixels(*self._blocks[index]), split=True)
+        return solve_starlight(pixels, *self._starlight), pixels.series
 
-    def moments(self, columns: Templates, plan: Plan, segment: Segment) -> tuple[Moments, NullFit]:
+    def keep(self, threads: int) -> None:
+        """Hold the solved blocks in memory, for more than one call of ``moments``."""
+        self._kept = self.engine.each(self._solved, range(len(self._blocks)), threads)
+
+    def moments(
+        self, columns: Templates, plan: Plan, segment: Segment, threads: int
+    ) -> tuple[Moments, NullFit]:
         """The (terms, x, y, nodes) moments of one template, and the (x, y) fits without it."""
-        results: Iterator[tuple[Moments, NullFit]]
-        if plan.lines_only:
-            lines = self.engine.put(self._lines(columns, plan, segment))
-            pixels = (self.engine.put(self.patch.residuals(*block), split=True) for block in self._blocks())
-            results = (_project_lines(*own, lines, self.patch.splines) for own in pixels)
-        else:
-            kernel = (self._explicit if plan.explicit else self._structured)(columns, plan, segment)
-            results = ((kernel(spaxels, series), spaxels.null) for spaxels, series in self._solved())
-        blocks: list[tuple[Moments, NullFit]] = []
-        for result in results:
-            jax.block_until_ready(blocks[-1:])  # a queue of blocks would hold all their memory at once
-            blocks.append(result)
-        return _arrange(blocks + blocks[-1:] * (self._most_blocks - len(blocks)), self._slot)
+        patch, engine, latest = self.patch, self.engine, list[Any]()
+        lines = engine.put(self._lines(columns, plan, segment)) if plan.lines_only else None
+        kernel = (
+            None
+            if plan.lines_only
+            else (self._explicit if plan.explicit else self._structured)(columns, plan, segment)
+        )
+
+        def one(index: int) -> tuple[Moments, NullFit]:
+            if kernel is None:
+                pixels = engine.put(patch.residuals(*self._blocks[index]), split=True)
+                result = _project_lines(*pixels, lines, patch.splines)
+            else:
+                spaxels, series = self._solved(index)
+                result = kernel(spaxels, series), spaxels.null
+            # A queue of blocks would hold all their memory at once.
+            jax.block_until_ready(result if threads > 1 else latest)
+            latest[:] = [result]
+            return result
+
+        blocks = engine.each(one, range(len(self._blocks)), threads)
+        return engine.lightly(_arrange, blocks + blocks[-1:] * (self._most_blocks - len(blocks)), self._slot)
 
     def _observation(
         self, columns: Templates, plan: Plan, segment: Segment, views: Views
@@ -144,7 +151,8 @@ class Tile:
         series = band.states.at_nodes[:count, :count], band.states.to_series[:count, :count]
         inputs = self._observation(columns, plan, segment, views), series, band.psf.basis
         inputs = self.engine.put((*inputs, band.modes if band.highpass else None))
-        return partial(_project, bases=_planet_basis(*inputs, segment.terms, patch.bands.shape[2]))
+        single = band.is_cube and band.highpass
+        return partial(_project, basis=_planet_basis(*inputs, segment.terms, patch.bands.shape[2], single))
 
     def _explicit(self, columns: Templates, plan: Plan, segment: Segment) -> Callable[..., Moments]:
         patch, band, engine, how = self.patch, self.patch.band, self.engine, plan.explicit

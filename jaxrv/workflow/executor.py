@@ -11,14 +11,13 @@ from pathlib import Path
 from threading import Event, Lock, Semaphore
 from typing import Any
 
-from jaxrv.compute import Compute, cores, memory_shortage
+from jaxrv.compute import MOST_THREADS, ONE_BLAS_THREAD, Compute, cores, memory_shortage
 from jaxrv.errors import FileError, InputError, OutputError, held_warnings, warn
 from jaxrv.workflow.figures import Figures
 from jaxrv.workflow.plan import Template
 from jaxrv.workflow.store import read_receipt, write_receipt
 
-_MOST_TOGETHER, _MOST_THREADS = 4, 6
-_COMPILED: set[type] = set()
+_MOST_HELD = 6  # jobs in memory at once
 _RETRIES, _SMALLER = 2, 3
 
 
@@ -151,14 +150,10 @@ def run_here(attempts: Sequence[Attempt], compute: Compute) -> Generator[Attempt
     A CPU computes one job on each core, up to four. A GPU computes one at a time, and so does a CPU with a
     stated memory budget. Meanwhile a few more are read or written.
     """
-    from threadpoolctl import threadpool_limits
-
     alone = compute.memory_gb is not None or compute.devices()[0].platform != "cpu"
-    together = 1 if alone else min(cores(), _MOST_TOGETHER)
-    threads = min(together + max(cores() // 2, 1), _MOST_THREADS)
-    # A process's first job of a kind compiles for all, so the others wait for it.
-    first = together if {type(attempt.job) for attempt in attempts} <= _COMPILED else 1
-    turns, writing, closed = Semaphore(first), Lock(), Event()
+    together = 1 if alone else min(cores(), MOST_THREADS)
+    threads = min(together + max(cores() // 2, 1), _MOST_HELD)
+    turns, writing, closed = Semaphore(together), Lock(), Event()
 
     def work(attempt: Attempt) -> Attempt:
         attempt.load(compute)
@@ -170,17 +165,12 @@ def run_here(attempts: Sequence[Attempt], compute: Compute) -> Generator[Attempt
             return attempt.store()
 
     pool = ThreadPoolExecutor(threads)
-    # BLAS's idle threads spin, and would take the cores from the other jobs.
-    with threadpool_limits(1 if len(attempts) > 1 else None, "blas"):
+    with ONE_BLAS_THREAD:
         try:
             started = (pool.submit(work, attempt) for attempt in attempts)
             waiting = deque(islice(started, threads))
             while waiting:
                 attempt = waiting.popleft().result()
-                _COMPILED.add(type(attempt.job))
-                if first < together:
-                    turns.release(together - first)
-                    first = together
                 waiting.extend(islice(started, 1))
                 yield attempt
         finally:

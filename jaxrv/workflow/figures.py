@@ -54,6 +54,7 @@ def serve() -> None:
         os.nice(5)
     gc.disable()
     _image("save.first_figure", (), {}, None)
+    import_module("scipy.interpolate")  # for posteriors
     gc.freeze()
     gc.enable()
     while True:

@@ -1,7 +1,9 @@
 """How kernels are compiled, and one text for NumPy and for JAX. Importing this loads no JAX."""
 
+import os
 from collections.abc import Callable
 from functools import cache, partial, wraps
+from threading import Lock
 from typing import Any
 
 import numpy as np
@@ -14,6 +16,9 @@ BLOCK = 128
 
 # XLA's older code generator, with little optimising, takes half the time and gives code that is no slower.
 _QUICK = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
+# A few cores are better filled by whole kernels side by side.
+_ONE_THREAD = {"xla_cpu_multi_thread_eigen": False, "xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+_FEW_CORES = 4
 
 
 @cache
@@ -29,22 +34,35 @@ def cpu_options(**options: Any) -> dict[str, Any] | None:
 
 
 def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
-    """``jax.jit`` with every argument that is no array fixed, and with options that suit a CPU."""
+    """``jax.jit`` with every argument that is no array fixed, and with options that suit a CPU.
+
+    Threads wait for the first call with new shapes, where each would otherwise compile it.
+    """
+    seen, first_call = set[tuple[Any, ...]](), Lock()
 
     @cache
     def jitted(outermost: bool) -> Callable[..., Any]:
         import equinox as eqx
         import jax
 
-        options = cpu_options(**_QUICK) if outermost and jax.default_backend() == "cpu" else None
+        wanted = _QUICK | (_ONE_THREAD if (os.cpu_count() or 1) <= _FEW_CORES else {})
+        options = cpu_options(**wanted) if outermost and jax.default_backend() == "cpu" else None
         return eqx.filter_jit(function, compiler_options=options)  # type: ignore[call-overload]
 
     @wraps(function)
     def call(*arguments: Any, **keywords: Any) -> Any:
         import jax
 
-        traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(arguments))
-        return jitted(not traced)(*arguments, **keywords)
+        leaves = jax.tree.leaves((arguments, keywords))
+        if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
+            return jitted(False)(*arguments, **keywords)
+        if (shapes := tuple(getattr(leaf, "shape", None) for leaf in leaves)) not in seen:
+            with first_call:
+                if shapes not in seen:
+                    result = jitted(True)(*arguments, **keywords)
+                    seen.add(shapes)
+                    return result
+        return jitted(True)(*arguments, **keywords)
 
     return call
 

@@ -106,7 +106,7 @@ class Spectrograph(eqx.Module):
                 )
             weights = (offset[..., None] * width[..., None, :]).reshape(*offset.shape[:2], -1)
             sampled = sample(index, fraction).reshape(len(index), len(shifts), -1)
-            return (np.matmul if xp is np else matmul)(weights, sampled.swapaxes(1, 2))
+            return matmul(weights, sampled.swapaxes(1, 2))
 
         if len(self.fraction) * len(self.blur) == 1:
             return sample(self.index, self.fraction.T)[..., 0, 0].T * views.response[:, None]

@@ -38,10 +38,8 @@ class Continuum(eqx.Module):
 
     def removed(self, spectra: Array) -> Array:
         """From (..., states, RVs, channels) spectra."""
-        times = np.matmul if isinstance(spectra, np.ndarray) else matmul
-        return spectra - self.star[:, None] * times(
-            times(spectra[..., :1, :, :], self.analysis.T), self.shapes
-        )
+        smooth = matmul(matmul(spectra[..., :1, :, :], self.analysis.T), self.shapes)
+        return spectra - self.star[:, None] * smooth
 
 
 def _runs(values: Array, beyond: int = 0) -> Array:

@@ -28,8 +28,6 @@ from jaxrv_kernels.starlight import Columns, Spaxels, Support
 Component = tuple[int, int]
 """A planet column and a PSF term."""
 
-_LONG_SERIES, _LONG_BAND = 12, 1000
-
 Listed = Sequence[tuple[Any, int, int]]
 
 
@@ -40,14 +38,12 @@ class Terms:
     Attributes:
         linear: (component, order in state, orders in RV) for the series of each g.
         square: (pair of components, order in state, orders in RV) for their products.
-        cross: Those of ``linear`` whose products with the starlight matter.
         interpolated: Whether the RVs are Chebyshev nodes. If not, the orders in RV are ignored
             and each RV is evaluated directly.
     """
 
     linear: tuple[tuple[Component, int, int], ...]
     square: tuple[tuple[tuple[Component, Component], int, int], ...]
-    cross: tuple[tuple[Component, int, int], ...]
     interpolated: bool
 
     @property
@@ -63,26 +59,11 @@ class Terms:
         """How many orders in the state are used."""
         return 1 + max(order for _, order, _ in self.linear + self.square)
 
-    @property
-    def leading(self) -> "Terms":
-        """Those of order zero in the state."""
-        linear, cross = (tuple(term for term in terms if not term[1]) for terms in (self.linear, self.cross))
-        return Terms(linear, tuple(term for term in self.square if not term[1]), cross, self.interpolated)
-
-    @property
-    def later(self) -> "Terms":
-        """With no orders in RV for those of order zero in the state, which stay listed for the products."""
-        linear, square, cross = (
-            tuple((key, order, count if order else 0) for key, order, count in terms)
-            for terms in (self.linear, self.square, self.cross)
-        )
-        return Terms(linear, square, cross, self.interpolated)  # type: ignore[arg-type]
-
     def widths(self, rvs: int) -> tuple[int, ...]:
-        """How many rows the linear, the square and the cross matrix have."""
+        """How many rows the linear and the square matrix have."""
         return tuple(
             sum(count if self.interpolated else rvs for _, _, count in terms)
-            for terms in (self.linear, self.square, self.cross)
+            for terms in (self.linear, self.square)
         )
 
 
@@ -91,7 +72,7 @@ def every_term(columns: int, psf_terms: int) -> Terms:
     components = [(column, k) for column in range(columns) for k in range(psf_terms)]
     linear = tuple((each, 0, 1) for each in components)
     square = tuple(((left, right), 0, 1) for n, left in enumerate(components) for right in components[n:])
-    return Terms(linear, square, linear, interpolated=False)
+    return Terms(linear, square, interpolated=False)
 
 
 class Basis(eqx.Module):
@@ -99,7 +80,6 @@ class Basis(eqx.Module):
 
     linear: Array
     square: Array
-    cross: Array
     terms: Terms = eqx.field(static=True)
     rvs: int = eqx.field(static=True)
 
@@ -160,11 +140,9 @@ def expand(
     modes: Array | None,
     terms: Terms,
     bands: int,
-) -> tuple[Basis, ...]:
+    single: bool = False,
+) -> Basis:
     """The planet's side of the products, for noise with this many bands.
-
-    A series over many states or channels comes in two parts. Its orders after the first are small, so float32
-    holds them to well within the tolerance, at half the cost.
 
     Args:
         spectra: (planet columns, states, RVs, channels), in the states that are the series' nodes.
@@ -172,41 +150,30 @@ def expand(
             and their inverse.
         psf_basis: (PSF terms, channels), the φ_k.
         modes: (cutoff, channels) to filter out, or None.
+        single: Sum over wavelength in float32. That holds a filtered planet to well within any tolerance, at
+            half the cost; with a continuum, a would be the difference of two large sums.
     """
     _, states, rvs, channels = spectra.shape
     series = jnp.concatenate([_mix(to_series, column) for column in spectra])
+    if single:
+        series, psf_basis, modes = jax.tree.map(
+            lambda own: own.astype(jnp.float32), (series, psf_basis, modes)
+        )
     linear = series[np.array([column * states + order for (column, _), order, _ in terms.linear], np.int32)]
     linear = linear * psf_basis[np.array([k for (_, k), _, _ in terms.linear], np.int32), None]
     if modes is not None:
         linear = linear - lowpass(linear, modes)
-    orders = np.array([order for _, order, _ in terms.linear], np.int32)
-    first = np.flatnonzero(orders == 0).astype(np.int32)
+    products = partial(_products, at_nodes.astype(linear.dtype), to_series.astype(linear.dtype), terms, bands)
+    padded = jnp.pad(linear, [(0, 0), (0, 0), (0, -channels % RUN + bands - 1)])
 
-    def part(linear: Array, terms: Terms) -> Basis:
-        products = partial(
-            _products, at_nodes.astype(linear.dtype), to_series.astype(linear.dtype), terms, bands
-        )
-        padded = jnp.pad(linear, [(0, 0), (0, 0), (0, -channels % RUN + bands - 1)])
+    def run(start: Array) -> Array:
+        own = products(jax.lax.dynamic_slice_in_dim(padded, start, RUN + bands - 1, axis=2))
+        return _matrix(own, terms.square, terms.interpolated).reshape(-1, bands, RUN)
 
-        def run(start: Array) -> Array:
-            own = products(jax.lax.dynamic_slice_in_dim(padded, start, RUN + bands - 1, axis=2))
-            return _matrix(own, terms.square, terms.interpolated).reshape(-1, bands, RUN)
-
-        runs = jax.lax.map(run, np.arange(0, channels, RUN, dtype=np.int32))
-        square = runs.transpose(1, 2, 0, 3).reshape(-1, bands, len(runs) * RUN)[..., :channels]
-        square = square.reshape(-1, bands * channels)
-        matrix = _matrix(linear, terms.linear, terms.interpolated)
-        counts = [count if terms.interpolated else rvs for _, _, count in terms.linear]
-        starts = dict(zip((term[:2] for term in terms.linear), np.cumsum([0, *counts]), strict=False))
-        rows = [
-            starts[key, order] + np.arange(count if terms.interpolated else rvs)
-            for key, order, count in terms.cross
-        ]
-        return Basis(matrix, square, matrix[np.concatenate(rows).astype(np.int32)], terms, rvs)
-
-    if terms.orders <= (1 if channels >= _LONG_BAND else _LONG_SERIES):
-        return (part(linear, terms),)
-    return part(linear[first], terms.leading), part(linear.astype(jnp.float32), terms.later)
+    runs = jax.lax.map(run, np.arange(0, channels, RUN, dtype=np.int32))
+    square = runs.transpose(1, 2, 0, 3).reshape(-1, bands, len(runs) * RUN)[..., :channels]
+    matrix = _matrix(linear, terms.linear, terms.interpolated)
+    return Basis(matrix, square.reshape(-1, bands * channels), terms, rvs)
 
 
 def _runs(listed: Listed) -> list[tuple[Any, slice]]:
@@ -233,24 +200,20 @@ def _evaluate(products: Array, listed: Listed, series: Array, basis: Basis) -> l
     return [matmul(products[..., span], synthesis[span]) for span in spans]
 
 
-def _starlight_products(family: Columns, bands: Array, linears: Sequence[Array]) -> list[Array]:
-    """⟨c, g⟩ as (columns, spaxels, terms) for each basis, over windows that just hold the columns."""
-
-    def products(weighted: Array, bases: Iterable[Array]) -> list[Array]:
-        return [matmul(weighted.astype(linear.dtype), linear.T) for linear in bases]
-
+def _starlight_products(family: Columns, bands: Array, linear: Array) -> Array:
+    """⟨c, g⟩ as (columns, spaxels, terms), over windows that just hold the columns."""
     if len(family.support) == 1:
-        return [each[None] for each in products(weigh(bands, family.carrier * family.shapes), linears)]
+        return matmul(weigh(bands, family.carrier * family.shapes).astype(linear.dtype), linear.T)[None]
     lags, channels = bands.shape[1] - 1, bands.shape[2]
     width = min(_window(family.support) + 2 * lags, channels)
 
     # Shifted once: a shift inside the loop would not be vectorised.
     diagonals, shapes = zip(*family.weighed(bands), strict=True)
 
-    def one(column: tuple[Sequence[Array], Array]) -> list[Array]:
+    def one(column: tuple[Sequence[Array], Array]) -> Array:
         window = partial(jax.lax.dynamic_slice_in_dim, start_index=column[1], slice_size=width, axis=-1)
         weighted = sum(window(each) * window(shape) for each, shape in zip(diagonals, column[0], strict=True))
-        return products(weighted, map(window, linears))
+        return matmul(weighted.astype(linear.dtype), window(linear).T)
 
     starts = np.clip([start - lags for start, _ in family.support], 0, channels - width).astype(np.int32)
     return jax.lax.map(one, (shapes, starts))
@@ -260,28 +223,19 @@ def _window(support: Support) -> int:
     return max(stop - start for start, stop in support)
 
 
-def project(spaxels: Spaxels, series: Array, bases: tuple[Basis, ...]) -> Moments:
+def project(spaxels: Spaxels, series: Array, basis: Basis) -> Moments:
     """The sums over wavelength, for spaxels in whose states the series' orders have these values."""
-    terms, bands = bases[0].terms, spaxels.bands
-    orders = [
-        own.astype(basis.linear.dtype)
-        for own, basis in zip((series, series.at[:, 0].set(0)), bases, strict=False)
-    ]
+    terms, bands, dtype = basis.terms, spaxels.bands, basis.linear.dtype
 
-    def total(products: Iterable[Array], kind: str, axis: int = 0) -> Array:
-        return sum(
-            jnp.stack(_evaluate(each, getattr(basis.terms, kind), own, basis), axis)
-            for each, own, basis in zip(products, orders, bases, strict=True)
-        )
+    def total(products: Array, listed: Listed, axis: int = 0) -> Array:
+        return jnp.stack(_evaluate(products, listed, series.astype(dtype), basis), axis).astype(bands.dtype)
 
     pull, weights = weigh(bands, spaxels.residual), bands.reshape(len(bands), -1)
-    linear = total((matmul(pull.astype(each.linear.dtype), each.linear.T) for each in bases), "linear")
-    square = total((matmul(weights.astype(each.square.dtype), each.square.T) for each in bases), "square")
+    linear = total(matmul(pull.astype(dtype), basis.linear.T), terms.linear)
+    square = total(matmul(weights.astype(dtype), basis.square.T), terms.square)
     if spaxels.whitener is not None:
-        families = [
-            _starlight_products(each, bands, [basis.cross for basis in bases]) for each in spaxels.columns
-        ]
-        cross = total(map(jnp.concatenate, zip(*families, strict=True)), "cross", 2)
+        families = [_starlight_products(each, bands, basis.linear) for each in spaxels.columns]
+        cross = total(jnp.concatenate(families), terms.linear, 2)
         if len(cross) == 1:
             components = spaxels.whitener[..., None] * cross[0, :, None]
         else:
@@ -311,6 +265,6 @@ def project_lines(residual: Array, bands: Array, lines: Array, fitted: int) -> t
 
 def operations(terms: Terms, rvs: int, shape: tuple[int, ...], supports: Iterable[Support]) -> int:
     """Floating-point operations in ``project``'s sums over wavelength, for noise bands of this shape."""
-    (linear, square, cross), (spaxels, bands, channels) = terms.widths(rvs), shape
+    (linear, square), (spaxels, bands, channels) = terms.widths(rvs), shape
     starlight = sum(len(support) * _window(support) for support in supports)
-    return 2 * spaxels * (channels * (linear + bands * square) + starlight * cross)
+    return 2 * spaxels * (channels * (linear + bands * square) + starlight * linear)

@@ -13,8 +13,14 @@ RUN = 128
 """Channels that are worked on at once, where all of them would overflow the cache."""
 
 # NVIDIA cards would otherwise round float32 factors to TF32's ten bits.
-matmul = partial(jnp.matmul, precision=jax.lax.Precision.HIGHEST)
 einsum = partial(jnp.einsum, precision=jax.lax.Precision.HIGHEST)
+
+
+def matmul(left: Array, right: Array) -> Array:
+    """NumPy's if both factors are."""
+    if isinstance(left, np.ndarray) and isinstance(right, np.ndarray):
+        return left @ right
+    return jnp.matmul(left, right, precision=jax.lax.Precision.HIGHEST)
 
 
 def in_runs(function: Callable[..., Array], *arrays: Array) -> Array:

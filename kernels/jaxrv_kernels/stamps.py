@@ -1,8 +1,6 @@
-"""From each spaxel's moments to the fit of the stamp around each position."""
+"""From each spaxel's moments to the fit of the stamp around each position. NumPy or JAX."""
 
 import jax
-import jax.numpy as jnp
-import numpy as np
 
 from jaxrv_kernels.arrays import Array
 from jaxrv_kernels.grid import Moments, Terms
@@ -13,7 +11,7 @@ from jaxrv_kernels.planet import NullFit, column_pairs
 def stamp_weights(psf: Array, terms: Terms) -> Moments:
     """What multiplies each moment in b and a, for the PSF's images (..., PSF terms) at some offsets.
 
-    The results are (planet columns, ..., components) and (column pairs, ..., pairs). NumPy or JAX.
+    The results are (planet columns, ..., components) and (column pairs, ..., pairs).
     """
     xp = psf.__array_namespace__()
     columns = 1 + max(column for column, _ in terms.components)
@@ -42,11 +40,15 @@ def sum_stamps(moments: Moments, weights: Moments) -> tuple[Array, Array]:
     """
 
     def total(moment: Array, weight: Array) -> Array:
-        (size, count), (nx, ny) = weight.shape[-2:], moment.shape[1:3]
-        padded = jnp.pad(moment, [(0, 0), (size // 2, size // 2), (size // 2, size // 2), (0, 0)])
-        parts = matmul(weight.reshape(-1, count), padded.reshape(count, -1))
-        parts = parts.reshape(-1, size, size, *padded.shape[1:])
-        return sum(parts[:, i, j, i : i + nx, j : j + ny] for i, j in np.ndindex(size, size))
+        (size, count), (nx, ny), xp = weight.shape[-2:], moment.shape[1:3], moment.__array_namespace__()
+        padded = xp.pad(moment, [(0, 0), (size // 2, size // 2), (size // 2, size // 2), (0, 0)])
+        # A shift in x is one along the flattened rows, so each row of the stamp takes one product.
+        flat, row = padded.reshape(count, -1), padded[0, 0].size
+        parts = sum(
+            matmul(weight[:, i].reshape(-1, count), flat[:, i * row : (i + nx) * row]) for i in range(size)
+        )
+        parts = parts.reshape(-1, size, nx, *padded.shape[2:])
+        return sum(parts[:, j, :, j : j + ny] for j in range(size))
 
     return total(moments.square, weights.square), total(moments.linear, weights.linear)
 
@@ -55,6 +57,8 @@ def sum_null(null: NullFit, size: int) -> NullFit:
     """Each stamp's fit without a planet, (x, y, 1), from the spaxels' (x, y) fits."""
 
     def total(values: Array) -> Array:
-        return jax.lax.reduce_window(values, 0.0, jax.lax.add, (size, size), (1, 1), "SAME")[..., None]
+        padded, (nx, ny) = values.__array_namespace__().pad(values, size // 2), values.shape
+        rows = sum(padded[i : i + nx] for i in range(size))
+        return sum(rows[:, j : j + ny, None] for j in range(size))
 
     return jax.tree.map(total, null)
