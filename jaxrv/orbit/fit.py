@@ -63,20 +63,45 @@ def fit_orbit(
         prior_only: Leave the likelihood out.
         progress: Show a bar on standard error.
     """
-    chosen, compute = SamplerSettings.among(locals()), compute or Compute()
+    return _fit(model, SamplerSettings.among(locals()), compute or Compute(), progress, prior_only=prior_only)
+
+
+def fit_without_rvs(model: OrbitModel, chosen: SamplerSettings, compute: Compute, progress: bool) -> OrbitFit:
+    """The fit if the companions' RVs are left out, with the code that was compiled for the whole one."""
+    return _fit(model, chosen, compute, progress, blind=True)
+
+
+def _without_rvs(model: OrbitModel, target: Target) -> tuple[Target, OrbitTable]:
+    """The companions' RVs stay in the target, with no weight."""
+    blind = eqx.tree_at(lambda own: own.joint.velocities.rows.weights, target, replace_fn=np.zeros_like)
+    return blind, OrbitTable(
+        model.table.positions + model.table.star_velocities, name=f"{model.table.name} without RVs"
+    )
+
+
+def _fit(
+    given: OrbitModel | Callable[[], Any],
+    chosen: SamplerSettings,
+    compute: Compute,
+    progress: bool,
+    *,
+    prior_only: bool = False,
+    blind: bool = False,
+) -> OrbitFit:
     sampler, ess, max_steps, seed = chosen.sampler, chosen.ess, chosen.max_steps, chosen.seed
     if compute.precision != "float64":
         raise InputError("orbit fits need float64: in float32, changes of coordinates lose the orbit's phase")
     devices = compute.devices()
     walkers = chosen.walkers or _WALKERS[devices[0].platform]
     with compute.scope(), tqdm(desc="orbit", unit=" steps", disable=not progress, leave=False) as bar:
-        model, target = target_of(model)
+        model, target = target_of(given)
+        target, table = _without_rvs(model, target) if blind else (target, model.table)
         priors, rng = target.joint.priors, np.random.default_rng(seed)
         if target.space.size == sum(prior.distribution is None for prior in priors.values()):
             raise InputError("every parameter is fixed, so there is nothing to fit")
         slips = _give(model, list(doubts.slips(model)))
         prepare = partial(WarmUps, walkers=walkers, devices=devices, rng=rng, report=bar.set_postfix_str)
-        warm_ups = prepare(target, model.table)
+        warm_ups = prepare(target, table)
 
         def hopeless(walkers: Walkers) -> bool:
             return not prior_only and doubts.absurd(walkers.chi2.sum(0).min(), model)
@@ -87,7 +112,7 @@ def fit_orbit(
         budget = min(max_steps, _SHORT_BUDGET) if hopeless(ensemble.population) else max_steps
         kept, fields = _sample(chains, Draws(model, target, rng), ess, budget, bar)
         agreement = warm_ups.agreement(_flat(kept))
-        offset = not prior_only and _rvs_look_absolute(model, target, prepare)
+        offset = not (prior_only or blind) and _rvs_look_absolute(model, target, prepare)
     settings: dict[str, Any] = {"sampler": sampler, "ess": ess, "max_steps": max_steps, "seed": seed}
     settings |= {"steps": chains.steps, "prior_only": bool(prior_only), "agreement": agreement}
     settings["searched"] = [model.table.planets[index] for index in warm_ups.searched]
@@ -95,7 +120,7 @@ def fit_orbit(
     if isinstance(chains, Nuts):
         settings["divergences"] = chains.divergences
     fit = OrbitFit(
-        table=model.table,
+        table=table,
         hgca=model.hgca,
         coplanar=model.coplanar,
         tau_epoch=model.tau_epoch,
@@ -106,14 +131,12 @@ def fit_orbit(
 
 
 def _rvs_look_absolute(model: OrbitModel, target: Target, prepare: Callable[..., WarmUps]) -> bool:
-    """For RVs that were taken as relative. Without weight they leave the compiled code as it is."""
+    """For RVs that were taken as relative."""
     table = model.table
     unseen = {row.planet for row in table.velocities} - {row.planet for row in table.positions}
     if not table.velocities or "gamma" in target.space.names or target.extension or unseen:
         return False
-    blind = eqx.tree_at(lambda own: own.joint.velocities.rows.weights, target, replace_fn=np.zeros_like)
-    others = OrbitTable(table.positions + table.star_velocities)
-    runs = prepare(blind, others).anneal(1.0, 1)
+    runs = prepare(*_without_rvs(model, target)).anneal(1.0, 1)
     values = join([run.population.values for run in runs])
     return doubts.offset_rvs(model, dict(zip(target.space.names, values, strict=True)))
 

@@ -20,27 +20,34 @@ def central_span(values: np.ndarray, tail: float = 0.5) -> tuple[float, float]:
     return (low, high) if high > low else (low - 0.5, high + 0.5)
 
 
-def contour(
-    axes: Axes, x: np.ndarray, y: np.ndarray, shares: Sequence[float], colour: str, style: str, bins: int
-) -> None:
+class Binned:
+    """Draws sorted into even bins over their central range. Those beyond it fall in one more bin."""
+
+    def __init__(self, values: np.ndarray, bins: int) -> None:
+        (low, high), self.bins = central_span(values, 0.1), bins
+        place = np.minimum((values - low) / (high - low) * bins, bins - 1)
+        self.index = np.where((values >= low) & (values <= high), place, bins).astype(int)
+        # Repeating the outer bins carries a contour to the edge, as at e = 0.
+        self.grid = np.r_[low, low + (np.arange(bins) + 0.5) * (high - low) / bins, high]
+
+
+def contour(axes: Axes, x: Binned, y: Binned, shares: Sequence[float], colour: str, style: str) -> None:
     """The highest-density regions that hold these shares of the draws, widest first."""
-    counts, x_edges, y_edges = np.histogram2d(x, y, bins, [central_span(x, 0.1), central_span(y, 0.1)])
-    density = gaussian_filter(counts, 1.0)
+    shape = x.bins + 1, y.bins + 1
+    counts = np.bincount(x.index * shape[1] + y.index, minlength=np.prod(shape)).reshape(shape)[:-1, :-1]
+    density = gaussian_filter(counts.astype(float), 1.0)
     order = np.argsort(-density, axis=None)
-    enclosed = np.cumsum(counts.flat[order]) / x.size
+    enclosed = np.cumsum(counts.flat[order]) / x.index.size
     levels = np.unique(density.flat[order[np.searchsorted(enclosed, shares).clip(0, order.size - 1)]])
-    # Repeating the outer bins carries a contour to the edge, as at e = 0.
-    grid = [
-        np.concatenate([edges[:1], (edges[1:] + edges[:-1]) / 2, edges[-1:]]) for edges in (x_edges, y_edges)
-    ]
-    axes.contour(*grid, np.pad(density, 1, "edge").T, levels, colors=colour, linestyles=style, linewidths=1.2)
+    grid = x.grid, y.grid, np.pad(density, 1, "edge").T
+    axes.contour(*grid, levels, colors=colour, linestyles=style, linewidths=1.2)
 
 
 def corner(values: Sequence[np.ndarray], labels: Sequence[str], title: str, panel: float = 1.15) -> Figure:
     """Histograms, and 68% and 95% contours for each pair, in panels of this many inches."""
     spans, count = [central_span(draws) for draws in values], len(values)
     bins = int(np.clip(values[0].size ** 0.4, 14, 36))
-    size = panel * count + 1.5
+    binned, size = [Binned(draws, bins) for draws in values], panel * count + 1.5
     figure = Figure(figsize=(size, size))
     edges = {"left": 1 / size, "bottom": 1 / size, "right": 1 - 0.3 / size, "top": 1 - 0.5 / size}
     grid = figure.add_gridspec(count, count, wspace=0.06, hspace=0.06, **edges)
@@ -50,7 +57,7 @@ def corner(values: Sequence[np.ndarray], labels: Sequence[str], title: str, pane
             if row == column:
                 axes.stairs(*np.histogram(values[row], bins + 4, spans[row]), color="C0", fill=True)
             else:
-                contour(axes, values[column], values[row], [0.9545, ONE_SIGMA], "C0", "solid", bins)
+                contour(axes, binned[column], binned[row], [0.9545, ONE_SIGMA], "C0", "solid")
                 axes.set_ylim(spans[row])
             axes.set_xlim(spans[column])
             sides = (axes.xaxis, row == count - 1, column), (axes.yaxis, column == 0 < row, row)
@@ -58,9 +65,8 @@ def corner(values: Sequence[np.ndarray], labels: Sequence[str], title: str, pane
                 if outer:
                     axis.set_label_text(labels[index], parse_math=False)
                     axis.set_major_locator(MaxNLocator(3, prune="both"))
-                    if (
-                        np.abs(spans[index]).max() < 1e-3
-                    ):  # a common factor would be written over the next panel
+                    # A common factor would be written over the next panel.
+                    if np.abs(spans[index]).max() < 1e-3:
                         axis.set_major_formatter("{x:.3g}")
                     axis.set_tick_params(labelsize=8, labelrotation=45)
                 else:

@@ -12,8 +12,10 @@ from jaxrv.data.orbit_fit import OrbitFit
 from jaxrv.data.orbit_names import DERIVED, LINEAR, PERIODS, UNITS, element_of
 from jaxrv.data.posterior import ONE_SIGMA
 from jaxrv.errors import FileError, InputError
-from jaxrv.plots.corner import MAX_CORNER, central_span, contour, corner
+from jaxrv.plots.corner import MAX_CORNER, Binned, central_span, contour, corner
 from jaxrv.plots.orbit_sky import planet_colour, planet_letter, title
+
+_MOST_DRAWS = 2**14
 
 
 def _styles(fit: OrbitFit, without_rvs: OrbitFit | None) -> list[tuple[OrbitFit, str, str]]:
@@ -34,11 +36,15 @@ def plot_orbit_contours(fit: OrbitFit, *, without_rvs: OrbitFit | None = None) -
     for each, style, _ in styles:
         for planet in each.table.planets:
             elements, colour = each.elements(planet), planet_colour(planet)
-            contour(shape, elements["sma"], elements["ecc"], [ONE_SIGMA], colour, style, 50)
+            contour(
+                shape, Binned(elements["sma"], 50), Binned(elements["ecc"], 50), [ONE_SIGMA], colour, style
+            )
             if not each.coplanar or planet == each.table.planets[0]:
                 pan, colour = unwrap(elements["pan"], 360.0), "k" if each.coplanar else colour
                 for turn in (-360, 0, 360):
-                    contour(plane, pan + turn, elements["inc"], [ONE_SIGMA], colour, style, 70)
+                    contour(
+                        plane, Binned(pan + turn, 70), Binned(elements["inc"], 70), [ONE_SIGMA], colour, style
+                    )
     plane.set(xlabel="Longitude of the ascending node, Ω (°)", ylabel="Inclination, i (°)", xlim=(0, 360))
     if len(reached := np.concatenate([p.vertices for lines in shape.collections for p in lines.get_paths()])):
         low, high = reached.min(0), reached.max(0)
@@ -71,7 +77,7 @@ def plot_rv_difference(
     figure = Figure(figsize=(6.5, 4.2), layout="constrained")
     axes = figure.subplots()
     for each, style, label in _styles(fit, without_rvs):
-        difference = np.subtract(*(each.track(mjd, planet, None).rv for planet in (first, second)))
+        difference = np.subtract(*(each.track(mjd, planet, _MOST_DRAWS).rv for planet in (first, second)))
         low, median, high = np.percentile(difference, [16, 50, 84])
         label += f": {median:.2f} +{high - median:.2f} −{median - low:.2f} km/s" if each is fit else ""
         density, edges = np.histogram(difference, 70, central_span(difference, 0.05), density=True)

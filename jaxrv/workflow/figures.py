@@ -10,7 +10,7 @@ import pickle
 import subprocess
 import sys
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass
@@ -25,7 +25,9 @@ from jaxrv.io.atomic import atomic_path
 
 _MOST_HELPERS = 4
 _ONE_AT_A_TIME = threading.Lock()
-_SERVE = "import sys; sys.path[:] = sys.argv[1:]; from jaxrv.workflow.figures import serve; serve()"
+_SERVE = (
+    "import sys; sys.path[:] = sys.argv[2:]; from jaxrv.workflow.figures import serve; serve(sys.argv[1])"
+)
 
 
 @dataclass(frozen=True)
@@ -47,14 +49,15 @@ def _image(plot: str, arguments: tuple[Any, ...], options: dict[str, Any], style
         return figure and as_png(figure)
 
 
-def serve() -> None:
+def serve(libraries: str) -> None:
     """A helper's life. After any fault the parent draws that figure itself, and so reports it."""
     replies, sys.stdout = sys.stdout.buffer, sys.stderr
     with suppress(AttributeError, OSError):
-        os.nice(5)
+        os.nice(10)
     gc.disable()
     _image("save.first_figure", (), {}, None)
-    import_module("scipy.interpolate")  # for posteriors
+    for module in libraries.split():
+        import_module(module)
     gc.freeze()
     gc.enable()
     while True:
@@ -66,12 +69,12 @@ class _Helper:
     def __init__(self) -> None:
         self._process: subprocess.Popen[bytes] | None = None
 
-    def start(self) -> None:
+    def start(self, libraries: Sequence[str] = ()) -> None:
         if self._process is None or self._process.poll() is not None:
             quiet = {"JAX_PLATFORMS": "cpu", "OPENBLAS_NUM_THREADS": "1"}
             pipes: dict[str, Any] = dict.fromkeys(("stdin", "stdout"), subprocess.PIPE)
             with suppress(OSError):
-                command = [sys.executable, "-c", _SERVE, *map(os.path.abspath, sys.path)]
+                command = [sys.executable, "-c", _SERVE, " ".join(libraries), *map(os.path.abspath, sys.path)]
                 self._process = subprocess.Popen(
                     command, env=os.environ | quiet, stderr=subprocess.DEVNULL, **pipes
                 )
@@ -99,12 +102,12 @@ def _helpers(owner: int) -> LifoQueue[_Helper]:
     return idle
 
 
-def start_helpers() -> None:
-    """Let them import their libraries while this process does other work."""
+def start_helpers(libraries: Sequence[str] = ()) -> None:
+    """Let them import Matplotlib and these libraries while this process does other work."""
     idle = _helpers(os.getpid())
     with idle.mutex:
         for helper in idle.queue:
-            helper.start()
+            helper.start(libraries)
 
 
 class Figures:

@@ -4,7 +4,6 @@ import os
 import sys
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -62,29 +61,28 @@ def run_orbit(
     figures, a table with both companions' RVs and astrometry is fitted once more without those RVs.
     """
     options = {name: value for name, value in locals().items() if name in declared(OrbitSettings)}
-    from jaxrv.orbit.fit import fit_orbit
+    from jaxrv.orbit.fit import fit_orbit, fit_without_rvs
     from jaxrv.orbit.model import OrbitModel
 
     out = Path(out)
-    sample = partial(fit_orbit, ess=ess, max_steps=max_steps, walkers=walkers, seed=seed, compute=compute)
+    sampling: dict[str, Any] = {"ess": ess, "max_steps": max_steps, "walkers": walkers, "seed": seed}
     whole, comparison = OrbitModel(table, **options), None
     with claim(out), Figures(plots) as figures:
-        fit = sample(whole, sampler=sampler, progress=progress)
+        fit = fit_orbit(whole, sampler=sampler, compute=compute, progress=progress, **sampling)
         write_orbit_fit(fit, out / "orbit.nc")
         remove(out, *_FIGURES)
-        write_orbit_summary(fit, out / "orbit_summary.ecsv")
         figures.draw(out / "orbit_corner.png", "orbit_posterior.plot_orbit_corner", fit)
         figures.draw(out / "orbit_sky.png", "orbit_sky.plot_orbits", fit)
         if table.star_velocities or fit.hgca:
             figures.draw(out / "orbit_star.png", "orbit_star.plot_star_motion", fit)
+        write_orbit_summary(fit, out / "orbit_summary.ecsv")
         if plots and table.velocities and {row.planet for row in table.positions} == set(table.planets):
-            astrometry = OrbitTable(
-                table.positions + table.star_velocities, name=f"{table.name} without RVs, for the figures"
-            )
             with held_warnings():  # its doubts are the first fit's, or no concern of the result
-                comparison = sample(OrbitModel(astrometry, **options), progress=progress)
+                comparison = fit_without_rvs(
+                    whole, SamplerSettings(**sampling), compute or Compute(), progress
+                )
             if not comparison.converged:
-                warn(f"{comparison.table.name}: {comparison.status}")
+                warn(f"{comparison.table.name}, for the figures: {comparison.status}")
         if len(table.planets) > 1:
             path = out / "orbit_rv_difference.png"
             figures.draw(path, "orbit_posterior.plot_rv_difference", fit, without_rvs=comparison)

@@ -56,7 +56,9 @@ class _Velocities:
 
     def __init__(self, rows: list[RadialVelocity], times: np.ndarray, trend: int) -> None:
         labels, rv, errors = np.array([[row.instrument, row.rv, row.rv_err] for row in rows], object).T
-        columns = [labels == label for label in set(labels)] + [times ** (k + 1) for k in range(trend)]
+        columns = [labels == label for label in dict.fromkeys(labels)] + [
+            times ** (k + 1) for k in range(trend)
+        ]
         self.weights = 1 / np.hypot(errors.astype(float), np.median(errors))[:, None]
         self.basis = np.linalg.qr(np.array(columns, float).T * self.weights)[0]
         self.values = self._residual(rv.astype(float)[:, None])[:, 0]

@@ -1,6 +1,6 @@
 """Runs the ensemble's moves on the chosen devices, with the walkers sharded over them."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from copy import copy
 from functools import cache, partial
 from typing import Any
@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from numpyro.distributions import Distribution
 
 from jaxrv.compute import compiler_options
 from jaxrv.orbit.sampler.step import LEAPS, STEPS, Guide, Moves, Trail, run
@@ -17,8 +18,20 @@ MOVES = 8
 """The most in one call."""
 
 
+def _steady_leaves(tree: Any) -> Iterator[Any]:
+    """numpyro orders a distribution's by their names' hashes, so no two runs would share compiled code."""
+    for leaf in jax.tree.leaves(tree, is_leaf=lambda own: isinstance(own, Distribution)):
+        if isinstance(leaf, Distribution):
+            yield from _steady_leaves(
+                dict(zip(leaf.gather_pytree_data_fields(), leaf.tree_flatten()[0], strict=True))
+            )
+        else:
+            yield leaf
+
+
 def _on_leaves(function: Callable[..., Any], structure: Any, leaves: list[Any], *args: Any) -> Any:
-    return function(jax.tree.unflatten(structure, leaves), *args)
+    tree, places = structure
+    return function(tree.unflatten([leaves[place] for place in places]), *args)
 
 
 @cache
@@ -53,8 +66,10 @@ class Stepper:
     def __init__(self, target: Target, count: int, devices: Sequence[jax.Device]) -> None:
         self.target, self.count, self.device = target, count, devices[0]
         self._mesh = Mesh(np.array(devices), ("walkers",))
-        leaves, self._structure = jax.tree.flatten(target)
-        self._leaves = self.replicate([np.asarray(leaf) for leaf in leaves])
+        leaves, tree = jax.tree.flatten(target)
+        order = list(_steady_leaves(tree.unflatten(range(len(leaves)))))
+        self._structure = tree, tuple(np.argsort(order).tolist())
+        self._leaves = self.replicate([np.asarray(leaves[index]) for index in order])
         self._random = self._room()
 
     def _room(self) -> tuple[np.ndarray, ...]:
