@@ -1,6 +1,6 @@
 """Whole commands and the paper's kernel, against the first release (commit 2731a7e) on the same files.
 
-    python bench/release.py [calibrate] [cubes] [orbit] [kernel] [--rounds 3] [--keep FOLDER]
+    python bench/release.py [calibrate] [cubes] [orbit] [kernel] [host] [--rounds 3] [--keep FOLDER]
 
 It needs a git checkout, and no input. The two versions take turns, and each figure is a median over the
 rounds. Each version makes its own calibration, and has its own compilation cache.
@@ -45,6 +45,27 @@ for rv, repeats in (speed.FINE, 21), (np.arange(-3000.0, 3001, 2), 3):
     times.append(speed.median_time(lambda: speed.kernel(exposure, rv, compute), repeats))
 print(json.dumps(times))
 """
+# One job after another on one core, so that all the time outside the compiled kernels is the host's.
+HOST = """
+import os, time
+os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
+import equinox, jax
+from jaxrv.workflow import driver
+inside, jit = [0.0], equinox.filter_jit
+def timed(function, **options):
+    compiled = jit(function, **options)
+    def call(*arguments, **keywords):
+        start = time.process_time()
+        result = jax.block_until_ready(compiled(*arguments, **keywords))
+        inside[0] += time.process_time() - start
+        return result
+    return call
+equinox.filter_jit = timed
+driver.run_here = lambda jobs, compute: (j.load(compute).compute(compute).store() for j in jobs)
+from jaxrv.cli.main import main
+main()
+print(time.process_time() - inside[0], inside[0])
+"""
 
 
 @dataclass(frozen=True)
@@ -87,13 +108,19 @@ def calibrate(own: Version, night: Path) -> dict[str, float]:
     return {"Calibrating a night, with figures": own.jaxrv("calibrate", *words)}
 
 
-def cubes(own: Version, night: Path) -> dict[str, float]:
+def inputs(own: Version, night: Path) -> tuple[list[Path], list[object]]:
+    """The cubes, and the flags of their search."""
     if not (own.home / "night.fits").exists():
         calibrate(own, night)
     files = sorted(night.glob("science/*.fits"))
     flags = ["--template", night / "models/planet.fits", "--star", night / "models/star.fits"]
     flags += ["--star-rv", -12.6, "--calibration", "night.fits", "--out", "out"]
     flags += ["--rv", f"{FINE[0]}:{FINE[-1]}:{UNIT / 100}"]
+    return files, flags
+
+
+def cubes(own: Version, night: Path) -> dict[str, float]:
+    files, flags = inputs(own, night)
     cold = own.jaxrv("detect", files[0], *flags, cold=True)
     times = {"One cube with figures, cache warm": (one := own.jaxrv("detect", files[0], *flags))}
     times["What a cold cache adds"] = cold - one
@@ -118,6 +145,23 @@ def kernel(own: Version, _: Path) -> dict[str, float]:
     return dict(zip(names, json.loads(own.python("-c", KERNEL)[1]), strict=True))
 
 
+def host(own: Version, night: Path) -> None:
+    files, flags = inputs(own, night)
+    cases = {"with the pattern": [], "without it": ["--no-fit-pattern"]}
+
+    def seconds(some: list[Path], more: list[str]) -> np.ndarray:
+        printed = own.python("-c", HOST, "detect", *some, *flags, *more, "--redo")[1]
+        return np.array(printed.split()[-2:], float)
+
+    one = min((seconds(files[:1], []) for _ in range(2)), key=sum)
+    for name, more in cases.items():
+        outside, inside = (seconds(files, more) - one) / (CUBES - 1)
+        row(
+            f"Each further cube {name}, on one core: the host; the kernels",
+            f"| {outside:.2f}; {inside:.2f} |",
+        )
+
+
 PARTS: dict[str, Callable[[Version, Path], dict[str, float]]] = {
     part.__name__: part for part in (calibrate, cubes, orbit, kernel)
 }
@@ -125,7 +169,7 @@ PARTS: dict[str, Callable[[Version, Path], dict[str, float]]] = {
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=list(PARTS))
+    parser.add_argument("parts", nargs="*", default=[*PARTS, "host"])
     parser.add_argument("--rounds", type=int, default=3)
     parser.add_argument("--keep", type=Path, help="keep the simulated night here, for later runs")
     args = parser.parse_args()
@@ -142,11 +186,13 @@ def main() -> None:
         for own in versions:
             own.python("-m", "compileall", "-q", own.source / "jaxrv", own.source / "kernels")
         print("| Seconds | Release | Now | Ratio |\n|---|---|---|---|")
-        for part in args.parts:
+        for part in (part for part in args.parts if part != "host"):
             rounds = [[PARTS[part](own, night) for own in versions] for _ in range(args.rounds)]
             for name in rounds[0][0]:
                 old, new = np.median([[own[name] for own in each] for each in rounds], axis=0)
                 row(name, f"{old:.3g} | {new:.3g} | {new / old:.2f}")
+        if "host" in args.parts:
+            host(versions[1], night)
 
 
 if __name__ == "__main__":

@@ -171,9 +171,9 @@ def fixed_patterns(load: Callable[[int], Imprint | None], count: int) -> Iterato
         field, channels = loaded(members[0]).light.shape[:2], loaded(members[0]).light.shape[2]
         far = np.array([[np.broadcast_to(each, field).ravel() for each in row] for row in apart])
         step = max(_NUMBERS_IN_MEMORY // (4 * members.size * channels), 1)
-        for some in (slice(start, start + step) for start in range(0, far.shape[2], step)):
-            values = np.stack([loaded(index).at(some) for index in members], axis=2)
-            corrections = _corrections(values, far[..., some], *np.sqrt(priors).tolist())
+        for run in (slice(start, start + step) for start in range(0, far.shape[2], step)):
+            values = np.stack([loaded(index).at(run) for index in members], axis=2)
+            corrections = _corrections(values, far[..., run], *np.sqrt(priors).tolist())
             for index, own, others in zip(members.tolist(), corrections, far, strict=True):
                 if others.any():
                     yield index, own

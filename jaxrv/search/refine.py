@@ -103,7 +103,7 @@ def locate(
     posterior, product, correction = RVPosterior(rv, marginal), band.product, cutouts[0].correction
 
     def at(near: np.ndarray, product: bool) -> np.ndarray:
-        shifts = np.round(log_shift(near, correction), 9)  # back on the lattice, if it came from there
+        shifts = log_shift(near, correction).round(9)  # back on the lattice, if it came from there
         grids = [
             c.grid(columns, plan.at(optics_for(c.patch.band, rv, correction, product), shifts), near)
             for c, plan in zip(cutouts, plans, strict=True)

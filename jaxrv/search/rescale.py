@@ -16,7 +16,7 @@ from jaxrv.processing.shrink import significance
 from jaxrv.search.engine import Engine
 from jaxrv.search.evaluate import evaluate_exposure
 from jaxrv.search.segments import plan_rough
-from jaxrv.search.survey import wide_grid
+from jaxrv.search.survey import emptied, wide_grid
 
 _FEWEST_PROBES = 10
 _NEAREST_PROBE = 3.0  # line widths from a source's RV
@@ -77,10 +77,9 @@ class Scatter:
 def probe(exposure: Exposure, columns: Templates, engine: Engine) -> Scatter | None:
     """The scatter by position, or None if the lines are too wide for enough probes."""
     rv, patch = wide_grid(exposure)[::2], exposure.patches[0]
-    emptied = replace(
-        exposure, patches=tuple(replace(each, hidden=each.sources) for each in exposure.patches)
+    (evidence,) = evaluate_exposure(
+        emptied(exposure), [columns], rv, engine, partial(plan_rough, slopes=True)
     )
-    (evidence,) = evaluate_exposure(emptied, [columns], rv, engine, partial(plan_rough, slopes=True))
     (own, mixed, sloped), (pull, push) = evidence.a, evidence.b
     valid = evidence.covered[..., None] & (own > 1e-3 * own.max(axis=2, keepdims=True))
     x, y = np.indices(evidence.covered.shape)

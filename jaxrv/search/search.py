@@ -1,6 +1,6 @@
 """The steps of a search, on one exposure and one RV grid."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -16,7 +16,6 @@ from jaxrv.data.spectrum import Spectrum
 from jaxrv.data.units import SPEED_OF_LIGHT, in_unit
 from jaxrv.errors import FileError, InputError
 from jaxrv.model.coverage import check_template
-from jaxrv.model.patch import Patch
 from jaxrv.model.prepare import Exposure, prepare
 from jaxrv.model.sources import Source, Templates
 from jaxrv.search.components import with_components
@@ -27,14 +26,13 @@ from jaxrv.search.evidence import Evidence, Peak, join_orders
 from jaxrv.search.layout import choose_layout
 from jaxrv.search.refine import Solution, locate, solve
 from jaxrv.search.rescale import Scatter, probe, spaxels_a_position
-from jaxrv.search.survey import survey, with_sources
+from jaxrv.search.survey import emptied, revised, survey, with_sources
 from jaxrv.settings.groups import SearchSettings
 
 _SAME_PLACE = 2.0  # spaxels
 _SAME_RV = 2.0  # line widths
 _LEAST_DIP = 2.0  # in S/N, between a peak and a brighter one of its RV
 _BRIGHTEST_PEAKS = 4
-_NEW_SOURCE = 5.0  # in S/N
 _WINGS = 0.03  # of a source's flux, as a fit one stamp away from it sees it
 _FASTEST = 0.2 * SPEED_OF_LIGHT
 
@@ -120,23 +118,15 @@ class Search:
         )
 
     def _with_sources(self, exposure: Exposure) -> Exposure:
-        """An earlier pass's stand, unless they leave a peak or miss the place asked for."""
-
-        def found(patches: Iterable[Patch]) -> list[Source]:
-            own = replace(exposure, patches=tuple(patches))
-            return survey(own, self.templates, self.rv, self.engine) if self.templates else []
-
-        def asked(sources: Sequence[Source]) -> list[Source]:
-            missed = self.at and all(source.distance(*self.at) > _SAME_PLACE for source in sources)
-            return [Source(x=self.at[0], y=self.at[1])] if self.at and missed else []
-
+        """Those of an earlier pass stand, and its fit with them, unless the residuals say otherwise."""
         first = exposure.patches[0]
-        if first.resumed and not asked(first.sources):
-            left = found([replace(first, hidden=first.sources)])
-            if all(abs(source.snr) < _NEW_SOURCE for source in left):
-                return exposure
-        sources = found(exposure.patches)
-        return with_sources(exposure, sources + asked(sources))
+        found = survey(emptied(exposure), self.templates, self.rv, self.engine) if self.templates else []
+        sources = revised(first.sources, found) if first.resumed else found
+        if self.at and all(source.distance(*self.at) > _SAME_PLACE for source in sources):
+            sources.append(Source(x=self.at[0], y=self.at[1]))
+        return (
+            exposure if first.resumed and sources == list(first.sources) else with_sources(exposure, sources)
+        )
 
     def evidence(self) -> list[Evidence]:
         return evaluate_exposure(self.exposure, self.templates, self.rv, self.engine)

@@ -108,11 +108,13 @@ def _panels(band: Band, choose: Choice, rv: np.ndarray, margin: float, most_node
             1
         ] > most_nodes:
             count *= 2
+        if choice is None:
+            continue
         half_width, number = span / count / 2, np.minimum((rv[run] - low) // (span / count), count - 1)
-        for own in np.unique(number) if choice else ():
-            panels.append(
-                _Panel(*choice, low + (2 * own + 1) * half_width, half_width + margin, run[number == own])
-            )
+        panels += [
+            _Panel(*choice, low + (2 * own + 1) * half_width, half_width + margin, run[number == own])
+            for own in np.unique(number)
+        ]
     return panels
 
 

@@ -15,7 +15,8 @@ from jaxrv.search.segments import plan_rough
 _STEP = 1.5  # line widths
 _RVS_OF_A_CUBE, _RVS_OF_A_SPECTRUM = 128, 512
 _FARTHEST_RV = 15000.0
-_LEAST_SNR = 4.5
+_LEAST_SNR, _NEW_SNR = 4.5, 5.0
+_SAME_PLACE = 2  # spaxels
 MOST_SOURCES = 8
 
 
@@ -55,9 +56,28 @@ def survey(
                 )
     sources: list[Source] = []
     for source in sorted(found, key=lambda source: -abs(source.snr)):
-        if all(other.distance(source.x, source.y) > 2 for other in sources):
+        if all(other.distance(source.x, source.y) > _SAME_PLACE for other in sources):
             sources.append(source)
     return sources[:MOST_SOURCES]
+
+
+def revised(earlier: Sequence[Source], left: Sequence[Source]) -> list[Source]:
+    """The sources of an earlier pass, given the peaks that are ``left`` once they are subtracted.
+
+    One that leaves much of its own negative was the pixels' pattern. A clear peak elsewhere was hidden by it.
+    """
+
+    def beside(source: Source, others: Sequence[Source]) -> list[Source]:
+        return [other for other in others if other.distance(source.x, source.y) <= _SAME_PLACE]
+
+    kept = [own for own in earlier if all(peak.snr / own.snr > -0.5 for peak in beside(own, left))]
+    new = [peak for peak in left if abs(peak.snr) >= _NEW_SNR and not beside(peak, earlier)]
+    return sorted(kept + new, key=lambda source: -abs(source.snr))[:MOST_SOURCES]
+
+
+def emptied(exposure: Exposure) -> Exposure:
+    """With every source subtracted."""
+    return replace(exposure, patches=tuple(replace(each, hidden=each.sources) for each in exposure.patches))
 
 
 def with_sources(exposure: Exposure, sources: Sequence[Source]) -> Exposure:

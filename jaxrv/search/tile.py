@@ -23,9 +23,8 @@ from jaxrv_kernels.starlight import Spaxels
 
 _SHARED_SPECTRA = 64  # the most that are worked out on the host, where later exposures find them
 
-_project, _project_lines, _planet_runs, _write_out = map(
-    compiled, (project, project_lines, planet_runs, write_out)
-)
+_project, _project_lines = compiled(project), compiled(project_lines)
+_planet_runs, _write_out = compiled(planet_runs), compiled(write_out)
 
 
 @compiled
@@ -150,9 +149,9 @@ class Tile:
         views = band.views.responding(patch.response / plan.optics.absorbed).first(count)
         series = band.states.at_nodes[:count, :count], band.states.to_series[:count, :count]
         inputs = self._observation(columns, plan, segment, views), series, band.psf.basis
-        inputs = self.engine.put((*inputs, band.modes if band.highpass else None))
+        placed = self.engine.put((*inputs, band.modes if band.highpass else None))
         single = band.is_cube and band.highpass
-        return partial(_project, basis=_planet_basis(*inputs, segment.terms, patch.bands.shape[2], single))
+        return partial(_project, basis=_planet_basis(*placed, segment.terms, patch.bands.shape[2], single))
 
     def _explicit(self, columns: Templates, plan: Plan, segment: Segment) -> Callable[..., Moments]:
         patch, band, engine, how = self.patch, self.patch.band, self.engine, plan.explicit

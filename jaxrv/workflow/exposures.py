@@ -195,7 +195,9 @@ def imprint_reader(paths: list[Path]) -> Callable[[int], Imprint | None]:
     def read(index: int) -> Imprint | None:
         if not (path := paths[index]).exists():
             return None
-        cubes = {name: np.asarray(np.load(path.with_suffix(f".{name}.npy"), "r")) for name in _IMPRINT_CUBES}
+        cubes: dict[str, Any] = {
+            name: np.asarray(np.load(path.with_suffix(f".{name}.npy"), "r")) for name in _IMPRINT_CUBES
+        }
         return Imprint(**labels(path), **cubes)
 
     return read

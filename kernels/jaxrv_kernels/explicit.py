@@ -111,7 +111,9 @@ def write_out(spaxels: Spaxels, series: Array, planet: Array, psf_basis: Array) 
         for (i, j, lag, left, right), shape in zip(products, paired, strict=True):
             both = spectra[left][..., :RUN] * spectra[right][..., lag : lag + RUN] * weights[lag][:, None]
             square[i, j] += matmul(both, shape.T)
-        weighed = [sum(one[:, None] * other for one, other in factors) for factors, _ in families]
+        weighed: list[Array] = [
+            sum(one[:, None] * other for one, other in factors) for factors, _ in families
+        ]
         against = jnp.concatenate([pull[:, None], *weighed], axis=1)[:, :, None] * basis
         against = against.reshape(size, -1, RUN)
         overlaps = jnp.stack([einsum("sjc,svc->sjv", against, each[..., :RUN]) for each in spectra], axis=1)

@@ -212,7 +212,9 @@ def _starlight_products(family: Columns, bands: Array, linear: Array) -> Array:
 
     def one(column: tuple[Sequence[Array], Array]) -> Array:
         window = partial(jax.lax.dynamic_slice_in_dim, start_index=column[1], slice_size=width, axis=-1)
-        weighted = sum(window(each) * window(shape) for each, shape in zip(diagonals, column[0], strict=True))
+        weighted: Array = sum(
+            window(each) * window(shape) for each, shape in zip(diagonals, column[0], strict=True)
+        )
         return matmul(weighted.astype(linear.dtype), window(linear).T)
 
     starts = np.clip([start - lags for start, _ in family.support], 0, channels - width).astype(np.int32)

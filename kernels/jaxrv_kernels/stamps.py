@@ -44,7 +44,7 @@ def sum_stamps(moments: Moments, weights: Moments) -> tuple[Array, Array]:
         padded = xp.pad(moment, [(0, 0), (size // 2, size // 2), (size // 2, size // 2), (0, 0)])
         # A shift in x is one along the flattened rows, so each row of the stamp takes one product.
         flat, row = padded.reshape(count, -1), padded[0, 0].size
-        parts = sum(
+        parts: Array = sum(
             matmul(weight[:, i].reshape(-1, count), flat[:, i * row : (i + nx) * row]) for i in range(size)
         )
         parts = parts.reshape(-1, size, nx, *padded.shape[2:])
@@ -58,7 +58,7 @@ def sum_null(null: NullFit, size: int) -> NullFit:
 
     def total(values: Array) -> Array:
         padded, (nx, ny) = values.__array_namespace__().pad(values, size // 2), values.shape
-        rows = sum(padded[i : i + nx] for i in range(size))
+        rows: Array = sum(padded[i : i + nx] for i in range(size))
         return sum(rows[:, j : j + ny, None] for j in range(size))
 
     return jax.tree.map(total, null)

@@ -11,8 +11,9 @@ from jaxrv_kernels import chebyshev, dense, splines
 from jaxrv_kernels.broadening import gaussian_transfer
 from jaxrv_kernels.correlation import cross_correlate
 from jaxrv_kernels.doppler import Spectrograph, Views, log_shift
+from jaxrv_kernels.explicit import Continuum, planet_runs, write_out, written_at_nodes
 from jaxrv_kernels.filters import cosine_modes, lowpass
-from jaxrv_kernels.grid import Terms, expand, project
+from jaxrv_kernels.grid import Terms, every_term, expand, project, project_lines
 from jaxrv_kernels.noise import autoregressive
 from jaxrv_kernels.planet import fit_planet
 from jaxrv_kernels.stamps import stamp_weights, sum_null, sum_stamps
@@ -150,6 +151,49 @@ def test_the_grid_and_its_gradient_lower_for_cuda(dtype, variant):
 
     given = inputs(dtype, product=variant)
     assert_lowers_for_cuda(jax.value_and_grad(total), given["flux"], given, float32=dtype == "float32")
+
+
+def explicit_moments(given):
+    one = jnp.ones((1, 1), given["rv"].dtype)
+    columns = Columns(given["carrier"], SHAPES.astype(one.dtype), support=SUPPORT)
+    spaxels = eliminate(given["data"], given["bands"], (columns,))
+    planet, series, flat = spectra(given)[None], one.repeat(SPAXELS, 0), jnp.ones_like(given["data"][:1])
+    nothing = Continuum(0 * flat, flat, flat)
+    return (
+        write_out(spaxels, series, planet_runs(planet, flat, one, nothing, 1, one.dtype), given["basis"]),
+        written_at_nodes(planet, spaxels, series, flat, given["basis"]),
+        project(spaxels, series, expand(planet, one, one, given["basis"], None, every_term(1, 2), 2)),
+    )
+
+
+def test_the_explicit_kernel_gives_the_structured_ones_moments():
+    *explicit, structured = jax.jit(explicit_moments)(inputs(float))
+    for own in explicit:
+        np.testing.assert_allclose(own.linear, structured.linear, atol=1e-12)
+        np.testing.assert_allclose(own.square, structured.square, atol=1e-12)
+
+
+def test_lines_alone_are_summed_with_the_whole_precision_matrix():
+    given = inputs(float)
+    lines = np.random.default_rng(1).normal(size=(2, 3, CHANNELS))
+    moments, null = jax.jit(project_lines)(given["data"], given["bands"], lines, 5)
+    good, data = np.asarray(given["good"][0]), np.asarray(given["data"][0])
+    covariance = covariance_of(np.asarray(given["variance"][0]), good, [CORRELATION])[np.ix_(good, good)]
+    vectors = np.stack([*lines[:, 2], data])[:, good]
+    expected = vectors @ np.linalg.solve(covariance, vectors.T)
+    found = [*moments.square[:, 0, 2], *moments.linear[:, 0, 2], null.chi2[0]]
+    np.testing.assert_allclose(found, expected[[0, 0, 1, 0, 1, 2], [0, 1, 1, 2, 2, 2]])
+    assert null.parameters[[0, 5],].tolist() == [5, 0]
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_the_explicit_and_rough_kernels_lower_for_cuda(dtype):
+    def both(given):
+        return jax.tree.leaves(
+            [explicit_moments(given)[:2], project_lines(given["data"], given["bands"], spectra(given), 5)]
+        )
+
+    assert_lowers_for_cuda(both, inputs(dtype), float32=dtype == "float32")
 
 
 @pytest.mark.parametrize("dtype", ["float32", "float64"])

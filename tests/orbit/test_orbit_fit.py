@@ -24,11 +24,13 @@ from jaxrv import (
     hr8799_table,
 )
 from jaxrv.data.orbit_names import element_of
+from jaxrv.orbit.fit import fit_without_rvs
 from jaxrv.orbit.sampler import warm_up
 from jaxrv.orbit.sampler.ensemble import Ensemble
 from jaxrv.orbit.sampler.step import run
 from jaxrv.orbit.sampler.stepper import Stepper, join, take
 from jaxrv.orbit.sampler.target import target_of
+from jaxrv.settings.groups import SamplerSettings
 from lowering import assert_lowers_for_cuda
 from orbit_reference import HR8799, PRIORS, WITH_RVS, distance, offsets
 from orbit_truth import alias_weights, brute_force, period, proper_motions, simulate, sky
@@ -58,6 +60,26 @@ def test_hr8799_matches_the_reference(hr8799_fit):
     assert max(offsets(hr8799_fit, WITH_RVS).values()) < 0.1
     assert np.mean(hr8799_fit.samples["pan1"] < 180) > 0.99
     np.testing.assert_array_equal(hr8799_fit.samples["pan1"], hr8799_fit.samples["pan2"])
+
+
+def test_leaving_the_rvs_out_frees_the_node_and_compiles_nothing(hr8799_fit, caplog):
+    model = OrbitModel(hr8799_table(), **HR8799)
+    with jax.log_compiles(), caplog.at_level("WARNING"):
+        fit = fit_without_rvs(model, SamplerSettings(walkers=32, ess=1000), Compute(), progress=False)
+    assert "_on_leaves" not in caplog.text and fit.converged and not fit.table.velocities
+    assert np.mean(fit.samples["pan1"] < 180) == pytest.approx(0.5, abs=0.05)
+    assert np.mean(hr8799_fit.samples["pan1"] < 180) > 0.99
+
+
+def test_the_compiled_steps_arguments_do_not_follow_pythons_hashes(monkeypatch):
+    def arguments():
+        return Stepper(target_of(OrbitModel(hr8799_table(), **HR8799))[1], 32, jax.devices()[:1])._leaves
+
+    first, fields = arguments(), dist.Distribution.gather_pytree_data_fields.__func__
+    backwards = classmethod(lambda kind: tuple(sorted(fields(kind), reverse=True)))
+    monkeypatch.setattr(dist.Distribution, "gather_pytree_data_fields", backwards)
+    for one, other in zip(first, arguments(), strict=True):
+        np.testing.assert_array_equal(one, other)
 
 
 def test_every_move_keeps_the_prior():

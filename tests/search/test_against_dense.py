@@ -187,6 +187,19 @@ def test_offsets_tilts_and_line_widths_with_a_resolution_that_varies(plain):
     )
 
 
+@pytest.mark.parametrize("light_work_on_the_device", [False, True])
+def test_the_defaults_twenty_splines_with_sums_in_float32(plain, monkeypatch, light_work_on_the_device):
+    monkeypatch.setattr(Engine, "on_cpu", not light_work_on_the_device)
+    sky = Sky(Crooked())
+    cube = observed(sky)
+    search = searched(cube, replace(plain, instrument=Crooked(), spline_nodes=20, noise=Correlated((0.35,))))
+    how = choose_layout(search.exposure.patches[0], search.templates, RVS, 0.0, search.engine).plan.explicit
+    assert how.single and how.cubic
+    compare(
+        search, cube.flux, one_planet(sky), splines(20)[:, None, None] * sky.star, partial=(1 - X / 10) * 0.35
+    )
+
+
 def test_starlight_that_is_not_shifted_takes_no_offset_at_all(plain):
     class Still(Crooked):
         def offset(self, wavelength, x, y):

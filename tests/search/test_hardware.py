@@ -3,12 +3,16 @@
 import os
 import subprocess
 import sys
+import time
 
 import jax
 import numpy as np
 import pytest
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import jaxrv
+from jaxrv.compute import side_by_side
+from jaxrv.errors import held_warnings, warn
 
 
 @pytest.mark.parametrize("continuum", ["highpass", "spline"])
@@ -53,6 +57,62 @@ def test_exposures_of_one_shape_compile_once(night, ragged, model, changed, capl
         assert "Compiling" not in caplog.text
         jax.jit(lambda x: x + 1)(np.zeros(3))
         assert "Compiling" in caplog.text
+
+
+def test_another_nights_calibration_and_template_compile_nothing(caplog):
+    def search(seed, temperature, spread):
+        night = jaxrv.simulate_night(
+            shape=(9, 14), channels=400, exposures=1, skies=0, standards=0, seed=seed, offset_spread=spread
+        )
+        cube, maps = night.science[0], np.random.default_rng(seed).uniform(-1, 1, (2, 9, 14))
+        varied = {
+            "offset": night.truth.offset,
+            "tilt": 1e-5 * maps[0],
+            "line_width": 1 + 0.02 * spread * maps[1],
+        }
+        model = jaxrv.Model(
+            template=jaxrv.simulate_planet(temperature),
+            calibration=jaxrv.Calibration(wavelength=cube.wavelength, **varied),
+            **{
+                "transmission": night.transmission,
+                "star": night.star,
+                "star_rv": -12.6,
+                "psf_fwhm": 2.2 + 0.2 * seed,
+            },
+        )
+        jaxrv.detect(cube, model)
+        return next(iter(model._bands._values.values())).states.series.shape[2]
+
+    orders = search(1, 1200, 3.0)
+    with jax.log_compiles(), caplog.at_level("WARNING"):
+        assert search(2, 900, 3.6) != orders
+    assert "Compiling" not in caplog.text
+
+
+def test_work_side_by_side_keeps_its_order_and_reads_only_a_little_ahead():
+    taken, ahead = [], []
+
+    def work(n):
+        ahead.append(len(taken) - n)
+        time.sleep(0.002 * (n % 3))
+        warn(str(n))
+        return -n
+
+    with held_warnings() as heard:
+        results = side_by_side(work, (taken.append(n) or n for n in range(20)), threads=3)
+    assert results == [-n for n in range(20)] and heard == [str(n) for n in range(20)] and max(ahead) <= 4
+
+
+def test_blas_has_one_thread_only_while_jaxrv_computes():
+    def threads():
+        return {each["num_threads"] for each in threadpool_info() if each["user_api"] == "blas"}
+
+    with threadpool_limits(2, "blas"):
+        with jaxrv.Compute().scope():
+            with jaxrv.Compute().scope():
+                pass
+            assert threads() == {1}
+        assert threads() == {2}
 
 
 def test_a_missing_gpu_is_an_error():

@@ -67,7 +67,7 @@ class Stepper:
         self.target, self.count, self.device = target, count, devices[0]
         self._mesh = Mesh(np.array(devices), ("walkers",))
         leaves, tree = jax.tree.flatten(target)
-        order = list(_steady_leaves(tree.unflatten(range(len(leaves)))))
+        order = list(_steady_leaves(jax.tree.unflatten(tree, range(len(leaves)))))
         self._structure = tree, tuple(np.argsort(order).tolist())
         self._leaves = self.replicate([np.asarray(leaves[index]) for index in order])
         self._random = self._room()
