@@ -73,7 +73,7 @@ class Compute(Settings):
         device: "auto" takes GPUs when JAX finds any. Work is sharded over all visible devices.
         precision: Of the maps; peaks are refined in float64. JAX's x64 flag is neither read nor changed.
         memory_gb: Budget for the kernels' working arrays on each device. The default is half of a
-            GPU's free memory, or 1 GB on a CPU.
+            GPU's free memory, or 1 GB for each job on a CPU.
     """
 
     device: Literal["auto", "cpu", "gpu"] = setting(

@@ -38,7 +38,7 @@ class Explicit:
 
     Attributes:
         orders: Of the states' series.
-        cubic: Whether a cubic times the star is taken out of it.
+        cubic: Whether float32 errs less if a cubic times the star is taken out of it.
         single: Whether float32 then holds the sums over wavelength to within the tolerance.
     """
 
@@ -187,7 +187,7 @@ def choose_explicit(band: Band, splines: int, optics: Optics, templates: Sequenc
     return Explicit(
         orders=int(min(orders, -(-states // band.orders) * band.orders)),
         psf_terms=needed if needed == 1 else max(needed, _PSF_TERMS),
-        cubic=bool(cubic < plain and single),
+        cubic=bool(cubic < plain),
         single=bool(single),
     )
 

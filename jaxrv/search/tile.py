@@ -77,10 +77,8 @@ class Tile:
         slot = np.full(live.shape, self._most_blocks * block, np.int32)
         slot[live] = np.arange(self.x.size)
         starts = range(0, max(self.x.size, 1), block)
-        self._slot, self._blocks = (
-            slot,
-            [(self.x[at : at + block], self.y[at : at + block], block) for at in starts],
-        )
+        self._blocks = [(self.x[at : at + block], self.y[at : at + block], block) for at in starts]
+        self._slot = slot
         self._kept: list[tuple[Spaxels, Array]] = []
 
     @cached_property
@@ -102,28 +100,36 @@ class Tile:
         self, columns: Templates, plan: Plan, segment: Segment, threads: int
     ) -> tuple[Moments, NullFit]:
         """The (terms, x, y, nodes) moments of one template, and the (x, y) fits without it."""
-        patch, engine, latest = self.patch, self.engine, list[Any]()
-        lines = engine.put(self._lines(columns, plan, segment)) if plan.lines_only else None
-        kernel = (
-            None
-            if plan.lines_only
-            else (self._explicit if plan.explicit else self._structured)(columns, plan, segment)
-        )
+        kernel, latest = self._kernel(columns, plan, segment), list[Any]()
 
         def one(index: int) -> tuple[Moments, NullFit]:
-            if kernel is None:
-                pixels = engine.put(patch.residuals(*self._blocks[index]), split=True)
-                result = _project_lines(*pixels, lines, patch.splines)
-            else:
-                spaxels, series = self._solved(index)
-                result = kernel(spaxels, series), spaxels.null
+            result = kernel(index)
             # A queue of blocks would hold all their memory at once.
             jax.block_until_ready(result if threads > 1 else latest)
             latest[:] = [result]
             return result
 
-        blocks = engine.each(one, range(len(self._blocks)), threads)
-        return engine.lightly(_arrange, blocks + blocks[-1:] * (self._most_blocks - len(blocks)), self._slot)
+        blocks = self.engine.each(one, range(len(self._blocks)), threads)
+        blocks += blocks[-1:] * (self._most_blocks - len(blocks))
+        return self.engine.lightly(_arrange, blocks, self._slot)
+
+    def _kernel(
+        self, columns: Templates, plan: Plan, segment: Segment
+    ) -> Callable[[int], tuple[Moments, NullFit]]:
+        """From a block's index to its sums."""
+        patch, put = self.patch, self.engine.put
+        if plan.lines_only:
+            lines = put(self._lines(columns, plan, segment))
+            return lambda index: _project_lines(
+                *put(patch.residuals(*self._blocks[index]), split=True), lines, patch.splines
+            )
+        kernel = (self._explicit if plan.explicit else self._structured)(columns, plan, segment)
+
+        def sums(index: int) -> tuple[Moments, NullFit]:
+            spaxels, series = self._solved(index)
+            return kernel(spaxels, series), spaxels.null
+
+        return sums
 
     def _observation(
         self, columns: Templates, plan: Plan, segment: Segment, views: Views
@@ -140,9 +146,8 @@ class Tile:
         views = band.views.first(1).responding(patch.response[:1] * band.psf.basis[0])
         spectrograph, transforms, *others = self._observation(columns, plan, segment, views)
         spectra = np.stack([spectrograph.observe(transform, *others) for transform in transforms])
-        return (
-            star_times(patch.star[:1], band.usable, patch.splines).removed(spectra)[:, 0].astype(np.float32)
-        )
+        lines = star_times(patch.star[:1], band.usable, patch.splines).removed(spectra)
+        return lines[:, 0].astype(np.float32)
 
     def _structured(self, columns: Templates, plan: Plan, segment: Segment) -> Callable[..., Moments]:
         patch, band, count = self.patch, self.patch.band, segment.terms.orders
@@ -156,6 +161,7 @@ class Tile:
     def _explicit(self, columns: Templates, plan: Plan, segment: Segment) -> Callable[..., Moments]:
         patch, band, engine, how = self.patch, self.patch.band, self.engine, plan.explicit
         assert how is not None
+        lags = patch.bands.shape[2] - 1
         if len(columns) * sum(each.shifts.size for each in plan.segments) <= _SHARED_SPECTRA:
             spectra = engine.put(band.planet_at_nodes(columns, plan.optics, segment.shifts, how.orders))
         else:
@@ -165,9 +171,9 @@ class Tile:
             padded_to(own, how.orders) for own in (patch.response / plan.optics.absorbed, patch.star)
         )
         to_series = padded_to(padded_to(band.states.to_series, how.orders).T, how.orders).T
-        inputs = response, to_series, star_times(star, band.usable, 4) if how.cubic else None
         dtype = np.dtype(np.float32) if how.single else engine.dtype
-        planet = _planet_runs(spectra, *engine.put(inputs), patch.bands.shape[2] - 1, dtype)
+        cubic = star_times(star, band.usable, 4) if how.cubic and dtype == np.float32 else None
+        planet = _planet_runs(spectra, *engine.put((response, to_series, cubic)), lags, dtype)
         return partial(
             _write_out, planet=planet, psf_basis=engine.put(padded_to(band.psf.basis, how.psf_terms))
         )

@@ -5,6 +5,7 @@ grows with the length of the series in the spaxels' states, and its shapes do no
 coefficients matter. So it suits an instrument that varies in several ways, and is compiled only once.
 """
 
+from collections.abc import Iterator
 from itertools import product
 
 import equinox as eqx
@@ -13,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrv_kernels.arrays import Array
-from jaxrv_kernels.grid import Moments, every_term
+from jaxrv_kernels.grid import Moments, Terms, every_term
 from jaxrv_kernels.linalg import einsum, matmul
 from jaxrv_kernels.noise import ahead, weigh
 from jaxrv_kernels.starlight import Columns, Spaxels, Support
@@ -66,7 +67,7 @@ def planet_runs(
     return _runs(series.reshape(spectra.shape).astype(dtype), lags)
 
 
-def reached(support: Support, channels: int, lags: int) -> tuple[np.ndarray, int]:
+def _reached(support: Support, channels: int, lags: int) -> tuple[np.ndarray, int]:
     """For each run, the first of the neighbouring columns that hold all that reach it; and their number."""
     (low, high), starts = np.transpose(support), np.arange(0, channels, RUN)[:, None]
     touching = (low < starts + RUN + lags) & (high > starts - lags)
@@ -77,11 +78,32 @@ def reached(support: Support, channels: int, lags: int) -> tuple[np.ndarray, int
 
 def _family_runs(family: Columns, bands: Array, dtype: np.dtype) -> tuple[list[tuple[Array, Array]], Array]:
     """In each run, the factors of Q times the columns that reach it, and the first of those columns."""
-    first, count = reached(family.support, bands.shape[2], bands.shape[1] - 1)
+    first, count = _reached(family.support, bands.shape[2], bands.shape[1] - 1)
     rows = np.arange(first.size, dtype=np.int32)[:, None], first[:, None] + np.arange(count, dtype=np.int32)
     return [
         (_runs(own.astype(dtype)), _runs(shapes.astype(dtype))[rows]) for own, shapes in family.weighed(bands)
     ], jnp.asarray(first)
+
+
+def _products(terms: Terms, psf_basis: Array, lags: int) -> Iterator[tuple[tuple[int, ...], Array]]:
+    """Each product of two planet columns at one lag, and those of the PSF's terms that it is summed against.
+
+    A product is named by its pair of columns, its lag, and the columns that stand left and right in it.
+    """
+    for (i, j), lag in product(dict.fromkeys((i, j) for (i, _), (j, _) in terms.pairs), range(lags + 1)):
+        m, n = np.array([(m, n) for (c, m), (d, n) in terms.pairs if (c, d) == (i, j)], np.int32).T
+        forward, backward = psf_basis[m] * ahead(psf_basis[n], lag), ahead(psf_basis[m], lag) * psf_basis[n]
+        yield (i, j, lag, i, j), forward + backward if lag and i == j else forward
+        if lag and i != j:
+            yield (i, j, lag, j, i), backward
+
+
+def _starlights_share(cross: Array, whitener: Array, terms: Terms) -> Array:
+    """(pairs, spaxels, RVs) Σ_q ⟨m, q⟩⟨m', q⟩, from ⟨c, m⟩ as (starlight columns, spaxels, ...)."""
+    shared = einsum("smn,nsk->smk", whitener, cross.reshape(*cross.shape[:2], -1))
+    shared = shared.reshape(*shared.shape[:2], len(terms.components), -1)
+    left, right = np.array([list(map(terms.components.index, pair)) for pair in terms.pairs], np.int32).T
+    return (shared[:, :, left] * shared[:, :, right]).sum(axis=1).swapaxes(0, 1)
 
 
 def write_out(spaxels: Spaxels, series: Array, planet: Array, psf_basis: Array) -> Moments:
@@ -91,18 +113,9 @@ def write_out(spaxels: Spaxels, series: Array, planet: Array, psf_basis: Array) 
     """
     (_, columns, orders, rvs, _), dtype, bands = planet.shape, planet.dtype, spaxels.bands
     (size, lags), terms = (len(bands), bands.shape[1] - 1), every_term(columns, len(psf_basis))
-    series, psf_basis = (
-        jnp.pad(series, [(0, 0), (0, orders)])[:, :orders].astype(dtype),
-        psf_basis.astype(dtype),
-    )
-
-    # Each product of two columns at one lag is summed against the products of their PSF terms.
-    products, shapes = [], []
-    for (i, j), lag in product(dict.fromkeys((i, j) for (i, _), (j, _) in terms.pairs), range(lags + 1)):
-        m, n = np.array([(m, n) for (c, m), (d, n) in terms.pairs if (c, d) == (i, j)], np.int32).T
-        forward, backward = psf_basis[m] * ahead(psf_basis[n], lag), ahead(psf_basis[m], lag) * psf_basis[n]
-        products += [(i, j, lag, i, j)] + [(i, j, lag, j, i)] * (lag > 0 and i != j)
-        shapes += [forward] if not lag else [forward + backward] if i == j else [forward, backward]
+    series = jnp.pad(series, [(0, 0), (0, orders)])[:, :orders].astype(dtype)
+    psf_basis = psf_basis.astype(dtype)
+    products, shapes = zip(*_products(terms, psf_basis, lags), strict=True)
 
     def run(sums: tuple[Array, ...], inputs: tuple[Array, ...]) -> tuple[tuple[Array, ...], None]:
         (linear, square, cross), (own, weights, pull, basis, paired, families) = sums, inputs
@@ -146,14 +159,7 @@ def write_out(spaxels: Spaxels, series: Array, planet: Array, psf_basis: Array) 
     seen = {key: iter(range(each.shape[2])) for key, each in square.items()}
     whole = jnp.stack([square[i, j][..., next(seen[i, j])] for (i, _), (j, _) in terms.pairs])
     if cross:
-        shared = einsum(
-            "smn,nsk->smk", spaxels.whitener, jnp.concatenate(cross).reshape(-1, size, linear[0].size)
-        )
-        shared = shared.reshape(size, shared.shape[1], -1, rvs)
-        left, right = np.array(
-            [[terms.components.index(own) for own in pair] for pair in terms.pairs], np.int32
-        ).T
-        whole -= (shared[:, :, left] * shared[:, :, right]).sum(axis=1).swapaxes(0, 1)
+        whole -= _starlights_share(jnp.concatenate(cross), spaxels.whitener, terms)
     return Moments(linear.reshape(size, -1, rvs).swapaxes(0, 1), whole)
 
 
