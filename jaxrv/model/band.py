@@ -40,7 +40,7 @@ _OPAQUE = 1e-3
 _HOST_KELVIN = 5800.0
 _PRECISION = 5e-7
 _ORDERS = 1, 16, 64
-_SHIFTED_NUMBERS = 16_000_000
+_SHIFTED_NUMBERS, _MOST_BASES = 16_000_000, 16
 _FINEST_RECORDED = 3.0  # radians a σ: a recorded spectrum holds only noise beyond it
 
 
@@ -104,6 +104,7 @@ class Band:
         true: The topocentric wavelengths that the mean spaxel sees.
         states: How the spaxels differ from that one. Spectra "at the nodes" are (nodes, channels).
         resolution, sigma: The nominal λ / FWHM, and the line-spread function's σ in km/s, at mid-band.
+        cache, bases: Set-up that its exposures share; the second for the structured grid's large arrays.
     """
 
     def __init__(
@@ -111,6 +112,7 @@ class Band:
     ) -> None:
         """``channels`` are the ones used; a pipeline has moved the tellurics by ``applied`` km/s."""
         self.model, self.star, self.is_cube, self.cache = model, star, isinstance(data, Cube), Cache(256)
+        self.bases = Cache(_MOST_BASES)
         self._name, self._applied = data.observation.name, applied
         # Only a telescope in space has barycentric wavelengths and no site.
         self._airless = data.observation.frame == "barycentric" and data.observation.site is None

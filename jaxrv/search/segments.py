@@ -165,18 +165,16 @@ def plan_grid(
 ) -> Plan:
     """Segments for ascending RVs: at most ``most`` direct RVs, or ``most_nodes`` nodes, in each."""
     band = patch.band
-    optics, explicit, rounded, margin = optics_for(band, rv, correction, band.product), None, correction, 0.0
+    optics, explicit = optics_for(band, rv, correction, band.product), None
+    step = lattice_step(band.sigma / _CORRECTIONS_A_SIGMA)
+    rounded, margin = step * round(correction / step), 0.6 * step
     choose: Choice = partial(choose_terms, band, optics, templates)
     if band.is_cube and not band.highpass:
         explicit = band.cache.get(
             ("explicit", patch.splines, optics, *templates),
             partial(choose_explicit, band, patch.splines, optics, templates),
         )
-        terms, step = (
-            every_term(len(templates[0]), explicit.psf_terms),
-            lattice_step(band.sigma / _CORRECTIONS_A_SIGMA),
-        )
-        rounded, margin = step * round(correction / step), 0.6 * step
+        terms = every_term(len(templates[0]), explicit.psf_terms)
 
         def choose(centre: float, half_width: float, too_many: int) -> tuple[Terms, int] | None:
             nodes = explicit_nodes(band, optics, templates, half_width, too_many) if half_width else 1

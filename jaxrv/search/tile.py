@@ -22,6 +22,7 @@ from jaxrv_kernels.planet import NullFit
 from jaxrv_kernels.starlight import Spaxels
 
 _SHARED_SPECTRA = 64  # the most that are worked out on the host, where later exposures find them
+_SHARED_BASIS = 2_000_000  # numbers
 
 _project, _project_lines = compiled(project), compiled(project_lines)
 _planet_runs, _write_out = compiled(planet_runs), compiled(write_out)
@@ -150,13 +151,22 @@ class Tile:
         return lines[:, 0].astype(np.float32)
 
     def _structured(self, columns: Templates, plan: Plan, segment: Segment) -> Callable[..., Moments]:
-        patch, band, count = self.patch, self.patch.band, segment.terms.orders
-        views = band.views.responding(patch.response / plan.optics.absorbed).first(count)
-        series = band.states.at_nodes[:count, :count], band.states.to_series[:count, :count]
-        inputs = self._observation(columns, plan, segment, views), series, band.psf.basis
-        placed = self.engine.put((*inputs, band.modes if band.highpass else None))
-        single = band.is_cube and band.highpass
-        return partial(_project, basis=_planet_basis(*placed, segment.terms, patch.bands.shape[2], single))
+        patch, band, terms, engine = self.patch, self.patch.band, segment.terms, self.engine
+        count, bands = terms.orders, patch.bands.shape[2]
+
+        def basis() -> Basis:
+            views = band.views.responding(patch.response / plan.optics.absorbed).first(count)
+            series = band.states.at_nodes[:count, :count], band.states.to_series[:count, :count]
+            inputs = self._observation(columns, plan, segment, views), series, band.psf.basis
+            placed = engine.put((*inputs, band.modes if band.highpass else None))
+            return _planet_basis(*placed, terms, bands, band.is_cube and band.highpass)
+
+        # Unless the air is fitted, a night's exposures share a panel's basis.
+        size = bands * sum(terms.widths(segment.shifts.size)) * band.wavelength.size
+        if patch.response is band.transmission and terms.interpolated and size <= _SHARED_BASIS:
+            key = columns, plan.optics, terms, segment.shifts.tobytes(), bands, engine.dtype, *engine.devices
+            return partial(_project, basis=band.bases.get(key, basis))
+        return partial(_project, basis=basis())
 
     def _explicit(self, columns: Templates, plan: Plan, segment: Segment) -> Callable[..., Moments]:
         patch, band, engine, how = self.patch, self.patch.band, self.engine, plan.explicit

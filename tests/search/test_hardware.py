@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 import time
+from dataclasses import replace
 
 import jax
 import numpy as np
@@ -87,6 +88,16 @@ def test_another_nights_calibration_and_template_compile_nothing(caplog):
     with jax.log_compiles(), caplog.at_level("WARNING"):
         assert search(2, 900, 3.6) != orders
     assert "Compiling" not in caplog.text
+
+
+@pytest.mark.parametrize("paper", [False, True])
+def test_what_a_nights_exposures_share_changes_nothing(night, model_of, paper):
+    used, cube = model_of(night, paper=paper), night.science[0]
+    for correction in 10.1, 10.6, 11.2:  # the first two share their nodes
+        shared, own = (jaxrv.evaluate(cube, each, barycentric=correction) for each in (used, replace(used)))
+        np.testing.assert_allclose(shared.b, own.b, atol=1e-9 * own.b.max())
+    (band,) = used._bands._values.values()
+    assert len(band.bases._values) == 2 * paper
 
 
 def test_work_side_by_side_keeps_its_order_and_reads_only_a_little_ahead():
