@@ -18,11 +18,9 @@ from jaxrv_kernels.explicit import written_at_nodes
 from jaxrv_kernels.grid import Moments, every_term
 from jaxrv_kernels.planet import column_pairs
 
-_CUBE_RVS, _SPECTRUM_RVS, _EXPLICIT_RVS = (
-    16,
-    64,
-    11,
-)  # at once; fixed, so that every grid shares one compiled kernel
+# At once; fixed, so that every grid shares one compiled kernel.
+_CUBE_RVS, _SPECTRUM_RVS, _EXPLICIT_RVS = 16, 64, 11
+_CUBE_PIXELS = 2**15  # RVs times channels, beyond which a stamp overflows the cache
 _SHARE = 0.1  # of the tolerance, below which a term of the PSF is dropped
 
 _moments, _written = compiled(Stamp.moments), compiled(written_at_nodes)
@@ -60,7 +58,8 @@ class Cutout:
         """a and b before the PSF's images: (column pairs, spaxels, terms, terms, RVs) and the like."""
         band = self.patch.band
         terms = int(np.flatnonzero(band.psf.strengths > _SHARE * band.model.tolerance)[-1]) + 1
-        chunks = _chunks(shifts, _CUBE_RVS if band.is_cube else _SPECTRUM_RVS)
+        count = int(np.clip(_CUBE_PIXELS // band.length, 1, _CUBE_RVS)) if band.is_cube else _SPECTRUM_RVS
+        chunks = _chunks(shifts, count)
         parts = self.engine.exactly(
             lambda *own: [_moments(*own, each, terms) for each in chunks],
             self.stamp(plan.optics),
