@@ -1,10 +1,12 @@
 """Running jobs in this process, side by side on threads."""
 
+import ctypes
 import traceback
 from abc import ABC, abstractmethod
 from collections import deque
 from collections.abc import Callable, Generator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from itertools import islice
 from pathlib import Path
@@ -148,11 +150,11 @@ def run_here(attempts: Sequence[Attempt], compute: Compute) -> Generator[Attempt
     """Yield each in turn once it has ended.
 
     A CPU computes one job on each core, up to four. A GPU computes one at a time, and so does a CPU with a
-    stated memory budget. Meanwhile a few more are read or written.
+    stated memory budget. Any further cores read and write others.
     """
     alone = compute.memory_gb is not None or compute.devices()[0].platform != "cpu"
     together = 1 if alone else min(cores(), MOST_THREADS)
-    threads = min(together + max(cores() // 2, 1), _MOST_HELD)
+    threads = min(max(cores(), 2), _MOST_HELD)
     turns, writing, closed = Semaphore(together), Lock(), Event()
 
     def work(attempt: Attempt) -> Attempt:
@@ -164,6 +166,10 @@ def run_here(attempts: Sequence[Attempt], compute: Compute) -> Generator[Attempt
         with writing:
             return attempt.store()
 
+    if len(attempts) > threads:
+        # glibc would keep the last jobs' memory as holes between these ones' arrays.
+        with suppress(AttributeError, OSError, TypeError):
+            ctypes.CDLL(None).malloc_trim(0)
     pool = ThreadPoolExecutor(threads)
     with ONE_BLAS_THREAD:
         try:

@@ -1,5 +1,6 @@
 """A planet's exposures × templates: their jobs, in order, and the series that they give."""
 
+import gc
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from pathlib import Path
@@ -98,6 +99,7 @@ def search(driver: Driver, searches: Iterable[SearchJob]) -> None:
                     learnt = _first_pass(driver, recipe, files, template, scratch)
                     driver.finish([replace(job, **learnt[job.name]) for job in own], "Searching")
         forget_models()
+        gc.collect()  # a model and its bands refer to each other
 
 
 def _first_pass(
