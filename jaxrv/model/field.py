@@ -20,7 +20,7 @@ import numpy as np
 from scipy.fft import dct
 
 from jaxrv.model.band import Band
-from jaxrv.model.noise import VARIANCE_LIMITS, MeasuredNoise, Noise, Residuals
+from jaxrv.model.noise import VARIANCE_LIMITS, MeasuredNoise, Noise, Residuals, refitted
 from jaxrv.model.splines import spline_amplitudes, spline_products
 from jaxrv.processing.shrink import kept_share
 from jaxrv_kernels import field as kernels
@@ -161,8 +161,8 @@ class Sheet:
         self.known, self.inlier = self.put(cut.known[x, y]), self.put(cut.smooth[x, y])
         self.series, self.traits = cut.band.states.series[x, y, :_ORDERS].astype(np.float32), cut.traits[x, y]
         self.variance = self.put(np.ones(shape, np.float32), 1)
-        self.companions = self._continuum = self.correction = self.put(np.zeros(shape, np.float32))
-        self.companions = self.companions if companions is None else self.put(companions)
+        self._zeros = self._continuum = self.correction = self.put(np.zeros(shape, np.float32))
+        self.companions = self._zeros if companions is None else self.put(companions)
         self._star = self._own_star()
         if shared.added.any():
             self._update_residual()  # for the sky
@@ -185,6 +185,12 @@ class Sheet:
         """Each spaxel's mean starlight, and its squared S/N."""
         levels = kernels.starlight_levels(self._continuum, self._star, self.inlier, self.variance)
         return [*map(self.host, levels)]
+
+    def change_from(self, other: "Sheet") -> float:
+        """How far the residuals lie from those of another round, in χ² a pixel."""
+        return float(
+            self.host(kernels.misfits(self.residual, other.residual, self.inlier, self.variance)).mean()
+        )
 
     def unexplained(self, spectra: np.ndarray, weight: np.ndarray) -> np.ndarray:
         """What the splines cannot fit of (..., spaxels, channels) spectra. In NumPy."""
@@ -236,7 +242,7 @@ class Sheet:
         sheet.inlier = kernels.inliers(sheet.residual, sheet.variance, sheet.companions, sheet.known, limits)
         pixels = sheet.residuals(sheet.inlier)
         if teachers is not None and noise:
-            sheet.shared = replace(sheet.shared, noise=sheet.shared.noise.fit(pixels))
+            sheet.shared = replace(sheet.shared, noise=refitted(sheet.shared.noise, pixels))
         sheet._weigh(pixels)
         return sheet
 
@@ -319,7 +325,8 @@ class Sheet:
         """Fit the tellurics, and then the spectra that the field shares."""
         if not teachers.any():
             return
-        band, misfits = self.cut.band, self.host(kernels.misfits(self.residual, self.inlier, self.variance))
+        band = self.cut.band
+        misfits = self.host(kernels.misfits(self.residual, self._zeros, self.inlier, self.variance))
         # What stands out is judged against the residuals themselves, where they lie under the noise's floor.
         weight = teachers / np.clip(misfits[::4].mean(), 1e-4, 1)
         # Each term's own noise is the same across a stamp, so a small field can afford few.

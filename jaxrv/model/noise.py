@@ -1,6 +1,7 @@
 """Each spaxel's noise: its variance in every channel, and its correlation between channels."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import combinations
@@ -8,6 +9,7 @@ from itertools import combinations
 import numpy as np
 from scipy.ndimage import median_filter
 
+from jaxrv.model.cache import Cache
 from jaxrv.processing.shrink import kept_share
 from jaxrv_kernels import noise as kernels
 from jaxrv_kernels.arrays import Array, padded_rows
@@ -58,6 +60,11 @@ class Residuals:
     @cached_property
     def _parts(self) -> tuple[Array, Array, Array]:
         return self.stated, self.light, kernels.squared_slopes(self.light)
+
+    @cached_property
+    def _passes(self) -> Cache:
+        """The latest over these pixels, which several of a noise's methods need in turn."""
+        return Cache(2)
 
 
 class Noise(ABC):
@@ -134,8 +141,20 @@ class MeasuredNoise(Noise):
         sky = np.ones(pixels.wavelength.size, np.float32) if self.sky is None else self.sky
         floor = VARIANCE_LIMITS[0], 0 if self.sky is None else _FLOOR**2
         terms = np.array([*self.terms, *floor], np.float32)
-        law, chi2 = kernels.variance_law(pixels.residual, pixels._parts, sky, terms)
+        law, chi2 = pixels._passes.get(
+            self._key, lambda: kernels.variance_law(pixels.residual, pixels._parts, sky, terms)
+        )
         return law, np.asarray(chi2)[: len(pixels.x)] / (1 - pixels.fitted)
+
+    def _own_correlations(self, pixels: Residuals) -> tuple[np.ndarray, np.ndarray]:
+        law = self._law(pixels)[0]
+        return pixels._passes.get(
+            (self._key, self.lags), lambda: _partial_correlations(pixels, law, self.lags)
+        )
+
+    @property
+    def _key(self) -> Hashable:
+        return None if self.sky is None else self.sky.tobytes(), *self.terms
 
     def _scale(self, pixels: Residuals, chi2: np.ndarray) -> np.ndarray:
         """(spaxels,) each one's variance over the law's."""
@@ -145,6 +164,9 @@ class MeasuredNoise(Noise):
         return np.maximum((chi2 + _PRIOR_PIXELS) / (pixels.counts + _PRIOR_PIXELS), _LEAST_EXCESS)
 
     def fit(self, pixels: Residuals) -> "MeasuredNoise":
+        return self._with_law(pixels)._with_correlation(pixels)
+
+    def _with_law(self, pixels: Residuals) -> "MeasuredNoise":
         law, chi2 = self._law(pixels)
         scale = np.maximum(self._scale(pixels, chi2), 0 if self.sky is None else 1)
         sums = kernels.law_sums(
@@ -154,14 +176,16 @@ class MeasuredNoise(Noise):
         # The law is the usual spaxel's, whatever those at the field's edge do.
         chi2 = replace(self, sky=sky.astype(np.float32), terms=tuple(terms))._law(pixels)[1]
         usual = np.median(chi2 / np.maximum(pixels.counts, 1))
-        fitted = replace(self, sky=(usual * sky).astype(np.float32), terms=tuple((usual * terms).tolist()))
-        own, errors = _partial_correlations(pixels, fitted._law(pixels)[0], self.lags)
+        return replace(self, sky=(usual * sky).astype(np.float32), terms=tuple((usual * terms).tolist()))
+
+    def _with_correlation(self, pixels: Residuals) -> "MeasuredNoise":
+        own, errors = self._own_correlations(pixels)
         if len(own) > 1:
             errors = np.median(errors) / np.sqrt(len(own))
         partial = np.median(own, axis=0)
         # Interpolation correlates neighbours. Little anticorrelates them, so that needs more evidence.
         matters = np.abs(partial) > np.maximum(np.where(partial > 0, 3, 5) * errors, _LEAST_CORRELATION)
-        return replace(fitted, partial=partial if matters.any() else partial[:0])
+        return replace(self, partial=partial if matters.any() else partial[:0])
 
     def variance(self, pixels: Residuals) -> np.ndarray:
         law, chi2 = self._law(pixels)
@@ -171,12 +195,24 @@ class MeasuredNoise(Noise):
         """The field's, but for spaxels whose own is clearly another."""
         if self.partial is None or not self.partial.size:
             return np.zeros(0)
-        own, errors = _partial_correlations(pixels, self._law(pixels)[0], self.lags)
+        own, errors = self._own_correlations(pixels)
         apart = own - self.partial
         return self.partial + apart * kept_share(apart / (1.3 * errors))
 
     def excess(self, pixels: Residuals) -> np.ndarray:
         return self._scale(pixels, self._law(pixels)[1])
+
+
+def refitted(noise: Noise, pixels: Residuals) -> Noise:
+    """For a round of the field's fit. None uses the correlation, so the default leaves it to ``settled``."""
+    return noise._with_law(pixels) if type(noise) is MeasuredNoise else noise.fit(pixels)
+
+
+def settled(noise: Noise, pixels: Residuals) -> Noise:
+    """After the last round."""
+    return (
+        noise._with_correlation(pixels) if type(noise) is MeasuredNoise and noise.sky is not None else noise
+    )
 
 
 def _fit_law(triangle: np.ndarray, spaxels: int, fitted: float) -> tuple[np.ndarray, np.ndarray]:

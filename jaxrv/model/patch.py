@@ -1,6 +1,7 @@
 """One band of an exposure as the kernels take it, before and after its sources are known."""
 
 from collections.abc import Iterator, Sequence
+from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -11,6 +12,7 @@ from jaxrv.data.units import SPEED_OF_LIGHT
 from jaxrv.errors import InputError
 from jaxrv.model.band import Band
 from jaxrv.model.field import Cut, Shared, Sheet
+from jaxrv.model.noise import Residuals, settled
 from jaxrv.model.psf import StampPSF
 from jaxrv.model.sources import Source, fit_source, light
 from jaxrv.model.starlight import (
@@ -28,6 +30,8 @@ from jaxrv_kernels.starlight import Support
 
 _MOST_TEACHERS = 3072
 _FIRST_ROUNDS = 3
+# A round's change, in χ² a pixel, below which the next is spared: before the sources are known, and after.
+_NEARLY_SETTLED, _SETTLED = 1.0, 0.003
 _SPAXELS_AT_ONCE = 256
 _SHORT_SERIES, _ORDERS_TOGETHER = 12, 48
 _MUCH_QUIETER = 0.85  # of the variance
@@ -122,32 +126,43 @@ class Patch:
         bands[count:] = 0
         return x, y, bands
 
-    def sheets(self) -> Iterator[Sheet]:
-        """The field's fit in every live spaxel, a part at a time."""
-        assert self.sheet is not None
-        return _sheets(self.sheet, self.sources)
-
     def with_sources(self, seeds: Sequence[Source], correction: float) -> "Patch":
         """Fit these sources, brightest first, and then the field again without them."""
-        sheet, sources = self.sheet or _first_fit(self.cut), list[Source]()
-        for seed in seeds:
-            source = fit_source(seed, sources, sheet, correction, 4)
-            # A peak that goes with the brighter sources was their wing.
-            if not sources or source.amplitudes is None or source.amplitudes.sum() / seed.flux > 0.5:
-                sources.append(source)
         if self.sheet is None:
-            return replace(self, sources=tuple(sources))
-        band, teachers = self.band, outside(sources, sheet) * 1.0
-        sheet = sheet.step(light(sources, band, sheet.x, sheet.y), teachers)
-        if band.is_cube and band.model.chooses_nodes:
-            sheet = sheet.with_nodes(teachers)
-        if sources:
-            sheet = sheet.step(teachers=teachers, noise=False)
-            for n, source in enumerate(sources):
-                sources[n] = fit_source(source, sources[:n] + sources[n + 1 :], sheet, correction, 2)
-        sheet = sheet.step(light(sources, band, sheet.x, sheet.y), teachers)
-        # A source with no template cannot be told from an outlier.
-        return _measured(sheet, sources, spare_sources=any(not each.templates for each in sources))
+            return replace(self, sources=tuple(_first_sources(seeds, _first_fit(self.cut), correction)))
+        sheet, sources = fit_with_sources(self.sheet, seeds, correction)
+        return _measured(sheet, sources, spare_sources=unmodelled(sources))
+
+
+def _first_sources(seeds: Sequence[Source], sheet: Sheet, correction: float) -> list[Source]:
+    sources = list[Source]()
+    for seed in seeds:
+        source = fit_source(seed, sources, sheet, correction, 4)
+        # A peak that goes with the brighter sources was their wing.
+        if not sources or source.amplitudes is None or source.amplitudes.sum() / seed.flux > 0.5:
+            sources.append(source)
+    return sources
+
+
+def fit_with_sources(first: Sheet, seeds: Sequence[Source], correction: float) -> tuple[Sheet, list[Source]]:
+    sources, band = _first_sources(seeds, first, correction), first.cut.band
+    teachers = outside(sources, first) * 1.0
+    sheet = first.step(light(sources, band, first.x, first.y), teachers)
+    if band.is_cube and band.model.chooses_nodes:
+        sheet = sheet.with_nodes(teachers)
+    unsettled = sheet.change_from(first) > _SETTLED
+    if sources and unsettled:
+        sheet = sheet.step(teachers=teachers, noise=False)
+    for n, source in enumerate(sources):
+        sources[n] = fit_source(source, sources[:n] + sources[n + 1 :], sheet, correction, 2)
+    if sources or unsettled:
+        sheet = sheet.step(light(sources, band, sheet.x, sheet.y), teachers if unsettled else None)
+    return sheet, sources
+
+
+def unmodelled(sources: Sequence[Source]) -> bool:
+    """Whether any has no template, and so cannot be told from an outlier."""
+    return any(not each.templates for each in sources)
 
 
 def _whole_orders(series: np.ndarray) -> np.ndarray:
@@ -176,12 +191,12 @@ def _with_further_light(cut: Cut) -> Cut:
     own = [part for part in band.model.own_starlight if type(part) is not SplineStarlight]
     if not own or band.highpass:
         return cut
-    x, y = _teachers(cut)
-    patch = _measured(Sheet(cut, x, y, Shared.first(cut)).step(), (), spare_sources=False)
-    splines, further = SplineStarlight(Shared.first(cut).nodes), np.zeros_like(cut.flux)
+    taught = Sheet(cut, *_teachers(cut), Shared.first(cut)).step()
+    patch = _measured(taught, (), spare_sources=False)
+    splines, further = SplineStarlight(taught.shared.nodes), np.zeros_like(cut.flux)
     parts = tuple(part.for_band(band.length, band.wavelength.size) for part in (splines, *own))
     size = min(patch.live.size, _SPAXELS_AT_ONCE)
-    for sheet in patch.sheets():
+    for sheet in sheets(taught, ()):
         for rows in (slice(start, start + size) for start in range(0, sheet.x.size, size)):
             at = sheet.x[rows], sheet.y[rows]
             residual = solve_starlight(patch.pixels(*at, size), patch.spectra, parts).residual
@@ -255,11 +270,14 @@ def _first_fit(cut: Cut) -> Sheet:
             # The brightest spaxels may hold a companion, whose lines must not pass for the star's.
             weight = sheet.starlight_levels()[1] + 1e-30
             teachers = np.minimum(np.percentile(weight, _HEAVIEST_TEACHER) / weight, 1)
-        sheet = sheet.step(teachers=teachers)
+        before, sheet = sheet, sheet.step(teachers=teachers)
+        if sheet.change_from(before) < _NEARLY_SETTLED:
+            break
     return sheet
 
 
-def _sheets(taught: Sheet, sources: Sequence[Source]) -> Iterator[Sheet]:
+def sheets(taught: Sheet, sources: Sequence[Source]) -> Iterator[Sheet]:
+    """The field's fit in every live spaxel, a part at a time."""
     cut = taught.cut
     x, y = np.nonzero(cut.known.any(axis=2))
     if x.size == taught.x.size:
@@ -285,12 +303,17 @@ def _seeing(band: Band, sources: Sequence[Source]) -> StampPSF:
 
 
 def _measured(taught: Sheet, sources: Sequence[Source], spare_sources: bool) -> Patch:
+    def usable(sheet: Sheet) -> tuple[np.ndarray, Residuals]:
+        kept = sheet.kept(spare_sources)
+        return kept, sheet.residuals(sheet.put(kept))
+
+    taught, teaching = copy(taught), usable(taught)
+    taught.shared = replace(taught.shared, noise=settled(taught.shared.noise, teaching[1]))
     cut, shared, field = taught.cut, taught.shared, taught.cut.known.shape[:2]
     flux, good, bands = np.zeros_like(cut.flux), np.zeros_like(cut.known), np.zeros(0, np.float32)
     log_det, excess, residual = np.zeros(field), np.ones(field), np.zeros(flux.shape, np.float32)
-    for sheet in _sheets(taught, sources):
-        at, kept = (sheet.x, sheet.y), sheet.kept(spare_sources)
-        pixels = sheet.residuals(sheet.put(kept))
+    for sheet in sheets(taught, sources):
+        at, (kept, pixels) = (sheet.x, sheet.y), teaching if sheet is taught else usable(sheet)
         own, log_det[at] = map(sheet.host, shared.noise.precision(pixels))
         if not (np.isfinite(own).all() and np.array_equal(own[:, 0] > 0, kept)):
             raise InputError("the noise must have a finite, positive precision on the good pixels alone")

@@ -4,23 +4,26 @@ A planet that stays on the same pixels would be learnt too, and subtracted. So a
 from those in which the sky is known to lie elsewhere on the detector.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from itertools import product
 
 import numpy as np
 
+from jaxrv.compute import MOST_THREADS, cores, in_order
 from jaxrv.data.combination import night_of
 from jaxrv.data.sky import MAS_A_DEGREE
-from jaxrv.model.patch import outside
+from jaxrv.model.field import Sheet
+from jaxrv.model.patch import outside, sheets, unmodelled
 from jaxrv.model.prepare import Exposure, Groundwork
-from jaxrv.model.sources import SURE_SNR
+from jaxrv.model.sources import SURE_SNR, Source
 
 FEWEST_EXPOSURES = 5
 """With fewer, the correction is too noisy to be worth a second pass."""
 
 _APART = 0.7  # stamps
-_SAMPLE_PIXELS, _NUMBERS_IN_MEMORY = 20_000, 2**24
+_SAMPLE_PIXELS, _NUMBERS_IN_MEMORY = 20_000, 2**23
 # Variances to try, over that of a usual pixel's noise.
 _TRIALS = np.array([0, 0.01, 0.03, 0.1, 0.3, 1, 3, 10])
 _WORTHWHILE = 0.005  # of the variance
@@ -32,34 +35,30 @@ class Imprint:
 
     Attributes:
         setup: Exposures share a night and a detector if this is equal.
-        values: (3, x, y, channels) the residual, the light and one unit of flux, each over the noise; zero
-            where a pixel is masked or holds a source.
-        light: (x, y, channels) the fitted light in the data's unit.
+        values: (3, x, y, channels) the residual and the fitted light in the data's unit, and one over
+            their noise, which is zero where a pixel is masked or holds a source.
         places: By kind, the places of things on the sky, in units within which two are the same.
             Under "sky" is the (2, x, y) place that each spaxel sees.
     """
 
     setup: str
     values: np.ndarray
-    light: np.ndarray
     places: dict[str, np.ndarray]
     groundwork: Groundwork | None = None
 
     @classmethod
-    def of(cls, exposure: Exposure) -> "Imprint | None":
-        """From an exposure whose sources have been fitted; None for a spectrum or the paper's model."""
-        patch, seen = exposure.patches[0], exposure.observation
-        if not exposure.is_cube or patch.sheet is None:
-            return None
+    def of(cls, exposure: Exposure, fit: Sheet, sources: Sequence[Source]) -> "Imprint":
+        """From a cube's field and sources, as fitted together."""
+        patch, seen, scale = exposure.patches[0], exposure.observation, np.float32(exposure.scale)
         channels, shape = patch.band.channels, (*patch.live.shape, patch.band.states.wavelength.size)
-        values, light = np.zeros((3, *shape), np.float32), np.zeros(shape, np.float32)
-        for sheet in patch.sheets():
+        values = np.zeros((3, *shape), np.float32)
+        for sheet in sheets(fit, sources):
             at = sheet.x, sheet.y, channels
-            residual, own, variance = map(sheet.host, (sheet.residual, sheet.light, sheet.variance))
-            root = patch.good[at[:2]] * outside(patch.sources, sheet)[:, None] / np.sqrt(variance)
-            values[:, *at] = residual * root, own * root, root / np.float32(exposure.scale)
-            light[at] = own * np.float32(exposure.scale)
-        places = {"companions": [(each.x, each.y) for each in patch.sources if each.snr >= SURE_SNR]}
+            residual, light, variance = map(sheet.host, (sheet.residual, sheet.light, sheet.variance))
+            good = sheet.kept(unmodelled(sources)) & outside(sources, sheet)[:, None]
+            values[0, *at], values[1, *at] = residual * scale, light * scale
+            values[2, *at] = good / (np.sqrt(variance) * scale)
+        places = {"companions": [(each.x, each.y) for each in sources if each.snr >= SURE_SNR]}
         reach, sky = _APART * max(patch.psf.stamp, 5), {}
         if seen.sky and seen.sky.star:
             # Two exposures may each be a pointing error off.
@@ -83,15 +82,8 @@ class Imprint:
                 )
             ),
             values=values,
-            light=light,
-            groundwork=Groundwork.of(exposure),
+            groundwork=Groundwork.of(fit, sources),
             places={kind: np.array(own) / reach for kind, own in places.items() if own} | sky,
-        )
-
-    def at(self, spaxels: slice) -> np.ndarray:
-        """(spaxels, 4, channels) the ``values`` and the ``light`` in a run of the flattened field."""
-        return np.stack(
-            [own.reshape(-1, own.shape[2])[spaxels] for own in (*self.values, self.light)], axis=1
         )
 
 
@@ -153,12 +145,14 @@ def fixed_patterns(load: Callable[[int], Imprint | None], count: int) -> Iterato
         if imprint := load(index):
             pixels = imprint.values.reshape(3, -1)
             some = np.linspace(0, pixels.shape[1] - 1, min(_SAMPLE_PIXELS, pixels.shape[1])).astype(int)
-            groups.setdefault(imprint.setup, {})[index] = imprint.places, pixels[:, some].astype(float)
+            residual, light, unit = pixels[:, some].astype(float)
+            sample = np.stack([residual * unit, light * unit, unit])
+            groups.setdefault(imprint.setup, {})[index] = imprint.places, sample
 
-    def loaded(index: int) -> Imprint:
+    def values(index: int) -> np.ndarray:
         imprint = load(index)
         assert imprint is not None
-        return imprint
+        return imprint.values
 
     for group in (each for each in groups.values() if len(each) >= FEWEST_EXPOSURES):
         members, (places, samples) = np.array(list(group)), zip(*group.values(), strict=True)
@@ -168,26 +162,34 @@ def fixed_patterns(load: Callable[[int], Imprint | None], count: int) -> Iterato
         )
         if not any(priors):
             continue
-        field, channels = loaded(members[0]).light.shape[:2], loaded(members[0]).light.shape[2]
+        *field, channels = values(members[0]).shape[1:]
         far = np.array([[np.broadcast_to(each, field).ravel() for each in row] for row in apart])
-        step = max(_NUMBERS_IN_MEMORY // (4 * members.size * channels), 1)
-        for run in (slice(start, start + step) for start in range(0, far.shape[2], step)):
-            values = np.stack([loaded(index).at(run) for index in members], axis=2)
-            corrections = _corrections(values, far[..., run], *np.sqrt(priors).tolist())
+        step, threads = (
+            max(_NUMBERS_IN_MEMORY // (3 * members.size * channels), 1),
+            min(cores(), MOST_THREADS),
+        )
+        runs = (slice(start, start + step) for start in range(0, far.shape[2], step))
+        work = partial(_corrections, partial(map, values, members), far, *np.sqrt(priors).tolist())
+        for corrections in in_order(work, runs, threads, threads):
             for index, own, others in zip(members.tolist(), corrections, far, strict=True):
                 if others.any():
                     yield index, own
 
 
-def _corrections(values: np.ndarray, far: np.ndarray, gain: float, level: float) -> np.ndarray:
-    """(exposures, spaxels, channels) from ``Imprint.at`` as (spaxels, 4, exposures, channels).
+def _corrections(
+    imprints: Callable[[], Iterator[np.ndarray]], far: np.ndarray, gain: float, level: float, run: slice
+) -> np.ndarray:
+    """(exposures, spaxels, channels) in a run of the flattened field, from the imprints' ``values``.
 
     ``far`` says in which (exposures, exposures, spaxels) the sky lies elsewhere. The sums are in units of the
     priors' widths, so that float32 holds the squares whatever the flux's unit.
     """
+    weights = far[..., run].transpose(2, 0, 1).astype(np.float32, order="C")
+    parts = [own.reshape(3, -1, own.shape[-1])[:, run].swapaxes(0, 1) for own in imprints()]
+    values = np.stack(parts, axis=2)
     corrections = np.empty((len(far), len(values), values.shape[3]), np.float32)
-    for spaxel, (residual, light, unit, whole) in enumerate(values):
-        sums = far[..., spaxel].astype(np.float32) @ _sums((residual, gain * light, level * unit))
-        own = _estimates(sums, 1, 1)
-        corrections[:, spaxel] = gain * own[0] * whole + level * own[1]
+    for spaxel, (residual, light, unit) in enumerate(values):
+        lit = gain * light
+        gains, levels = _estimates(weights[spaxel] @ _sums((residual * unit, lit * unit, level * unit)), 1, 1)
+        corrections[:, spaxel] = gains * lit + level * levels
     return corrections

@@ -1,5 +1,6 @@
 """An exposure made ready for the kernels: dated, scaled, split into bands, and fitted with no planet."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
@@ -14,7 +15,7 @@ from jaxrv.errors import FileError, held_warnings, warn
 from jaxrv.model.band import Band
 from jaxrv.model.checks import check_setup
 from jaxrv.model.coverage import rest_span
-from jaxrv.model.field import Cut, Shared
+from jaxrv.model.field import Cut, Shared, Sheet
 from jaxrv.model.model import Model
 from jaxrv.model.patch import Patch, first_patch, resumed_patch
 from jaxrv.model.sources import Source
@@ -101,17 +102,15 @@ class Groundwork:
     sources: tuple[Source, ...]
 
     @classmethod
-    def of(cls, exposure: Exposure) -> "Groundwork":
-        (patch,) = exposure.patches
-        assert patch.sheet is not None
-        cut, shared = patch.cut, replace(patch.sheet.shared, absorbed=np.zeros(0))
+    def of(cls, sheet: Sheet, sources: Sequence[Source]) -> "Groundwork":
+        cut, shared = sheet.cut, replace(sheet.shared, absorbed=np.zeros(0))
         changed = np.flatnonzero(cut.filled != cut.flux)
         return cls(
-            scale=exposure.scale,
+            scale=cut.unit,
             smooth=np.packbits(cut.smooth),
             filled=(changed, cut.filled.flat[changed]),
             shared=shared,
-            sources=patch.sources,
+            sources=tuple(sources),
         )
 
 

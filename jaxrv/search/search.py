@@ -65,6 +65,13 @@ def checked_place(exposure: Exposure, position: Any) -> tuple[float, float]:
     return float(place[0]), float(place[1])
 
 
+def check_search(exposure: Exposure, templates: Sequence[Templates], rv: np.ndarray) -> None:
+    check_map((*exposure.patches[0].live.shape, rv.size, len(templates)), exposure.observation.name)
+    for patch in exposure.patches:
+        for template in {template for columns in templates for template in columns}:
+            check_template(template, patch.band, patch.good.any(axis=(0, 1)), rv, exposure.correction)
+
+
 def _on_sky(sky: SkyFrame | None, x: float, y: float, covariance: np.ndarray) -> dict[str, float]:
     if sky is None or sky.star is None:
         return {}
@@ -105,10 +112,7 @@ class Search:
     ) -> None:
         self.templates, self.rv, self.engine, self.rescale = templates, rv, engine, rescale
         self.at = at
-        check_map((*exposure.patches[0].live.shape, rv.size, len(templates)), exposure.observation.name)
-        for patch in exposure.patches:
-            for template in {template for columns in templates for template in columns}:
-                check_template(template, patch.band, patch.good.sum(axis=(0, 1)) > 0, rv, exposure.correction)
+        check_search(exposure, templates, rv)
         if exposure.patches[0].sheet or rescale or exposure.model.components:
             exposure = self._with_sources(exposure)
         self.exposure = replace(

@@ -9,19 +9,26 @@ from jaxrv.compute import Compute
 from jaxrv.data.cube import Cube
 from jaxrv.data.flux import with_light
 from jaxrv.model.model import Model
+from jaxrv.model.patch import fit_with_sources
 from jaxrv.model.pattern import Imprint, fixed_patterns
 from jaxrv.model.prepare import Exposure, prepare
 from jaxrv.model.sources import Templates
 from jaxrv.search.engine import Engine
-from jaxrv.search.search import Search, rv_grid
+from jaxrv.search.search import check_search, rv_grid
+from jaxrv.search.survey import survey
 from jaxrv.settings.groups import Method
 
 
 def imprint(
     exposure: Exposure, templates: Sequence[Templates], rv: np.ndarray, compute: Compute
 ) -> Imprint | None:
+    """None for a spectrum, or for the paper's model."""
+    check_search(exposure, templates, rv)
+    if not exposure.is_cube or (sheet := exposure.patches[0].sheet) is None:
+        return None
     with compute.scope():
-        return Imprint.of(Search(exposure, templates, rv, Engine(compute), rescale=False).exposure)
+        seeds = survey(exposure, templates, rv, Engine(compute))
+        return Imprint.of(exposure, *fit_with_sources(sheet, seeds, exposure.correction))
 
 
 def remove_pattern(

@@ -39,7 +39,6 @@ from jaxrv.workflow.plan import Recipe, Template
 from jaxrv.workflow.store import remove
 
 _FIGURES = {"map": "map_if_any", "rv": "plot_rv_curve", "fit": "plot_best_fit"}
-_IMPRINT_CUBES = "values", "light"  # in files of their own, which are mapped and not read
 _MODEL_LOCK = threading.Lock()
 _MODELS = Cache(3)
 forget_models = _MODELS.clear
@@ -174,16 +173,15 @@ class ImprintJob(ExposureJob):
 
     def store(self, result: Imprint | None, notes: list[str]) -> list[Groundwork | None]:
         if result:
-            for name in _IMPRINT_CUBES:
-                with atomic_path(self.outputs[0].path.with_suffix(f".{name}.npy"), lasting=False) as scratch:
-                    np.save(scratch, getattr(result, name))
+            with atomic_path(self.outputs[0].path.with_suffix(".npy"), lasting=False) as scratch:
+                np.save(scratch, result.values)
             with atomic_path(self.outputs[0].path, lasting=False) as scratch:
                 np.savez(scratch, allow_pickle=False, setup=result.setup, **result.places)
         return [result.groundwork if result else None]
 
 
 def imprint_reader(paths: list[Path]) -> Callable[[int], Imprint | None]:
-    """Each call maps the cubes afresh, so that the pages that were read do not add up."""
+    """Each call maps the values afresh, so that the pages that were read do not add up."""
 
     @cache
     def labels(path: Path) -> dict[str, Any]:
@@ -194,10 +192,7 @@ def imprint_reader(paths: list[Path]) -> Callable[[int], Imprint | None]:
     def read(index: int) -> Imprint | None:
         if not (path := paths[index]).exists():
             return None
-        cubes: dict[str, Any] = {
-            name: np.asarray(np.load(path.with_suffix(f".{name}.npy"), "r")) for name in _IMPRINT_CUBES
-        }
-        return Imprint(**labels(path), **cubes)
+        return Imprint(**labels(path), values=np.asarray(np.load(path.with_suffix(".npy"), "r")))
 
     return read
 

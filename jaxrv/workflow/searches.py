@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxrv.compute import side_by_side
 from jaxrv.data.combination import ExposureRV
 from jaxrv.errors import OutputError
 from jaxrv.io.atomic import scratch_path
@@ -41,7 +42,8 @@ def search_jobs(driver: Driver, planet: Planet) -> Iterator[SearchJob]:
     """Those that share templates are adjacent, and so share a model."""
     for recipe in planet.recipes:
         searches = list(zip(recipe.templates, folders_of(driver, planet), strict=True))
-        sequence = fingerprint(list(map(driver.contents, recipe.files))) if learns_pattern(recipe) else None
+        contents = side_by_side(driver.contents, recipe.files)
+        sequence = fingerprint(contents) if learns_pattern(recipe) else None
         for start in range(0, len(searches), _TEMPLATES_A_JOB):
             for file in recipe.files:
                 outputs = tuple(

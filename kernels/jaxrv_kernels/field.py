@@ -50,9 +50,9 @@ def starlight_levels(continuum: Array, star: Array, inlier: Array, variance: Arr
 
 
 @fused
-def misfits(residual: Array, inlier: Array, variance: Array) -> Array:
+def misfits(one: Array, other: Array, inlier: Array, variance: Array) -> Array:
     """(spaxels,) χ² a channel."""
-    return (residual**2 * inlier / variance).mean(axis=1)
+    return ((one - other) ** 2 * inlier / variance).mean(axis=1)
 
 
 @fused
