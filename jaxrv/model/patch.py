@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import equinox as eqx
+import jax
 import numpy as np
 
 from jaxrv.data.units import SPEED_OF_LIGHT
@@ -24,6 +25,7 @@ from jaxrv.model.starlight import (
     Starlight,
     TelluricTerm,
     solve_starlight,
+    starlight_columns,
 )
 from jaxrv.processing.noise import variance_floor
 from jaxrv_kernels.starlight import Support
@@ -92,11 +94,15 @@ class Patch:
     @cached_property
     def supports(self) -> list[Support]:
         """Of each family of starlight columns."""
-        first = np.zeros(1, int)
-        shapes = eqx.filter_eval_shape(
-            solve_starlight, self.pixels(first, first, 1), self.spectra, self.starlight
-        )
-        return [family.support for family in shapes.columns]
+
+        def traced() -> list[Support]:
+            pixels = self.pixels(np.zeros(1, int), np.zeros(1, int), 1)
+            families = eqx.filter_eval_shape(starlight_columns, pixels, self.spectra, self.starlight)
+            return [family.support for family in families]
+
+        leaves, structure = jax.tree.flatten(self.starlight)
+        sizes = (getattr(leaf, "shape", leaf) for leaf in leaves)
+        return self.band.cache.get(("supports", structure, *sizes), traced)
 
     @property
     def splines(self) -> int:

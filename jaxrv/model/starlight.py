@@ -195,11 +195,15 @@ class Components(ExtraTerm):
         return [Columns(scene.continuum, self.shapes, self.precision)]
 
 
+def starlight_columns(pixels: Pixels, spectra: Spectra, parts: tuple[Starlight, ...]) -> tuple[Columns, ...]:
+    scene = Scene(pixels, spectra)
+    return tuple(family for part in parts for family in part.columns(scene))
+
+
 @compiled
 def solve_starlight(pixels: Pixels, spectra: Spectra, parts: tuple[Starlight, ...]) -> Spaxels:
     """The filter, if there is one, and the fit of every part's columns."""
-    scene = Scene(pixels, spectra)
-    columns = tuple(family for part in parts for family in part.columns(scene))
+    scene, columns = Scene(pixels, spectra), starlight_columns(pixels, spectra, parts)
     bands = pixels.bands.astype(scene.flux.dtype)
     if not spectra.highpass:
         return eliminate(scene.flux, bands, columns)

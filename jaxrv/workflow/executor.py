@@ -167,7 +167,7 @@ def run_here(attempts: Sequence[Attempt], compute: Compute) -> Generator[Attempt
         # glibc would keep the last jobs' memory as holes between these ones' arrays.
         with suppress(AttributeError, OSError, TypeError):
             ctypes.CDLL(None).malloc_trim(0)
-    with closing(in_order(work, attempts, threads, threads)) as ended:
+    with closing(in_order(work, attempts, threads, 2 * threads)) as ended:
         try:
             for attempt in ended:  # noqa: UP028 (the jobs must hear of the end before they are waited for)
                 yield attempt

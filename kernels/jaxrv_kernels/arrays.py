@@ -99,14 +99,20 @@ def in_blocks(function: Callable[..., Any]) -> Callable[..., Any]:
             return function(*rows)
         import jax
 
+        @jax.jit  # so that it is traced once
         def one(start: Array) -> Any:
             cut = partial(jax.lax.dynamic_slice_in_dim, start_index=start, slice_size=BLOCK)
             return function(*jax.tree.map(lambda own: own if len(own) == 1 else cut(own), rows))
 
         if jax.default_backend() != "cpu":
             return function(*rows)
-        parts = jax.lax.map(one, np.arange(0, len(rows[0]), BLOCK, dtype=np.int32))
-        return jax.tree.map(lambda own: own.sum(axis=0), parts)
+
+        def add(total: Any, start: Array) -> tuple[Any, None]:
+            return jax.tree.map(jax.numpy.add, total, one(start)), None
+
+        starts = np.arange(0, len(rows[0]), BLOCK, dtype=np.int32)
+        zeros = jax.tree.map(jax.numpy.zeros_like, jax.eval_shape(one, starts[0]))
+        return jax.lax.scan(add, zeros, starts)[0]
 
     return summed
 
