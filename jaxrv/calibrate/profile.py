@@ -40,18 +40,24 @@ class Emission:
 
     def __call__(self, wavelength: np.ndarray) -> np.ndarray:
         nothing = np.zeros((), np.float32)
-        return self.with_slopes(wavelength, nothing, nothing)[0]
+        return self._looked_up(self._tables[:1], wavelength, nothing, nothing)[0]
 
     def with_slopes(self, wavelength: np.ndarray, offset: np.ndarray, log_width: np.ndarray) -> np.ndarray:
         """The emission at ``wavelength - offset``, and its derivatives in wavelength and in log width.
 
         The offsets and widths are float32, which could not hold the wavelengths themselves.
         """
+        values = self._looked_up(self._tables, wavelength, offset, log_width)
+        values[1] *= (1 / wavelength).astype(np.float32)
+        return values
+
+    def _looked_up(
+        self, tables: np.ndarray, wavelength: np.ndarray, offset: np.ndarray, log_width: np.ndarray
+    ) -> np.ndarray:
         grid = self._grid
         fraction, whole = np.modf(grid.position(wavelength))
-        inverse = (1 / wavelength).astype(np.float32)
-        part = offset * inverse
-        logarithm = part * (1 + part * (0.5 + part / 3))  # -log(1 - part), in a tenth of the time
+        part = offset * (1 / wavelength).astype(np.float32)
+        logarithm = part * (1 + part * (0.5 + part / 3))  # -log(1 - part)
         across = fraction.astype(np.float32) - SPEED_OF_LIGHT / grid.step * logarithm
         down = np.clip((log_width - float(_LOG_WIDTHS[0])) / _WIDTH_STEP, 0, _LOG_WIDTHS.size - 1.01)
         column, row = np.floor(across), np.floor(down)
@@ -59,11 +65,10 @@ class Emission:
         column = np.clip(column.astype(np.int32) + whole.astype(np.int32), 0, grid.size - 2)
         first = (column + grid.size * row.astype(np.int32)).astype(np.intp)
         shares = (1 - down) * (1 - across), (1 - down) * across, down * (1 - across), down * across
-        values = np.zeros((3, *first.shape), np.float32)
-        for own, table in zip(values, self._tables, strict=True):
+        values = np.zeros((len(tables), *first.shape), np.float32)
+        for own, table in zip(values, tables, strict=True):
             for share, corner in zip(shares, (0, 1, grid.size, grid.size + 1), strict=True):
                 own += share * table[corner:].take(first, mode="clip")
-        values[1] *= inverse
         return values
 
 

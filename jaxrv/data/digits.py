@@ -30,5 +30,15 @@ def with_error(value: float, error: float, between: str = "±", *, signed: bool 
     return f"{to_error(error, value, signed=signed)[0]} {between} {to_error(error, value, error)[1]}"
 
 
+def with_bounds(value: float, low: float, high: float) -> str:
+    """Such as "61.2 +3.4 −1.5", to the digits of the smaller error."""
+    up, down = high - value, value - low
+    return "{} +{} −{}".format(*to_error(min(up, down) or up + down, value, up, down))
+
+
+def as_chance(probability: float) -> str:
+    return f"{probability:.1g}" if probability > 1e-300 else "below 1e-300"
+
+
 def _exponent(value: float) -> int:
     return math.floor(math.log10(value))

@@ -1,6 +1,8 @@
 """Sample an orbit model until it converges or its budget ends."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from typing import Any, Literal
@@ -14,7 +16,7 @@ from jaxrv.compute import Compute
 from jaxrv.data.draws import R_HAT_LIMIT, at_fault
 from jaxrv.data.orbit_fit import OrbitFit
 from jaxrv.data.orbit_table import OrbitTable
-from jaxrv.errors import InputError, warn
+from jaxrv.errors import InputError, held_warnings, warn
 from jaxrv.orbit import doubts
 from jaxrv.orbit.draws import Draws
 from jaxrv.orbit.model import OrbitModel
@@ -70,12 +72,42 @@ def fit_orbit(
     >>> fit = jaxrv.fit_orbit(jaxrv.OrbitModel(table, coplanar=True, **star))  # doctest: +SKIP
     >>> fit.converged, fit.summary["sma1"].median  # doctest: +SKIP
     """
-    return _fit(model, SamplerSettings.among(locals()), compute or Compute(), progress, prior_only=prior_only)
+    chosen = SamplerSettings.among(locals())
+    with tqdm(desc="orbit", unit=" steps", disable=not progress, leave=False) as bar:
+        return _fit(model, chosen, compute or Compute(), bar, prior_only=prior_only)
 
 
-def fit_without_rvs(model: OrbitModel, chosen: SamplerSettings, compute: Compute, progress: bool) -> OrbitFit:
-    """The fit if the companions' RVs are left out, with the code that was compiled for the whole one."""
-    return _fit(model, chosen, compute, progress, no_rvs=True)
+class _Unseen:
+    """In place of a progress bar. It ends the fit at its next report once that is no longer ``wanted``."""
+
+    n, wanted = 0, True
+
+    def update(self, _: Any) -> None:
+        if not self.wanted:
+            raise CancelledError
+
+    set_postfix_str = update
+
+
+@contextmanager
+def fitting_without_rvs(
+    model: OrbitModel, chosen: SamplerSettings, compute: Compute
+) -> Iterator[Future[OrbitFit]]:
+    """The fit if the companions' RVs are left out, on a thread that ends with the block.
+
+    It shares the whole fit's compiled code. Its doubts are that one's or of no concern, so it gives none.
+    """
+
+    def fit() -> OrbitFit:
+        with held_warnings():
+            return _fit(model, chosen, compute, bar, no_rvs=True)
+
+    bar = _Unseen()
+    with ThreadPoolExecutor(1) as pool:
+        try:
+            yield pool.submit(fit)
+        finally:
+            bar.wanted = False
 
 
 def _without_rvs(model: OrbitModel, target: Target) -> tuple[Target, OrbitTable]:
@@ -90,7 +122,7 @@ def _fit(
     given: OrbitModel | Callable[[], Any],
     chosen: SamplerSettings,
     compute: Compute,
-    progress: bool,
+    bar: tqdm | _Unseen,
     *,
     prior_only: bool = False,
     no_rvs: bool = False,
@@ -100,7 +132,7 @@ def _fit(
         raise InputError("orbit fits need float64: in float32, changes of coordinates lose the orbit's phase")
     devices = compute.devices()
     walkers = chosen.walkers or _WALKERS[devices[0].platform]
-    with compute.scope(), tqdm(desc="orbit", unit=" steps", disable=not progress, leave=False) as bar:
+    with compute.scope():
         model, target = target_of(given)
         target, table = _without_rvs(model, target) if no_rvs else (target, model.table)
         priors, rng = target.joint.priors, np.random.default_rng(seed)
@@ -178,7 +210,7 @@ def _flat(kept: Walkers) -> Walkers:
 
 
 def _sample(
-    chains: Ensemble | Nuts, draws: Draws, wanted: int, max_steps: int, bar: tqdm
+    chains: Ensemble | Nuts, draws: Draws, wanted: int, max_steps: int, bar: tqdm | _Unseen
 ) -> tuple[Walkers, dict[str, Any]]:
     """Lengthen the chains by what the diagnostics ask for; returns them, and the fields of the result."""
     most, goal = max(2 * _FIRST_DRAWS, max(_STORED, 8 * wanted) // chains.count), _FIRST_DRAWS

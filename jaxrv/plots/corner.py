@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import StepPatch
 from matplotlib.ticker import MaxNLocator
 
-from jaxrv.data.digits import to_error
+from jaxrv.data.digits import with_bounds
 from jaxrv.data.posterior import ONE_SIGMA
 from jaxrv.errors import InputError
 from jaxrv.plots.layout import heading, sheet, text
@@ -62,11 +62,7 @@ def contour(axes: Axes, x: Binned, y: Binned, shares: Sequence[float], colour: s
 def quoted(draws: np.ndarray) -> str:
     """The median, and how far the 84th and 16th percentiles lie from it, to the digits of a summary."""
     low, median, high = np.percentile(draws, [16, 50, 84])
-    if not low < median < high:
-        return f"{median:.6g}"
-    return "{} +{} −{}".format(
-        *to_error(min(high - median, median - low), median, high - median, median - low)
-    )
+    return with_bounds(median, low, high) if low < median < high else f"{median:.6g}"
 
 
 def chosen(names: Sequence[str], samples: Collection[str]) -> Sequence[str]:

@@ -57,7 +57,8 @@ def plot_orbit_contours(fit: OrbitFit, *, without_rvs: OrbitFit | None = None) -
     _zoom(shape, shapes, (0, 0), (np.inf, 1))
     plane.set(xlabel="Longitude of the ascending node, Ω (°)", ylabel="Inclination, i (°)")
     shape.set(xlabel="Semi-major axis, a (au)", ylabel="Eccentricity, e")
-    legend(plane, handles=[Line2D([], [], color="k", ls=style, label=label) for _, style, label in styles])
+    key = planet_colour(planets[0]) if len(planets) == 1 and not fit.coplanar else "k"
+    legend(plane, handles=[Line2D([], [], color=key, ls=style, label=label) for _, style, label in styles])
     legend(
         shape, 8, handles=[Line2D([], [], color=planet_colour(p), label=planet_letter(p)) for p in planets]
     )

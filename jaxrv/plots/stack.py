@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.image import AxesImage
 
-from jaxrv.data.digits import with_error
+from jaxrv.data.digits import as_chance, with_error
 from jaxrv.data.stack import Companion, Stack
 from jaxrv.plots.layout import (
     caption,
@@ -38,7 +38,7 @@ def plot_stack(stack: Stack) -> Figure:
     apart = np.hypot(stack.raoff[:, None] - _place(best)[0], stack.decoff - _place(best)[1])
     east, north = np.unravel_index(np.where(stack.depth > 0, apart, np.inf).argmin(), apart.shape)
     found = verdict(best.snr, stack.snr[east, north].max(), stack.detected)
-    chance = f"{best.false_alarm_probability:.1g}" if best.false_alarm_probability else "below 1e-300"
+    chance = as_chance(best.false_alarm_probability)
     exposures = f"{stack.n_used} exposure{'s' * (stack.n_used > 1)}"
     heading(figure, f"{exposures}: {found}; false-alarm probability {chance}{flagged(best.flags)}")
     _snr_bar(field, _map(field, stack, best.rv, top), [stack])

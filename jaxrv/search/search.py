@@ -69,7 +69,9 @@ def check_search(exposure: Exposure, templates: Sequence[Templates], rv: np.ndar
     check_map((*exposure.patches[0].live.shape, rv.size, len(templates)), exposure.observation.name)
     for patch in exposure.patches:
         for template in {template for columns in templates for template in columns}:
-            check_template(template, patch.band, patch.good.any(axis=(0, 1)), rv, exposure.correction)
+            check_template(
+                template, patch.band, np.asarray(patch.good.any(axis=(0, 1))), rv, exposure.correction
+            )
 
 
 def _on_sky(sky: SkyFrame | None, x: float, y: float, covariance: np.ndarray) -> dict[str, float]:

@@ -13,6 +13,7 @@ import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
+from copy import copy
 from dataclasses import dataclass
 from functools import cache
 from importlib import import_module
@@ -165,7 +166,8 @@ class Figures:
             self._queued.pop(0).result()  # a full disk stops the run now
         style = getattr(sys.modules.get("matplotlib"), "rcParams", None)
         style = style and {key: style[key] for key in style if key != "backend"}
-        arguments = tuple(self._shared(own) if isinstance(own, Stored) else own for own in arguments)
+        # A copy, since a property that the caller caches meanwhile would break its pickling.
+        arguments = tuple(self._shared(own) if isinstance(own, Stored) else copy(own) for own in arguments)
         self._queued.append(self._threads.submit(_write, path, plot, arguments, options, style))
 
     def _shared(self, stored: Stored) -> _Shared:

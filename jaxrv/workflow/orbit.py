@@ -3,6 +3,7 @@
 import os
 import sys
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
@@ -13,7 +14,7 @@ from jaxrv.data.observation import Observation
 from jaxrv.data.orbit_fit import OrbitFit
 from jaxrv.data.orbit_table import Measurement, OrbitTable, ProperMotions, RADec, RadialVelocity
 from jaxrv.data.stack import Stack
-from jaxrv.errors import InputError, held_warnings, warn
+from jaxrv.errors import InputError, warn
 from jaxrv.io.orbits.hgca import read_hgca
 from jaxrv.io.orbits.table import as_row, write_orbit_table
 from jaxrv.io.results.orbit_fit import read_orbit_fit, write_orbit_fit, write_orbit_summary
@@ -66,13 +67,20 @@ def run_orbit(
     ... )  # doctest: +SKIP
     """
     options = {name: value for name, value in locals().items() if name in declared(OrbitSettings)}
-    from jaxrv.orbit.fit import fit_orbit, fit_without_rvs
+    from jaxrv.orbit.fit import fit_orbit, fitting_without_rvs
     from jaxrv.orbit.model import OrbitModel
 
     out = Path(out)
     sampling: dict[str, Any] = {"ess": ess, "max_steps": max_steps, "walkers": walkers, "seed": seed}
-    whole, comparison = OrbitModel(table, **options), None
-    with claim(out), Figures(plots) as figures:
+    whole, compute = OrbitModel(table, **options), compute or Compute()
+    compared = plots and table.velocities and {row.planet for row in table.positions} == set(table.planets)
+    with (
+        claim(out),
+        Figures(plots) as figures,
+        fitting_without_rvs(whole, SamplerSettings(**sampling), compute)
+        if compared
+        else nullcontext() as second,
+    ):
         fit = fit_orbit(whole, sampler=sampler, compute=compute, progress=progress, **sampling)
         write_orbit_fit(fit, out / "orbit.nc")
         remove(out, *_FIGURES)
@@ -81,13 +89,9 @@ def run_orbit(
         if table.star_velocities or fit.hgca:
             figures.draw(out / "orbit_star.png", "orbit_star.plot_star_motion", fit)
         write_orbit_summary(fit, out / "orbit_summary.ecsv")
-        if plots and table.velocities and {row.planet for row in table.positions} == set(table.planets):
-            with held_warnings():  # its doubts are the first fit's, or no concern of the result
-                comparison = fit_without_rvs(
-                    whole, SamplerSettings(**sampling), compute or Compute(), progress
-                )
-            if not comparison.converged:
-                warn(f"{comparison.table.name}, for the figures: {comparison.status}")
+        comparison = second and second.result()
+        if comparison and not comparison.converged:
+            warn(f"{comparison.table.name}, for the figures: {comparison.status}")
         if len(table.planets) > 1:
             path = out / "orbit_rv_difference.png"
             figures.draw(path, "orbit_posterior.plot_rv_difference", fit, without_rvs=comparison)

@@ -1,6 +1,7 @@
 """One fit of HR 8799, and all that shares it or its compiled step. A file runs in one process."""
 
 import dataclasses
+from concurrent.futures import CancelledError
 
 import h5netcdf
 import jax
@@ -23,7 +24,7 @@ from jaxrv import (
     write_orbit_fit,
 )
 from jaxrv.data.orbit_names import element_of
-from jaxrv.orbit.fit import fit_without_rvs
+from jaxrv.orbit.fit import fitting_without_rvs
 from jaxrv.orbit.sampler import warm_up
 from jaxrv.orbit.sampler.stepper import Stepper, join
 from jaxrv.orbit.sampler.target import target_of
@@ -46,11 +47,22 @@ def test_hr8799_matches_the_reference(hr8799_fit):
 
 def test_leaving_the_rvs_out_frees_the_node_and_compiles_nothing(hr8799_fit, caplog):
     model = OrbitModel(hr8799_table(), **HR8799)
-    with jax.log_compiles(), caplog.at_level("WARNING"):
-        fit = fit_without_rvs(model, SamplerSettings(walkers=32, ess=1000), Compute(), progress=False)
+    jax.config.update("jax_log_compiles", True)  # for every thread
+    try:
+        with fitting_without_rvs(model, SamplerSettings(walkers=32, ess=1000), Compute()) as second:
+            fit = second.result()
+    finally:
+        jax.config.update("jax_log_compiles", False)
     assert "_on_leaves" not in caplog.text and fit.converged and not fit.table.velocities
     assert np.mean(fit.samples["pan1"] < 180) == pytest.approx(0.5, abs=0.05)
     assert np.mean(hr8799_fit.samples["pan1"] < 180) > 0.99
+
+
+def test_the_fit_without_rvs_ends_when_the_whole_one_fails(hr8799_fit):
+    model, endless = OrbitModel(hr8799_table(), **HR8799), SamplerSettings(walkers=32, ess=10**6)
+    with pytest.raises(KeyboardInterrupt), fitting_without_rvs(model, endless, Compute()) as second:
+        raise KeyboardInterrupt
+    assert isinstance(second.exception(0), CancelledError)
 
 
 def test_the_compiled_steps_arguments_do_not_follow_pythons_hashes(monkeypatch):

@@ -32,6 +32,7 @@ _FROM_THE_PRIOR = 8  # times as many draws as the population holds, since they a
 _MAX_STAGES = 1000
 _TETHER = (0.05, 0.1)  # in orbits over the data's span, and in e cos M and e sin M
 _COMPARED = 4096  # draws
+_COMPILING = Lock()  # the first evaluation compiles, which one thread can do for all
 
 
 class WarmUps:
@@ -57,7 +58,6 @@ class WarmUps:
         target = replace(target, space=replace(target.space, periodic=bool(self._searches)))
         self._stepper = Stepper(target, walkers + -walkers % len(devices), devices)
         self.populations: list[Walkers] = []
-        self._compiling = Lock()  # the first evaluation compiles, which one thread can do for all
 
     @property
     def searched(self) -> list[int]:
@@ -106,7 +106,7 @@ class WarmUps:
         )
         start = take(self._blank, np.zeros(values.shape[1], int))._replace(values=values, home=home)
         run = Ensemble(self._stepper.twin(), rng, start, self._spans)
-        with self._compiling:
+        with _COMPILING:
             run.population = run.evaluate(start)
         grip = np.array([self._spans / _TETHER[0], *[(self._spans > 0) / _TETHER[1]] * 2])[..., None]
         for stage in range(_MAX_STAGES):

@@ -6,7 +6,7 @@ from typing import Any
 
 from jaxrv.data.combination import Combination, ExposureRV
 from jaxrv.data.detection import Candidate
-from jaxrv.data.digits import to_error, with_error
+from jaxrv.data.digits import as_chance, to_error, with_bounds, with_error
 from jaxrv.data.draws import ParameterSummary
 from jaxrv.data.stack import Companion, StackedExposure
 from jaxrv.workflow.exposures import figure_path
@@ -95,10 +95,6 @@ def night_table(combination: Combination) -> PageTable:
     return PageTable("Each night", list(map(Row, rows)) if len(rows) > 1 else [])
 
 
-def false_alarm(own: Companion) -> str:
-    return f"{own.false_alarm_probability:.1g}" if own.false_alarm_probability > 1e-300 else "below 1e-300"
-
-
 def companion_table(candidates: Sequence[Companion], flux_unit: str) -> PageTable:
     rows = [
         {
@@ -106,7 +102,7 @@ def companion_table(candidates: Sequence[Companion], flux_unit: str) -> PageTabl
             **place_cells(own),
             "RV (km/s)": _measured(own.rv, own.rv_err),
             "Flux": _measured(own.flux, own.flux_error),
-            "False alarm": Cell(false_alarm(own), own.false_alarm_probability),
+            "False alarm": Cell(as_chance(own.false_alarm_probability), own.false_alarm_probability),
             "Exposures": Cell.of(own.n_used, "d"),
             "Flags": Cell(", ".join(own.flags)),
         }
@@ -122,7 +118,7 @@ def interval(own: ParameterSummary) -> str:
         return own.rounded()[0]
     if abs(up - down) < 0.1 * (up + down):
         return with_error(own.median, (up + down) / 2)
-    return "{} +{} −{}".format(*to_error(min(up, down) or up + down, own.median, up, down))
+    return with_bounds(own.median, own.q16, own.q84)
 
 
 def parameter_table(
