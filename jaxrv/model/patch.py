@@ -15,7 +15,7 @@ from jaxrv.model.band import Band
 from jaxrv.model.field import Cut, Shared, Sheet
 from jaxrv.model.noise import Residuals, settled
 from jaxrv.model.psf import StampPSF
-from jaxrv.model.sources import Source, fit_source, light
+from jaxrv.model.sources import SURE_SNR, Source, fit_source, light
 from jaxrv.model.starlight import (
     HighPassStarlight,
     Pixels,
@@ -159,9 +159,11 @@ def fit_with_sources(first: Sheet, seeds: Sequence[Source], correction: float) -
     unsettled = sheet.change_from(first) > _SETTLED
     if sources and unsettled:
         sheet = sheet.step(teachers=teachers, noise=False)
-    for n, source in enumerate(sources):
-        sources[n] = fit_source(source, sources[:n] + sources[n + 1 :], sheet, correction, 2)
-    if sources or unsettled:
+    # The first fit took up a few per cent of each source, which a faint one will not miss.
+    again = [n for n, source in enumerate(sources) if unsettled or abs(source.snr) >= SURE_SNR]
+    for n in again:
+        sources[n] = fit_source(sources[n], sources[:n] + sources[n + 1 :], sheet, correction, 2)
+    if again or unsettled:
         sheet = sheet.step(light(sources, band, sheet.x, sheet.y), teachers if unsettled else None)
     return sheet, sources
 

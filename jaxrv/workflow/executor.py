@@ -1,10 +1,9 @@
 """Running jobs in this process, side by side on threads."""
 
-import ctypes
 import traceback
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Generator, Sequence
-from contextlib import closing, suppress
+from contextlib import closing
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from threading import Event, Lock, Semaphore
@@ -163,10 +162,6 @@ def run_here(attempts: Sequence[Attempt], compute: Compute) -> Generator[Attempt
         with writing:
             return attempt.store()
 
-    if len(attempts) > threads:
-        # glibc would keep the last jobs' memory as holes between these ones' arrays.
-        with suppress(AttributeError, OSError, TypeError):
-            ctypes.CDLL(None).malloc_trim(0)
     with closing(in_order(work, attempts, threads, 2 * threads)) as ended:
         try:
             for attempt in ended:  # noqa: UP028 (the jobs must hear of the end before they are waited for)

@@ -1,7 +1,9 @@
 """A planet's exposures × templates: their jobs, in order, and the series that they give."""
 
+import ctypes
 import gc
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -91,8 +93,8 @@ def search(driver: Driver, searches: Iterable[SearchJob]) -> None:
     """Run those that are not stored. A long enough sequence's follow a first pass over all its files."""
     jobs = driver.remaining(searches)
     driver.finish([job for job in jobs if not learns_pattern(job.recipe)], "Searching")
-    forget_models()
     for recipe in filter(learns_pattern, dict.fromkeys(job.recipe for job in jobs)):
+        _free_memory()
         count = -(-len(recipe.files) // _LONGEST_SEQUENCE)
         template = sum(recipe.templates[:_TEMPLATES_A_JOB], ())
         for files in (part.tolist() for part in np.array_split(np.array(recipe.files, object), count)):
@@ -100,8 +102,15 @@ def search(driver: Driver, searches: Iterable[SearchJob]) -> None:
                 with scratch_path(driver.out) as scratch:
                     learnt = _first_pass(driver, recipe, files, {job.name for job in own}, template, scratch)
                     driver.finish([replace(job, **learnt[job.name]) for job in own], "Searching")
-        forget_models()
-        gc.collect()  # a model and its bands refer to each other
+    forget_models()
+
+
+def _free_memory() -> None:
+    forget_models()
+    gc.collect()  # a model and its bands refer to each other
+    # glibc would keep the last jobs' memory as holes between the next ones' arrays.
+    with suppress(AttributeError, OSError, TypeError):
+        ctypes.CDLL(None).malloc_trim(0)
 
 
 def _first_pass(

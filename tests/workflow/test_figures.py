@@ -2,6 +2,7 @@
 
 import os
 import threading
+from dataclasses import replace
 from pathlib import Path
 
 import matplotlib
@@ -61,6 +62,16 @@ def test_figures_in_a_row_share_one_reading(tmp_path):
         for name in "aab":
             queue.draw(tmp_path / "sky.png", PLOT, Stored(read, tmp_path / name), "sky")
     assert sorted(reads) == [tmp_path / "a", tmp_path / "b"]
+
+
+def test_a_result_may_cache_more_while_its_figure_waits(tmp_path, monkeypatch):
+    ready, sent, own = threading.Event(), [], replace(CALIBRATION)
+    monkeypatch.setattr(figures._Helper, "image", lambda _, *request: sent.extend(request[1]))
+    with Figures(True) as queue:
+        queue.draw(tmp_path / "sky.png", PLOT, own, Stored(lambda _: ready.wait(60), tmp_path))
+        vars(own)["cached"] = 1
+        ready.set()
+    assert sent[0].wavelength is own.wavelength and "cached" not in vars(sent[0])
 
 
 def test_a_helper_draws_without_the_heavy_libraries(drawn_here, monkeypatch):
