@@ -34,6 +34,7 @@ _MOST_TEACHERS = 3072
 _FIRST_ROUNDS = 3
 # A round's change, in χ² a pixel, below which the next is spared: before the sources are known, and after.
 _NEARLY_SETTLED, _SETTLED = 1.0, 0.003
+_LARGE_FIELD = 500  # spaxels
 _SPAXELS_AT_ONCE = 256
 _SHORT_SERIES, _ORDERS_TOGETHER = 12, 48
 _MUCH_QUIETER = 0.85  # of the variance
@@ -156,7 +157,7 @@ def fit_with_sources(first: Sheet, seeds: Sequence[Source], correction: float) -
     sheet = first.step(light(sources, band, first.x, first.y), teachers)
     if band.is_cube and band.model.chooses_nodes:
         sheet = sheet.with_nodes(teachers)
-    unsettled = sheet.change_from(first) > _SETTLED
+    unsettled = not _has_settled(first, sheet, _SETTLED)
     if sources and unsettled:
         sheet = sheet.step(teachers=teachers, noise=False)
     # The first fit took up a few per cent of each source, which a faint one will not miss.
@@ -166,6 +167,11 @@ def fit_with_sources(first: Sheet, seeds: Sequence[Source], correction: float) -
     if again or unsettled:
         sheet = sheet.step(light(sources, band, sheet.x, sheet.y), teachers if unsettled else None)
     return sheet, sources
+
+
+def _has_settled(before: Sheet, after: Sheet, limit: float) -> bool:
+    """A small field never counts as settled: it can trade its spectra for a source's with little change."""
+    return after.x.size >= _LARGE_FIELD and after.change_from(before) < limit
 
 
 def unmodelled(sources: Sequence[Source]) -> bool:
@@ -279,7 +285,7 @@ def _first_fit(cut: Cut) -> Sheet:
             weight = sheet.starlight_levels()[1] + 1e-30
             teachers = np.minimum(np.percentile(weight, _HEAVIEST_TEACHER) / weight, 1)
         before, sheet = sheet, sheet.step(teachers=teachers)
-        if sheet.change_from(before) < _NEARLY_SETTLED:
+        if _has_settled(before, sheet, _NEARLY_SETTLED):
             break
     return sheet
 
