@@ -35,6 +35,8 @@ _FEWEST_TEACHERS, _SPAXELS_A_TERM = 24, 125
 _STATE_TERMS, _ORDERS = 3, 24  # of the states' series
 _MOST_TERMS = 5 + _STATE_TERMS
 _MOST_NODES, _CHANNELS_A_NODE = 200, 10
+# A prior's width on each u. Without it, a faint halo and its u together fit more of the noise each round.
+_SCALED_PRIOR = 0.1
 _BRIGHTEST, _WIGGLE_POWER = 16, 4.0
 _PIXELS_FOR_A_DEVICE = 1_200_000
 
@@ -344,6 +346,8 @@ class Sheet:
         if not terms:
             return
         gram, pull = self._normal_equations(weight, terms)
+        scaled = np.arange(1, len(pull), 2)
+        gram[scaled, scaled] += _SCALED_PRIOR**-2
         used, spectra = slice(None, None, 2 if band.model.isolated else 1), np.zeros(pull.shape, np.float32)
         spectra[used] = _significant_solution(gram[used, used], pull[used])
         self.shared = replace(self.shared, added=spectra[::2], scaled=spectra[1::2].clip(-0.9, 10))
