@@ -53,7 +53,8 @@ def lowered(monkeypatch):
 
 
 def test_the_fields_fit(model_of, monkeypatch, lowered):
-    night = jaxrv.simulate_night(shape=(13, 21), channels=400, exposures=1, skies=0, standards=0, flaws=True)
+    bright = {"halo": 4e-4, "flux_ratio": 3e-4, "flaws": True}  # so that each kind of spectrum is needed
+    night = jaxrv.simulate_night(shape=(13, 21), channels=400, exposures=1, skies=0, standards=0, **bright)
     cube, model = night.science[0], replace(model_of(night), spline_nodes=jaxrv.Model.spline_nodes)
     error = np.sqrt(np.abs(cube.flux).mean(axis=2, keepdims=True) / 600) + 0 * cube.flux
     cube = jaxrv.Cube(cube.wavelength, cube.flux, error=error, good=cube.good, observation=cube.observation)
