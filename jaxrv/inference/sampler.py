@@ -7,6 +7,7 @@ good mixture.
 """
 
 from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import cache
 from typing import Any, NamedTuple
@@ -18,7 +19,6 @@ from numpyro.infer.util import ParamInfo
 from scipy import optimize, stats
 from scipy.special import logsumexp, softmax
 
-from jaxrv import compute
 from jaxrv.compute import compiler_options
 from jaxrv.inference.joint import Posterior
 from jaxrv_kernels.arrays import Array
@@ -52,7 +52,8 @@ def side_by_side(function: Callable[[Any], Any], items: Iterable[Any]) -> list[A
         with jax.enable_x64(True):
             return function(item)
 
-    return compute.side_by_side(one, items, CHAINS)
+    with ThreadPoolExecutor(CHAINS) as pool:
+        return list(pool.map(one, items))
 
 
 class Draw(NamedTuple):
