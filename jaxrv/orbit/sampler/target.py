@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from threading import RLock
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -20,6 +21,7 @@ from jaxrv.orbit.sampler.space import Space
 
 _FIXED_TOLERANCE = 1e-9
 _LARGEST_RECORD = 32  # numbers in a user's deterministic site; a larger one is not kept
+_HANDLERS = RLock()
 
 
 class Walkers(NamedTuple):
@@ -102,8 +104,8 @@ class Target(eqx.Module):
                 rows[row] += jnp.where(follow, lead - shift[0].sum(), 0)
             return rows[row]
 
-        with handlers.trace() as sites, handlers.substitute(substitute_fn=supply):
-            (self.extension.run if self.extension else self.joint)()
+        run = self.extension.run if self.extension else self.joint
+        sites = _sites(handlers.substitute(run, substitute_fn=supply))
         for row, (name, owner) in enumerate(zip(space.names, space.owners * self.separable, strict=False)):
             prior = self.joint.priors[name]
             if prior.distribution is not None:
@@ -139,6 +141,15 @@ class Target(eqx.Module):
         return np.concatenate([values, _draw_latent(self, keys, values)])
 
 
+def _sites(model: Callable[[], Any]) -> dict[str, Any]:
+    """Run a numpyro model, which jaxrv does only here.
+
+    All threads share numpyro's stack of handlers, so two models run at once would see each other's sites.
+    """
+    with _HANDLERS:
+        return handlers.trace(model).get_trace()
+
+
 def _bijection(site: dict[str, Any]) -> Any:
     return biject_to(site["fn"].support)
 
@@ -164,7 +175,7 @@ def _draw_latent(target: Target, keys: Array, values: Array) -> Array:
 
     def draw(key: Array, values: Array) -> Array:
         given = handlers.substitute(extension.run, dict(zip(target.space.names, values, strict=True)))
-        sites = handlers.trace(handlers.seed(given, key)).get_trace()
+        sites = _sites(handlers.seed(given, key))
         return jnp.concatenate(
             [_bijection(sites[n]).inv(sites[n]["value"]).ravel() for n in extension.latent]
         )
@@ -188,7 +199,7 @@ def _inspect(run: Callable[[], Any]) -> tuple[OrbitModel, dict[str, tuple[int, .
             )
 
     def abstractly() -> None:
-        sites = handlers.trace(handlers.seed(handlers.substitute(run, substitute_fn=note), 0)).get_trace()
+        sites = _sites(handlers.seed(handlers.substitute(run, substitute_fn=note), 0))
         for name, site in sites.items() if found else ():
             if name not in found[0].names and (name in shapes or site["type"] == "deterministic"):
                 check_own_name(name)
