@@ -14,7 +14,7 @@ from jaxrv.cli.printouts import Printout
 from jaxrv.compute import Compute, keep_compiled_kernels
 from jaxrv.errors import InputError
 from jaxrv.io.atomic import write_text
-from jaxrv.io.options import ReadSettings
+from jaxrv.io.options import ReadSettings, split_options
 from jaxrv.settings.groups import (
     Barycorrpy,
     CalibrateSettings,
@@ -30,6 +30,7 @@ from jaxrv.settings.groups import (
     StackSettings,
 )
 from jaxrv.settings.schema import declared
+from jaxrv.workflow.ownership import check, writing
 
 _SECTIONS = {
     ModelSettings: ("model", None),
@@ -180,7 +181,9 @@ def _calibrate(args: Namespace) -> Printout:
 def _inspect(args: Namespace) -> Printout:
     summary = jaxrv.inspect_file(args.file, **given(args, ReadSettings))
     if args.out:
-        write_text(args.out / "inspect.json", json.dumps({"format_version": 1} | summary, indent=2) + "\n")
+        check([path := args.out / "inspect.json"], [split_options(args.file)[0]])
+        with writing(path) as scratch:
+            write_text(scratch, json.dumps({"format_version": 1} | summary, indent=2) + "\n")
     return Printout(summary, printouts.file_text(summary))
 
 

@@ -2,8 +2,9 @@
 
 import os
 import shutil
+import stat
 import uuid
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
@@ -30,20 +31,48 @@ def scratch_path(folder: Path, suffix: str = "") -> Iterator[Path]:
         discard([path])
 
 
+def access_of(path: Path) -> tuple[int, int] | None:
+    """A file's mode and group, which say who else may read it."""
+    with suppress(OSError):
+        if stat.S_ISREG((status := path.stat()).st_mode):
+            return status.st_mode & 0o777, status.st_gid
+    return None
+
+
+def _grant(path: Path, mode: int, group: int) -> None:
+    try:
+        if path.stat().st_gid != group:
+            shutil.chown(path, group=group)
+    except (OSError, AttributeError):  # Another group must not gain that group's rights.
+        mode &= ~stat.S_IRWXG
+    with suppress(OSError):  # Some file systems have no modes.
+        path.chmod(mode)
+
+
 @contextmanager
-def atomic_path(path: str | os.PathLike[str], *, lasting: bool = True) -> Iterator[Path]:
+def atomic_path(
+    path: str | os.PathLike[str], *, lasting: bool = True, access: Sequence[int] | None = None
+) -> Iterator[Path]:
     """Yield a scratch path with the same suffix, which replaces ``path`` once the block succeeds.
 
-    A file that is not ``lasting`` ends with the run, so it need not reach the disk.
+    The new file gets the old one's mode and group, or those of ``access``, and is private until then.
+    A file that is not ``lasting`` need not reach the disk. A scratch path is written as it is.
     """
-    path = Path(path)
+    if (path := Path(path)) in SCRATCH:
+        yield path
+        return
+    access = access or access_of(path)
     with scratch_path(path.parent, path.suffix) as scratch:
         try:
             path.parent.mkdir(parents=True, exist_ok=True)
+            if access:
+                scratch.touch(0o600)
             yield scratch
             if lasting:
                 with scratch.open("rb+") as written:
                     os.fsync(written.fileno())
+            if access:
+                _grant(scratch, *access)
             scratch.replace(path)
         except OSError as error:
             raise OutputError(path, error) from error

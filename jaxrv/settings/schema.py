@@ -101,6 +101,12 @@ class Settings:
             record[name] = None if isinstance(value, Unchosen) else value
         return record
 
+    def sources(self) -> list[str]:
+        """The files that it names."""
+        named: list[str] = []
+        self.record(named.append)
+        return named
+
 
 def check_keys(given: Iterable[str], known: Iterable[str], what: str = "key") -> None:
     """Refuse a key that is not known, and suggest the nearest."""

@@ -1,6 +1,5 @@
 """Calibrating from files: one night, or a campaign's with one map of offsets a year (paper, appendix B)."""
 
-import glob
 from collections.abc import Hashable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -14,16 +13,18 @@ from jaxrv.compute import Compute
 from jaxrv.data.calibration import STEPS, Calibration
 from jaxrv.data.combination import night_of
 from jaxrv.data.cube import Cube
-from jaxrv.errors import FileError, InputError, held_warnings, warn
+from jaxrv.errors import FileError, InputError, OutputError, held_warnings, warn
 from jaxrv.io.options import split_options
 from jaxrv.io.read import read_cube, read_spectrum
 from jaxrv.io.results.calibration import read_calibration, write_calibration
+from jaxrv.io.results.signatures import product_of
 from jaxrv.settings.groups import CalibrateSettings, CalibrationCubes
 from jaxrv.workflow.driver import Driver
 from jaxrv.workflow.executor import Failure, Job, Output
 from jaxrv.workflow.figures import Figures
+from jaxrv.workflow.ownership import check, remove, writing
 from jaxrv.workflow.plan import Night, Recipe
-from jaxrv.workflow.store import fingerprint, read_receipt, remove, slug
+from jaxrv.workflow.store import files_read, fingerprint, read_receipt, slug
 
 _SCIENCE_SAMPLE = 5
 
@@ -39,15 +40,17 @@ def calibrate_files(
     models = {name: options.pop(name) for name in ("sky_model", "standard_model") if name in options}
     if out.is_dir():
         raise FileError(out, f"is a folder; a calibration is one file, such as {out / 'calibration.fits'}")
-    if not _distinct([str(out)], sum(listed.values(), tuple(models.values()))):
-        raise FileError(out, "is one of the inputs, and would be overwritten")
+    check([out, *_figure_paths(out)], files_read([*cubes.sources(), *settings.sources()]), plots=plots)
+    if out.exists() and product_of(out) != "calibration":
+        raise OutputError(out, "it is another command's result, and no calibration; choose another --out")
     taken = {"standards": cubes.open_loop, "master_skies": cubes.skies}
     options |= {kind: map(read_cube, _distinct(own, taken.get(kind, ()))) for kind, own in listed.items()}
     options |= {name: read_spectrum(file) for name, file in models.items()}
     del options["master_sky"]
     calibration = calibrate_night(barycentric=options.pop("standard_barycentric"), **options, **more)
-    write_calibration(calibration, out)
-    remove(out.parent, *(glob.escape(step_path(out, step).name) for step in STEPS))
+    remove(_figure_paths(out))
+    with writing(out) as scratch:
+        write_calibration(calibration, scratch)
     with Figures(plots) as figures:
         for step in STEPS:
             figures.draw(step_path(out, step), "calibration.step_figure", calibration, step)
@@ -56,6 +59,10 @@ def calibrate_files(
 
 def step_path(file: Path, step: str) -> Path:
     return file.with_name(f"{file.stem}_{step}.png")
+
+
+def _figure_paths(file: Path) -> list[Path]:
+    return [step_path(file, step) for step in STEPS]
 
 
 def _distinct(files: Sequence[str], taken: Sequence[str]) -> list[str]:
@@ -73,10 +80,13 @@ class CalibrationJob(Job):
 
     night: Night
 
+    def files(self, output: Output) -> list[Path]:
+        return super().files(output) + _figure_paths(output.path)
+
     def compute(self, loaded: None, compute: Compute) -> dict[str, str]:
         refused: dict[str, str] = {}
         cubes, settings, path = self.night.cubes, self.night.settings, self.outputs[0].path
-        remove(path.parent, glob.escape(path.name))
+        remove([path, *_figure_paths(path)])
         while True:
             try:
                 with held_warnings() as notes:  # those of a refused cube go with it

@@ -56,6 +56,7 @@ class Campaign:
     """File names are absolute, so that they mean the same to every worker."""
 
     text: str
+    sources: tuple[str, ...]
     out: Path
     nights: tuple[Night, ...]
     planets: Mapping[str, Planet]
@@ -84,6 +85,7 @@ def _within(where: str) -> Iterator[None]:
 class _Reader:
     def __init__(self, document: dict[str, Any], folder: str) -> None:
         self.document, self.folder = document, folder
+        self.sources: list[str] = []
         sections = (*_HOMES, "bands", "planets", "nights")
         self.top = self.section(document, _keys("format_version", "out"), "top level", *sections)
         self.shared = {
@@ -129,6 +131,7 @@ class _Reader:
         out = Path(self.folder, os.path.expanduser(self.top.get("out", f"{Path(path).stem}-results")))
         return Campaign(
             text=read_text(path),
+            sources=(os.fspath(path), *self.sources),
             out=out,
             nights=tuple(self.nights),
             planets=planets,
@@ -226,6 +229,7 @@ class _Reader:
                 raise InputError(
                     f"takes one file, and {value} matches {len(found)}" if found else "names no file"
                 )
+            self.sources += found
             return found[0] if single else found
 
 

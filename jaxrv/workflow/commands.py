@@ -18,7 +18,7 @@ from jaxrv.errors import FileError, InputError, OutputError, warn
 from jaxrv.io.files import PathLike
 from jaxrv.io.options import ReadSettings
 from jaxrv.io.orbits.table import read_orbit_table
-from jaxrv.io.results.recovery import write_recovery
+from jaxrv.io.results.recovery import TABLES, write_recovery_table
 from jaxrv.search.combine import rv_difference
 from jaxrv.search.inject import pooled
 from jaxrv.settings.groups import (
@@ -34,19 +34,20 @@ from jaxrv.settings.groups import (
 from jaxrv.settings.schema import check_keys, declared
 from jaxrv.settings.values import file_names
 from jaxrv.workflow.calibration import by_calibration, calibrate_nights
-from jaxrv.workflow.campaign_file import read_campaign
+from jaxrv.workflow.campaign_file import Campaign, read_campaign
 from jaxrv.workflow.driver import Driver
 from jaxrv.workflow.executor import Failure, Output
 from jaxrv.workflow.exposures import InjectJob, Outcome, forget_models
-from jaxrv.workflow.orbit import fit_campaign_orbit, nightly_measurements
+from jaxrv.workflow.orbit import expect_orbit, fit_campaign_orbit, nightly_measurements
+from jaxrv.workflow.ownership import renew, writing
 from jaxrv.workflow.plan import Planet, Recipe, check_exists, find_files
 from jaxrv.workflow.report import REPORT
 from jaxrv.workflow.report.contents import Report
 from jaxrv.workflow.report.origin import command_of
 from jaxrv.workflow.searches import folders_of, inputs_of, result_path, search, search_jobs, series_of
-from jaxrv.workflow.series import SUMMARIES, Series
-from jaxrv.workflow.stacking import STACKS, molecule_maps_path, stack_night
-from jaxrv.workflow.store import TAGGED, fingerprint, remove, result_name, slug
+from jaxrv.workflow.series import Series, series_files
+from jaxrv.workflow.stacking import molecule_maps_path, stack_night, stack_night_files
+from jaxrv.workflow.store import files_read, fingerprint, result_name, slug
 
 if TYPE_CHECKING:
     from jaxrv.data.atmosphere_fit import AtmosphereFit
@@ -91,11 +92,11 @@ def search_files(
     command = command_of(search_files, locals())
     recipe = _one_night(files, settings | {"barycentric": barycentric}, reading, CombineSettings)
     planet = Planet(recipes=(recipe,), combining=CombineSettings.among(settings) if combine else None)
-    driver = Driver(
-        Path(out), RunSettings.among(settings), compute or Compute(), plots, progress, _summaries()
-    )
+    run = RunSettings.among(settings)
+    driver = Driver(Path(out), run, compute or Compute(), plots, progress, _inputs([recipe]))
     title = "A companion's radial velocity" if combine else "A search for companions"
     with driver.open(), Report(driver, title, command, planet.recipes).writing() as report:
+        driver.expect("rv", [driver.out / REPORT, *_series_files(driver, planet)])
         search(driver, search_jobs(driver, planet))
         driver.check_failures()
         series = report.listen(series_of, driver, planet, "", files)
@@ -132,10 +133,11 @@ def stack_files(
     calibrations, error = settings.pop("calibration", None) or (), settings.pop("pointing_error", None)
     reading = {"pointing_error": error} | dict(reading or {})
     recipe = _one_night(files, settings, reading, StackSettings)
-    recipes = by_calibration(recipe, find_files(_listed(calibrations)))
+    recipes = by_calibration(recipe, calibrations := find_files(_listed(calibrations)))
     planet, run = Planet(recipes=recipes, combining=None), RunSettings.among(settings)
-    driver = Driver(Path(out), run, compute or Compute(), plots, progress, _summaries())
+    driver = Driver(Path(out), run, compute or Compute(), plots, progress, _inputs(recipes, calibrations))
     with driver.open(), Report(driver, "A stack on the sky", command, recipes).writing() as report:
+        driver.expect("stack", [driver.out / REPORT, *stack_night_files(driver, planet)])
         # No exposure need show anything, so none gets figures.
         search(driver, [replace(job, plots=False) for job in search_jobs(driver, planet)])
         driver.check_failures()
@@ -177,12 +179,14 @@ def fit_files(
         raise InputError("needs a template or a grid: give --template F, or --grid FOLDER_OR_FILE")
     templates = (*filter(None, [fitting.grid]), *templates)
     recipe = _one_night(files, settings | {"template": templates}, reading, FitSettings, ("speckles",))
-    recipes, run = by_calibration(recipe, find_files(_listed(calibrations))), RunSettings.among(settings)
-    driver = Driver(Path(out), run, compute or Compute(), plots, progress, [REPORT])
+    calibrations = find_files(_listed(calibrations))
+    recipes, run = by_calibration(recipe, calibrations), RunSettings.among(settings)
+    driver = Driver(Path(out), run, compute or Compute(), plots, progress, _inputs(recipes, calibrations))
     with (
         driver.open(),
         Report(driver, "A companion's spin and atmosphere", command, recipes).writing() as report,
     ):
+        driver.expect("report", [driver.out / REPORT])
         fit = fit_into(driver, recipes, fitting, driver.out, priors or {})
         report.add_fit(fit, driver.out)
     return fit
@@ -211,8 +215,9 @@ def inject_files(
     recipe = _one_night(_listed(files), settings, reading, InjectSettings)
     planets = InjectSettings.among(settings)
     run, template, jobs = RunSettings.among(settings), recipe.model.template, []
-    summaries = "injections.ecsv", "contrast.ecsv", "recovery.png"
-    with Driver(Path(out), run, compute or Compute(), plots, progress, summaries).open() as driver:
+    with Driver(Path(out), run, compute or Compute(), plots, progress, _inputs([recipe])).open() as driver:
+        tables = {kind: driver.out / f"{kind}.ecsv" for kind in TABLES}
+        driver.expect("inject", [*tables.values(), driver.out / "recovery.png"])
         for index, file in enumerate(recipe.files):
             own, path = replace(planets, seed=planets.seed + (index << 32)), driver.out / "trials"
             digest = fingerprint(inputs_of(driver, recipe, template, file), own.record(), file)
@@ -227,7 +232,9 @@ def inject_files(
             recovery, settings={**recovery.settings, "seed": planets.seed}, failures=driver.causes
         )
         driver.clear_summaries()
-        write_recovery(recovery, driver.out)
+        for kind, path in tables.items():
+            with writing(path) as scratch:
+                write_recovery_table(recovery, kind, scratch)
         driver.figures.draw(driver.out / "recovery.png", "recovery.plot_recovery", recovery)
     return recovery
 
@@ -290,14 +297,14 @@ def run_campaign(
     command, run = command_of(run_campaign, locals()), RunSettings.among(locals() | {"keep_going": True})
     campaign = read_campaign(path)
     folder = campaign.out if out is None else Path(os.path.abspath(out))
-    summaries = *_summaries("planets/*/"), "rv_combined.png", "rv_difference_*.png", "orbit_table.csv"
-    driver = Driver(folder, run, compute or Compute(), plots, progress, summaries)
+    driver = Driver(folder, run, compute or Compute(), plots, progress, files_read(campaign.sources))
     report = Report(driver, f"The campaign of {Path(path).name}", command, _recipes(campaign.planets))
     report.page.listings[f"The campaign file, {Path(path).name}"] = campaign.text
     tables = (campaign.orbit or {}).get("astrometry")
     astrometry = report.listen(read_orbit_table, tables) if tables else None
     report.listen(_check_owners, campaign.planets)
     with driver.open(), report.writing():
+        _expect_campaign(driver, campaign)
         made, causes, notes = calibrate_nights(driver, campaign.nights)
         planets = {name: _calibrated(planet, made) for name, planet in campaign.planets.items()}
         report.add_calibrations(made, notes, _recipes(planets))
@@ -364,9 +371,39 @@ def _one_night(
     return replace(recipe, model=replace(recipe.model, **found), reading=stated)
 
 
-def _summaries(planet_folders: str = "") -> list[str]:
-    folders = planet_folders, f"{planet_folders}{TAGGED}/"
-    return [REPORT, *(folder + name for folder in folders for name in SUMMARIES + STACKS)]
+def _inputs(recipes: Iterable[Recipe], more: Iterable[str] = ()) -> list[str]:
+    return files_read([*(source for recipe in recipes for source in recipe.sources()), *more])
+
+
+def _series_files(driver: Driver, planet: Planet) -> list[Path]:
+    combined = planet.combining is not None
+    return [path for folder in folders_of(driver, planet) for path in series_files(folder, combined)]
+
+
+def _expect_campaign(driver: Driver, campaign: Campaign) -> None:
+    """Check the files of the last steps before the first begins."""
+    summaries = [driver.out / REPORT, driver.out / "orbit_table.csv"]
+    for planet in campaign.planets.values():
+        summaries += _series_files(driver, planet)
+        for night in _nights(planet) if campaign.stack else ():
+            summaries += stack_night_files(driver, planet, night)
+        if campaign.fit:
+            from jaxrv.workflow.fitting import fit_result_files
+
+            driver.check(fit_result_files(driver.out / planet.folder / "fit"))
+    if pairs := list(combinations(sorted(campaign.planets), 2)):
+        summaries += [driver.out / "rv_combined.png", *(_difference_path(driver, names) for names in pairs)]
+    driver.expect("run", summaries)
+    if campaign.orbit:
+        expect_orbit(driver, "orbit")
+
+
+def _nights(planet: Planet) -> list[str]:
+    return list(dict.fromkeys(recipe.night or "" for recipe in planet.recipes))
+
+
+def _difference_path(driver: Driver, names: tuple[str, str]) -> Path:
+    return driver.out / f"rv_difference_{'_'.join(map(slug, names))}.png"
 
 
 def _recipes(planets: Mapping[str, Planet]) -> list[Recipe]:
@@ -403,7 +440,7 @@ def _stacks(
     report: Report, name: str, planet: Planet, settings: StackSettings
 ) -> Iterator[tuple[str, tuple[Stack, ...]]]:
     """Night by night, since a planet moves."""
-    for night in dict.fromkeys(recipe.night or "" for recipe in planet.recipes):
+    for night in _nights(planet):
         recipes = [recipe for recipe in planet.recipes if recipe.night == night]
         with _may_fail(report, f"stack of {name} on night {night}"):
             stacks = tuple(stack_night(report.driver, planet, recipes, settings, night))
@@ -415,7 +452,7 @@ def _fits(
     report: Report, planets: Mapping[str, Planet], settings: FitSettings
 ) -> Iterator[tuple[str, "AtmosphereFit"]]:
     """A grid replaces the search's templates."""
-    from jaxrv.workflow.fitting import RESULTS, fit_into
+    from jaxrv.workflow.fitting import fit_into, fit_result_files
 
     driver = report.driver
     for name, planet in planets.items():
@@ -433,7 +470,7 @@ def _fits(
             report.add_fit(fit, folder, name)
             yield name, fit
         if step in report.causes:
-            remove(folder, *RESULTS)
+            renew(folder, "fit", fit_result_files(folder), driver.inputs)
 
 
 def _check_owners(planets: Mapping[str, Planet]) -> None:
@@ -454,7 +491,7 @@ def _differences(report: Report, combined: Mapping[str, Combination]) -> dict[An
     if differences:
         driver.figures.draw(driver.out / "rv_combined.png", "combination.plot_combined_rvs", combined)
     for names, difference in differences.items():
-        path = driver.out / f"rv_difference_{'_'.join(map(slug, names))}.png"
+        path = _difference_path(driver, names)
         driver.figures.draw(path, "combination.plot_combined_difference", difference, names=names)
         report.add_difference(names, difference, path)
     return differences

@@ -1,12 +1,14 @@
 """A simulated night through the whole campaign path, then the real orbits of HR 8799 b and c."""
 
 import json
+import shutil
 from dataclasses import dataclass
 from pathlib import Path
 
 from jaxrv.compute import Compute
 from jaxrv.data.orbit_fit import OrbitFit
-from jaxrv.io.atomic import write_text
+from jaxrv.errors import OutputError
+from jaxrv.io.atomic import scratch_path, write_text
 from jaxrv.io.files import PathLike
 from jaxrv.io.orbits.table import hr8799_table
 from jaxrv.io.results.calibration import read_calibration
@@ -15,7 +17,8 @@ from jaxrv.settings.groups import RunSettings
 from jaxrv.simulate.night import Truth, simulate_night
 from jaxrv.workflow.commands import CampaignResult, run_campaign
 from jaxrv.workflow.driver import Driver
-from jaxrv.workflow.orbit import fit_unless_stored
+from jaxrv.workflow.orbit import expect_orbit, fit_unless_stored
+from jaxrv.workflow.ownership import check, writing
 
 # The paper's priors (section 6).
 _HR8799 = {"mass": (1.52, 0.15), "parallax": (24.2175, 0.0881), "systemic_rv": (-12.6, 1.4), "coplanar": True}
@@ -68,7 +71,11 @@ def run_demo(
     >>> demo.campaign.planets["simulated"][0].combination.rv, demo.truth.rv  # doctest: +SKIP
     """
     with Driver(Path(out), RunSettings(), compute or Compute(), plots, progress).open() as driver:
-        truth, path = _simulate(driver.out / "simulated")
+        check([path := driver.out / "simulated" / "campaign.toml"])
+        expect_orbit(driver, "hr8799")
+        with scratch_path(driver.out) as draft:
+            truth = _simulate(draft)
+            _install(draft, path.parent)
         campaign = run_campaign(path, compute=compute, plots=plots, progress=progress)
         orbit = fit_unless_stored(driver, hr8799_table(), "hr8799", _HR8799)
         driver.check_failures()
@@ -76,7 +83,11 @@ def run_demo(
     return Demo(campaign=campaign, truth=truth, mean_offset_kms=next(offsets, None), orbit=orbit)
 
 
-def _simulate(folder: Path) -> tuple[Truth, Path]:
+def _simulate(folder: Path) -> Truth:
+    try:
+        folder.mkdir(0o700)
+    except OSError as error:
+        raise OutputError(folder.parent, error) from error
     night = simulate_night(shape=(19, 32), flaws=True)
     files = write_night(night, folder)
 
@@ -89,4 +100,13 @@ def _simulate(folder: Path) -> tuple[Truth, Path]:
         **{key: quoted(value) for key, value in vars(files).items()} | {"truth": night.truth}
     )
     write_text(folder / "campaign.toml", text)
-    return night.truth, folder / "campaign.toml"
+    return night.truth
+
+
+def _install(draft: Path, folder: Path) -> None:
+    """The files' names follow from the simulation, so it is written aside until all of them are checked."""
+    copies = {folder / file.relative_to(draft): file for file in sorted(draft.rglob("*.*"))}
+    check(copies)
+    for path, file in copies.items():
+        with writing(path) as scratch:
+            shutil.copyfile(file, scratch)

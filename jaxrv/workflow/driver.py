@@ -11,10 +11,11 @@ from jaxrv.compute import Compute
 from jaxrv.errors import FileError, warn
 from jaxrv.progress import progress_bar
 from jaxrv.settings.groups import RunSettings
+from jaxrv.workflow import ownership
 from jaxrv.workflow.cluster import check_cluster, connect, for_each_worker, run_on_cluster
 from jaxrv.workflow.executor import Attempt, Failure, Job, run_here
 from jaxrv.workflow.figures import Figures
-from jaxrv.workflow.store import Contents, claim, remove
+from jaxrv.workflow.store import Contents, claim, receipt_path
 
 _FAILED = "failed: "
 
@@ -33,7 +34,7 @@ class Driver:
     """Takes what is stored, runs the rest here or on Dask, and keeps account. Use it while ``open``.
 
     Attributes:
-        summaries: Patterns in ``out`` of the files that sum up all results, and go once any is replaced.
+        inputs: The files that the command reads, and so may not replace or remove.
         results: For each output's path, what its job gave, or its ``Failure``.
         reused: The outputs that were already stored.
     """
@@ -43,11 +44,12 @@ class Driver:
     compute: Compute
     plots: bool
     progress: bool
-    summaries: Sequence[str] = ()
+    inputs: Sequence[str] = ()
     contents: Contents = field(default_factory=Contents)
     results: dict[Path, Any] = field(default_factory=dict)
     reused: set[Path] = field(default_factory=set)
     _cleanup: ExitStack = field(default_factory=ExitStack)
+    _summaries: tuple[str, list[Path]] | None = None
 
     @contextmanager
     def open(self) -> Iterator["Driver"]:
@@ -93,9 +95,23 @@ class Driver:
         for name, cause in self.causes.items():
             warn(f"{name}: failed, and is left out: {cause}")
 
+    def check(self, paths: Iterable[Path]) -> None:
+        """Refuse if a file that must stay has any of these names."""
+        ownership.check(paths, self.inputs, plots=self.plots)
+
+    def expect(self, command: str, summaries: Iterable[Path]) -> None:
+        """Name the files that will sum up all results. The command's earlier ones go once any is replaced."""
+        self.check(paths := list(summaries))
+        self._summaries = command, paths
+
+    def set_aside(self, outputs: Iterable[Path]) -> None:
+        """Those that have changed since they were stored."""
+        ownership.set_aside((file for path in outputs for file in (path, receipt_path(path))), self.inputs)
+
     def remaining(self, jobs: Iterable[Job]) -> list[Any]:
-        """The jobs, less the outputs that are stored."""
-        left = []
+        """The jobs, less the outputs that are stored. Whatever they would write is checked."""
+        left, jobs = list[Job](), list(jobs)
+        self.set_aside(output.path for job in jobs for output in job.outputs)
         for job in jobs:
             for output in () if self.settings.redo else job.outputs:
                 if (value := job.recall(output)) is not None:
@@ -104,6 +120,7 @@ class Driver:
                     job.illustrate(output, self.figures)
             if missing := tuple(output for output in job.outputs if output.path not in self.results):
                 left.append(replace(job, outputs=missing))
+        self.check(path for job in left for output in job.outputs for path in job.files(output))
         return left
 
     def finish(self, jobs: Iterable[Job], label: str, *, here: Compute | None = None) -> None:
@@ -129,8 +146,9 @@ class Driver:
                     bar.update()
 
     def clear_summaries(self) -> None:
-        remove(self.out, *self.summaries)
-        self.summaries = ()
+        if self._summaries:
+            ownership.renew(self.out, *self._summaries, self.inputs)
+        self._summaries = None
 
     @property
     def _clustered(self) -> bool:

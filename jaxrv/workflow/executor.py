@@ -13,7 +13,7 @@ from jaxrv.compute import MOST_THREADS, Compute, cores, in_order, memory_shortag
 from jaxrv.errors import FileError, InputError, OutputError, held_warnings, warn
 from jaxrv.workflow.figures import Figures
 from jaxrv.workflow.plan import Template
-from jaxrv.workflow.store import read_receipt, write_receipt
+from jaxrv.workflow.store import read_receipt, receipt_path, write_receipt
 
 _MOST_HELD = 6  # jobs in memory at once
 _RETRIES, _SMALLER = 2, 3
@@ -38,6 +38,10 @@ class Job(ABC):
     name: str
     outputs: tuple[Output, ...]
     plots: bool = False
+
+    def files(self, output: Output) -> list[Path]:
+        """All that is written for this output."""
+        return [output.path, receipt_path(output.path)]
 
     def load(self, compute: Compute) -> Any:
         """Reading, and what follows from the file alone; safe on any thread."""

@@ -1,6 +1,5 @@
 """The jobs on one exposure: its search, its share in the pixels' pattern, and injections into it."""
 
-import glob
 import threading
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -35,8 +34,8 @@ from jaxrv.search.sequence import imprint
 from jaxrv.settings.groups import InjectSettings
 from jaxrv.workflow.executor import Job, Output
 from jaxrv.workflow.figures import Figures, Stored
+from jaxrv.workflow.ownership import remove, writing
 from jaxrv.workflow.plan import Recipe, Template
-from jaxrv.workflow.store import remove
 
 _FIGURES = {"map": "map_if_any", "rv": "plot_rv_curve", "fit": "plot_best_fit"}
 _MODEL_LOCK = threading.Lock()
@@ -118,6 +117,9 @@ class SearchJob(ExposureJob):
 
     pattern: Path | None = None
 
+    def files(self, output: Output) -> list[Path]:
+        return [output.path, *(figure_path(output.path, kind) for kind in _FIGURES if self.plots)]
+
     def ready(self, data: Cube | Spectrum, model: Model) -> Exposure:
         if self.pattern and isinstance(data, Cube):
             data = with_light(data, -np.fromfile(self.pattern, np.float32).reshape(data.flux.shape))
@@ -133,8 +135,9 @@ class SearchJob(ExposureJob):
             added = {"inputs": self.recipe.record(output.template), "fingerprint": output.fingerprint}
             settings = {**found.settings, **added, "pattern_removed": self.pattern is not None}
             found = replace(found, settings=settings, warnings=(*shared, *found.warnings))
-            remove(output.path.parent, f"{glob.escape(output.path.stem)}_*.png")
-            write_detection(found, output.path)
+            remove(figure_path(output.path, kind) for kind in _FIGURES)
+            with writing(output.path) as scratch:
+                write_detection(found, scratch)
             outcomes.append(self._outcome(found, output.path))
         return outcomes
 
@@ -209,7 +212,8 @@ class InjectJob(ExposureJob):
     def compute(self, loaded: tuple[Cube | Spectrum, Model], compute: Compute) -> None:
         options = {name: getattr(self.recipe.search, name) for name in ("threshold", "barycentric")}
         found = inject(loaded[0], loaded[1], self.rv, compute=compute, **options, **self.settings.chosen())
-        write_trials(found, self.outputs[0].path)
+        with writing(self.outputs[0].path) as scratch:
+            write_trials(found, scratch)
 
     def read(self, path: Path, result: None) -> Recovery:
         return read_trials(path)

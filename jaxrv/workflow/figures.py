@@ -22,7 +22,7 @@ from queue import LifoQueue
 from typing import Any, Self
 
 from jaxrv.data.posterior import RVPosterior
-from jaxrv.io.atomic import atomic_path
+from jaxrv.workflow.ownership import writing
 
 _ONE_AT_A_TIME = threading.Lock()
 _SERVE = (
@@ -185,5 +185,5 @@ def _write(path: Path, plot: str, arguments: tuple[Any, ...], options: dict[str,
     finally:
         idle.put(helper)
     if image:
-        with atomic_path(path) as scratch:
+        with writing(path) as scratch:
             scratch.write_bytes(image)

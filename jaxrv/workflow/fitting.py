@@ -26,12 +26,11 @@ from jaxrv.settings.groups import FitSettings
 from jaxrv.workflow.driver import Driver, as_left_out, has_failed
 from jaxrv.workflow.executor import Failure, Output
 from jaxrv.workflow.exposures import SearchJob, band_of
-from jaxrv.workflow.figures import Figures
+from jaxrv.workflow.ownership import renew, writing
 from jaxrv.workflow.plan import Recipe
 from jaxrv.workflow.searches import search
-from jaxrv.workflow.store import fingerprint, read_receipt, remove, write_receipt
+from jaxrv.workflow.store import fingerprint, read_receipt, receipt_path, spectrum_names, write_receipt
 
-RESULTS = ("fit.nc", ".fit.nc.json", "fit_summary.ecsv", "fit_*.png", "spectrum.fits", "spectrum_[0-9]*.fits")
 _MARGIN = 0.015  # of the wavelength, for Doppler shifts and the probes' far RVs
 
 
@@ -99,6 +98,13 @@ def _fingerprint(driver: Driver, recipes: Sequence[Recipe], settings: FitSetting
     return fingerprint(inputs, contents, settings.record(), repr(priors))
 
 
+def fit_result_files(folder: Path, spectra: int = 1) -> list[Path]:
+    """The draws, and then all that goes with them."""
+    names = ["fit.nc", "fit_summary.ecsv", "fit_corner.png"]
+    names += [name for stem in spectrum_names(spectra) for name in (f"{stem}.fits", f"fit_{stem}.png")]
+    return [*(folder / name for name in names), receipt_path(folder / "fit.nc")]
+
+
 def fit_into(
     driver: Driver,
     recipes: Sequence[Recipe],
@@ -118,6 +124,7 @@ def fit_into(
         for note in (fit := files.read_atmosphere_fit(path)).warnings:
             warn(note)
         return fit
+    driver.check(fit_result_files(folder))
     with held_warnings() as notes:
         models = _models(recipes, settings)
     for note in notes:
@@ -140,13 +147,16 @@ def fit_into(
         search(driver, jobs)
         if check:
             driver.check_failures(kept=False)
-        return [(_taken(driver, job), model) for job, model in zip(jobs, owners, strict=True)]
+        taken = [_taken(driver, job) for job in jobs]
+        used = (found for found in taken if isinstance(found, Excerpt) and not found.measured.left_out)
+        driver.check(fit_result_files(folder, len({found.family for found in used})))
+        return list(zip(taken, owners, strict=True))
 
     rv = grid_points(recipes[0].search.rv)
     fit = fit_excerpts(cut, models, rv, settings, priors, driver.here, driver.progress)
     inputs = {own.label: own.record(own.model.template) for own in recipes}
     fit = replace(fit, settings={**fit.settings, "inputs": inputs}, warnings=(*notes, *fit.warnings))
-    _write(fit, folder, driver.figures)
+    _write(fit, folder, driver)
     if not any(has_failed(row["left_out"]) for row in fit.exposures):
         write_receipt(path, digest, plots=driver.plots)
     return fit
@@ -159,13 +169,16 @@ def _taken(driver: Driver, job: ExcerptJob) -> Excerpt | ExposureRV:
     return driver.results.pop(path)
 
 
-def _write(fit: AtmosphereFit, folder: Path, figures: Figures) -> None:
-    files.write_atmosphere_fit(fit, folder / "fit.nc")
-    remove(folder, *RESULTS[1:])
-    files.write_fit_summary(fit, folder / "fit_summary.ecsv")
-    names = ["spectrum" + f"_{index + 1}" * (index > 0) for index in range(len(fit.spectra))]
+def _write(fit: AtmosphereFit, folder: Path, driver: Driver) -> None:
+    names, figures = spectrum_names(len(fit.spectra)), driver.figures
+    with writing(folder / "fit.nc") as scratch:
+        files.write_atmosphere_fit(fit, scratch)
+    renew(folder, "fit", fit_result_files(folder, len(names))[1:], driver.inputs)
+    with writing(folder / "fit_summary.ecsv") as scratch:
+        files.write_fit_summary(fit, scratch)
     for name, spectrum in zip(names, fit.spectra, strict=True):
-        files.write_extracted_spectrum(spectrum, folder / f"{name}.fits")
+        with writing(folder / f"{name}.fits") as scratch:
+            files.write_extracted_spectrum(spectrum, scratch)
     figures.draw(folder / "fit_corner.png", "atmosphere.plot_fit_corner", fit)
     for index, name in enumerate(names):
         figures.draw(folder / f"fit_{name}.png", "atmosphere.plot_fit_spectrum", fit, index)

@@ -23,13 +23,18 @@ from jaxrv.settings.schema import declared
 from jaxrv.workflow.driver import Driver
 from jaxrv.workflow.executor import Failure, Job, Output
 from jaxrv.workflow.figures import Figures
-from jaxrv.workflow.store import claim, fingerprint, remove
+from jaxrv.workflow.ownership import check, remove, writing
+from jaxrv.workflow.store import claim, files_read, fingerprint, read_receipt, receipt_path
 
 if TYPE_CHECKING:
     from jaxrv.orbit.priors import Prior
 
 _SAME_NIGHT = 1.0  # days; published epochs are often rounded to the date
 _FIGURES = [f"orbit_{name}.png" for name in ("sky", "contours", "corner", "rv_difference", "star")]
+
+
+def _result_files(folder: Path) -> list[Path]:
+    return [folder / name for name in ("orbit.nc", "orbit_summary.ecsv", *_FIGURES)]
 
 
 def run_orbit(
@@ -70,7 +75,7 @@ def run_orbit(
     from jaxrv.orbit.fit import fit_orbit, fitting_without_rvs
     from jaxrv.orbit.model import OrbitModel
 
-    out = Path(out)
+    check(_result_files(out := Path(out)), files_read(table.name.split(" + ")), plots=plots)
     sampling: dict[str, Any] = {"ess": ess, "max_steps": max_steps, "walkers": walkers, "seed": seed}
     whole, compute = OrbitModel(table, **options), compute or Compute()
     compared = plots and table.velocities and {row.planet for row in table.positions} == set(table.planets)
@@ -82,13 +87,15 @@ def run_orbit(
         else nullcontext() as second,
     ):
         fit = fit_orbit(whole, sampler=sampler, compute=compute, progress=progress, **sampling)
-        write_orbit_fit(fit, out / "orbit.nc")
-        remove(out, *_FIGURES)
+        with writing(out / "orbit.nc") as scratch:
+            write_orbit_fit(fit, scratch)
+        remove(out / name for name in _FIGURES)
         figures.draw(out / "orbit_corner.png", "orbit_posterior.plot_orbit_corner", fit)
         figures.draw(out / "orbit_sky.png", "orbit_sky.plot_orbits", fit)
         if table.star_velocities or fit.hgca:
             figures.draw(out / "orbit_star.png", "orbit_star.plot_star_motion", fit)
-        write_orbit_summary(fit, out / "orbit_summary.ecsv")
+        with writing(out / "orbit_summary.ecsv") as scratch:
+            write_orbit_summary(fit, scratch)
         comparison = second and second.result()
         if comparison and not comparison.converged:
             warn(f"{comparison.table.name}, for the figures: {comparison.status}")
@@ -116,11 +123,20 @@ class OrbitJob(Job):
     table: OrbitTable
     options: Mapping[str, Any]
 
+    def files(self, output: Output) -> list[Path]:
+        return super().files(output) + _result_files(output.path.parent)
+
     def compute(self, loaded: None, compute: Compute) -> None:
         run_orbit(self.table, self.outputs[0].path.parent, **self.options, compute=compute, plots=self.plots)
 
     def read(self, path: Path, result: None) -> OrbitFit:
         return read_orbit_fit(path)
+
+
+def expect_orbit(driver: Driver, folder: str) -> None:
+    """Refuse now what ``fit_unless_stored`` would refuse only after the searches."""
+    driver.set_aside([driver.out / folder / "orbit.nc"])
+    driver.check(_result_files(driver.out / folder))
 
 
 def fit_unless_stored(driver: Driver, table: OrbitTable, folder: str, keys: Mapping[str, Any]) -> Any:
@@ -180,10 +196,11 @@ def fit_campaign_orbit(
                 row = replace(row, posterior=None)
         rows.append(row)
     if rows:
-        write_orbit_table(table := OrbitTable(rows, name=str(path)), path)
+        with writing(path) as scratch:
+            write_orbit_table(table := OrbitTable(rows, name=str(path)), scratch)
         if keys and not isinstance(fit := fit_unless_stored(driver, table, "orbit", keys), Failure):
             return fit
     # A fit that `jaxrv orbit` put there has no receipt, and is not the campaign's to remove.
-    if (driver.out / "orbit" / ".orbit.nc.json").exists():
-        remove(driver.out / "orbit", ".orbit.nc.json", "orbit.nc", "orbit_summary.ecsv", *_FIGURES)
+    if read_receipt(stored := driver.out / "orbit" / "orbit.nc"):
+        remove([receipt_path(stored), *_result_files(stored.parent)], driver.inputs)
     return None

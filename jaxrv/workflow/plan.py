@@ -59,6 +59,10 @@ class Recipe:
     def templates(self) -> list[Template]:
         return [self.model.template] if self.search.joint else [(file,) for file in self.model.template]
 
+    def sources(self) -> list[str]:
+        """Its exposures, and the files that its settings name."""
+        return [*self.files, *self.model.sources(), *self.search.sources(), *self.reading.sources()]
+
     def record(self, template: Template, describe: Any = str) -> dict[str, Any]:
         """All that shapes one result, but for its exposure."""
         stated = {key: value for key, value in self.reading.record(describe).items() if value is not None}

@@ -16,7 +16,8 @@ from jaxrv.errors import InputError, warn
 from jaxrv.io.results.orbit_fit import read_orbit_fit
 from jaxrv.io.results.tables import write_table
 from jaxrv.workflow.figures import Figures
-from jaxrv.workflow.store import claim, remove
+from jaxrv.workflow.ownership import check, remove, writing
+from jaxrv.workflow.store import claim
 
 _DRAWS = 8192
 _MOST_DATES = 1000
@@ -48,22 +49,27 @@ def predict_positions(
     mjd = np.ravel(as_mjd(dates))
     if not 0 < mjd.size <= _MOST_DATES:
         raise InputError(f"give 1 to {_MOST_DATES:,} dates, not {mjd.size:,}")
+    inputs = []
     if not isinstance(fit, OrbitFit):
-        fit = read_orbit_fit(Path(fit, "orbit.nc") if os.path.isdir(fit) else fit)
+        inputs.append(os.fspath(Path(fit, "orbit.nc") if os.path.isdir(fit) else fit))
+        fit = read_orbit_fit(inputs[0])
+    if out is not None:
+        check([table := Path(out, "prediction.ecsv"), table.with_suffix(".png")], inputs, plots=plots)
     if not fit.converged:
         warn(f"{fit.table.name}: the fit is {fit.status}")
     tracks = {planet: fit.track(mjd, planet, _DRAWS) for planet in planets or fit.table.planets}
     rows = [_row(planet, track, mjd, k) for planet, track in tracks.items() for k in range(mjd.size)]
     if out is not None:
-        with claim(out := Path(out)), Figures(plots) as figures:
+        with claim(Path(out)), Figures(plots) as figures:
             meta = {
                 "table": fit.table.name,
                 "converged": fit.converged,
                 "absolute_rv": "gamma" in fit.samples,
             }
-            write_table(out / "prediction.ecsv", "prediction", list(rows[0]), rows, meta)
-            remove(out, "prediction.png")
-            figures.draw(out / "prediction.png", "orbit_sky.plot_prediction", fit, tracks, mjd)
+            with writing(table) as scratch:
+                write_table(scratch, "prediction", list(rows[0]), rows, meta)
+            remove([figure := table.with_suffix(".png")], inputs)
+            figures.draw(figure, "orbit_sky.plot_prediction", fit, tracks, mjd)
     return rows
 
 

@@ -14,13 +14,18 @@ from jaxrv.search.identity import once_each
 from jaxrv.settings.groups import CombineSettings
 from jaxrv.workflow.exposures import Outcome
 from jaxrv.workflow.figures import Figures
+from jaxrv.workflow.ownership import writing
 
 _FIGURES = {
     "rv_exposures.png": "plot_exposure_rvs",
     "rv_nights.png": "plot_nightly_rvs",
     "rv_combined.png": "plot_combined_rvs",
 }
-SUMMARIES = ("exposures.ecsv", "candidates.ecsv", "nights.ecsv", "combination.fits", *_FIGURES)
+
+
+def series_files(folder: Path, combined: bool) -> list[Path]:
+    names = ("nights.ecsv", "combination.fits", *_FIGURES) if combined else ()
+    return [folder / name for name in ("exposures.ecsv", "candidates.ecsv", *names)]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -62,12 +67,16 @@ def summarise(
     settings = {**settings, **(combining.record() if combining else {})}
     results = tuple(outcome.path for outcome in outcomes)
     relative = [path.relative_to(folder).as_posix() if path else None for path in results]
-    write_exposure_table(exposures, relative, folder / "exposures.ecsv", settings)
+    with writing(folder / "exposures.ecsv") as scratch:
+        write_exposure_table(exposures, relative, scratch, settings)
     found = [(outcome.exposure.name, outcome.flux_unit, outcome.candidates) for outcome in outcomes]
-    write_candidate_table(found, folder / "candidates.ecsv", settings)
+    with writing(folder / "candidates.ecsv") as scratch:
+        write_candidate_table(found, scratch, settings)
     if combination:
-        write_combination(combination, folder / "combination.fits")
-        write_night_table(combination, folder / "nights.ecsv")
+        with writing(folder / "combination.fits") as scratch:
+            write_combination(combination, scratch)
+        with writing(folder / "nights.ecsv") as scratch:
+            write_night_table(combination, scratch)
         for name, plot in _FIGURES.items():
             figures.draw(folder / name, f"combination.{plot}", combination, title=title)
     return Series(

@@ -21,11 +21,10 @@ from jaxrv.settings.groups import StackSettings
 from jaxrv.workflow.driver import Driver, as_left_out
 from jaxrv.workflow.executor import Failure
 from jaxrv.workflow.exposures import SearchJob
+from jaxrv.workflow.ownership import writing
 from jaxrv.workflow.plan import Planet, Recipe, template_name
 from jaxrv.workflow.searches import folders_of, result_path, search, search_jobs
 from jaxrv.workflow.store import fingerprint, slug
-
-STACKS = ("stack*.fits", "stack*.png", "molecule_maps*.png")
 
 
 class StoredDetections(Sequence[Detection]):
@@ -68,15 +67,26 @@ def stack_night(
         records = {recipe.label: recipe.record(recipe.templates[index]) for recipe in recipes}
         about: dict[str, Any] = {
             "template": list(recipes[0].templates[index]),
-            "file": str(folder / f"stack{_suffix(night)}.fits"),
+            "file": str(path := _stack_path(folder, night)),
         }
         found = replace(found, settings={**found.settings, **about, "inputs": records})
-        write_stack(found, about["file"])
-        driver.figures.draw(Path(about["file"]).with_suffix(".png"), "stack.plot_stack", found)
+        with writing(path) as scratch:
+            write_stack(found, scratch)
+        driver.figures.draw(path.with_suffix(".png"), "stack.plot_stack", found)
         named[f"{index + 1}. {template_name(about['template'])}"] = found
     if len(named) > 1:
         driver.figures.draw(molecule_maps_path(driver, planet, night), "stack.plot_molecule_maps", named)
     return list(named.values())
+
+
+def stack_night_files(driver: Driver, planet: Planet, night: str = "") -> list[Path]:
+    stacks = [_stack_path(folder, night) for folder in folders_of(driver, planet)]
+    figures = [path.with_suffix(".png") for path in stacks]
+    return stacks + figures + [molecule_maps_path(driver, planet, night)] * (len(stacks) > 1)
+
+
+def _stack_path(folder: Path, night: str) -> Path:
+    return folder / f"stack{_suffix(night)}.fits"
 
 
 def molecule_maps_path(driver: Driver, planet: Planet, night: str = "") -> Path:

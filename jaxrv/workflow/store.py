@@ -7,7 +7,7 @@ import hashlib
 import json
 import os
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
@@ -24,11 +24,10 @@ from jaxrv.io.options import split_options
 from jaxrv.io.registry import describe_readers
 from jaxrv.io.results.container import FORMAT_VERSION
 from jaxrv.io.results.json import plain
+from jaxrv.workflow.ownership import digest, writing
 
 _LONGEST = 48  # characters, of up to four bytes each; file systems allow 255 bytes
 _SUFFIXES = re.compile(r"(\.(fits?|fts|txt|dat|csv|ecsv|spec|nc))?(\.(gz|bz2|xz|fz))?$", re.IGNORECASE)
-TAGGED = "*-" + "[0-9a-f]" * 8
-"""Matches every ``result_name``."""
 
 
 def slug(label: str) -> str:
@@ -46,6 +45,11 @@ def result_name(source: str, out: Path) -> str:
     return (
         f"{slug(_SUFFIXES.sub('', Path(file).name))}-{hashlib.sha256(ascii(where).encode()).hexdigest()[:8]}"
     )
+
+
+def spectrum_names(count: int) -> list[str]:
+    """The stems of a fit's extracted spectra."""
+    return ["spectrum" + f"_{index + 1}" * (index > 0) for index in range(count)]
 
 
 @contextmanager
@@ -69,26 +73,31 @@ def claim(folder: Path) -> Iterator[None]:
         lock.release()
 
 
-def remove(folder: Path, *patterns: str) -> None:
-    """Delete outputs that no longer match the results beside them."""
-    for path in [path for pattern in patterns for path in folder.glob(pattern) if path.is_file()]:
-        try:
-            path.unlink()
-        except OSError as error:
-            raise OutputError(path, error) from error
+def files_read(sources: Iterable[str]) -> list[str]:
+    """The files that reading these sources opens."""
+    files: list[str] = []
+    for source in sources:
+        with suppress(FileError):
+            file, options = split_options(source)
+            files += filter(None, [file, *_beside(file, options).values()])
+    return files
+
+
+def _beside(file: str, options: Mapping[str, str]) -> dict[str, str | None]:
+    return {"wavelength_file": options.get("wavelength_file"), "variances": variance_file(file)}
 
 
 class Contents:
     """Describes a file by its digest, which is computed once, and the options after its name."""
 
     def __init__(self) -> None:
-        self._digest = cache(_digest)
+        self._digest = cache(digest)
 
     def __call__(self, source: str) -> Any:
         with suppress(FileError):
             file, options = split_options(source)
-            beside = {"wavelength_file": options.get("wavelength_file"), "variances": variance_file(file)}
-            return self._digest(file), options | {key: at and self._digest(at) for key, at in beside.items()}
+            beside = {key: at and self._digest(at) for key, at in _beside(file, options).items()}
+            return self._digest(file), options | beside
         return None
 
 
@@ -100,22 +109,24 @@ def fingerprint(*inputs: Any) -> str:
 
 def write_receipt(output: Path, inputs: str, **more: Any) -> None:
     """Note the fingerprint of what ``output`` was made from, for files that have no place for it inside."""
-    write_text(_receipt_path(output), json.dumps(_receipt(output, inputs) | more))
+    with writing(receipt_path(output)) as scratch:
+        write_text(scratch, json.dumps(_receipt(output, inputs) | more))
 
 
-def read_receipt(output: Path, inputs: str) -> dict[str, Any] | None:
-    """The receipt, if ``output`` is still what these inputs made."""
-    with suppress(OSError, ValueError, TypeError):
-        receipt = json.loads(_receipt_path(output).read_bytes())
-        return receipt if receipt | _receipt(output, inputs) == receipt else None
+def read_receipt(output: Path, inputs: str | None = None) -> dict[str, Any] | None:
+    """The receipt, if ``output`` is still what it describes, and was made from these inputs if any."""
+    with suppress(OSError, ValueError, TypeError, KeyError):
+        receipt = json.loads(receipt_path(output).read_bytes())
+        expected = _receipt(output, receipt["inputs"] if inputs is None else inputs)
+        return receipt if receipt | expected == receipt else None
     return None
 
 
 def _receipt(output: Path, inputs: str) -> dict[str, Any]:
-    return {"format_version": FORMAT_VERSION, "inputs": inputs, "output": _digest(output)}
+    return {"format_version": FORMAT_VERSION, "inputs": inputs, "output": digest(output)}
 
 
-def _receipt_path(output: Path) -> Path:
+def receipt_path(output: Path) -> Path:
     return output.with_name(f".{output.name}.json")
 
 
@@ -123,11 +134,4 @@ def _receipt_path(output: Path) -> Path:
 def _source_digest() -> list[str | None]:
     """Between releases, as in an install from git, the code changes and the version does not."""
     folders = (Path(str(module.__file__)).parent for module in (version, jaxrv_kernels))
-    return [_digest(file) for folder in folders for file in sorted(folder.rglob("*.py"))]
-
-
-def _digest(file: str | Path) -> str | None:
-    """None for a file that cannot be read; whoever needs it will say why."""
-    with suppress(OSError), open(file, "rb") as stream:
-        return hashlib.file_digest(stream, "sha256").hexdigest()
-    return None
+    return [digest(file) for folder in folders for file in sorted(folder.rglob("*.py"))]

@@ -174,7 +174,7 @@ def test_a_bad_file_costs_only_itself_and_the_rest_resume(command, night, report
 
     assert command("detect", *words)[0] == 0
     left = {path.name for path in (tmp_path / "out").glob("*.*")}
-    assert left == {"exposures.ecsv", "candidates.ecsv", "report.html"}
+    assert left == {"exposures.ecsv", "candidates.ecsv", "report.html", ".jaxrv"}
     with pytest.raises(ZeroDivisionError):
         command("detect", *words, "--redo")
     monkeypatch.setattr(version, "__version__", "9.9")

@@ -33,7 +33,7 @@ def test_the_run_goes_on_while_a_helper_draws_in_the_users_style(tmp_path, drawn
         queue.draw(tmp_path / "sky.png", PLOT, late, "sky")
         assert not list(tmp_path.iterdir())
         ready.set()
-    assert [path.name for path in tmp_path.iterdir()] == ["lines.png"] and not drawn_here
+    assert {path.name for path in tmp_path.iterdir()} == {"lines.png", ".jaxrv"} and not drawn_here
     assert imread(tmp_path / "lines.png")[0, 0].tolist() == [1, 0, 0, 1]
 
 

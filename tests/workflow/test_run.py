@@ -14,6 +14,7 @@ from jaxrv.data.digits import with_error
 from jaxrv.io.orbits.table import hr8799_table, read_orbit_table, write_orbit_table
 from jaxrv.io.results.calibration import read_calibration
 from jaxrv.io.results.orbit_fit import read_orbit_fit
+from jaxrv.workflow.ownership import writing
 
 SEASON = """
 [model]
@@ -214,8 +215,8 @@ def test_only_what_changed_is_redone(campaign, run, tmp_path_factory):
 
 
 def test_a_killed_run_resumes(campaign, run):
-    (campaign.parent / "out").mkdir()
-    (campaign.parent / "out/report.html").write_text("of other results")
+    with writing(campaign.parent / "out/report.html") as scratch:
+        scratch.write_text("of other results")
     killed = subprocess.run([sys.executable, "-c", KILLED_RUN, "run", campaign, "--no-plots"])
     assert killed.returncode == -signal.SIGKILL and not (campaign.parent / "out/report.html").exists()
     resumed = run(campaign)
@@ -231,7 +232,7 @@ def test_a_full_disk_stops_the_run_with_one_message(campaign, cli, run, monkeypa
         raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
 
     def stored():
-        return {path: path.read_bytes() for path in (campaign.parent / "out").rglob("*.*")}
+        return {path: path.read_bytes() for path in (campaign.parent / "out").rglob("*") if path.is_file()}
 
     campaign.write_text(campaign.read_text().replace("science/*", "science/*[12]_K*"))
     run(campaign)

@@ -11,6 +11,7 @@ from jaxrv.io.atomic import write_text
 from jaxrv.io.results.container import FORMAT_VERSION
 from jaxrv.io.results.tables import write_table
 
+TABLES = ("injections", "contrast")
 _STATISTICS = ("completeness", "throughput", "rv_bias", "rv_bias_error", "coverage", "unscaled_coverage")
 
 
@@ -31,12 +32,12 @@ def _row(trial: Trial) -> dict[str, Any]:
     }
 
 
-def write_recovery(recovery: Recovery, folder: Path) -> None:
-    """Write ``injections.ecsv`` and ``contrast.ecsv``."""
+def write_recovery_table(recovery: Recovery, kind: str, path: Path) -> None:
+    """``kind`` is one of ``TABLES``."""
+    listed = map(_row, recovery.trials) if kind == "injections" else map(vars, recovery.limits)
+    rows = [{"index": index} | row for index, row in enumerate(listed)]
     meta = {"summary": recovery_summary(recovery), "settings": recovery.settings}
-    for kind, listed in ("injections", map(_row, recovery.trials)), ("contrast", map(vars, recovery.limits)):
-        rows = [{"index": index} | row for index, row in enumerate(listed)]
-        write_table(folder / f"{kind}.ecsv", kind, list(rows[0]), rows, meta)
+    write_table(path, kind, list(rows[0]), rows, meta)
 
 
 def write_trials(recovery: Recovery, path: Path) -> None:

@@ -1,6 +1,5 @@
 """What a report says of each night's calibration, whether the run made it, was given it, or had none."""
 
-import glob
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
@@ -14,9 +13,10 @@ from jaxrv.io.results.calibration import read_calibration
 from jaxrv.settings.groups import ModelSettings
 from jaxrv.workflow.calibration import step_path
 from jaxrv.workflow.driver import Driver
+from jaxrv.workflow.ownership import remove
 from jaxrv.workflow.plan import Recipe
 from jaxrv.workflow.report.page import Picture, Rank, Section
-from jaxrv.workflow.store import remove, result_name
+from jaxrv.workflow.store import result_name
 
 _CAPTIONS = {
     "sky": "The sky's lines and their fit. The search for their shift should have one clear peak.",
@@ -109,7 +109,9 @@ def _pictures(driver: Driver, file: Path, calibration: Calibration) -> list[Pict
     for step in STEPS:
         paths = step_path(file, step), step_path(copy, step)
         if not (path := next((each for each in paths if _is_newer(each, file)), None)):
-            remove(copy.parent, glob.escape((path := paths[1]).name))
+            remove([path := paths[1]])
+            if path.exists():  # The user's now, and perhaps of another calibration.
+                continue
             driver.figures.draw(path, "calibration.step_figure", calibration, step)
         pictures.append(Picture(path, _CAPTIONS[step], Rank.CALIBRATION))
     return pictures

@@ -19,12 +19,14 @@ from jaxrv.io.atomic import write_text
 from jaxrv.io.results.json import plain
 from jaxrv.workflow.driver import Driver, has_failed
 from jaxrv.workflow.exposures import Outcome
+from jaxrv.workflow.ownership import writing
 from jaxrv.workflow.plan import Recipe, template_name
 from jaxrv.workflow.report import REPORT, doubts, tables
 from jaxrv.workflow.report.calibrations import calibration_sections
 from jaxrv.workflow.report.origin import circumstances, simulation_notice
 from jaxrv.workflow.report.page import Headline, Page, PageTable, Picture, Row, Section, as_html
 from jaxrv.workflow.series import Series
+from jaxrv.workflow.store import spectrum_names
 
 _Result = TypeVar("_Result")
 _MOST_MODES = 6
@@ -223,7 +225,10 @@ class Report:
         facts = [*evidence.items(), ("Sampler", fit.status)]
         facts.append(("Spectrum's reduced χ²", ", ".join(f"{own.reduced_chi2:.2f}" for own in fit.spectra)))
         caption = "The companion's spectrum and the best model, both without their continuum."
-        pictures = [Picture(path, caption, large=True) for path in sorted(folder.glob("fit_spectrum*.png"))]
+        pictures = [
+            Picture(folder / f"fit_{stem}.png", caption, large=True)
+            for stem in spectrum_names(len(fit.spectra))
+        ]
         pictures.append(Picture(folder / "fit_corner.png", _CORNER))
         parameters = tables.parameter_table("Parameters", fit.summary, fit.units)
         self.page.results.append(Section(_capital(label), "", facts, [parameters], pictures))
@@ -315,7 +320,8 @@ class Report:
             dict.fromkeys(map(_listing, self.recipes, records))
         )
         driver.figures.wait()
-        write_text(driver.out / REPORT, as_html(page, driver.out))
+        with writing(driver.out / REPORT) as scratch:
+            write_text(scratch, as_html(page, driver.out))
 
 
 def _listing(recipe: Recipe, record: Mapping[str, object]) -> str:
