@@ -7,6 +7,7 @@ folder, and threads and workers on other machines write results without a lock b
 import hashlib
 import json
 import os
+import stat
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from itertools import count
@@ -59,7 +60,7 @@ def remove(paths: Iterable[Path], inputs: Iterable[str] = ()) -> None:
 
 def renew(folder: Path, command: str, paths: Iterable[Path], inputs: Iterable[str] = ()) -> None:
     """Make way for the files that ``command`` now writes in or below ``folder``: remove its last run's."""
-    listing = folder / RECORD / f"latest-{command}"
+    listing = _part(folder, f"latest-{command}")
     names = [path.relative_to(folder).as_posix() for path in paths]
     latest = (Path(name) for name in map(str, _read(listing, [])))
     inside = (str(name) for name in latest if not name.anchor and ".." not in name.parts)
@@ -95,7 +96,7 @@ def _objection(path: Path) -> str | None:
     if path.is_symlink() or not path.is_file():
         return _FOREIGN
     if (digests := _read(_entry(path), {}).get("digests")) is None:
-        earlier = _read(path.parent / RECORD / _EARLIER, [path.name])
+        earlier = _read(_part(path.parent, _EARLIER), [path.name])
         return None if path.name in earlier and is_signed(path) else _FOREIGN
     return None if digest(path) in digests else _CHANGED if digests else _FOREIGN
 
@@ -118,8 +119,16 @@ def _vacating(path: Path) -> Iterator[None]:
     _record(path, digests=[], access=access)
 
 
+def _part(folder: Path, name: str) -> Path:
+    """A ``chmod 600`` of all that is in the folder would lock its owner out of the record."""
+    with suppress(OSError):
+        if not (mode := (folder / RECORD).stat().st_mode) & stat.S_IXUSR:
+            (folder / RECORD).chmod(mode | stat.S_IXUSR)
+    return folder / RECORD / name
+
+
 def _entry(path: Path) -> Path:
-    return path.parent / RECORD / f"{path.name}.json"
+    return _part(path.parent, f"{path.name}.json")
 
 
 def _record(path: Path, **entry: Any) -> None:

@@ -116,6 +116,15 @@ def test_a_successor_keeps_the_mode_and_is_private_until_then(tmp_path, mode):
     assert (named.stat().st_mode & 0o777, named.read_bytes()) == (mode, path.read_bytes())
 
 
+@posix
+def test_the_record_survives_a_chmod_of_everything(tmp_path):
+    write(tmp_path / "result")
+    for path in tmp_path.iterdir():
+        path.chmod(0o600)
+    assert write(tmp_path / "result", "newer").read_text() == "newer"
+    assert (tmp_path / ownership.RECORD).stat().st_mode & 0o777 == 0o700
+
+
 def test_a_command_clears_its_last_run_and_nothing_else(tmp_path):
     out, outside = tmp_path / "out", write(tmp_path / "outside")
     renew(out, "run", [table := out / "b" / "table", out / ".." / "absent"])
