@@ -149,5 +149,5 @@ def _write(part: Path, value: Any) -> None:
     if not (earlier := part.with_name(_EARLIER)).exists():
         contents = {earlier: sorted(path.name for path in folder.glob("*"))} | contents
     for file, content in contents.items():
-        with atomic_path(file, lasting=False) as scratch:
+        with atomic_path(file) as scratch:
             scratch.write_text(json.dumps(content), encoding="ascii")
