@@ -21,7 +21,8 @@ from jaxrv.workflow.executor import Attempt, Failure
 
 _LOOPBACK = "127.0.0.1"
 _CONNECT_SECONDS, _FETCH_SECONDS, _POLL_SECONDS = 20, 30, 1.0
-_CARD_SHARE = 0.75  # of its memory, which JAX would take for one process
+_CARD_SHARE = 0.75  # of its memory, which JAX would allow one process; the rest is left for the caller
+_MEMORY_FRACTIONS = "XLA_CLIENT_MEM_FRACTION", "XLA_PYTHON_CLIENT_MEM_FRACTION"  # JAX refuses both at once
 _ONE_AT_A_TIME = threading.Lock()
 
 
@@ -141,11 +142,12 @@ def _local_cluster(workers: int | str | None) -> Any:
     gpus = _gpus()
     count = workers if isinstance(workers, int) else len(gpus)
     private = {"host": _LOOPBACK, "dashboard": False, "dashboard_address": f"{_LOOPBACK}:0"}
-    specs = {}
+    specs, sharing = {}, _sharing(workers)
+    chosen = any(map(os.environ.get, _MEMORY_FRACTIONS))
     for index in range(count):
         env = {"CUDA_VISIBLE_DEVICES": gpus[index % len(gpus)]} if gpus else {}
-        if (sharing := _sharing(workers)) > 1:  # The default budget follows this share.
-            env["XLA_PYTHON_CLIENT_MEM_FRACTION"] = f"{_CARD_SHARE / sharing:.4f}"
+        if sharing > 1 and not chosen:  # A limit, not a claim. The default budget follows it.
+            env[_MEMORY_FRACTIONS[0]] = f"{_CARD_SHARE / sharing:.4f}"
         options = private | {"nthreads": 1, "memory_limit": 0, "env": env, "silence_logs": logging.ERROR}
         specs[index] = {"cls": Nanny, "options": options}
     scheduler = {"cls": Scheduler, "options": private | {"port": 0}}
@@ -153,7 +155,7 @@ def _local_cluster(workers: int | str | None) -> Any:
 
 
 def _gpus() -> list[str]:
-    """The visible NVIDIA cards, found without JAX, which would reserve their memory in this process."""
+    """The visible NVIDIA cards, found without JAX, which would start them in this process."""
     if (visible := os.environ.get("CUDA_VISIBLE_DEVICES")) is not None:
         return [name.strip() for name in visible.split(",") if name.strip() not in ("", "-1")]
     if not shutil.which("nvidia-smi"):

@@ -15,6 +15,8 @@ import jaxrv
 from jaxrv.io import registry
 from jaxrv.workflow import cluster
 
+MEMORY_FRACTIONS = "XLA_CLIENT_MEM_FRACTION", "XLA_PYTHON_CLIENT_MEM_FRACTION"
+
 
 def run(campaign, name, **where):
     return jaxrv.run_campaign(campaign, out=campaign.parent / name, plots=False, **where)
@@ -95,18 +97,26 @@ def test_workers_give_the_serial_result_even_if_one_is_killed(campaign, cli, rep
     assert run(campaign, "out").reused == 1
 
 
-def test_workers_take_the_visible_gpus_in_turn(monkeypatch):
+@pytest.fixture
+def environments(monkeypatch):
+    """What local workers would add to their environment, on a machine with two cards."""
     monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "3,5")
+    for name in MEMORY_FRACTIONS:
+        monkeypatch.delenv(name, raising=False)
     monkeypatch.setattr("distributed.SpecCluster", lambda specs, *_, **__: specs)
-    assert [each["options"]["env"] for each in cluster._local_cluster("gpus").values()] == [
-        {"CUDA_VISIBLE_DEVICES": "3"},
-        {"CUDA_VISIBLE_DEVICES": "5"},
-    ]
-    shares = {
-        each["options"]["env"]["XLA_PYTHON_CLIENT_MEM_FRACTION"]
-        for each in cluster._local_cluster(4).values()
-    }
-    assert shares == {"0.3750"} and cluster.for_each_worker(jaxrv.Compute(memory_gb=8), 4).memory_gb == 4
+    return lambda workers: [spec["options"]["env"] for spec in cluster._local_cluster(workers).values()]
+
+
+def test_workers_take_the_visible_gpus_in_turn(environments):
+    assert environments("gpus") == [{"CUDA_VISIBLE_DEVICES": "3"}, {"CUDA_VISIBLE_DEVICES": "5"}]
+    assert {added["XLA_CLIENT_MEM_FRACTION"] for added in environments(4)} == {"0.3750"}
+    assert cluster.for_each_worker(jaxrv.Compute(memory_gb=8), 4).memory_gb == 4
+
+
+@pytest.mark.parametrize("name", MEMORY_FRACTIONS)
+def test_a_users_memory_fraction_is_left_alone(environments, monkeypatch, name):
+    monkeypatch.setenv(name, "0.2")
+    assert environments(4) == [{"CUDA_VISIBLE_DEVICES": card} for card in "3535"]
 
 
 def test_a_worker_that_cannot_use_its_gpu_stops_the_run(campaign, cli, monkeypatch):
