@@ -23,14 +23,22 @@ _FEW_CORES = 4
 
 @cache
 def cpu_options(**options: Any) -> dict[str, Any] | None:
-    """These options of XLA's, or None if this version refuses them; they are not a stable part of it."""
+    """Those of these options that this version of XLA takes, or None; they are not a stable part of it.
+
+    Every back end knows the options of all, so a GPU's can be tried too.
+    """
     import jax
 
-    try:
-        jax.jit(lambda x: x, compiler_options=options)(jax.device_put(0.0, jax.devices("cpu")[0]))
-    except jax.errors.JaxRuntimeError:
-        return None
-    return options
+    def accepted(trial: dict[str, Any]) -> bool:
+        try:
+            jax.jit(lambda x: x, compiler_options=trial).lower(0.0).compile()
+        except jax.errors.JaxRuntimeError:
+            return False
+        return True
+
+    if not accepted(options):
+        options = {name: value for name, value in options.items() if accepted({name: value})}
+    return options or None
 
 
 def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
