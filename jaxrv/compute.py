@@ -1,20 +1,19 @@
 """Where and how precisely the arithmetic runs."""
 
-import glob
-import logging
 import os
 import re
 import threading
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import closing, contextmanager, nullcontext, suppress
+from contextlib import closing, contextmanager, nullcontext
 from dataclasses import dataclass
 from functools import cache, cached_property
 from itertools import islice
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
+from jaxrv.backends import backends
 from jaxrv.errors import InputError, held_warnings, warn
 from jaxrv.settings.schema import Settings, setting
 from jaxrv.settings.values import Number
@@ -34,6 +33,8 @@ _CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_use_fusion_emitters": True,
     "xla_backend_optimization_level": 1,  # as fast, and sooner compiled
 }
+# Trying out kernels for each matrix product takes far longer than a whole fit would gain by it.
+_GPU_OPTIONS: dict[str, Any] = {"xla_gpu_autotune_level": 0, "xla_gpu_enable_triton_gemm": False}
 
 
 class _OneBlasThread:
@@ -73,6 +74,8 @@ class Compute(Settings):
 
     Attributes:
         device: "auto" takes GPUs when JAX finds any. Work is sharded over all visible devices.
+            "cpu" starts no GPU, if JAX has not started yet. The process then keeps to the CPU, until
+            "gpu" is asked for.
         precision: Of the maps; peaks are refined in float64. JAX's x64 flag is neither read nor changed.
         memory_gb: Budget for the kernels' working arrays on each device. The default is half of a
             GPU's free memory, or 1 GB for each job on a CPU.
@@ -92,7 +95,7 @@ class Compute(Settings):
     def devices(self) -> list["jax.Device"]:
         import jax
 
-        gpus, failure = _gpus()
+        gpus, failure, skipped = backends(self.device)
         if self.device == "gpu" and not gpus:
             remedy = f": {failure}" if failure else "; install jaxrv's 'cuda' extra or choose device cpu"
             raise InputError(f"a GPU was asked for, but JAX finds none{remedy}")
@@ -100,6 +103,8 @@ class Compute(Settings):
             warn(
                 f"JAX's GPU plugin failed to start, so the CPU is used; --device cpu chooses that. {failure}"
             )
+        if self.device == "auto" and skipped:
+            warn('the CPU is used, as JAX was started for it alone; Compute(device="gpu") starts the GPU')
         return gpus if gpus and self.device != "cpu" else jax.local_devices(backend="cpu")
 
     def budget(self) -> int:
@@ -173,44 +178,8 @@ def on_accelerator() -> bool:
     return jax.device_put(False).device.platform != "cpu"
 
 
-class _Faults(logging.Handler):
-    """JAX only logs why a plugin did not load, or why a back end that may fail quietly did."""
-
-    def __init__(self) -> None:
-        super().__init__()
-        self.causes: list[str] = []
-
-    def emit(self, record: logging.LogRecord) -> None:
-        text, error = record.getMessage(), record.exc_info and record.exc_info[1]
-        if error or re.search(r"plugin configuration error|initialize backend '(cuda|rocm)'", text):
-            self.causes.append(f"{type(error).__name__}: {error}" if error else text)
-        elif record.levelno >= logging.WARNING:
-            logging.getLogger("jax").handle(record)
-
-
-@cache
-def _gpus() -> tuple[list["jax.Device"], str]:
-    """Start JAX's back ends. Gives the GPUs, and the cause if a plugin is installed and failed."""
-    import jax
-
-    log, faults = logging.getLogger("jax._src.xla_bridge"), _Faults()
-    level, passed_on = log.level, log.propagate
-    log.addHandler(faults)
-    log.setLevel(logging.INFO)
-    log.propagate = False
-    try:
-        jax.devices()
-    except RuntimeError as error:
-        faults.causes.append(str(error))
-        # JAX is of no use in this process until it stops asking for that back end.
-        jax.config.update("jax_platforms", "cpu")
-    finally:
-        log.removeHandler(faults)
-        log.setLevel(level)
-        log.propagate = passed_on
-    with suppress(RuntimeError):
-        return jax.local_devices(backend="gpu"), ""
-    return [], " ".join("; ".join(faults.causes).split())
+def _own_cache() -> Path:
+    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxrv"
 
 
 def keep_compiled_kernels() -> None:
@@ -219,41 +188,45 @@ def keep_compiled_kernels() -> None:
     from jax.experimental.compilation_cache.compilation_cache import reset_cache
 
     if jax.config.values["jax_compilation_cache_dir"] is None:
-        cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxrv"
-        jax.config.update("jax_compilation_cache_dir", str(cache))
+        jax.config.update("jax_compilation_cache_dir", str(_own_cache()))
         reset_cache()  # JAX decides at its first compilation whether there is a cache
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
-    _discard_damaged_kernels()
 
 
-@cache
-def _discard_damaged_kernels() -> None:
-    """JAX never replaces an entry that a full disk or a kill has cut short, and compiles it on every run.
+def discard_damaged_kernel(warning: str) -> bool:
+    """If this is JAX's warning of an unreadable entry in jaxrv's own cache, remove it, and say so.
 
-    It has no public hook for that, so a version without this function is left as it is.
+    JAX compiles such a kernel afresh, but never replaces the entry that a full disk or a kill has cut short.
+    The warning names only the function, so its entries for other shapes go too.
     """
+    if not (named := re.match(r"Error reading persistent compilation cache entry for '(\w+)'", warning)):
+        return False
     import jax
-    from jax._src import compilation_cache
 
-    if (read := getattr(compilation_cache, "get_executable_and_time", None)) is None:
-        return
-
-    def read_or_discard(key: str, *arguments: Any, **options: Any) -> Any:
-        try:
-            return read(key, *arguments, **options)
-        except Exception:
-            for entry in Path(jax.config.values["jax_compilation_cache_dir"]).glob(f"{glob.escape(key)}-*"):
-                entry.unlink(missing_ok=True)
-            return None, None
-
-    compilation_cache.get_executable_and_time = read_or_discard  # type: ignore[assignment]
+    if jax.config.values["jax_compilation_cache_dir"] != str(_own_cache()):
+        return False
+    try:
+        for entry in _own_cache().glob(f"{named[1]}-*"):
+            entry.unlink(missing_ok=True)
+    except OSError:
+        return False
+    return True
 
 
 def compiler_options(device: "jax.Device") -> dict[str, Any] | None:
     """For samplers."""
     from jaxrv_kernels.arrays import cpu_options
 
-    return cpu_options(**_CPU_OPTIONS) if device.platform == "cpu" else None
+    return cpu_options(**{"cpu": _CPU_OPTIONS, "gpu": _GPU_OPTIONS}.get(device.platform, {}))
+
+
+@cache
+def compiled_for_sampler(
+    function: Callable[..., Any], device: "jax.Device", static_argnums: tuple[int, ...] = ()
+) -> Callable[..., Any]:
+    import jax
+
+    return jax.jit(function, static_argnums=static_argnums, compiler_options=compiler_options(device))
 
 
 def memory_shortage(error: BaseException) -> str | None:

@@ -9,11 +9,11 @@ import sys
 import warnings
 from argparse import ArgumentParser
 from collections.abc import Sequence
-from contextlib import suppress
 from functools import partial
 from importlib import import_module
 from typing import Any
 
+from jaxrv.backends import memory_on_demand
 from jaxrv.data.names import printable
 from jaxrv.errors import InputError, JaxrvWarning
 from jaxrv.io.atomic import SCRATCH, discard
@@ -43,7 +43,6 @@ _FOR_FIGURES = {
     "predict": [],
     "orbit": ["jaxrv.plots.orbit_posterior"],
 }
-_MALLOC = {-8: 1, -4: 0, -1: 2**29}  # M_ARENA_MAX, M_MMAP_MAX and M_TRIM_THRESHOLD
 
 
 class _Parser(ArgumentParser):
@@ -59,7 +58,9 @@ def _show_warning(shown: list[str], message: Warning | str, *_: Any, **__: Any) 
     """Each warning once, on a line of its own even under a progress bar."""
     from tqdm import tqdm
 
-    if str(message) not in shown:
+    from jaxrv.compute import discard_damaged_kernel
+
+    if not discard_damaged_kernel(str(message)) and str(message) not in shown:
         shown.append(str(message))
         tqdm.write(f"jaxrv: warning: {printable(str(message))}", file=sys.stderr)
 
@@ -73,15 +74,8 @@ def _stop(number: int, _: Any) -> None:
         os._exit(128 + number)
 
 
-def _tune_process(command: str) -> None:
-    """Settings that a library must leave alone, and that save a tenth or more of a command's time."""
-    import ctypes
-
-    # glibc would return each large array to the system, and the next one's pages be mapped anew.
-    with suppress(AttributeError, OSError, TypeError):
-        for option, value in _MALLOC.items():
-            ctypes.CDLL(None).mallopt(option, value)
-    # Imports make many objects and no garbage.
+def _import_libraries(command: str) -> None:
+    """Imports make many objects and no garbage, so the collector is kept from scanning them, now or later."""
     gc.disable()
     for module in _LIBRARIES.get(command, ["workflow.commands"]):
         import_module(f"jaxrv.{module}")
@@ -110,7 +104,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
         start_helpers(_FOR_FIGURES.get(words[0], ["jaxrv.plots.detection"]))
     if argv is None:
-        _tune_process(words[0])
+        _import_libraries(words[0])
     return _run(args, words)
 
 
@@ -121,7 +115,7 @@ def _run(args: Any, words: Sequence[str]) -> int:
 
     shown: list[str] = []
     try:
-        with warnings.catch_warnings(), typed_as(["jaxrv", *words]):
+        with warnings.catch_warnings(), typed_as(["jaxrv", *words]), memory_on_demand():
             warnings.showwarning = partial(_show_warning, shown)
             warnings.simplefilter("always", JaxrvWarning)
             printout = args.run(args)

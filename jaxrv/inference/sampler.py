@@ -9,7 +9,6 @@ good mixture.
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from functools import cache
 from typing import Any, NamedTuple
 
 import jax
@@ -19,7 +18,7 @@ from numpyro.infer.util import ParamInfo
 from scipy import optimize, stats
 from scipy.special import logsumexp, softmax
 
-from jaxrv.compute import compiler_options
+from jaxrv.compute import compiled_for_sampler
 from jaxrv.inference.joint import Posterior
 from jaxrv_kernels.arrays import Array
 from jaxrv_kernels.flux import SharedFlux
@@ -32,14 +31,9 @@ _ROUNDS, _LEAST_SHARE = (128, 128, 256), 0.04
 _FARTHEST_PEAK = 12.0  # in log evidence, below the highest
 
 
-@cache
-def _jitted(function: Callable[..., Any], device: jax.Device) -> Callable[..., Any]:
-    return jax.jit(function, compiler_options=compiler_options(device))
-
-
 def run(function: Callable[..., Any], posterior: Posterior, *arguments: Any) -> Any:
     """Compiled, on the posterior's device."""
-    return _jitted(function, posterior.gain.device)(posterior, *arguments)
+    return compiled_for_sampler(function, posterior.gain.device)(posterior, *arguments)
 
 
 _value_and_slope = jax.value_and_grad(Posterior.__call__, 1, has_aux=True)

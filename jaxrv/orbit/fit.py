@@ -102,8 +102,6 @@ def fitting_without_rvs(
         with held_warnings():
             return _fit(model, chosen, compute, bar, no_rvs=True)
 
-    with held_warnings():
-        compute.devices()  # two threads must not start the back ends at once, or a plugin's fault is lost
     bar = _Unseen()
     with ThreadPoolExecutor(1) as pool:
         try:

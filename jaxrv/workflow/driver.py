@@ -7,6 +7,7 @@ from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
+from jaxrv.backends import memory_on_demand
 from jaxrv.compute import Compute
 from jaxrv.errors import FileError, warn
 from jaxrv.progress import progress_bar
@@ -56,9 +57,9 @@ class Driver:
         """Fail now, rather than after the first exposure, if the hardware or the folder will not do."""
         if self._clustered:
             check_cluster(self.settings.workers, self.compute)
-        else:
+        if not self._clustered or self.compute.device == "cpu":
             self.compute.devices()
-        with claim(self.out), self.figures, self._cleanup:
+        with memory_on_demand(), claim(self.out), self.figures, self._cleanup:
             yield self
 
     @cached_property
@@ -68,7 +69,9 @@ class Driver:
     @property
     def here(self) -> Compute:
         """The hardware for what runs in this process, which may have no GPU if a cluster does the rest."""
-        return Compute() if self.settings.scheduler else self.compute
+        if self.settings.scheduler is None:
+            return self.compute
+        return Compute(device="cpu" if self.compute.device == "cpu" else "auto")
 
     @property
     def causes(self) -> dict[str, str]:

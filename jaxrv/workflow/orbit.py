@@ -77,7 +77,8 @@ def run_orbit(
 
     check(_result_files(out := Path(out)), files_read(table.name.split(" + ")), plots=plots)
     sampling: dict[str, Any] = {"ess": ess, "max_steps": max_steps, "walkers": walkers, "seed": seed}
-    whole, compute = OrbitModel(table, **options), compute or Compute()
+    with (compute := compute or Compute()).scope():  # The priors' arrays would start every back end.
+        whole = OrbitModel(table, **options)
     compared = plots and table.velocities and {row.planet for row in table.positions} == set(table.planets)
     with (
         claim(out),

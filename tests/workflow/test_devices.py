@@ -1,14 +1,18 @@
 """Faults of GPU nodes, with stand-ins for the back end."""
 
 import os
+import re
 import subprocess
 import sys
+from types import SimpleNamespace
 
 import jax
 import pytest
 
 import jaxrv
+from jaxrv.compute import compiler_options
 from jaxrv.search import tile
+from jaxrv_kernels.arrays import cpu_options
 
 PLUGINS = {
     "while loading": 'def initialize():\n    raise RuntimeError("cuInit failed: driver too old")',
@@ -24,21 +28,44 @@ ASK = """
 import warnings, jax, jaxrv
 with warnings.catch_warnings(record=True) as heard:
     print(jaxrv.Compute(device="cpu").describe(), len(heard), jax.numpy.ones(2).sum())
+    try:
+        jaxrv.Compute(device="gpu").devices()
+    except jaxrv.InputError as error:
+        print(error)
     print(jaxrv.Compute().describe(), *(each.message for each in heard))
-try:
-    jaxrv.Compute(device="gpu").devices()
-except jaxrv.InputError as error:
-    print(error)
+"""
+# It notes how each process would start a GPU, and then starts none.
+WATCHER = """
+import os
+from jax.extend.backend import register_backend_factory
+def start():
+    names = "XLA_PYTHON_CLIENT_PREALLOCATE", "XLA_CLIENT_MEM_FRACTION"
+    with open(os.environ["STARTS"], "a") as log:
+        print(*map(os.environ.get, names), file=log)
+    raise RuntimeError("only a stand-in")
+def initialize():
+    register_backend_factory("stand_in", start, priority=500, fail_quietly=True)
 """
 COMPILE = """
-import jax, jaxrv.compute
+import warnings, jax, jaxrv.compute
 jaxrv.compute.keep_compiled_kernels()
-print(jax.jit(lambda x: 2 * x + 1)(20))
+with warnings.catch_warnings(record=True) as heard:
+    print(jax.jit(lambda x: 2 * x + 1)(20), len(heard))
+"""
+COMPILE_IN_A_COMMAND = """
+import jax, jaxrv, jaxrv.compute
+from jaxrv.cli.main import main
+def inspect_file(file):
+    print(jax.jit(lambda x: 2 * x + 1)(20))
+    raise SystemExit
+jaxrv.compute.keep_compiled_kernels()
+jaxrv.inspect_file = inspect_file
+main(["inspect", "any"])
 """
 
 
 def python(script, **environment):
-    clean = {name: value for name, value in os.environ.items() if not name.startswith("JAX_")}
+    clean = {name: value for name, value in os.environ.items() if not re.match("JAX_|XLA_.*CLIENT", name)}
     run = subprocess.run(
         [sys.executable, "-c", script], env=clean | environment, capture_output=True, text=True
     )
@@ -46,21 +73,93 @@ def python(script, **environment):
     return run.stdout.splitlines()
 
 
+def with_plugin(folder, source):
+    """The environment in which JAX finds it."""
+    (folder / "jax_plugins").mkdir()
+    (folder / "jax_plugins" / "stand_in.py").write_text(source)
+    return {"PYTHONPATH": os.pathsep.join(filter(None, [str(folder), os.environ.get("PYTHONPATH")]))}
+
+
+@pytest.fixture
+def gpu_starts(tmp_path):
+    """Runs a script; gives the preallocation and memory fraction of every start of a GPU, and its output."""
+    log = tmp_path / "starts"
+    watched = with_plugin(tmp_path, WATCHER) | {"STARTS": str(log), "CUDA_VISIBLE_DEVICES": "0"}
+    watched["JAX_COMPILATION_CACHE_DIR"] = os.environ["JAX_COMPILATION_CACHE_DIR"]
+
+    def run(script, **environment):
+        log.write_text("")
+        output = python(script, **watched | environment)
+        return sorted(log.read_text().splitlines()), output
+
+    return run
+
+
 @pytest.mark.parametrize("when", PLUGINS)
 def test_a_plugin_that_fails_is_reported_and_the_cpu_still_works(tmp_path, when):
-    (tmp_path / "jax_plugins").mkdir()
-    (tmp_path / "jax_plugins" / "stand_in.py").write_text(PLUGINS[when])
-    cpu, auto, gpu = python(ASK, PYTHONPATH=str(tmp_path))
+    cpu, gpu, auto = python(ASK, **with_plugin(tmp_path, PLUGINS[when]))
     assert cpu == "1 × cpu, float64 0 2.0"
     assert auto.startswith("1 × cpu") and "driver too old" in auto and "driver too old" in gpu
 
 
-def test_a_damaged_compilation_cache_heals(tmp_path):
-    assert python(COMPILE, XDG_CACHE_HOME=str(tmp_path)) == ["41"]
+def test_a_gpu_gives_memory_on_demand_unless_the_user_chose(gpu_starts):
+    script = "import os, jaxrv; old = dict(os.environ); jaxrv.Compute().devices(); "
+    script += "print([name for name in os.environ.keys() - old if name.startswith('XLA')])"
+    assert gpu_starts(script) == (["false None"], ["[]"])
+    chosen = {"XLA_PYTHON_CLIENT_PREALLOCATE": "true", "XLA_CLIENT_MEM_FRACTION": "0.2"}
+    assert gpu_starts(script, **chosen) == (["true 0.2"], ["[]"])
+
+
+def test_after_the_cpu_alone_only_a_request_starts_the_gpu(gpu_starts):
+    script = """
+import contextlib, os, warnings, jax, jaxrv
+with jaxrv.Compute(device="cpu").scope():
+    ones = jax.numpy.ones(2, "float32")
+with warnings.catch_warnings(record=True) as heard:
+    jaxrv.Compute().devices()
+print(os.path.getsize(os.environ["STARTS"]), jax.config.jax_platforms, *(note.message for note in heard))
+with contextlib.suppress(jaxrv.InputError):
+    jaxrv.Compute(device="gpu").devices()
+print(ones.sum())
+"""
+    starts, (before, after) = gpu_starts(script)
+    assert before.startswith("0 None the CPU is used") and starts == ["false None"] and after == "2.0"
+
+
+@pytest.mark.parametrize(
+    ("device", "workers", "expected"),
+    [("cpu", 1, []), ("auto", 2, ["false 0.3750", "false 0.3750", "false None"])],
+)
+def test_the_caller_and_its_workers_share_a_gpu_or_leave_it(
+    night, gpu_starts, tmp_path, device, workers, expected
+):
+    files, truth = night
+    settings = {name: str(getattr(files, name)) for name in ("template", "star", "transmission")}
+    settings |= {"star_rv": truth.star_rv, "psf_fwhm": truth.psf_fwhm, "workers": workers, "plots": False}
+    cubes, compute = list(map(str, files.science[:2])), f"jaxrv.Compute(device={device!r})"
+    call = f"jaxrv.stack_files({cubes}, {str(tmp_path / 'out')!r}, compute={compute}, **{settings})"
+    quiet = "warnings.filterwarnings('ignore', '.*zero point is unmeasured')"
+    assert gpu_starts(f"import warnings, jaxrv; {quiet}; print({call}[0].detected)") == (expected, ["True"])
+
+
+def test_an_option_that_xla_lacks_is_dropped_alone():
+    known = {"xla_backend_optimization_level": 1}
+    assert cpu_options(**known, xla_no_such_option=True) == known
+    assert cpu_options(xla_no_such_option=True) is None
+
+
+def test_samplers_do_not_autotune_on_a_gpu():
+    options = compiler_options(SimpleNamespace(platform="gpu"))
+    assert options == {"xla_gpu_autotune_level": 0, "xla_gpu_enable_triton_gemm": False}
+
+
+def test_a_damaged_compilation_cache_gives_the_right_result_and_a_command_heals_it(tmp_path):
+    assert python(COMPILE, XDG_CACHE_HOME=str(tmp_path)) == ["41 0"]
     (entry,) = (tmp_path / "jaxrv").iterdir()
     size = entry.stat().st_size
     os.truncate(entry, size // 2)
-    assert python(COMPILE, XDG_CACHE_HOME=str(tmp_path)) == ["41"]
+    assert python(COMPILE, XDG_CACHE_HOME=str(tmp_path)) == ["41 1"]
+    assert python(COMPILE_IN_A_COMMAND, XDG_CACHE_HOME=str(tmp_path)) == ["41"]
     assert entry.stat().st_size > 0.9 * size
 
 

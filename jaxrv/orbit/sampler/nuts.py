@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 from numpyro.infer.hmc import hmc
 
+from jaxrv.compute import compiled_for_sampler
 from jaxrv.orbit.sampler import charts
 from jaxrv.orbit.sampler.ensemble import Ensemble
 from jaxrv.orbit.sampler.mixture import moments
@@ -62,8 +63,7 @@ def _trajectory(chart: int, whitening: _Whitening, values: Array, state: Any) ->
     return jnp.where(refused, values, walkers.values)[:, 0], state
 
 
-@partial(jax.jit, static_argnums=0)
-def trajectories(chart: int, whitening: _Whitening, values: Array, states: Any) -> tuple[Array, Any]:
+def _trajectories(chart: int, whitening: _Whitening, values: Array, states: Any) -> tuple[Array, Any]:
     """One for each chain, side by side."""
     return jax.vmap(partial(_trajectory, chart, whitening), (-1, 0), (-1, 0))(values, states)
 
@@ -103,6 +103,7 @@ class Nuts:
 
     def advance(self, count: int) -> Walkers:
         ensemble, draws = self._ensemble, []
+        trajectories = compiled_for_sampler(_trajectories, ensemble.stepper.device, (0,))
         for _ in range(count):
             values, self._states = trajectories(
                 self._chart, self._whitening, self._walkers.values, self._states

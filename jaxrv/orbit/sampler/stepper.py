@@ -10,7 +10,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from numpyro.distributions import Distribution
 
-from jaxrv.compute import compiler_options
+from jaxrv.compute import compiled_for_sampler
 from jaxrv.orbit.sampler.step import LEAPS, STEPS, Guide, Moves, Trail, run
 from jaxrv.orbit.sampler.target import Target, Walkers
 
@@ -37,7 +37,7 @@ def _on_leaves(function: Callable[..., Any], structure: Any, leaves: list[Any], 
 @cache
 def _compiled(function: Callable[..., Any], device: jax.Device) -> Callable[..., Any]:
     """``function(target, ...)`` under jit, taking a flattened target: flattening would outlast a step."""
-    return jax.jit(partial(_on_leaves, function), static_argnums=0, compiler_options=compiler_options(device))
+    return compiled_for_sampler(partial(_on_leaves, function), device, (0,))
 
 
 def _aligned(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
