@@ -31,17 +31,23 @@ html_title = f"jaxrv {release}"
 html_copy_source = False
 
 
+def _from_root(name: str) -> str:
+    """A file of the repository's root, with its links as seen from this folder."""
+    text = (HERE.parent / name).read_text(encoding="utf-8")
+    return text.replace("](", "](../").replace("](../docs/", "](").replace("](../#", "](#")
+
+
 def _fill(_: Sphinx, page: str, source: list[str]) -> None:
-    """The README is the front page, and each page of the reference gains what is generated for it."""
+    """The README and the changelog become pages, and the reference gains what is generated for it."""
     from generated import PAGES
 
     if page == "index":
-        readme = (HERE.parent / "README.md").read_text(encoding="utf-8")
-        front = readme.replace("](", "](../").replace("](../docs/", "](").replace("](../#", "](#")
-        source[0] = front + source[0][source[0].index("\n```{toctree}") :]
+        source[0] = _from_root("README.md") + source[0][source[0].index("\n```{toctree}") :]
+    elif page == "changelog":
+        source[0] = _from_root("CHANGELOG.md")
     elif page in PAGES:
         source[0] += "\n" + "\n".join(PAGES[page]())
-    source[0] = source[0].replace("../README.md", "index.md")
+    source[0] = source[0].replace("../README.md", "index.md").replace("../CHANGELOG.md", "changelog.md")
 
 
 def setup(app: Sphinx) -> None:

@@ -177,7 +177,7 @@ def _anchors(page):
     return {re.sub(r"[^\w\- ]", "", heading.lower()).replace(" ", "-") for heading in headings}
 
 
-@pytest.mark.parametrize("page", PAGES, ids=_name)
+@pytest.mark.parametrize("page", [*PAGES, ROOT / "CHANGELOG.md"], ids=_name)
 def test_links_lead_somewhere(page):
     for link in re.findall(r"]\((?!https://)([^)\s]+)", re.sub(r"`[^`]*`", "", _prose(page))):
         file, _, anchor = link.partition("#")
@@ -188,7 +188,8 @@ def test_links_lead_somewhere(page):
 
 def test_the_readme_links_to_every_page():
     linked = {ROOT / link for link in re.findall(r"]\((docs/[^)#]+\.md)", _prose(README))}
-    assert set(PAGES) - linked == {README, DOCS / "index.md", DOCS / "reference" / "examples.md"}
+    unlisted = {DOCS / name for name in ("index.md", "changelog.md", "reference/examples.md")}
+    assert set(PAGES) - linked == {README, *unlisted} and "](CHANGELOG.md)" in _prose(README)
 
 
 @pytest.fixture(scope="module")
