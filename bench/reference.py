@@ -1,18 +1,18 @@
 """The paper's method in plain NumPy and LAPACK: the whole matrix M, at one position and RV at a time.
 
-It is what the structured kernel is checked and timed against. From jaxrv it takes the cleaned
-pixels and the broadened spectra. The filter (by FFT), noise model, PSF, starlight columns and fit
-are its own, with each spaxel's exact wavelength offset and no interpolation between RVs.
+It is what the engine is checked and timed against. From jaxrv it takes the cleaned
+pixels, the floor of their noise and the broadened spectra. The filter (by FFT), noise model, PSF, starlight
+columns and fit are its own, with each spaxel's exact wavelength offset and no interpolation between RVs.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import erf
 
 from jaxrv import Spectrum
-from jaxrv.model.prepare import Exposure
-from jaxrv.processing.noise import variance_floor
+from jaxrv.model.optics import Sizes
+from jaxrv.search.search import FittedQuery
 from jaxrv_kernels.doppler import log_shift
 
 
@@ -38,21 +38,29 @@ class Point:
 class DenseStamp:
     """The parts of the paper's problem around spaxel (x, y) that do not depend on RV."""
 
-    def __init__(self, exposure: Exposure, x: int, y: int) -> None:
-        patch, self.model, self.correction = exposure.patches[0], exposure.model, exposure.correction
-        self.band, cutoff, half = patch.band, self.model.cutoff, self.model.stamp // 2
-        xs, ys = np.indices(patch.live.shape)
-        self.x, self.y = members = np.nonzero((abs(xs - x) <= half) & (abs(ys - y) <= half) & patch.live)
-        self.centre, self.views = (x, y), self.band.views_at(*members)
+    def __init__(self, fit: FittedQuery, x: int, y: int) -> None:
+        exposure, (optics,) = fit.query.exposure, fit.query.optics[0]
+        self.model, self.correction, (self.band,) = exposure.model, exposure.correction, exposure.bands
+        cutoff, half, (xs, ys) = self.model.cutoff, self.model.stamp // 2, np.indices(exposure.live.shape)
+        rows = np.flatnonzero((abs(xs - x) <= half) & (abs(ys - y) <= half) & exposure.live)
+        self.x, self.y = members = np.unravel_index(rows, exposure.live.shape)
+        offset, sigma = self.band.states.at(*members)
+        seen = replace(self.band.seen, wavelength=self.band.true - offset, sigma=sigma)
+        sizes = Sizes(
+            optics.grid.size, 2 * len(optics.spectrograph.blur) - 2, optics.spectrograph.index.shape[1]
+        )
+        self.centre, self.optics, self.spectrograph = (
+            (x, y),
+            optics,
+            seen.spectrograph(optics.grid, sizes, None),
+        )
         self.transmission = (
             self.band.states.series[members] @ self.band.states.to_series @ self.band.transmission
         )
-        flux, self.good = patch.flux[members].astype(float), patch.good[members]
-        continuum, floor = (
-            lowpass(flux, cutoff),
-            variance_floor(patch.flux, patch.good, None, self.band.modes),
-        )
-        self.sigma = np.sqrt(np.maximum(abs(continuum), floor[members][:, None]))
+        flux = np.asarray(fit.field.fitted.flux)[rows].astype(float)
+        weight = np.asarray(fit.field.fitted.precision.bands)[rows, 0]
+        self.good, continuum, floor = weight > 0, lowpass(flux, cutoff), 1 / weight.max(axis=1, keepdims=True)
+        self.sigma = np.sqrt(np.maximum(abs(continuum), floor))
         self.data = ((flux - continuum) / self.sigma)[self.good]
 
         star = self.transmission * self._recorded(self.model.star, self.model.star_rv)
@@ -64,12 +72,8 @@ class DenseStamp:
 
     def _recorded(self, spectrum: Spectrum, rv: float) -> np.ndarray:
         """(spaxels, channels)."""
-        optics = self.band.optics(1.2 * abs(rv) + 100)
-        transform, shift = (
-            self.band.transform(spectrum, optics, 0.0),
-            log_shift(np.array([rv]), self.correction),
-        )
-        return optics.spectrograph.observe(transform, shift, self.views)[:, 0]
+        transform = self.band.transform(spectrum, self.optics, 0.0)
+        return self.spectrograph.observe(transform, log_shift(np.array([rv]), self.correction))[:, 0]
 
     def psf(self, x: float, y: float) -> np.ndarray:
         """(spaxels, channels) for a planet at (x, y)."""

@@ -1,6 +1,6 @@
-"""Whole commands and the paper's kernel, against the first release (commit 2731a7e) on the same files.
+"""Whole commands against an earlier release, by default 0.2, on the same files.
 
-    python bench/release.py [calibrate] [cubes] [orbit] [kernel] [host] [--rounds 3] [--keep FOLDER]
+    python bench/release.py [calibrate] [cubes] [orbit] [--baseline COMMIT] [--rounds 3] [--keep FOLDER]
 
 It needs a git checkout, and no input. The two versions take turns, and each figure is a median over the
 rounds. Each version makes its own calibration, and has its own compilation cache.
@@ -24,47 +24,14 @@ import jaxrv
 from speed import FINE, UNIT, row, staircase
 
 ROOT = Path(__file__).parents[1]
-CUBES = 9
+BASELINE, CUBES = "5001e74", 12
 FLOOR = "import jax, astropy.io.fits; (jax.numpy.ones(3) + 1).block_until_ready()"
-# Both versions' own benchmarks have these names. The model is the release's: offsets and a Gaussian PSF.
-KERNEL = """
-import json, jax, numpy as np, jaxrv, speed
-jax.config.update("jax_enable_x64", True)
-night = jaxrv.simulate_night(exposures=1, skies=0, standards=0)
-x, y = np.indices((19, 64))
-own, live = night.science[0], ((y < 16 * (x + 1)) & (y >= 16 * (x - 15)))[..., None]
-cube = jaxrv.Cube(own.wavelength, own.flux, good=own.good & live, observation=own.observation)
-model = jaxrv.Model(
-    template=night.template, transmission=night.transmission, star=night.star, star_rv=night.truth.star_rv,
-    calibration=jaxrv.Calibration(wavelength=cube.wavelength, offset=night.truth.offset), psf_fwhm=2.4,
-    **({"paper": True} if hasattr(jaxrv.Model, "paper") else {}),
-)
-exposure, compute, times = speed.prepare(cube, model), jaxrv.Compute(device="cpu"), []
-for rv, repeats in (speed.FINE, 21), (np.arange(-3000.0, 3001, 2), 3):
-    speed.kernel(exposure, rv, compute)
-    times.append(speed.median_time(lambda: speed.kernel(exposure, rv, compute), repeats))
-print(json.dumps(times))
-"""
-# One job after another on one core, so that all the time outside the compiled kernels is the host's.
-HOST = """
-import os, time
-os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
-import equinox, jax
-from jaxrv.workflow import driver
-inside, jit = [0.0], equinox.filter_jit
-def timed(function, **options):
-    compiled = jit(function, **options)
-    def call(*arguments, **keywords):
-        start = time.process_time()
-        result = jax.block_until_ready(compiled(*arguments, **keywords))
-        inside[0] += time.process_time() - start
-        return result
-    return call
-equinox.filter_jit = timed
-driver.run_here = lambda jobs, compute: (j.load(compute).compute(compute).store() for j in jobs)
-from jaxrv.cli.main import main
-main()
-print(time.process_time() - inside[0], inside[0])
+# Through a small parent, since a child's peak memory starts from that of the process that made it.
+PEAK = """
+import resource, subprocess, sys
+subprocess.run([sys.executable, "-m", "jaxrv", *sys.argv[1:]], check=True, stdout=subprocess.DEVNULL)
+unit = 1 if sys.platform == "darwin" else 1024
+print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss * unit / 1e9)
 """
 
 
@@ -75,6 +42,7 @@ class Version:
 
     def python(self, *words: object) -> tuple[float, str]:
         """The seconds that it took, and what it printed."""
+        self.home.mkdir(exist_ok=True)
         paths = os.pathsep.join(str(self.source / own) for own in ("", "kernels", "bench"))
         plain = {key: value for key, value in os.environ.items() if not key.startswith("JAX_")}
         environment, start = plain | {"PYTHONPATH": paths, "XDG_CACHE_HOME": str(self.cache)}, time.time()
@@ -94,8 +62,20 @@ class Version:
         return self.home / "cache"
 
 
-def write_night(folder: Path) -> None:
-    night = jaxrv.simulate_night(exposures=CUBES, flaws=True)
+def checked_out(baseline: str, folder: Path) -> Version | None:
+    """A commit, or a folder that holds a release's source; None if it is neither."""
+    if Path(baseline, "jaxrv").is_dir():
+        return Version(Path(baseline).resolve(), folder / "baseline")
+    archive = subprocess.run(["git", "archive", baseline], cwd=ROOT, capture_output=True)
+    if archive.returncode:
+        return None
+    (source := folder / "source").mkdir()
+    subprocess.run(["tar", "-x", "-C", source], input=archive.stdout, check=True)
+    return Version(source, folder / "baseline")
+
+
+def write_night(folder: Path, cubes: int = CUBES) -> None:
+    night = jaxrv.simulate_night(exposures=cubes, flaws=True)
     jaxrv.write_night(staircase(night), folder)
     jaxrv.write_orbit_table(jaxrv.hr8799_table(), folder / "hr8799.csv")
 
@@ -121,13 +101,19 @@ def inputs(own: Version, night: Path) -> tuple[list[Path], list[object]]:
 
 def cubes(own: Version, night: Path) -> dict[str, float]:
     files, flags = inputs(own, night)
-    cold = own.jaxrv("detect", files[0], *flags, cold=True)
-    times = {"One cube with figures, cache warm": (one := own.jaxrv("detect", files[0], *flags))}
-    times["What a cold cache adds"] = cold - one
-    cases = {"with figures": [], "without figures": ["--no-plots"]}
-    for name, more in cases.items():
-        one = own.jaxrv("detect", files[0], *flags, *more) if more else one
+    times = {}
+    for name, more in {"with figures": [], "without figures": ["--no-plots"]}.items():
+        times[f"One cube {name}, cache empty"] = own.jaxrv("detect", files[0], *flags, *more, cold=True)
+        times[f"One cube {name}, cache warm"] = one = own.jaxrv("detect", files[0], *flags, *more)
+        shutil.rmtree(own.home / "out")
+        times[f"Peak GB of {CUBES} cubes {name}"] = float(
+            own.python("-c", PEAK, "detect", *files, *flags, *more)[1]
+        )
         times[f"Each further cube, {name}"] = (own.jaxrv("detect", *files, *flags, *more) - one) / (CUBES - 1)
+    one, many = [
+        own.jaxrv("detect", *some, *flags, "--no-plots", "--paper") for some in (files[:1], files[:1], files)
+    ][1:]
+    times["Each further cube, with --paper"] = (many - one) / (CUBES - 1)
     return times | {"Importing JAX and FITS, and one operation": own.python("-c", FLOOR)[0]}
 
 
@@ -140,36 +126,15 @@ def orbit(own: Version, night: Path) -> dict[str, float]:
     }
 
 
-def kernel(own: Version, _: Path) -> dict[str, float]:
-    names = "The paper's warm kernel, 400 RVs", "The same over ±3,000 km/s in steps of 2"
-    return dict(zip(names, json.loads(own.python("-c", KERNEL)[1]), strict=True))
-
-
-def host(own: Version, night: Path) -> None:
-    files, flags = inputs(own, night)
-    cases = {"with the pattern": [], "without it": ["--no-fit-pattern"]}
-
-    def seconds(some: list[Path], more: list[str]) -> np.ndarray:
-        printed = own.python("-c", HOST, "detect", *some, *flags, *more, "--redo")[1]
-        return np.array(printed.split()[-2:], float)
-
-    one = min((seconds(files[:1], []) for _ in range(2)), key=sum)
-    for name, more in cases.items():
-        outside, inside = (seconds(files, more) - one) / (CUBES - 1)
-        row(
-            f"Each further cube {name}, on one core: the host; the kernels",
-            f"| {outside:.2f}; {inside:.2f} |",
-        )
-
-
 PARTS: dict[str, Callable[[Version, Path], dict[str, float]]] = {
-    part.__name__: part for part in (calibrate, cubes, orbit, kernel)
+    part.__name__: part for part in (calibrate, cubes, orbit)
 }
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=[*PARTS, "host"])
+    parser.add_argument("parts", nargs="*", default=list(PARTS))
+    parser.add_argument("--baseline", default=BASELINE)
     parser.add_argument("--rounds", type=int, default=3)
     parser.add_argument("--keep", type=Path, help="keep the simulated night here, for later runs")
     args = parser.parse_args()
@@ -178,21 +143,18 @@ def main() -> None:
         night = (args.keep or folder).resolve() / "night"
         if not (night / "hr8799.csv").exists():
             write_night(night)
-        versions = Version(folder / "source", folder / "release"), Version(ROOT, folder / "now")
-        for made in (versions[0].source, *(own.home for own in versions)):
-            made.mkdir()
-        archive = subprocess.check_output(["git", "archive", "2731a7e"], cwd=ROOT)
-        subprocess.run(["tar", "-x", "-C", versions[0].source], input=archive, check=True)
+        versions = (
+            checked_out(args.baseline, folder) or sys.exit(f"no such commit: {args.baseline}"),
+            Version(ROOT, folder / "now"),
+        )
         for own in versions:
             own.python("-m", "compileall", "-q", own.source / "jaxrv", own.source / "kernels")
-        print("| Seconds | Release | Now | Ratio |\n|---|---|---|---|")
-        for part in (part for part in args.parts if part != "host"):
+        print("| Seconds | Baseline | Now | Ratio |\n|---|---|---|---|")
+        for part in args.parts:
             rounds = [[PARTS[part](own, night) for own in versions] for _ in range(args.rounds)]
             for name in rounds[0][0]:
                 old, new = np.median([[own[name] for own in each] for each in rounds], axis=0)
                 row(name, f"{old:.3g} | {new:.3g} | {new / old:.2f}")
-        if "host" in args.parts:
-            host(versions[1], night)
 
 
 if __name__ == "__main__":

@@ -13,12 +13,12 @@ from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 
+import jax
 import numpy as np
 from matplotlib.figure import Figure
 
 import jaxrv
-from jaxrv.model.prepare import prepare
-from speed import UNIT, kernel, median_time, osiris_night
+from speed import UNIT, asked, fitted, kernel, median_time, osiris_night
 
 AXES, FACTORS = ("spaxels", "channels", "RVs", "templates", "exposures"), (1, 3, 10)
 COMPUTE = jaxrv.Compute(device="cpu", memory_gb=1.0)
@@ -43,7 +43,7 @@ def working_memory(work: Callable[[], list]) -> float:
     maps = work()
     done.set()
     watcher.join()
-    return max(samples) - samples[0] - sum(own.a.nbytes + own.b.nbytes for own in maps) / 1e9
+    return max(samples) - samples[0] - sum(values.nbytes for values in jax.tree.leaves(maps)) / 1e9
 
 
 def case(night: object, model: jaxrv.Model, axis: str, factor: int) -> tuple[Callable, Callable]:
@@ -57,10 +57,10 @@ def case(night: object, model: jaxrv.Model, axis: str, factor: int) -> tuple[Cal
     model = replace(model, calibration=jaxrv.Calibration(wavelength=wavelength, offset=offset))
     rv = UNIT / 100 * np.arange(-200 * times["RVs"], 200 * times["RVs"])
     templates = [(jaxrv.simulate_planet(1200 + 50 * n),) for n in range(times["templates"])]
-    exposure, repeats = prepare(cube, model), range(times["exposures"])
+    fit, repeats = fitted(asked(cube, model, rv, COMPUTE, templates), COMPUTE), range(times["exposures"])
 
     def kernels() -> list:
-        return [maps for _ in repeats for maps in kernel(exposure, rv, COMPUTE, templates)]
+        return [maps for _ in repeats for maps in jax.block_until_ready(kernel(fit, COMPUTE))]
 
     def whole() -> None:
         for _ in repeats:

@@ -1,4 +1,4 @@
-"""The structured kernel and the whole command, against the dense reference, on one simulated cube.
+"""The engine's stages and the whole command, against the dense reference, on one simulated cube.
 
 Usage: python bench/speed.py [--device gpu]. It needs no input, and prints a Markdown table.
 """
@@ -21,12 +21,11 @@ import numpy as np
 from scipy.ndimage import binary_erosion
 
 import jaxrv
-from jaxrv.model.prepare import Exposure, prepare
-from jaxrv.search.engine import Engine
-from jaxrv.search.evaluate import evaluate_exposure
-from jaxrv.search.layout import choose_layout
-from jaxrv.search.search import Search
-from jaxrv_kernels.grid import operations
+from jaxrv.model.prepare import prepare
+from jaxrv.search.detect import evidence_of
+from jaxrv.search.query import Query
+from jaxrv.search.search import FittedQuery, fit_fields, measured, query
+from jaxrv.settings.groups import SearchSettings
 from reference import DenseStamp
 from reference_night import calibrated
 
@@ -35,8 +34,6 @@ FINE = UNIT * np.arange(-200, 200) / 100
 # The paper's 200 coarse RVs, moved by half a fine step so that none repeats a fine one.
 ALL = np.union1d(FINE, UNIT * (np.arange(-100, 100) + 0.005))
 CUBES, POINTS, ROUNDS = 6, 60, 5
-# NVIDIA's data sheet for the A100 40 GB: float64 without tensor cores, memory, and PCIe 4.0 one way.
-A100_FLOPS, A100_BYTES, A100_LINK = 9.7e12, 1555e9, 32e9
 
 
 def median_time(work: Callable[[], object], repeats: int = 9) -> float:
@@ -48,63 +45,56 @@ def median_time(work: Callable[[], object], repeats: int = 9) -> float:
     return float(np.median(times))
 
 
-def fitted(cube: jaxrv.Cube, model: jaxrv.Model, compute: jaxrv.Compute) -> Exposure:
-    """With its field fitted and its sources found."""
+def asked(
+    cube: jaxrv.Cube, model: jaxrv.Model, rv: np.ndarray, compute: jaxrv.Compute, templates: Any = None
+) -> Query:
+    return query(prepare(cube, model), templates or [model.columns()], rv, SearchSettings(), compute)
+
+
+def fitted(question: Query, compute: jaxrv.Compute) -> FittedQuery:
+    """The first stage: cleaning, the field's fit and its sources."""
     with compute.scope():
-        return Search(prepare(cube, model), [model.columns()], FINE, Engine(compute), rescale=False).exposure
+        (fit,) = fit_fields([question], compute)
+    jax.block_until_ready(fit.field)
+    return fit
 
 
-def kernel(exposure: Exposure, rv: np.ndarray, compute: jaxrv.Compute, templates: list | None = None) -> list:
-    """From cleaned pixels and their noise on the host, to the evidence on the host."""
+def kernel(fit: FittedQuery, compute: jaxrv.Compute) -> list:
+    """The second stage: the maps, any probes, and the refined peaks, for each template."""
     with compute.scope():
-        return evaluate_exposure(exposure, templates or [exposure.model.columns()], rv, Engine(compute))
+        return [measured([fit], n, compute)[0] for n in range(len(fit.query.templates))]
 
 
-def counts(exposure: Exposure, rv: np.ndarray, compute: jaxrv.Compute) -> tuple[float, float, float]:
-    """Operations in the sums over wavelength; bytes moved on the device; bytes to and from the host."""
-    engine, (patch,) = Engine(compute), exposure.patches
-    plan = choose_layout(patch, [exposure.model.columns()], rv, exposure.correction, engine).plan
-    live, channels = int(patch.live.sum()), patch.band.length
-    flops = numbers = 0
-    for segment in plan.segments:
-        linear, square = segment.terms.widths(segment.shifts.size)
-        flops += operations(
-            segment.terms, segment.shifts.size, (live, *patch.bands.shape[2:]), patch.supports
-        )
-        numbers += 3 * live * channels + (2 * linear + square) * 2 * (channels + live)
-    maps = 2 * 8 * patch.live.size * rv.size
-    return flops, 8 * numbers + maps, 8 * live * channels + maps
-
-
-def worst_errors(exposure: Exposure, rv: np.ndarray, evidence: jaxrv.Evidence) -> np.ndarray:
+def worst_errors(search: FittedQuery, compute: jaxrv.Compute) -> np.ndarray:
     """In Δχ² over the map's peak and in the log-determinant, at the peak and at random live points."""
+    evidence, rv = evidence_of(kernel(search, compute)[0], search.query), search.query.rv
     rng, delta_chi2, log_det = np.random.default_rng(0), evidence.fit.delta_chi2, evidence.fit.log_det
-    spaxels = rng.permutation(np.argwhere(exposure.patches[0].live))[:POINTS]
+    spaxels = rng.permutation(np.argwhere(search.query.exposure.live))[:POINTS]
     errors = []
     for point in (
         np.unravel_index(delta_chi2.argmax(), delta_chi2.shape),
         *np.c_[spaxels, rng.integers(rv.size, size=POINTS)],
     ):
-        stamp, point = DenseStamp(exposure, *point[:2]), tuple(point)
+        stamp, point = DenseStamp(search, *point[:2]), tuple(point)
         fit = stamp.fit(stamp.planet(rv[point[2]]))
         errors.append([(delta_chi2[point] - fit.delta_chi2) / delta_chi2.max(), log_det[point] - fit.log_det])
     return np.abs(errors).max(axis=0)
 
 
-def dense_times(exposure: Exposure, rng: np.random.Generator) -> tuple[float, float]:
+def dense_times(search: FittedQuery, rng: np.random.Generator) -> tuple[float, float]:
     """Seconds a point for the paper's way, and for the best dense code.
 
     The first builds and solves the full 26-column matrix. The second is given its planet columns for
     nothing, and counts the smaller stamps at the edge.
     """
-    live = exposure.patches[0].live
+    live = search.query.exposure.live
     whole = np.argwhere(binary_erosion(live, np.ones((5, 5))))
 
     def reference() -> float:
-        stamp = DenseStamp(exposure, *rng.choice(whole))
+        stamp = DenseStamp(search, *rng.choice(whole))
         return stamp.fit(stamp.planet(rng.choice(FINE))).chi2
 
-    stamps = [DenseStamp(exposure, *spaxel) for spaxel in rng.choice(np.argwhere(live), 5)]
+    stamps = [DenseStamp(search, *spaxel) for spaxel in rng.choice(np.argwhere(live), 5)]
     pairs = [(stamp, np.concatenate([stamp.planet(rv) for rv in FINE[::8]])) for stamp in stamps]
     stamp, planets = pairs[0]
     assert np.isclose(stamp.scan(planets)[7], stamp.fit(planets[7:8]).delta_chi2, rtol=1e-6, atol=1e-6)
@@ -152,68 +142,38 @@ def row(name: str, value: str) -> None:
 
 
 def kernels(cube: jaxrv.Cube, model: jaxrv.Model, compute: jaxrv.Compute) -> None:
-    exposure, default = fitted(cube, replace(model, paper=True), compute), fitted(cube, model, compute)
-    plain = replace(
-        model.calibration, tilt=None, line_width=None, line_width_slope=None, transmission_width=None
-    )
-    cases = {
-        "fine": (exposure, FINE, compute),
-        "all": (exposure, ALL, compute),
-        "the paper's model in float32": (exposure, FINE, replace(compute, precision="float32")),
-        "**the default model**": (default, FINE, compute),
-        "the default model in float32": (default, FINE, replace(compute, precision="float32")),
-        "the default model without tilts and widths": (
-            fitted(cube, replace(model, calibration=plain), compute),
-            FINE,
-            compute,
-        ),
+    paper, single = replace(model, paper=True), replace(compute, precision="float32")
+    choices = {
+        "The paper's model, 400 RVs": (paper, FINE, compute),
+        "The paper's model, 600 RVs": (paper, ALL, compute),
+        "The paper's model in float32": (paper, FINE, single),
+        "**The default model**": (model, FINE, compute),
+        "The default model in float32": (model, FINE, single),
     }
-    first = {name: median_time(partial(kernel, *case), 1) for name, case in cases.items()}
-    square, rng = jax.device_put(np.ones((2048, 2048)), compute.devices()[0]), np.random.default_rng(0)
+    cases = {name: (fitted(asked(cube, *choice), choice[2]), choice[2]) for name, choice in choices.items()}
+    stages = [
+        stage
+        for fit, on in cases.values()
+        for stage in (partial(fitted, fit.query, on), partial(kernel, fit, on))
+    ]
+    first, rng = next(iter(cases.values()))[0], np.random.default_rng(0)
     # Everything is timed in turns, so that a machine whose speed drifts treats all alike.
     rounds = []
     for _ in range(ROUNDS):
-        dense = dense_times(exposure, rng)
+        dense = dense_times(first, rng)
         time.sleep(0.3)  # OpenBLAS's threads spin for a while
-        warm = [median_time(partial(kernel, *case), 3) for case in cases.values()]
-        rounds.append([*dense, median_time(lambda: square @ square, 3), *warm])
-    reference, best, product, *warm = np.median(rounds, axis=0)
-    seconds, rate, live = (
-        dict(zip(cases, warm, strict=True)),
-        2 * 2048**3 / product,
-        exposure.patches[0].live.sum(),
-    )
-    dense = np.array([reference, best]) * live
-
-    row("float64 matrix product, 2048 × 2048", f"{rate / 1e9:.0f} GFLOP/s")
-    row(
-        "Dense, a point: the paper's way; the best dense code",
-        f"{1e3 * reference:.1f} ms; {1e3 * best:.3f} ms",
-    )
-    for case, rv in ("fine", FINE), ("all", ALL):
-        name, errors = (
-            f"The paper's model, {rv.size} RVs:",
-            worst_errors(exposure, rv, kernel(*cases[case])[0]),
-        )
-        flops, moved, linked = counts(exposure, rv, compute)
-        estimate = max(flops / A100_FLOPS, moved / A100_BYTES)
-        row(f"{name} dense reference, scaled to {live} live spaxels", f"{dense[0] * rv.size:,.0f} s")
-        row(f"{name} **warm kernel, float64**", speedup(seconds[case], dense * rv.size))
-        row(f"{name} worst error in Δχ²/peak; log-determinant", f"{errors[0]:.1e}; {errors[1]:.1e}")
-        row(f"{name} planning and compiling", f"{first[case] - seconds[case]:.1f} s")
-        row(
-            f"{name} arithmetic; share of that rate",
-            f"{flops / 1e9:.1f} GFLOP; {flops / seconds[case] / rate:.0%}",
-        )
-        row(
-            f"{name} A100 roofline, an estimate ({moved / 1e9:.2f} GB moved); transfers",
-            f"{1e3 * estimate:.1f} ms; {1e3 * linked / A100_LINK:.1f} ms",
-        )
-    for name in list(cases)[2:]:
-        row(
-            f"400 RVs: {name}",
-            f"{seconds[name]:.3f} s, {seconds[name] / seconds['fine']:.1f} × the paper's in float64",
-        )
+        rounds.append([*dense, *(median_time(stage, 3) for stage in stages)])
+    dense, *seconds = np.median(rounds, axis=0).reshape(-1, 2)
+    row("Dense, a point: the paper's way; the best dense code", "{:.1f} ms; {:.3f} ms".format(*1e3 * dense))
+    for (name, (fit, on)), (field, maps) in zip(cases.items(), seconds, strict=True):
+        row(f"{name}: the field; the maps and peaks", f"{field:.3f} s; {maps:.3f} s")
+        if name.endswith("RVs"):
+            points = fit.query.exposure.live.sum() * fit.query.rv.size
+            row(f"{name}: against the dense codes", speedup(maps, dense * points))
+            row(
+                f"{name}: worst error in Δχ²/peak; log-determinant",
+                "{:.1e}; {:.1e}".format(*worst_errors(fit, on)),
+            )
 
 
 def speedup(seconds: float, dense: np.ndarray) -> str:

@@ -33,8 +33,6 @@ _CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_use_fusion_emitters": True,
     "xla_backend_optimization_level": 1,  # as fast, and sooner compiled
 }
-# Trying out kernels for each matrix product takes far longer than a whole fit would gain by it.
-_GPU_OPTIONS: dict[str, Any] = {"xla_gpu_autotune_level": 0, "xla_gpu_enable_triton_gemm": False}
 
 
 class _OneBlasThread:
@@ -73,7 +71,7 @@ class Compute(Settings):
     Pass one to ``detect`` and its kin to keep off a shared GPU, or to fit a small machine.
 
     Attributes:
-        device: "auto" takes GPUs when JAX finds any. Work is sharded over all visible devices.
+        device: "auto" takes GPUs when JAX finds any. A night's batches are shared out over all of them.
             "cpu" starts no GPU, if JAX has not started yet. The process then keeps to the CPU, until
             "gpu" is asked for.
         precision: Of the maps; peaks are refined in float64. JAX's x64 flag is neither read nor changed.
@@ -121,10 +119,22 @@ class Compute(Settings):
         """A context in which JAX has this precision and this kind of device, on this thread alone."""
         import jax
 
-        first = self.devices()[0]
-        placed = nullcontext() if first == jax.devices()[0] else jax.default_device(first)
+        devices = self.devices()
+        suits = (jax.default_device.value or jax.devices()[0]) in devices
+        placed = nullcontext() if suits else jax.default_device(devices[0])
         with jax.enable_x64(self.precision == "float64"), placed, ONE_BLAS_THREAD:
             yield
+
+    def put(self, arrays: Any) -> Any:
+        """On this thread's device, in this precision. Use it inside ``scope``."""
+        import jax
+        import numpy as np
+
+        def narrow(values: Any) -> Any:
+            values = np.asarray(values)
+            return values.astype(self.precision) if values.dtype == np.float64 else values
+
+        return jax.device_put(jax.tree.map(narrow, arrays))
 
     def describe(self) -> str:
         devices = self.devices()
@@ -171,13 +181,6 @@ def side_by_side(work: Callable[[Any], Any], items: Iterable[Any], threads: int 
     return results
 
 
-def on_accelerator() -> bool:
-    """Whether this thread's arrays go to anything but a CPU."""
-    import jax
-
-    return jax.device_put(False).device.platform != "cpu"
-
-
 def _own_cache() -> Path:
     return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxrv"
 
@@ -215,9 +218,9 @@ def discard_damaged_kernel(warning: str) -> bool:
 
 def compiler_options(device: "jax.Device") -> dict[str, Any] | None:
     """For samplers."""
-    from jaxrv_kernels.arrays import cpu_options
+    from jaxrv_kernels.arrays import GPU_OPTIONS, known_options
 
-    return cpu_options(**{"cpu": _CPU_OPTIONS, "gpu": _GPU_OPTIONS}.get(device.platform, {}))
+    return known_options(**{"cpu": _CPU_OPTIONS, "gpu": GPU_OPTIONS}.get(device.platform, {}))
 
 
 @cache

@@ -45,6 +45,8 @@ def pytest_configure(config):
         os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", folder)
         os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
         config.add_cleanup(lambda: shutil.rmtree(folder))
+        if config.getoption("numprocesses", None):
+            import arviz  # noqa: F401 (its first import writes a file in that folder, and workers would collide)
     jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
     keep_compiled_kernels()
     if step := config.getoption("reseed"):

@@ -38,7 +38,7 @@ def fine_transmission(sky: Spectrum, measured: Spectrum, sigma: float) -> Spectr
 
     def depth_and_match(fine: np.ndarray) -> tuple[np.ndarray, float]:
         """How much deeper the measured lines are in each stretch, and the share of them explained."""
-        model = lines(splines.sample(grid.coefficients(fine, sigma), 0, channels))
+        model = lines(splines.sample(grid.coefficients(fine, sigma), channels))
         overlap, power = (gaussian_filter1d(model * each, _STRETCH_CHANNELS) for each in (seen, model))
         depth = np.clip(overlap / (power + 1e-6), 0, 3)
         return depth, float(1 - np.sum((seen - depth * model) ** 2) / np.sum(seen**2))

@@ -16,10 +16,10 @@ from jax.lax import optimization_barrier
 from scipy.fft import next_fast_len
 
 from jaxrv.data.units import SPEED_OF_LIGHT
+from jaxrv.engine.psf import StampPSF
 from jaxrv.errors import FileError
 from jaxrv.inference.atmosphere import GridInterpolator, smoothed
 from jaxrv.inference.excerpt import Piece
-from jaxrv.model.psf import StampPSF
 from jaxrv.processing.broaden import FineGrid, known_samples, sampling, template_sigma
 from jaxrv_kernels.arrays import Array
 from jaxrv_kernels.broadening import gaussian_transfer, spin_transfer

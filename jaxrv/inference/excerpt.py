@@ -9,19 +9,17 @@ from jaxrv.compute import Compute
 from jaxrv.data.combination import ExposureRV
 from jaxrv.data.detection import Detection
 from jaxrv.data.spectrum import Spectrum
-from jaxrv.model.prepare import Exposure
-from jaxrv.search.cutout import Cutout
-from jaxrv.search.detect import begin_search, detection
-from jaxrv.search.search import Search
-from jaxrv.settings.groups import SearchSettings
+from jaxrv.engine.reduce import Reduction
+from jaxrv.search.cutout import Cutout, cutouts
+from jaxrv.search.detect import detection
+from jaxrv.search.query import Query
+from jaxrv.search.search import FittedQuery
 from jaxrv_kernels.direct import SolvedStamp
-
-_WEAKEST_TERM = 1e-4  # of the PSF
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Piece:
-    """One patch's stamp. Its arrays are (spaxels, channels).
+    """One band's stamp. Its arrays are (spaxels, channels).
 
     Attributes:
         wavelength, sigma: What each pixel truly sees, in topocentric microns, and its line width in km/s.
@@ -41,21 +39,18 @@ class Piece:
     throughput: float
 
     @classmethod
-    def of(cls, cutout: Cutout, throughput: float) -> "Piece":
-        patch, band, stamp = cutout.patch, cutout.patch.band, cutout.solved()
-        # Dead spaxels take a live one's state, so that they widen no range.
-        rows = np.arange(stamp.x.size) * (np.arange(stamp.x.size) < cutout.x.size)
-        offset, sigma = band.states.at(cutout.pixels.x[rows], cutout.pixels.y[rows])
-        terms = np.flatnonzero(patch.psf.strengths > _WEAKEST_TERM)[-1] + 1
+    def of(cls, cutout: Cutout) -> "Piece":
+        band = cutout.band
+        offset, sigma = band.states.at(cutout.x, cutout.y)
         return cls(
-            stamp=replace(stamp, psf=stamp.psf[..., :terms], psf_basis=stamp.psf_basis[:terms]),
-            order=patch.cut.order,
+            stamp=cutout.solved,
+            order=cutout.order,
             wavelength=band.true - offset,
             sigma=sigma,
-            response=cutout.at_spaxels(patch.response)[rows],
+            response=cutout.blend @ cutout.response,
             resolved=band.resolved,
             air=band.transmission[0] * (np.arange(band.true.size) < band.length),
-            throughput=throughput,
+            throughput=cutout.throughput,
         )
 
 
@@ -86,34 +81,29 @@ class Excerpt:
     pieces: tuple[Piece, ...]
 
 
-def _place(search: Search, found: Detection, settings: SearchSettings) -> tuple[Any, float] | None:
+def _place(asked: Query, found: Detection) -> tuple[Any, float] | None:
     """A peak below the threshold is not followed: a fit would take its noise for the companion's lines."""
     best, sky = found.best, found.observation.sky
     if best.x is None:
         return (0.0, 0.0), 0.0
     if found.detected:
         return (best.x, best.y), 1.0
-    if search.at is None:
+    if asked.at is None:
         return None
-    return search.at, max(sky.star_error / sky.scale, 0.1) if sky and settings.at_sky else 1.0
+    return asked.at, max(sky.star_error / sky.scale, 0.1) if sky and asked.settings.at_sky else 1.0
 
 
-def excerpt(exposure: Exposure, rv: np.ndarray, settings: SearchSettings, compute: Compute) -> Excerpt:
-    """Search with the exposure's own model. With no place for the companion, the field's middle is cut."""
-    columns, seen = exposure.model.columns(), exposure.observation
-    compute = replace(compute, precision="float64")  # The fit's density is a small difference of large sums.
-    with compute.scope():
-        search = begin_search(exposure, [columns], rv, settings, compute)
-        found = detection(search, columns, search.evidence()[0], settings)
-        live = np.argwhere(exposure.patches[0].live)
-        middle = live[np.linalg.norm(live - live.mean(axis=0), axis=1).argmin()]
-        place, error = (known := _place(search, found, settings)) or (middle, 1.0)
-        centre = round(place[0]), round(place[1])
-        cutouts = search.cutouts(centre)
+def excerpt(fit: FittedQuery, reduction: Reduction, compute: Compute) -> Excerpt:
+    """From a search with the exposure's own model. With no place for a companion, its middle is cut."""
+    exposure, found = fit.query.exposure, detection(fit, reduction, 0, compute)
+    seen, live = exposure.observation, np.argwhere(exposure.live)
+    middle = live[np.linalg.norm(live - live.mean(axis=0), axis=1).argmin()]
+    place, error = (known := _place(fit.query, found)) or (middle, 1.0)
+    centre = round(place[0]), round(place[1])
     measured = ExposureRV.from_detection(found)
     if known and (measured.left_out or "").startswith("no detection"):
         measured = replace(measured, detected=True, left_out=None)
-    span = exposure.patches[0].band.true[0], exposure.patches[-1].band.true[-1]
+    span = exposure.bands[0].true[0], exposure.bands[-1].true[-1]
     return Excerpt(
         measured=measured,
         detected=found.detected,
@@ -125,5 +115,5 @@ def excerpt(exposure: Exposure, rv: np.ndarray, settings: SearchSettings, comput
         scale=float(max(found.snr_scale, found.rv_scale)),
         unit=exposure.flux_unit[0],
         family=(seen.instrument, exposure.is_cube, seen.band or f"{np.mean(span):.2g}", found.flux_unit),
-        pieces=tuple(map(Piece.of, cutouts, exposure.throughput)),
+        pieces=tuple(map(Piece.of, cutouts(fit, centre, compute))),
     )

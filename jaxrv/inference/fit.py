@@ -22,7 +22,8 @@ from jaxrv.inference.start import find_start, first_guess, gain_on, to_search_wi
 from jaxrv.model.model import Model
 from jaxrv.model.prepare import prepare
 from jaxrv.progress import progress_bar
-from jaxrv.search.search import rv_grid
+from jaxrv.search.query import rv_grid
+from jaxrv.search.search import query, search_once
 from jaxrv.settings.groups import FitSettings, Method, SearchSettings
 
 _POOR_START = 0.1  # of χ² a channel, that the best spectrum gains on the one searched with
@@ -82,9 +83,9 @@ def fit_atmosphere(
         searching, found = {own: to_search_with(own, guess) for own in set(models)}, []
         with progress_bar(len(exposures), "Searching", "exposure", progress) as bar:
             for each, own in zip(exposures, models, strict=True):
-                found.append(
-                    excerpt(prepare(each, searching[own], barycentric=barycentric), grid, search, compute)
-                )
+                exposure = prepare(each, searching[own], barycentric=barycentric)
+                asked = query(exposure, [exposure.model.columns()], grid, search, compute)
+                found.append(excerpt(*search_once(asked, compute), compute))
                 bar.update()
         return list(zip(found, models, strict=True))
 

@@ -10,13 +10,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxrv.engine.psf import REACH
 from jaxrv.inference.atmosphere import GridInterpolator
 from jaxrv.inference.batch import Batch, Member, batches
 from jaxrv.inference.excerpt import Excerpt
 from jaxrv.inference.likelihood import FASTEST_SPIN
 from jaxrv.inference.parameters import EXPONENTIAL, Parameter, Priors
 from jaxrv.model.model import Model
-from jaxrv.model.psf import REACH
 from jaxrv_kernels.arrays import Array
 from jaxrv_kernels.flux import SharedFlux, shared_flux
 from jaxrv_kernels.taps import TappedStamp

@@ -1,6 +1,7 @@
 """The marginalised posterior as a pure JAX function, for use inside other code."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import equinox as eqx
@@ -11,18 +12,20 @@ import numpy as np
 from jaxrv.compute import Compute
 from jaxrv.data.cube import Cube
 from jaxrv.data.spectrum import Spectrum
+from jaxrv.engine.control import narrow
+from jaxrv.engine.psf import REACH
 from jaxrv.errors import FileError, InputError, warn
 from jaxrv.inference.atmosphere import GridInterpolator, averaged
-from jaxrv.model.band import Band, Optics
-from jaxrv.model.model import Model
+from jaxrv.model.band import Band
+from jaxrv.model.grid import reach_of
+from jaxrv.model.model import Model, Templates
+from jaxrv.model.optics import Optics
 from jaxrv.model.prepare import Exposure, prepare
-from jaxrv.model.psf import REACH
-from jaxrv.model.sources import Templates
-from jaxrv.search.detect import detect
-from jaxrv.search.engine import Engine, narrow
-from jaxrv.search.rescale import probe
-from jaxrv.search.search import Search, checked_place, rv_grid
-from jaxrv.settings.groups import Method
+from jaxrv.search.candidates import refined_peaks
+from jaxrv.search.cutout import cutouts
+from jaxrv.search.query import checked_place, rv_grid
+from jaxrv.search.search import fit_fields, measured, query, search_once
+from jaxrv.settings.groups import Method, SearchSettings
 from jaxrv_kernels.arrays import Array
 from jaxrv_kernels.direct import Stamp
 from jaxrv_kernels.doppler import Spectrograph
@@ -30,6 +33,7 @@ from jaxrv_kernels.flux import shared_flux
 from jaxrv_kernels.planet import PlanetFit
 
 FASTEST_SPIN = 300.0
+_SEARCHED_RVS = 401  # as many as by default
 
 
 class _Source(eqx.Module):
@@ -93,18 +97,15 @@ def _alike(one: Any, other: Any) -> bool:
     return jax.tree.flatten(shapes[0]) == jax.tree.flatten(shapes[1])
 
 
-def _position(exposure: Exposure, position: Any, rv: np.ndarray) -> tuple[float, float]:
-    name = exposure.observation.name
-    if not exposure.is_cube:
-        return 0.0, 0.0
-    if position is None:
-        if callable(exposure.model.template):
-            raise FileError(name, "with a spectrum function, give the planet's position=(x, y)")
-        found = detect(exposure, exposure.model, np.linspace(rv[0], rv[-1], 401))
-        if not found.detected:
-            raise FileError(name, f"no planet stands out (S/N {found.best.snr:.1f}); give its position")
-        position = found.best.x, found.best.y
-    return checked_place(exposure, position)
+def _position(exposure: Exposure, rv: np.ndarray, compute: Compute) -> tuple[Any, Any]:
+    name, settings = exposure.observation.name, SearchSettings()
+    if callable(exposure.model.template):
+        raise FileError(name, "with a spectrum function, give the planet's position=(x, y)")
+    asked = query(exposure, [exposure.model.columns()], rv, settings, compute)
+    best = refined_peaks(search_once(asked, compute)[1], asked)[1][0].candidate
+    if best.snr < settings.threshold:
+        raise FileError(name, f"no planet stands out (S/N {best.snr:.1f}); give its position")
+    return best.x, best.y
 
 
 def _templates(model: Model) -> list[Templates]:
@@ -157,28 +158,33 @@ class Likelihood(eqx.Module):
         precision: str | None = None,
     ) -> None:
         dtype, snr_scale = _dtype(precision), getattr(snr_scale, "of_rv", snr_scale)
-        rv = rv_grid(np.linspace(*rv_range, 3))
+        rv, templates, compute = rv_grid(np.linspace(*rv_range, _SEARCHED_RVS)), _templates(model), Compute()
         exposure = prepare(data, model, barycentric=barycentric)
-        place, templates, compute = _position(exposure, position, rv), _templates(model), Compute()
-        centre = round(place[0]), round(place[1])
         with compute.scope():
-            search = Search(exposure, templates, rv, Engine(compute), rescale=False, at=place)
-            cutouts = search.cutouts(centre)
+            place = (0.0, 0.0)
+            if exposure.is_cube:
+                place = checked_place(
+                    exposure, _position(exposure, rv, compute) if position is None else position
+                )
+            centre, settings = (round(place[0]), round(place[1])), SearchSettings()
+            (fit,) = fit_fields(
+                [replace(query(exposure, templates, rv, settings, compute), at=place)], compute
+            )
+            stamps = cutouts(fit, centre, compute)
             if snr_scale is None and templates and not model.paper:
-                scatter = probe(search.exposure, templates[0], search.engine)
-                spaxel = np.clip(centre, 0, np.array(exposure.patches[0].live.shape) - 1)
-                snr_scale = float(scatter.rv[*spaxel]) if scatter else None
+                scatter = fit.query.by_band(measured([fit], 0, compute)[0].scatter.by_position)[0]
+                spaxel = np.clip(centre, 0, np.array(exposure.live.shape) - 1)
+                snr_scale = float(scatter[1].reshape(exposure.live.shape)[*spaxel])
 
         groups = []
-        for cutout, share in zip(cutouts, exposure.throughput, strict=True):
-            band = cutout.patch.band
-            optics = band.optics(
-                1.1 * np.abs(rv).max() + abs(exposure.correction) + FASTEST_SPIN, product=True
+        for cutout in stamps:
+            optics = cutout.band.optics(
+                reach_of(cutout.band, np.abs(rv).max() + FASTEST_SPIN, exposure.correction)
             )
-            numbers = np.array(centre, float), np.array(place), exposure.flux_unit[0], float(snr_scale or 1)
-            term = _Term(cutout.stamp(optics), np.int32(0), *numbers, share)
-            term = jax.tree.map(lambda leaf: jnp.asarray(narrow(leaf, dtype)[None]), term)
-            groups.append((_shared_source(band, optics, dtype), term))
+            numbers = centre, place, exposure.flux_unit[0], snr_scale or 1, cutout.throughput
+            term = _Term(cutout.stamp(), np.int32(0), *(np.array(number, float) for number in numbers))
+            term = jax.tree.map(lambda leaf: jnp.asarray(leaf[None]), narrow(term, dtype))
+            groups.append((_shared_source(cutout.band, optics, dtype), term))
         self._groups, self._rv_range, self.exposures = tuple(groups), jnp.asarray(rv_range, dtype), 1
 
     # By identity, so that ``jax.jit(likelihood)`` can hash it as it would any function.
@@ -233,13 +239,9 @@ class Likelihood(eqx.Module):
             inside = (velocity >= self._rv_range[0]) & (velocity <= self._rv_range[1])
             inside &= (jnp.abs(place - terms.centre) <= REACH).all(axis=1)
             inside &= True if vsini is None else jnp.abs(vsini) <= FASTEST_SPIN
-            fit = jax.vmap(
-                lambda stamp, transforms, v, at: stamp.fit(stamp.planet(transforms, v, *at)), (0, None, 0, 0)
-            )
-            velocity = jnp.where(inside, velocity, 0)
-            results.append(
-                (fit(terms.stamp, source.transforms(vsini, parameters), velocity, place), terms, inside)
-            )
+            fit = jax.vmap(lambda stamp, seen, v, at: stamp.fit(stamp.planet(*seen, v, *at)), (0, None, 0, 0))
+            seen = source.spectrograph, source.transforms(vsini, parameters)
+            results.append((fit(terms.stamp, seen, jnp.where(inside, velocity, 0), place), terms, inside))
         return results
 
     def __call__(self, rv: Any, x: Any = None, y: Any = None, vsini: Any = None, **parameters: Any) -> Array:
@@ -293,7 +295,7 @@ class Likelihood(eqx.Module):
 
 def _shared_source(band: Band, optics: Optics, dtype: np.dtype) -> _Source:
     def make() -> _Source:
-        return jax.tree.map(lambda leaf: jnp.asarray(narrow(leaf, dtype)), _source(band, optics))
+        return jax.tree.map(jnp.asarray, narrow(jax.tree.map(np.asarray, _source(band, optics)), dtype))
 
     return band.cache.get(("source", optics, dtype), make)
 

@@ -128,7 +128,8 @@ class Priors(eqx.Module):
         places = (scores.clip(SCORES[1], SCORES[-3]) - SCORES[0]) / (SCORES[1] - SCORES[0])
         columns = np.arange(len(self.free))
         return sum(
-            weight * self.quantiles[at, columns] for at, weight in splines.taps(0, places, SCORES.size)
+            weight * self.quantiles[at, columns]
+            for at, weight in zip(*splines.taps(places, SCORES.size), strict=True)
         )
 
     def scores(self, values: np.ndarray) -> np.ndarray:

@@ -1,6 +1,6 @@
 """A bounded cache for set-up work that many exposures share."""
 
-from collections.abc import Callable, Hashable, Iterable, Sequence
+from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
 
 T = TypeVar("T")
@@ -26,12 +26,3 @@ class Cache:
                 self.clear()
             value = self._values.setdefault(key, make())
         return value
-
-    def each(self, keys: Sequence[Hashable], make: Callable[[list[Any]], Iterable[T]]) -> list[T]:
-        """``make`` gets all the missing keys at once."""
-        values = self._values
-        found = {key: values[key] for key in keys if key in values}
-        if missing := [key for key in dict.fromkeys(keys) if key not in found]:
-            found |= zip(missing, make(missing), strict=True)
-            self._values = found | (self._values if len(self._values) + len(missing) <= self._size else {})
-        return [found[key] for key in keys]

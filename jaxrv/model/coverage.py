@@ -6,11 +6,13 @@ from jaxrv.data.spectrum import Spectrum
 from jaxrv.data.units import SPEED_OF_LIGHT
 from jaxrv.errors import FileError, warn
 from jaxrv.model.band import Band
+from jaxrv.model.optics import Optics
 from jaxrv.processing.broaden import require_coverage
 from jaxrv_kernels.doppler import log_shift
+from jaxrv_kernels.filters import highpass
 
-_GAP_IN_STEPS = 10
-_MOST_IN_GAPS = 0.05
+_GAP_IN_STEPS, _MOST_IN_GAPS = 10, 0.05  # resolution elements; and a share that costs little S/N
+_FAINTEST_LINES = 1e-9  # of the continuum, which is only rounding
 
 
 def rest_span(band: Band, used: np.ndarray, rv: np.ndarray, correction: float) -> tuple[float, float]:
@@ -45,3 +47,12 @@ def check_template(
             f"has gaps over {in_gap.mean():.0%} of the data's channels, the first at "
             f"{seen[in_gap][0]:.4f} µm; narrow the wavelength range",
         )
+
+
+def check_lines(template: Spectrum, band: Band, optics: Optics) -> float:
+    """Refuse a template that is only a continuum. Gives the rms of its lines."""
+    spectrum = optics.spectrograph.glimpse(band.planet((template,), optics), np.zeros(1))
+    spectrum *= band.transmission[0]
+    if (lines := float(np.std(highpass(spectrum, band.modes)[..., band.usable]))) < _FAINTEST_LINES:
+        raise FileError(template.observation.name, "has no lines in the data's band")
+    return lines

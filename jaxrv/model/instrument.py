@@ -12,9 +12,9 @@ from jaxrv.data.psf import PSF
 from jaxrv.data.units import SPEED_OF_LIGHT
 from jaxrv.errors import InputError
 
-_SAMPLE_CHANNELS, _SAMPLE_SPAXELS = 9, 512
-_PRECISION = 2e-8
-_MOST_NODES = 200
+_SAMPLE_CHANNELS, _SAMPLE_SPAXELS = 9, 512  # which show what is smooth in wavelength, and the mean
+_PRECISION = 1e-6  # of a line's depth
+_COUNTS = 1, 12, 48, 96, 200  # of states, rounded up: none vary, offsets do, widths and tilts too
 # Waves that stand for every spectrum and product of spectra, as (frequency, damping) in units of 1 / σ.
 _WAVES = np.array([(k, (k * k + j * j) / 4) for k in (0, 0.5, 1, 1.5, 2, 3, 4) for j in (0, k, 2.5)]).T
 
@@ -74,7 +74,7 @@ class States:
     Whatever a spaxel records is a smooth function of its state. So it can be interpolated from a few
     *nodes*: the field's mean state, and then one spaxel after another, each the worst served by those before
     it. This is the empirical interpolation method (Barrault et al. 2004). It gives a series whose first n
-    orders need only the first n nodes.
+    orders need only the first n nodes. Orders of zero make their number up, so that nights share a program.
 
     Attributes:
         channels: The instrument's channel for each of the band's.
@@ -125,34 +125,35 @@ class States:
         triangle, order = qr(waves.reshape(x.size, -1).view(float).T, mode="r", pivoting=True)
         sizes = np.diagonal(triangle)
         count = np.count_nonzero(np.abs(sizes) > _PRECISION * np.sqrt(waves[0].size))
-        if count > _MOST_NODES:
+        if count >= _COUNTS[-1]:
             raise InputError("the wavelength offsets differ between spaxels by many line widths")
         series = np.ones((x.size, count + 1))
         series[order, 1:] = (triangle[:count] / sizes[:count, None]).T
         return order[:count], series
 
-    @property
+    @cached_property
+    def _padding(self) -> int:
+        orders = self._interpolation[1].shape[1]
+        return next(count for count in _COUNTS if count >= orders) - orders
+
+    @cached_property
     def series(self) -> np.ndarray:
         """(x, y, orders) the value of each order in each spaxel, from -1 to 1."""
-        return self._interpolation[1].reshape(*self.field, -1)
+        return np.pad(self._interpolation[1], [(0, 0), (0, self._padding)]).reshape(*self.field, -1)
 
     @cached_property
     def nodes(self) -> np.ndarray:
         """(2, nodes, channels), as ``at`` gives them."""
         centre = self.mean[:, None] * [[[0]], [[1]]]
         spaxels = np.unravel_index(self._interpolation[0], self.field)
-        return np.concatenate([centre, self.at(*spaxels)], axis=1)
-
-    @cached_property
-    def at_nodes(self) -> np.ndarray:
-        """(nodes, orders) the series at the nodes, which is lower triangular."""
-        spaxels, series = self._interpolation
-        return np.vstack([np.eye(1, spaxels.size + 1), series[spaxels]])
+        return np.concatenate([centre, self.at(*spaxels), *[centre] * self._padding], axis=1)
 
     @cached_property
     def to_series(self) -> np.ndarray:
         """(orders, nodes) turns values at the nodes into coefficients."""
-        return solve_triangular(self.at_nodes, np.eye(len(self.at_nodes)), lower=True)
+        spaxels, series = self._interpolation
+        at_nodes = np.vstack([np.eye(1, spaxels.size + 1), series[spaxels]])
+        return np.pad(solve_triangular(at_nodes, np.eye(len(at_nodes)), lower=True), (0, self._padding))
 
     @property
     def reach(self) -> float:

@@ -7,13 +7,16 @@ from typing import Any
 
 from jaxrv.data.calibration import Calibration
 from jaxrv.data.spectrum import Spectrum
+from jaxrv.engine.noise import Noise
+from jaxrv.engine.starlight import Starlight
 from jaxrv.errors import InputError
 from jaxrv.model.cache import Cache
 from jaxrv.model.instrument import Instrument
-from jaxrv.model.noise import Noise
-from jaxrv.model.starlight import Starlight
 from jaxrv.settings.groups import ModelSettings
 from jaxrv.settings.values import Unchosen
+
+Templates = tuple[Spectrum, ...]
+"""The planet columns of one fit."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -87,7 +90,7 @@ class Model(ModelSettings):
         """Whether the data decide how many splines there are."""
         return isinstance(self.spline_nodes, Unchosen) and not (self.highpass or self.paper or self.starlight)
 
-    def columns(self) -> tuple[Spectrum, ...]:
+    def columns(self) -> Templates:
         """The templates, one for each planet column."""
         if any(map(callable, columns := self.templates)):
             raise InputError("a search needs a Spectrum as its template; functions are for Likelihood")

@@ -7,7 +7,7 @@ from scipy.ndimage import map_coordinates
 
 from jaxrv.data.spectrum import Spectrum
 from jaxrv.errors import FileError
-from jaxrv.processing.clean import clean
+from jaxrv.processing.clean import without_outliers
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,8 +40,7 @@ class ObservedOrder:
         own, flux, good = spectrum.wavelength[rows], spectrum.flux[rows], spectrum.good[rows]
         flux = flux / np.abs(flux).max()
         if raw:
-            cleaned = clean(flux, good)
-            return cls(own, cleaned.flux, cleaned.good)
+            return cls(own, *without_outliers(flux, good))
         return cls(own, np.interp(own, own[good], flux[good]), good)
 
     def _position(self, wavelength: np.ndarray) -> np.ndarray:

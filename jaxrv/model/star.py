@@ -11,8 +11,8 @@ from jaxrv.calibrate.robust import bridged
 from jaxrv.data.cube import Cube
 from jaxrv.data.psf import PSF
 from jaxrv.data.units import across_band
+from jaxrv.engine.psf import REACH
 from jaxrv.errors import FileError
-from jaxrv.model.psf import REACH
 from jaxrv.processing.clean import robust_sigma
 from jaxrv_kernels import chebyshev
 from jaxrv_kernels.clean import masked_median

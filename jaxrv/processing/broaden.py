@@ -128,4 +128,4 @@ def broaden(
     sigma = line_sigma(resolution)
     grid = FineGrid.around(*span, sigma / SAMPLES_A_SIGMA, 8 * sigma + vsini)
     coefficients = grid.coefficients(grid.average(*known_samples(spectrum)), sigma, vsini, limb_darkening)
-    return lambda wavelength: splines.sample(coefficients, 0, grid.position(np.asarray(wavelength, float)))
+    return lambda wavelength: splines.sample(coefficients, grid.position(np.asarray(wavelength, float)))

@@ -1,34 +1,30 @@
-"""Keeping what stands out of noisy estimates, and dropping the rest."""
+"""Keeping what stands out of noisy estimates, and dropping the rest. NumPy or JAX."""
 
 from collections.abc import Sequence
-from functools import lru_cache
+from typing import Any
 
 import numpy as np
-from scipy.fft import dct, idct
-from scipy.ndimage import gaussian_filter1d
 
-_WIDE = 4.0  # samples: beyond this, a transform is quicker than the sum
+from jaxrv_kernels.arrays import Array
 
-
-@lru_cache(maxsize=32)
-def _transfer(size: int, width: float) -> np.ndarray:
-    impulse = np.eye(1, size)[0]
-    return dct(gaussian_filter1d(impulse, width)) / dct(impulse)
+_ONE_IN_A_HUNDRED = 2.3  # σ
+_SAMPLES_A_SIGMA = 3.5  # 2√π, that a Gaussian mean is worth along each axis
 
 
-def _smoothed(values: np.ndarray, width: float, axes: Sequence[int]) -> np.ndarray:
-    for axis in axes:
-        if width > _WIDE:
-            modes = dct(np.moveaxis(values, axis, -1).astype(float))
-            values = np.moveaxis(idct(modes * _transfer(modes.shape[-1], width)), -1, axis)
-        else:
-            values = gaussian_filter1d(values, width, axis)
+def smoothed(values: Array, width: Any, axes: Sequence[int]) -> Array:
+    """With a Gaussian whose σ is ``width`` samples, mirrored at the ends. Widths may have leading axes."""
+    xp = values.__array_namespace__()
+    for axis in [axis - values.ndim for axis in axes]:
+        mirrored, size = xp.concatenate([values, xp.flip(values, axis)], axis=axis), values.shape[axis]
+        frequency = (np.pi / size * np.arange(size + 1)).reshape(-1, *[1] * (-1 - axis))
+        transform = xp.fft.rfft(mirrored, axis=axis) * xp.exp(-0.5 * (frequency * width) ** 2)
+        values = xp.split(xp.fft.irfft(transform, axis=axis), 2, axis=axis)[0]
     return values
 
 
 def kept_share(
-    scores: np.ndarray, widths: Sequence[float] = (), spacing: float = 1.0, axes: Sequence[int] | None = None
-) -> np.ndarray:
+    scores: Array, widths: Sequence[float] = (), spacing: Any = 1.0, axes: Sequence[int] | None = None
+) -> Array:
     """A factor from 0 to 1 for each estimate: 0 where its neighbourhood looks like noise, 1 far above that.
 
     Args:
@@ -37,19 +33,24 @@ def kept_share(
         spacing: Samples between independent estimates, along each axis.
         axes: Those along which estimates are neighbours; by default all.
     """
-    factor, axes = np.zeros(np.shape(scores)), range(np.ndim(scores)) if axes is None else axes
-    squares, sizes = np.square(scores), [factor.shape[axis] for axis in axes]
-    for width in (0.0, *widths):
-        power = _smoothed(squares, width, axes) if width else squares
-        independent = max(np.prod(np.minimum(3.5 * width, sizes) / spacing), 1) if width else 1
+    xp, squares = scores.__array_namespace__(), scores**2
+
+    def share(power: Array, independent: Any) -> Array:
         # What a mean of that many squares exceeds about once in a hundred times (Wilson and Hilferty 1931).
         spread = 2 / (9 * independent)
-        chance = (1 - spread + 2.3 * np.sqrt(spread)) ** 3
-        factor = np.maximum(factor, 1 - (chance / np.maximum(power, chance)) ** 2)
-    return factor
+        chance = (1 - spread + _ONE_IN_A_HUNDRED * spread**0.5) ** 3
+        return 1 - (chance / xp.maximum(power, chance)) ** 2
+
+    if not widths:
+        return share(squares, 1)
+    axes = list(range(scores.ndim) if axes is None else axes)
+    sigma = np.reshape(widths, (-1, *[1] * scores.ndim))
+    samples = np.prod([np.minimum(_SAMPLES_A_SIGMA * sigma, scores.shape[axis]) for axis in axes], axis=0)
+    shares = share(smoothed(squares, sigma, axes), xp.maximum(samples / spacing ** len(axes), 1))
+    return xp.maximum(share(squares, 1), shares.max(axis=0))
 
 
-def excess_factor(variance: np.ndarray, independent: float) -> np.ndarray:
+def excess_factor(variance: Array, independent: Any) -> Array:
     """The factor on an error, for a mean of so many squared scores: one, unless that is clearly above one."""
-    excess = np.maximum(variance - 1, 0)
-    return np.sqrt(1 + excess * kept_share(excess / np.sqrt(2 / independent)))
+    excess = variance.__array_namespace__().maximum(variance - 1, 0)
+    return (1 + excess * kept_share(excess / (2 / independent) ** 0.5)) ** 0.5

@@ -1,8 +1,7 @@
 """Search an exposure for a planet, and measure its RV (paper, sections 4 and 5.1)."""
 
 from collections.abc import Sequence
-from contextlib import suppress
-from dataclasses import asdict, fields, is_dataclass, replace
+from dataclasses import asdict, is_dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,164 +11,119 @@ from jaxrv.data.cube import Cube
 from jaxrv.data.detection import Detection
 from jaxrv.data.spectrum import Spectrum
 from jaxrv.data.units import frozen
-from jaxrv.errors import FileError, InputError, warn
+from jaxrv.engine.noise import MeasuredNoise
+from jaxrv.engine.reduce import Reduction
+from jaxrv.engine.types import Fitted
+from jaxrv.errors import InputError, warn
 from jaxrv.model.model import Model
-from jaxrv.model.noise import MeasuredNoise
-from jaxrv.model.prepare import Exposure, prepare
-from jaxrv.model.sources import SAME_PLACE, Templates
-from jaxrv.search.engine import Engine
-from jaxrv.search.evidence import Evidence, Peak
-from jaxrv.search.flags import blend, doubts, goodness
-from jaxrv.search.refine import best_fit
-from jaxrv.search.search import Search, checked_place, rv_grid
+from jaxrv.model.prepare import prepare
+from jaxrv.search.candidates import best_fits, best_spectra, refined_peaks
+from jaxrv.search.evidence import Evidence
+from jaxrv.search.flags import doubts, goodness
+from jaxrv.search.query import Query, rv_grid
+from jaxrv.search.search import FittedQuery, compile_ahead, fit_fields, measured, query, search_once
 from jaxrv.settings.groups import Method, SearchSettings
 
-_MOST_CANDIDATES = 100
-_ABOVE_CHANCE = 4.0  # times the scatter
 
-
-def _settings(search: Search, columns: Templates) -> dict[str, Any]:
-    exposure, patch = search.exposure, search.exposure.patches[0]
-    names, method = [column.observation.name for column in columns], exposure.barycentric
-    nodes = patch.sheet.shared.nodes if patch.sheet and exposure.model.chooses_nodes else None
-    return exposure.model.settings() | {
+def _settings(asked: Query, template: int, compute: Compute) -> dict[str, Any]:
+    model, band, method = asked.exposure.model, asked.exposure.bands[0], asked.exposure.barycentric
+    names, settings = [column.observation.name for column in asked.templates[template]], asked.settings
+    return model.settings() | {
         "template": names[0] if len(names) == 1 else names,
-        "resolution": float(patch.band.resolution),
-        "broadening": exposure.model.broadening if patch.band.resolved else "separate",
-        "spline_nodes": nodes or int(exposure.model.spline_nodes),
+        "resolution": float(band.resolution),
+        "broadening": model.broadening if band.resolved else "separate",
+        "spline_nodes": asked.splines if model.chooses_nodes else int(model.spline_nodes),
         "barycentric": asdict(method) if is_dataclass(method) else method,
-        "precision": search.engine.compute.precision,
-        "rescale_snr": search.rescale,
+        "precision": compute.precision,
+        "rescale_snr": asked.rescale,
+        "subspaxel": settings.subspaxel,
+        "at": settings.at and list(settings.at),
+        "at_sky": settings.at_sky and list(settings.at_sky),
     }
 
 
-def _fitted(exposure: Exposure) -> dict[str, Any]:
+def _fitted(asked: Query, fitted: Fitted, reduction: Reduction) -> dict[str, Any]:
     """What the exposure has told about itself."""
-    patch, star = exposure.patches[0], exposure.star
-    fitted: dict[str, Any] = {"masked": float(1 - patch.good.sum() / patch.cut.known.sum())}
-    if patch.sheet and isinstance(noise := patch.sheet.shared.noise, MeasuredNoise):
-        fitted["correlation"] = [] if noise.partial is None else noise.partial.tolist()
+    exposure, model, partial = asked.exposure, asked.exposure.model, fitted.precision.correlation
+    told: dict[str, Any] = {"masked": float(1 - np.sum(reduction.good, dtype=float) / fitted.known.sum())}
+    if isinstance(model.noise, MeasuredNoise) or not (model.noise or model.paper):
+        told["correlation"] = partial.tolist() if partial.any() else []
     if exposure.is_cube:
-        fitted["psf_stretch"] = patch.band.psf.oversampling / patch.psf.oversampling
-    if star:
-        fitted["star"] = {"x": star.x, "y": star.y, "fwhm": star.fwhm, "flux": star.flux}
-    return fitted
+        told["psf_stretch"] = float(fitted.stretch)
+    if star := exposure.star:
+        told["star"] = {"x": star.x, "y": star.y, "fwhm": star.fwhm, "flux": star.flux}
+    return told
 
 
-def _starlight(exposure: Exposure) -> np.ndarray:
-    patch = exposure.patches[0]
-    return patch.flux.mean(axis=2, dtype=float) * patch.live
+def detection(fit: FittedQuery, reduction: Reduction, template: int, compute: Compute) -> Detection:
+    """The engine's numbers as a result, with its flags."""
+    asked, exposure, whole = fit.query, fit.query.exposure, fit.field.fitted
+    requested, ranked = refined_peaks(reduction, asked)
+    peak, fits = (requested or ranked)[0], best_fits(reduction, asked)
+    # The large arrays stay on the device.
+    reduction = asked.by_band(reduction._replace(sums=None, maps=None, peaks=None, fits=None))[0]  # type: ignore[arg-type]
+    fitted = asked.by_band(whole._replace(flux=None, precision=whole.precision._replace(bands=None)))[0]  # type: ignore[arg-type]
 
+    def on_field(values: Any, dtype: Any = float) -> np.ndarray:
+        return frozen(values.reshape(*exposure.live.shape, *values.shape[1:]), dtype)
 
-def _place(exposure: Exposure, settings: SearchSettings) -> tuple[float, float] | None:
-    """The spaxel that was asked for. A dither may have taken a place on the sky off the field."""
-    if not settings.at_sky:
-        return settings.at and checked_place(exposure, settings.at)
-    seen = exposure.observation
-    if seen.sky is None or seen.sky.star is None:
-        lacks = (
-            "does not say where the star is; give --host" if seen.sky else "has no celestial WCS; use --at"
-        )
-        raise FileError(seen.name, f"{lacks}, since --at-sky counts from the star on the sky")
-    with suppress(FileError):
-        return checked_place(exposure, seen.sky.spaxels(*settings.at_sky))
-    return None
-
-
-def _chosen(peaks: list[Peak], snr: np.ndarray, at: tuple[float, float] | None, snap: float) -> Peak | None:
-    """The candidate at the place asked for, or else the highest point of that spaxel."""
-    if at is None:
-        return None
-    x, y = (int(np.clip(round(place), 0, size - 1)) for place, size in zip(at, snr.shape, strict=False))
-    near = (peak for peak in peaks if np.hypot(peak[0] - at[0], peak[1] - at[1]) <= snap)
-    return next(near, (x, y, int(snr[x, y].argmax())))
-
-
-def _scatters_by_itself(exposure: Exposure) -> bool:
-    """Whether the data are one source's own light, so that the probes see its lines that the template lacks.
-
-    Those move its RV, but are no reason to doubt that it is there.
-    """
-    model = exposure.model
-    return model.isolated and not (exposure.is_cube or model.speckles) and exposure.has_continuum
-
-
-def detection(search: Search, columns: Templates, evidence: Evidence, settings: SearchSettings) -> Detection:
-    threshold, subspaxel, at = settings.threshold, settings.subspaxel, search.at
-    exposure, scatter = search.exposure, search.scatter(columns, evidence)
-    sky = exposure.observation.sky
-    snap = SAME_PLACE + (3 * sky.star_error / sky.scale if sky and settings.at_sky else 0)
-    chance = float(scatter.flux.max()) if scatter else 1.0
-    if (
-        scatter
-        and settings.rescale_snr is None
-        and _scatters_by_itself(exposure)
-        and evidence.snr.max() > _ABOVE_CHANCE * chance
-    ):
-        scatter = replace(scatter, flux=np.minimum(scatter.flux, 1))
-    scale = scatter.of_map if scatter else 1.0
-    snr = evidence.snr / scale
-    peaks = search.peaks(evidence, snr, threshold)[:_MOST_CANDIDATES]
-    chosen = _chosen([peak for peak in peaks if snr[peak] >= threshold], snr, at, snap)
-    measured = {
-        peak: search.measure(columns, evidence, peak, scatter, subspaxel=subspaxel)
-        for peak in dict.fromkeys([*peaks, *filter(None, [chosen])])
-    }
-    ranked = sorted(measured.values(), key=lambda each: -each.candidate.snr)
-    found = measured[chosen] if chosen else ranked[0]
-    candidates = tuple(each.candidate for each in ranked if each.candidate.snr >= threshold)
-    fit = goodness(exposure, found, evidence)
-    flags = doubts(search, found, candidates if at is None else (), threshold, scatter, fit)
-    flags |= blend(found, candidates, evidence, snr, threshold)
-    if settings.at_sky and at is None:
-        flags["off_field"] = "the place asked for lies outside its field"
-    messages = [f"{exposure.observation.name}: {message}" for message in flags.values()]
-    for message in messages:
-        warn(message)
-
-    (unit, unit_name), calibration = exposure.flux_unit, exposure.model.calibration
-    fits = [solution.evidence.fit for solution in found.solutions]
-    return Detection(
+    (unit, unit_name), scatter = exposure.flux_unit, reduction.scatter
+    calibration = exposure.model.calibration
+    scaled, threshold = scatter.measured or not asked.rescale, asked.settings.threshold
+    found = Detection(
         observation=exposure.observation,
-        rv=frozen(search.rv),
-        log_likelihood_ratio=frozen(evidence.log_likelihood_ratio / scale**2, np.float32),
-        snr=frozen(snr, np.float32),
-        flux=frozen(evidence.flux * unit, np.float32),
+        rv=frozen(asked.rv),
+        log_likelihood_ratio=on_field(reduction.log_likelihood_ratio, np.float32),
+        snr=on_field(reduction.snr, np.float32),
+        flux=on_field(reduction.flux * unit, np.float32),
         flux_unit=unit_name,
-        covered=frozen(evidence.covered, bool),
-        starlight=frozen(_starlight(exposure) * unit) if exposure.is_cube else None,
-        scale_by_place=frozen(scatter.flux) if scatter else None,
-        scale_by_rv=frozen(scatter.flux_by_rv) if scatter else None,
-        probes=None if scatter is None or scatter.probes is None else frozen(scatter.probes),
-        snr_scale=found.scales[0],
-        rv_scale=found.scales[1],
+        covered=on_field(reduction.covered, bool),
+        starlight=on_field(reduction.starlight * np.float64(unit)) if exposure.is_cube else None,
+        scale_by_place=on_field(scatter.by_position[0]) if scaled else None,
+        scale_by_rv=frozen(scatter.by_rv[0]) if scaled else None,
+        probes=on_field(scatter.probes) if scatter.measured else None,
+        snr_scale=peak.scales[0],
+        rv_scale=peak.scales[1],
         threshold=float(threshold),
-        best=found.candidate,
-        amplitudes=tuple((unit * found.evidence.fit.amplitudes).ravel().tolist()),
-        candidates=candidates,
-        posterior=found.posterior,
-        fit=best_fit(found.solutions, exposure.scale),
+        best=peak.candidate,
+        amplitudes=tuple((unit * peak.peak.joined.fit.amplitudes).tolist()),
+        candidates=tuple(other.candidate for other in ranked if other.candidate.snr >= threshold),
+        posterior=peak.posterior,
+        fit=best_spectra(fits, asked),
         barycentric_correction=0.0 if exposure.observation.frame == "barycentric" else exposure.correction,
         wavelength_error=float(calibration.offset_error_kms) if calibration else 0.0,
         shared_error=float(calibration.shared_error_kms) if calibration else 0.0,
         criteria={
-            name: sum(getattr(each, name).item() for each in fits) for name in ("delta_aic", "delta_bic")
+            name: float(sum(getattr(order.maps.fit, name) for order in fits))
+            for name in ("delta_aic", "delta_bic")
         },
-        reduced_chi2=fit,
-        flags=(*exposure.flags, *flags),
-        warnings=(*exposure.notes, *messages),
-        fitted=_fitted(exposure),
-        settings=_settings(search, columns)
-        | {
-            "subspaxel": subspaxel,
-            "at": settings.at and list(settings.at),
-            "at_sky": settings.at_sky and list(settings.at_sky),
-        },
+        reduced_chi2=goodness(asked, peak, fits, reduction, fitted),
+        fitted=_fitted(asked, fitted, reduction),
+        settings=_settings(asked, template, compute),
+    )
+    flags = doubts(asked, found, peak, fits, reduction, fitted)
+    messages = [f"{exposure.observation.name}: {message}" for message in flags.values()]
+    for message in messages:
+        warn(message)
+    return replace(found, flags=(*exposure.flags, *flags), warnings=(*exposure.notes, *messages))
+
+
+def evidence_of(reduction: Reduction, asked: Query) -> Evidence:
+    """In the frame's unit."""
+    maps, covered = asked.by_band((reduction.maps, reduction.covered))[0]
+    field = asked.exposure.live.shape
+    totals = vars(maps.null) | {"noise_log_det": maps.noise_log_det}
+    return Evidence(
+        rv=asked.rv,
+        a=maps.a.reshape(-1, *field, asked.rv.size).astype(float),
+        b=maps.b.reshape(-1, *field, asked.rv.size).astype(float),
+        covered=covered.reshape(field),
+        **{name: values.reshape(field).astype(float) for name, values in totals.items()},
     )
 
 
 def detect_each(
-    data: Cube | Spectrum | Exposure,
+    data: Cube | Spectrum,
     model: Model,
     templates: Sequence[Spectrum | Sequence[Spectrum]],
     rv: Any = None,
@@ -180,7 +134,6 @@ def detect_each(
     subspaxel: bool = SearchSettings.subspaxel,
     at: tuple[float, float] | None = None,
     at_sky: tuple[float, float] | None = None,
-    evidence: type[Evidence] = Evidence,
     compute: Compute | None = None,
 ) -> list[Detection]:
     """``detect`` with each of ``templates`` in place of the model's, sharing the work on the data.
@@ -198,39 +151,10 @@ def detect_each(
         raise InputError("give one or more templates, each with the same number of columns")
     rv, compute = rv_grid(rv), compute or Compute()
     with compute.scope():
-        exposure = data if isinstance(data, Exposure) else prepare(data, model, barycentric=barycentric)
-    return detect_with(exposure, sets, rv, settings, compute, evidence)
-
-
-def detect_with(
-    exposure: Exposure,
-    templates: Sequence[Templates],
-    rv: np.ndarray,
-    settings: SearchSettings,
-    compute: Compute,
-    evidence: type[Evidence] = Evidence,
-) -> list[Detection]:
-    """The work of ``detect_each``, once its arguments are checked."""
-    with compute.scope():
-        search = begin_search(exposure, templates, rv, settings, compute)
-        sums = search.evidence()[::-1]
-        return [detection(search, columns, _as(evidence, sums.pop()), settings) for columns in templates]
-
-
-def begin_search(
-    exposure: Exposure,
-    templates: Sequence[Templates],
-    rv: np.ndarray,
-    settings: SearchSettings,
-    compute: Compute,
-) -> Search:
-    rescale = not exposure.model.paper if settings.rescale_snr is None else settings.rescale_snr
-    at = _place(exposure, settings)
-    return Search(exposure, templates, rv_grid(rv), Engine(compute), rescale=rescale, at=at)
-
-
-def _as(kind: type[Evidence], evidence: Evidence) -> Evidence:
-    return kind(**{field.name: getattr(evidence, field.name) for field in fields(Evidence)})
+        asked = query(prepare(data, model, barycentric=barycentric), sets, rv, settings, compute)
+        compile_ahead([asked], compute)
+        (fit,) = fit_fields([asked], compute)
+        return [detection(fit, measured([fit], n, compute)[0], n, compute) for n in range(len(sets))]
 
 
 def evaluate(
@@ -249,17 +173,19 @@ def evaluate(
     >>> total.snr.shape
     (11, 16, 401)
     """
-    compute = compute or Compute()
+    compute, settings = compute or Compute(), SearchSettings(rescale_snr=False)
     with compute.scope():
         exposure = prepare(data, model, barycentric=barycentric)
-        (found,) = Search(exposure, [model.columns()], rv_grid(rv), Engine(compute), rescale=False).evidence()
+        asked = query(exposure, [model.columns()], rv_grid(rv), settings, compute)
+        reduction = search_once(asked, compute)[1]
+    found, variance = evidence_of(reduction, asked), asked.by_band(reduction.noise_variance)[0]
     # The paper's weights are only relative.
-    variance = float(np.median(found.fit.noise_variance.min(axis=2)[found.covered]))
-    return found.scaled(unit=exposure.flux_unit[0], variance=variance or 1.0)
+    usual = float(np.median(variance[found.covered.ravel()]))
+    return found.scaled(unit=exposure.flux_unit[0], variance=usual or 1.0)
 
 
 def detect(
-    data: Cube | Spectrum | Exposure,
+    data: Cube | Spectrum,
     model: Model,
     rv: Any = None,
     *,
@@ -269,7 +195,6 @@ def detect(
     subspaxel: bool = SearchSettings.subspaxel,
     at: tuple[float, float] | None = None,
     at_sky: tuple[float, float] | None = None,
-    evidence: type[Evidence] = Evidence,
     compute: Compute | None = None,
 ) -> Detection:
     """Map an exposure over position and RV, measure each peak, and give the best one's RV posterior.
@@ -286,7 +211,6 @@ def detect(
             Without it, the RV is that of the best whole spaxel, as in the paper.
         at: The (x, y) of the companion to measure, within two spaxels, instead of the highest peak.
         at_sky: The same in mas east and north of the star, within three pointing errors more.
-        evidence: A subclass of ``Evidence`` that scores or picks the peaks in your own way.
 
     >>> found = jaxrv.detect(cube, model)
     >>> found.detected
@@ -295,7 +219,7 @@ def detect(
     True
     """
     options: dict[str, Any] = {"threshold": threshold, "rescale_snr": rescale_snr, "subspaxel": subspaxel}
-    options |= {"at": at, "at_sky": at_sky, "evidence": evidence}
+    options |= {"at": at, "at_sky": at_sky}
     return detect_each(
         data, model, [model.columns()], rv, barycentric=barycentric, compute=compute, **options
     )[0]

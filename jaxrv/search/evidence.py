@@ -1,18 +1,13 @@
-"""What an exposure says about a planet at every position and RV. Maps and peaks are views of it."""
+"""What an exposure says about a planet at every position and RV. The maps are views of it."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
 
 import numpy as np
-from scipy.ndimage import maximum_filter
 
 from jaxrv.errors import InputError
 from jaxrv_kernels.planet import NullFit, PlanetFit, fit_planet
-
-Peak = tuple[int, int, int]
-"""Indices in x, y and RV."""
 
 _TOTALS = ("chi2", "pixels", "parameters", "log_det", "noise_log_det")
 
@@ -24,8 +19,6 @@ class Evidence:
     A planet of flux f lowers χ² by 2 f b - f² a. So ``one + other`` is the evidence for one flux in both
     exposures, on the same spaxels, if they share a flux unit and a noise scale, as those of ``evaluate`` do.
 
-    To change how peaks are scored or picked, subclass it and pass the class to ``detect``.
-
     Attributes:
         rv: (RVs,) barycentric km/s.
         a, b: (column pairs, x, y, RVs) and (columns, x, y, RVs), for one or more planet columns.
@@ -33,10 +26,11 @@ class Evidence:
         log_det, noise_log_det: (x, y) log|MᵀΣ⁻¹M| of that fit, and log|Σ|.
         covered: (x, y) positions that hold enough data; the maps are zero elsewhere.
 
-    >>> class Widely(jaxrv.Evidence):
-    ...     def peaks(self, snr, width, least):
-    ...         return super().peaks(snr, 2 * width + 1, least)
-    >>> found = jaxrv.detect(cube, model, evidence=Widely)  # doctest: +SKIP
+    To pick peaks in your own way, choose from ``snr``, and then measure them with ``detect(at=)``:
+
+    >>> evidence = jaxrv.evaluate(cube, model)
+    >>> x, y, _ = np.unravel_index(evidence.snr.argmax(), evidence.snr.shape)
+    >>> found = jaxrv.detect(cube, model, at=(x, y))
     """
 
     rv: np.ndarray
@@ -88,26 +82,3 @@ class Evidence:
     def log_likelihood_ratio(self) -> np.ndarray:
         """Zero where the flux is negative."""
         return np.where(self.flux > 0, self.fit.log_likelihood_ratio, 0)
-
-    def peaks(self, snr: np.ndarray, width: int, least: float) -> list[Peak]:
-        """The highest of a view of the S/N, and its other maxima above ``least`` within ``width`` spaxels."""
-        best = np.where(self.covered, snr.max(axis=2), -np.inf)
-        x, y = np.nonzero(
-            (best == maximum_filter(best, max(width, 3))) & ((best >= least) | (best == best.max()))
-        )
-        order = np.argsort(-best[x, y], kind="stable")
-        return [(int(x[n]), int(y[n]), int(snr[x[n], y[n]].argmax())) for n in order]
-
-
-def join_orders(orders: Sequence[Evidence], throughput: np.ndarray) -> Evidence:
-    """A spectrum's evidence for one flux, of which each order records its ``throughput``.
-
-    Each order keeps its own noise scale: that of its best fit, so that the planet is not counted as noise.
-    """
-    if len(orders) == 1:
-        return orders[0]
-    first, *rest = (
-        order.scaled(unit=1 / share, variance=float(order.fit.noise_variance.min()) or 1.0)
-        for order, share in zip(orders, throughput, strict=True)
-    )
-    return sum(rest, first)

@@ -1,113 +1,113 @@
-"""The reasons to distrust a measurement, each with a short name and a message."""
+"""The reasons to distrust a measurement, each with a short name and a message. The arrays are on the host."""
 
 import math
-from collections.abc import Sequence
 
 import numpy as np
 
-from jaxrv.data.detection import Candidate
-from jaxrv.model.prepare import Exposure
+from jaxrv.data.detection import Detection
+from jaxrv.engine.reduce import Reduction
+from jaxrv.engine.refine import StampFit
+from jaxrv.engine.types import Fitted
 from jaxrv.search.blend import hidden_peak, is_elongated
-from jaxrv.search.evaluate import cover
-from jaxrv.search.evidence import Evidence
-from jaxrv.search.rescale import Scatter
-from jaxrv.search.search import RefinedPeak, Search
+from jaxrv.search.candidates import RefinedPeak
+from jaxrv.search.query import Query
 
 POOR_CHI2 = 2.0
-_LARGE_SCALE = 2.0
-_LEAST_COVER = 0.7
-_MOST_MASKED = 0.05
-_RIVAL = 0.5  # of the best's S/N
+"""What the model misses is then as large as the noise."""
+
+_LARGE_SCALE = 2.0  # The noise then explains only a quarter of the variance.
+_LEAST_COVER = 0.7  # of the squared PSF, which a peak on the last live spaxel falls short of
+_MOST_MASKED = 0.05  # of the pixels: several times what cosmic rays take
+_RIVAL = 0.5  # of the best's S/N, which another exposure's conditions could turn round
 
 
-def blend(
-    found: RefinedPeak, candidates: Sequence[Candidate], evidence: Evidence, snr: np.ndarray, threshold: float
-) -> dict[str, str]:
+def goodness(
+    asked: Query, peak: RefinedPeak, fits: list[StampFit], reduction: Reduction, fitted: Fitted
+) -> float | None:
+    """The reduced χ² of the stamp: against the rest of the field, or against a spectrum's stated errors."""
+    joined = peak.peak.joined
+    if asked.exposure.is_cube:
+        usual, rows = np.median(reduction.noise_variance[reduction.covered]), fits[0].rows[fits[0].live]
+        excess = np.mean(fitted.precision.excess[rows]) if rows.size else 1.0
+        return float(joined.fit.noise_variance * excess / usual) if usual > 0 else None
+    if asked.exposure.frame.error is None:
+        return None
+    return float(sum(fit.totals[0] for fit in fits) / max(joined.null.pixels - joined.null.parameters, 1))
+
+
+def _blend(found: Detection, fit: StampFit, stamp: int) -> dict[str, str]:
     """The flag for a detection that may hold a second companion, unless that is a candidate already."""
-    best, stamp = found.candidate, found.solutions[0].cutout.patch.psf.stamp
-    if best.x is None or best.y is None or best.snr < threshold:
+    best = found.best
+    others = [(other.x or 0, other.y or 0) for other in found.candidates if other is not best]
+    if best.x is None or best.y is None or any(math.dist(xy, (best.x, best.y)) <= stamp + 1 for xy in others):
         return {}
-    others = [(each.x or 0, each.y or 0) for each in candidates if each is not best]
-    if any(math.dist(place, (best.x, best.y)) <= stamp + 1 for place in others):
-        return {}
-    if (rv := hidden_peak(found, others, evidence, snr, threshold)) is not None:
+    if (rv := hidden_peak(found, others, stamp)) is not None:
         cause = f"near {rv:.0f} km/s the map peaks beside the companion"
-    elif is_elongated(found):
+    elif is_elongated(found, fit):
         cause = "the companion's image is elongated"
     else:
         return {}
     return {"blended": f"{cause}, so it may be two, and its position and RV a mixture of theirs"}
 
 
-def goodness(exposure: Exposure, found: RefinedPeak, evidence: Evidence) -> float | None:
-    """The reduced χ² of the stamp: against the rest of the field, or against a spectrum's stated errors."""
-    if exposure.is_cube:
-        patch, cutout = exposure.patches[0], found.solutions[0].cutout
-        usual = np.median(evidence.fit.noise_variance.min(axis=2)[evidence.covered])
-        excess = np.mean(patch.excess[cutout.x, cutout.y]) if cutout.x.size else 1.0
-        return float(found.evidence.fit.noise_variance.item() * excess / usual) if usual > 0 else None
-    chi2 = 0.0
-    for solution in found.solutions:
-        patch = solution.cutout.patch
-        if patch.cut.error is None:
-            return None
-        chi2 += np.sum((solution.residual[0][patch.good[0, 0]] / patch.cut.error[patch.good]) ** 2)
-    return float(chi2 / max((found.evidence.pixels - found.evidence.parameters).item(), 1))
-
-
-def _masked(found: RefinedPeak) -> float:
-    """The share of the stamp's pixels that were taken for outliers."""
-    known = good = 0
-    for cutout in (solution.cutout for solution in found.solutions):
-        at = cutout.x, cutout.y
-        known, good = known + cutout.patch.cut.known[at].sum(), good + cutout.patch.good[at].sum()
-    return 1 - good / known if known else 0.0
-
-
 def doubts(
-    search: Search,
-    found: RefinedPeak,
-    candidates: Sequence[Candidate],
-    threshold: float,
-    scatter: Scatter | None,
-    reduced_chi2: float | None,
+    asked: Query,
+    found: Detection,
+    peak: RefinedPeak,
+    fits: list[StampFit],
+    reduction: Reduction,
+    fitted: Fitted,
 ) -> dict[str, str]:
-    """By name. ``candidates`` are those that the measurement could have been of."""
-    exposure, best, spaxel = search.exposure, found.candidate, found.solutions[0].cutout.centre
-    patch, detected, flags = exposure.patches[0], best.snr >= threshold, {}
-    for source in search.off_grid[::-1]:
-        place = tuple(np.clip(np.round([source.x, source.y]), 0, np.array(patch.live.shape) - 1).astype(int))
-        snr = source.snr / max(scatter.flux[place] if scatter else 1, 1)
-        if snr >= max(threshold, best.snr) and (not detected or source.distance(*spaxel) <= patch.psf.stamp):
-            flags["off_grid"] = f"a source of S/N {snr:.0f} lies near {source.rv:.0f} km/s; widen the RV grid"
-    if scatter is None:
+    """By name."""
+    exposure, best, sources, flags = asked.exposure, found.best, fitted.sources, {}
+    field, stamp = exposure.live.shape, exposure.model.stamp
+    scatter = np.reshape(reduction.scatter.by_position[0], field)
+    for slot in np.flatnonzero(reduction.off_grid)[::-1]:
+        rv, *position, _ = sources.point[slot].tolist()
+        x, y = np.clip(np.round(position), 0, np.array(field) - 1).astype(int)
+        snr = sources.snr[slot] / max(scatter[x, y], 1)
+        if snr >= max(found.threshold, best.snr) and (
+            not found.detected or math.dist(position, peak.spaxel) <= stamp
+        ):
+            flags["off_grid"] = f"a source of S/N {snr:.0f} lies near {rv:.0f} km/s; widen the RV grid"
+    if asked.rescale and not reduction.scatter.measured:
         flags["unscaled"] = "its lines are too wide to measure the S/N's scatter, so errors may be too small"
     if exposure.star and exposure.star.saturated.any():
         flags["saturated"] = (
             f"{exposure.star.saturated.sum()} spaxels of the star's core look saturated and are left out, "
             "so the PSF and flux ratios rest on its wings"
         )
-    # Without a detection the highest peak is only noise, so it is the usual place that tells.
-    scale = max(found.scales) if detected or scatter is None else float(np.median(scatter.flux[patch.live]))
-    if scale > _LARGE_SCALE:
+    # Without a detection the highest peak is only noise, so it is the usual position that tells.
+    if (scale := max(peak.scales) if found.detected else np.median(scatter[exposure.live])) > _LARGE_SCALE:
         flags["systematics"] = (
             f"the S/N scatters {scale:.1f} times as much as the noise explains; "
             "the errors are scaled to match"
         )
-    if not detected:
-        return flags
+    if found.detected:
+        flags |= _of_detection(asked, found, peak, fits, reduction) | _blend(found, fits[0], stamp)
+    if asked.settings.at_sky and asked.at is None:
+        flags["off_field"] = "the place asked for lies outside its field"
+    return flags
+
+
+def _of_detection(
+    asked: Query, found: Detection, peak: RefinedPeak, fits: list[StampFit], reduction: Reduction
+) -> dict[str, str]:
+    best, flags = found.best, {}
     if found.posterior.touches_edge:
         flags["grid_edge"] = "the RV posterior touches the edge of the grid; widen the grid"
-    if reduced_chi2 is not None and reduced_chi2 > POOR_CHI2:
+    if found.reduced_chi2 is not None and found.reduced_chi2 > POOR_CHI2:
         flags["poor_fit"] = (
-            f"the fit's reduced χ² is {reduced_chi2:.1f}; the errors allow for that, "
+            f"the fit's reduced χ² is {found.reduced_chi2:.1f}; the errors allow for that, "
             "but not for a bias from the template or the starlight"
         )
-    if (masked := _masked(found)) > _MOST_MASKED:
+    _, known, good = np.sum([fit.totals for fit in fits], axis=0)
+    if known and (masked := 1 - good / known) > _MOST_MASKED:
         flags["outliers"] = f"{masked:.0%} of the companion's pixels were masked as outliers"
-    if exposure.is_cube and cover(patch)[spaxel] < _LEAST_COVER:
+    if asked.exposure.is_cube and reduction.cover[peak.peak.row] < _LEAST_COVER:
         flags["field_edge"] = "much of the companion's light falls off the field or on dead spaxels"
-    if rivals := [each for each in candidates if each is not best and each.snr > _RIVAL * best.snr]:
+    rivals = [other for other in found.candidates if other is not best and other.snr > _RIVAL * best.snr]
+    if rivals and asked.at is None:
         flags["ambiguous"] = (
             f"the peak at ({best.x:.1f}, {best.y:.1f}) was measured, and that at ({rivals[0].x:.1f}, "
             f"{rivals[0].y:.1f}) is nearly as high; choose one with --at X Y"

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from jaxrv.data.combination import ExposureRV
+from jaxrv.engine.sources import SAME_PLACE
 from jaxrv.errors import warn
-from jaxrv.model.sources import SAME_PLACE
 
 _SAME_DIRECTION = 0.7  # cosine
 _FLUX_SCATTER = 0.15  # between exposures, from the seeing

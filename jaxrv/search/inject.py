@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -14,83 +15,75 @@ from jaxrv.data.flux import with_light
 from jaxrv.data.posterior import RVPosterior
 from jaxrv.data.recovery import Limit, Recovery, Trial
 from jaxrv.data.spectrum import Spectrum
+from jaxrv.engine.psf import REACH
 from jaxrv.errors import FileError, InputError
 from jaxrv.model.model import Model
-from jaxrv.model.noise import MeasuredNoise
-from jaxrv.model.prepare import Exposure, prepare
-from jaxrv.model.psf import REACH
-from jaxrv.search.engine import Engine
-from jaxrv.search.evaluate import evaluate_patch
-from jaxrv.search.evidence import Evidence
-from jaxrv.search.rescale import Scatter
-from jaxrv.search.search import Search, rv_grid
-from jaxrv.search.survey import MOST_SOURCES
+from jaxrv.model.prepare import prepare
+from jaxrv.search.candidates import best_fits, refined_peaks
+from jaxrv.search.query import MOST_POSITIONS, Query, rv_grid
+from jaxrv.search.search import FittedQuery, query, search_once
 from jaxrv.settings.groups import InjectSettings, Method, SearchSettings
 from jaxrv_kernels.doppler import log_shift
 
-_RING = 2.0  # spaxels
+_RING = 2.0  # spaxels: about a PSF, so that rings are independent
 
 
-def planet_light(data: Cube | Spectrum, exposure: Exposure, planets: Sequence[Candidate]) -> np.ndarray:
+def planet_light(data: Cube | Spectrum, fit: FittedQuery, planets: Sequence[Candidate]) -> np.ndarray:
     """The light that the model's planet puts on each pixel of ``data``, in the data's unit."""
-    light = np.zeros((*exposure.patches[0].live.shape, data.wavelength.size))
-    x, y = np.indices(light.shape[:2])
-    for patch, share in zip(exposure.patches, exposure.throughput, strict=True):
-        band, columns = patch.band, exposure.model.columns()
+    exposure, fitted = fit.query.exposure, fit.field.fitted
+    light, (x, y) = np.zeros((*exposure.live.shape, data.wavelength.size)), np.indices(exposure.live.shape)
+    fits = fit.query.by_band((fitted.response, fitted.stretch))
+    for band, optics, share, (response, stretch) in zip(
+        exposure.bands, fit.query.optics[0], exposure.throughput, fits, strict=True
+    ):
+        transform = band.planet(exposure.model.columns(), optics).mean(axis=0)
         for planet in planets:
             shift = log_shift(np.array([planet.rv]), exposure.correction)
-            optics = band.optics(abs(shift[0]) + band.model.vsini, product=True)
-            views = band.views.responding(patch.response / optics.absorbed)
-            at_nodes = optics.spectrograph.observe(band.planet(columns, optics).mean(axis=0), shift, views)
-            images = patch.psf.images(x - (planet.x or 0), y - (planet.y or 0))
-            lit = images.any(axis=2)
-            own = (
-                band.states.series[lit]
-                @ (band.states.to_series @ at_nodes[:, 0])
-                * (images[lit] @ band.psf.basis)
-            )
-            light[lit, band.channels] += (
-                share * planet.flux / exposure.flux_unit[0] * exposure.scale * own[:, : band.length]
-            )
+            seen = optics.spectrograph.observe(transform, shift, product=True)[:, 0]
+            spectra = band.states.to_series @ (seen * response)
+            images = band.psf.images(x - (planet.x or 0), y - (planet.y or 0), stretch)
+            lit, flux = images.any(axis=2), share * planet.flux / exposure.flux_unit[0] * exposure.scale
+            unit = band.states.series[lit] @ spectra * (images[lit] @ band.psf.basis)
+            light[lit, band.channels] += flux * unit[:, : band.length]
     return light.reshape(data.flux.shape)
 
 
 class _TrialField:
     """One exposure before any injection: its noise, and where planets can go."""
 
-    def __init__(self, data: Cube | Spectrum, search: Search, threshold: float) -> None:
-        self.data, self.search, self.threshold = data, search, threshold
-        exposure, (self.columns,) = search.exposure, search.templates
-        patch, (evidence,) = exposure.patches[0], search.evidence()
-        self.name, self.stamp = exposure.observation.name, patch.psf.stamp
-        self.scale = self._scatter(search, evidence).of_map
-        self.flux_error = np.median(evidence.flux_error, axis=2) * exposure.flux_unit[0]
-        noise = patch.sheet.shared.noise if patch.sheet else None
-        self.variance_a_photon = noise.terms[0] if isinstance(noise, MeasuredNoise) else 0.0
-        if noise is None and data.error is None:
-            # From one order alone, since joining orders divides each by its noise.
-            (own,) = evaluate_patch(patch, search.templates, search.rv, exposure.correction, search.engine)
-            self.variance_a_photon = float(np.median(own.fit.noise_variance[own.covered]))
+    def __init__(self, data: Cube | Spectrum, asked: Query, compute: Compute) -> None:
+        exposure, field = asked.exposure, asked.exposure.live.shape
+        # A speckle spectrum that is injected into tells nothing new of its own noise.
+        others = [not np.array_equal(speckle.flux, data.flux) for speckle in exposure.model.speckles]
+        self.asked = asked = replace(asked, speckles=[snr[others] for snr in asked.speckles])
+        self.data, self.compute, self.threshold = data, compute, asked.settings.threshold
+        self.name, self.stamp = exposure.observation.name, exposure.bands[0].psf.stamp
+        self.fit, reduction = search_once(asked, compute)
+        wanted = attrgetter("scatter", "flux_error", "covered", "noise_variance", "starlight")(reduction)
+        scatter, flux_error, covered, variance, starlight = asked.by_band(wanted)[0]
+        if not scatter.measured:
+            raise FileError(self.name, "the lines are too wide to measure the S/N's scatter")
+        self.flux_error = (flux_error * scatter.by_position[0] * exposure.flux_unit[0]).reshape(field)
+        self.by_rv, self.brightest = scatter.by_rv[0], divmod(int(starlight.argmax()), field[1])
+        self.variance_a_photon = float(asked.by_band(self.fit.field.fitted.photon_variance)[0])
+        if exposure.model.paper and exposure.model.noise is None and data.error is None:
+            # A spectrum's is from one order alone, since joining orders divides each by its noise.
+            order = best_fits(reduction, asked)[0].maps.fit.noise_variance
+            self.variance_a_photon = float(np.median(variance[covered]) if exposure.is_cube else order)
 
-        self.free = binary_erosion(patch.live & evidence.covered, np.ones((min(self.stamp, 3),) * 2))
-        (x, y), snr = np.indices(self.free.shape), evidence.snr / self.scale
-        for peak in search.peaks(evidence, snr, threshold):
-            if snr[peak] >= threshold:
-                self.free &= np.maximum(np.abs(x - peak[0]), np.abs(y - peak[1])) > self.stamp
+        self.free = binary_erosion(exposure.live & covered.reshape(field), np.ones((min(self.stamp, 3),) * 2))
+        x, y = np.indices(field)
+        for peak in refined_peaks(reduction, asked)[1]:
+            if peak.candidate.snr >= self.threshold:
+                self.free &= np.maximum(np.abs(x - peak.spaxel[0]), np.abs(y - peak.spaxel[1])) > self.stamp
         if not self.free.any():
             raise FileError(
                 self.name, "has no room to inject a planet away from its edges and its own sources"
             )
 
-    def _scatter(self, search: Search, evidence: Evidence) -> Scatter:
-        scatter = search.scatter(self.columns, evidence, self.data.flux)
-        if scatter is None:
-            raise FileError(self.name, "the lines are too wide to measure the S/N's scatter")
-        return scatter
-
     def error(self, place: tuple[Any, Any], rv: float) -> Any:
         """Of a planet's flux there, rescaled."""
-        return self.flux_error[place] * self.scale[*place, np.abs(self.search.rv - rv).argmin()]
+        return self.flux_error[place] * self.by_rv[np.abs(self.asked.rv - rv).argmin()]
 
     def places(self, rng: np.random.Generator) -> Iterator[tuple[int, int]]:
         """Random spaxels, far enough apart that their planets do not touch each other's stamps."""
@@ -102,25 +95,18 @@ class _TrialField:
 
     def recover(self, planets: Sequence[Candidate], rng: np.random.Generator) -> Iterator[Trial]:
         """Add the planets to the raw data, and run the whole search again, cleaning included."""
-        data, exposure = self.data, self.search.exposure
-        light = planet_light(data, exposure, planets)
+        asked, exposure = self.asked, self.asked.exposure
+        light = planet_light(self.data, self.fit, planets)
         light += rng.normal(size=light.shape) * np.sqrt(
             self.variance_a_photon * exposure.scale * np.abs(light)
         )
-        injected = with_light(data, light)
-        band = exposure.patches[0].band if exposure.is_cube else None
-        exposure = prepare(injected, exposure.model, barycentric=exposure.barycentric, band=band)
-        search = Search(exposure, self.search.templates, self.search.rv, self.search.engine, rescale=True)
-        (evidence,) = search.evidence()
-        scatter, (x, y) = self._scatter(search, evidence), np.indices(evidence.covered.shape)
-        for planet in planets:
-            near = np.hypot(x - (planet.x or 0), y - (planet.y or 0)) <= 1.5
-            column, row, n = np.unravel_index(
-                np.where(near[..., None], evidence.snr, -np.inf).argmax(), evidence.snr.shape
-            )
-            found = search.measure(
-                self.columns, evidence, (int(column), int(row), int(n)), scatter, subspaxel=True
-            )
+        band = exposure.bands[0] if exposure.is_cube else None
+        planted = with_light(self.data, light)
+        exposure = prepare(planted, exposure.model, barycentric=exposure.barycentric, band=band)
+        asked = replace(asked, exposure=exposure, positions=tuple((p.x or 0, p.y or 0) for p in planets))
+        for planet, found in zip(
+            planets, refined_peaks(search_once(asked, self.compute)[1], asked)[0], strict=True
+        ):
             unscaled = RVPosterior(found.posterior.rv, found.posterior.log_density * found.scales[1] ** 2)
             yield Trial(
                 file=self.name,
@@ -133,11 +119,11 @@ class _TrialField:
             )
 
     def trials(self, count: int, snr: float, flux: float | None, rng: np.random.Generator) -> list[Trial]:
-        rv, is_cube = self.search.rv, self.search.exposure.is_cube
+        rv, is_cube = self.asked.rv, self.asked.exposure.is_cube
         done: list[Trial] = []
         while len(done) < count:
             planets = []
-            for place in list(self.places(rng))[: min(count - len(done), MOST_SOURCES // 2)]:
+            for place in list(self.places(rng))[: min(count - len(done), MOST_POSITIONS)]:
                 x, y = (place + rng.uniform(-0.5, 0.5, 2)).tolist() if is_cube else (None, None)
                 velocity = float(rv[0] + np.ptp(rv) * rng.uniform(0.25, 0.75))
                 error = float(self.error(place, velocity))
@@ -147,7 +133,7 @@ class _TrialField:
         return done
 
     def limits(self, star: tuple[float, float] | None) -> Iterator[Limit]:
-        exposure, middle = self.search.exposure, self.search.rv[[0, -1]].mean()
+        exposure, middle = self.asked.exposure, self.asked.rv[[0, -1]].mean()
         limit = self.threshold * self.error((slice(None), slice(None)), middle)
         if not exposure.is_cube:
             yield Limit(file=self.name, separation=None, separation_mas=None, flux=float(limit[0, 0]))
@@ -156,8 +142,7 @@ class _TrialField:
         if star is None and exposure.star:
             star = exposure.star.x, exposure.star.y
         elif star is None:
-            image = exposure.patches[0].flux.sum(axis=2)
-            star = divmod(int(image.argmax()), image.shape[1])
+            star = self.brightest
         distance, plate_scale = np.hypot(x - star[0], y - star[1]), exposure.observation.plate_scale
         rings = distance // _RING
         for ring in np.unique(rings):
@@ -201,14 +186,13 @@ def inject(
     >>> recovery = jaxrv.inject(night.science, model, trials=20)  # doctest: +SKIP
     >>> print(recovery.rv_bias, recovery.coverage)  # doctest: +SKIP
     """
-    settings, threshold = InjectSettings.among(locals()), SearchSettings(threshold=threshold).threshold
+    settings, search = InjectSettings.among(locals()), SearchSettings(threshold=threshold, rescale_snr=True)
     rv, compute, rng = rv_grid(rv), compute or Compute(), np.random.default_rng(seed)
-    record, parts = model.settings() | settings.record() | {"threshold": threshold}, []
+    record, parts = model.settings() | settings.record() | {"threshold": search.threshold}, []
     with compute.scope():
         for one in [data] if isinstance(data, Cube | Spectrum) else data:
             exposure = prepare(one, model, barycentric=barycentric)
-            search = Search(exposure, [model.columns()], rv, Engine(compute), rescale=True)
-            site = _TrialField(one, search, threshold)
+            site = _TrialField(one, query(exposure, [model.columns()], rv, search, compute), compute)
             done = tuple(site.trials(settings.trials, settings.snr, settings.flux, rng))
             limits, unit = tuple(site.limits(settings.star_spaxel)), exposure.flux_unit[1]
             parts.append(Recovery(trials=done, limits=limits, throughput=1, flux_unit=unit, settings=record))

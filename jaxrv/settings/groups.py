@@ -98,9 +98,6 @@ class ModelSettings(Settings):
     )
     shift_starlight: Switch = setting(True, "", "apply wavelength offsets to starlight and transmission too")
     stamp: Whole = setting(5, "N", "odd width in spaxels of the patch fitted at each position", ge=1, le=31)
-    tolerance: Number = setting(
-        1e-5, "X", "the maps' allowed error against the dense solution", ge=1e-6, le=0.1
-    )
 
     def __post_init__(self) -> None:
         super().__post_init__()

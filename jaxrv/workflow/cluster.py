@@ -7,17 +7,18 @@ import shutil
 import subprocess
 import threading
 import time
-from collections.abc import Generator, Iterable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from concurrent.futures import CancelledError
 from contextlib import chdir, contextmanager, suppress
 from dataclasses import replace
+from itertools import count
 from typing import Any
 
 from jaxrv.compute import Compute, keep_compiled_kernels
 from jaxrv.errors import FileError, InputError, held_warnings, warn
 from jaxrv.io.registry import registered_readers, use_readers
 from jaxrv.version import __version__
-from jaxrv.workflow.executor import Attempt, Failure
+from jaxrv.workflow.executor import Attempt, Failure, Task
 
 _LOOPBACK = "127.0.0.1"
 _CONNECT_SECONDS, _FETCH_SECONDS, _POLL_SECONDS = 20, 30, 1.0
@@ -48,7 +49,9 @@ def for_each_worker(compute: Compute, workers: int | str | None) -> Compute:
     return replace(compute, device="gpu" if workers == "gpus" else compute.device, memory_gb=memory)
 
 
-def _as_ended(pending: dict[Any, Attempt], client: Any, patience: float) -> Iterator[Attempt]:
+def _as_ended(
+    pending: dict[Any, Task], submit: Callable[[Task], None], client: Any, patience: float
+) -> Iterator[Attempt]:
     """Empties ``pending``. The wait for a first worker has no limit, as a batch queue needs."""
     from distributed import KilledWorker, wait
 
@@ -59,17 +62,20 @@ def _as_ended(pending: dict[Any, Attempt], client: Any, patience: float) -> Iter
             done = wait(list(pending), _POLL_SECONDS, "FIRST_COMPLETED").done
         for future in done:
             try:
-                attempt = future.result(_FETCH_SECONDS)
+                attempts = future.result(_FETCH_SECONDS)
             except KilledWorker:
-                name = (attempt := pending[future]).job.name
-                attempt.failure = Failure(
-                    name, FileError(name, "every worker that tried it died; out of memory?")
-                )
+                if len(attempts := pending[future].attempts) > 1:  # One file may be the cause.
+                    for attempt in attempts:
+                        submit(Task([attempt]))
+                    attempts = []
+                for attempt in attempts:
+                    cause = FileError(attempt.job.name, "every worker that tried it died; out of memory?")
+                    attempt.failure = Failure(attempt.job.name, cause)
             except TimeoutError:  # Its worker has gone, and taken the result along.
                 continue
             del pending[future]
             seen = True
-            yield attempt
+            yield from attempts
         if client.nthreads():
             seen, gone = True, None
         elif seen and gone is None and pending:
@@ -80,19 +86,25 @@ def _as_ended(pending: dict[Any, Attempt], client: Any, patience: float) -> Iter
 
 
 def run_on_cluster(
-    attempts: Sequence[Attempt], compute: Compute, client: Any, patience: float
+    tasks: Sequence[Task], compute: Compute, client: Any, patience: float
 ) -> Generator[Attempt, None, None]:
-    """Yield each once it has ended. Dask gives the jobs of a worker that dies to another."""
+    """Yield each job once its task has ended. Dask gives the tasks of a worker that dies to another."""
     import cloudpickle
     from distributed.comm import CommClosedError
 
     shared = compute, __version__, cloudpickle.dumps(registered_readers()), os.getcwd()
-    pending = {
-        client.submit(_work, cloudpickle.dumps(attempt), *shared, pure=False, priority=-place): attempt
-        for place, attempt in enumerate(attempts)
-    }
+    pending, turns = dict[Any, Task](), count()
+
+    def submit(task: Task) -> None:
+        pending[client.submit(_work, cloudpickle.dumps(task), *shared, pure=False, priority=-next(turns))] = (
+            task
+        )
+
+    for task in tasks:
+        for part in task.parts(len(client.nthreads()) or 1):
+            submit(part)
     try:
-        yield from _as_ended(pending, client, patience)
+        yield from _as_ended(pending, submit, client, patience)
     except (CancelledError, CommClosedError, TimeoutError) as error:
         advice = "what finished is stored, so run again to resume"
         raise InputError(f"the cluster failed ({type(error).__name__}: {error}); {advice}") from error
@@ -101,8 +113,8 @@ def run_on_cluster(
             client.cancel(list(pending))
 
 
-def _work(attempt: bytes, compute: Compute, version: str, readers: bytes, folder: str) -> Attempt:
-    """One job at a time in each process, to which the memory budget, readers and folder belong."""
+def _work(task: bytes, compute: Compute, version: str, readers: bytes, folder: str) -> list[Attempt]:
+    """One task at a time in each process, to which the memory budget, readers and folder belong."""
     if version != __version__:
         raise InputError(f"a worker has jaxrv {__version__}, and this is {version}")
     with _ONE_AT_A_TIME, chdir(folder if os.path.isdir(folder) else os.curdir):
@@ -113,7 +125,7 @@ def _work(attempt: bytes, compute: Compute, version: str, readers: bytes, folder
             use_readers(pickle.loads(readers))
         except ImportError as error:
             raise InputError(f"a worker cannot import the module of a registered reader: {error}") from None
-        return pickle.loads(attempt).load(compute).compute(compute).store()
+        return list(pickle.loads(task).run(compute, on_worker=True))
 
 
 @contextmanager
@@ -140,11 +152,11 @@ def _local_cluster(workers: int | str | None) -> Any:
     from distributed import Nanny, Scheduler, SpecCluster
 
     gpus = _gpus()
-    count = workers if isinstance(workers, int) else len(gpus)
+    number = workers if isinstance(workers, int) else len(gpus)
     private = {"host": _LOOPBACK, "dashboard": False, "dashboard_address": f"{_LOOPBACK}:0"}
     specs, sharing = {}, _sharing(workers)
     chosen = any(map(os.environ.get, _MEMORY_FRACTIONS))
-    for index in range(count):
+    for index in range(number):
         env = {"CUDA_VISIBLE_DEVICES": gpus[index % len(gpus)]} if gpus else {}
         if sharing > 1 and not chosen:  # A limit, not a claim. The default budget follows it.
             env[_MEMORY_FRACTIONS[0]] = f"{_CARD_SHARE / sharing:.4f}"

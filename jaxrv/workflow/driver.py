@@ -14,7 +14,7 @@ from jaxrv.progress import progress_bar
 from jaxrv.settings.groups import RunSettings
 from jaxrv.workflow import ownership
 from jaxrv.workflow.cluster import check_cluster, connect, for_each_worker, run_on_cluster
-from jaxrv.workflow.executor import Attempt, Failure, Job, run_here
+from jaxrv.workflow.executor import Attempt, Failure, Job, Task
 from jaxrv.workflow.figures import Figures
 from jaxrv.workflow.store import Contents, claim, receipt_path
 
@@ -28,6 +28,11 @@ def as_left_out(failure: Failure) -> str:
 
 def has_failed(left_out: str | None) -> bool:
     return (left_out or "").startswith(_FAILED)
+
+
+def _in_turn(tasks: Sequence[Task], compute: Compute) -> Generator[Attempt, None, None]:
+    for task in tasks:
+        yield from task.run(compute)
 
 
 @dataclass
@@ -126,15 +131,22 @@ class Driver:
         self.check(path for job in left for output in job.outputs for path in job.files(output))
         return left
 
+    def attempts(self, jobs: Iterable[Job]) -> list[Attempt]:
+        return [Attempt(job, self.settings.keep_going) for job in jobs]
+
     def finish(self, jobs: Iterable[Job], label: str, *, here: Compute | None = None) -> None:
-        """Run the jobs; with ``here``, in this process on that hardware."""
+        """Run jobs of one kind; with ``here``, in this process on that hardware."""
+        self.run([Task(self.attempts(jobs))], label, here=here)
+
+    def run(self, tasks: Iterable[Task], label: str, *, here: Compute | None = None) -> None:
         where = "the cluster" if self._clustered and not here else (here or self.compute).describe()
-        attempts = [Attempt(job, self.settings.keep_going) for job in jobs]
-        if not attempts:
+        if not (tasks := [task for task in tasks if task.attempts]):
             return
         with (
-            progress_bar(len(attempts), f"{label} on {where}", "job", self.progress) as bar,
-            closing(run_here(attempts, here) if here else self._run(attempts)) as ended,
+            progress_bar(
+                sum(len(task.attempts) for task in tasks), f"{label} on {where}", "job", self.progress
+            ) as bar,
+            closing(_in_turn(tasks, here) if here else self._run(tasks)) as ended,
         ):
             for attempt in ended:
                 outputs = attempt.job.outputs
@@ -158,10 +170,10 @@ class Driver:
         return self.settings.scheduler is not None or self.settings.workers is not None
 
     @cached_property
-    def _run(self) -> Callable[[Sequence[Attempt]], Generator[Attempt, None, None]]:
+    def _run(self) -> Callable[[Sequence[Task]], Generator[Attempt, None, None]]:
         """Workers start with the first job."""
         if not self._clustered:
-            return partial(run_here, compute=self.compute)
+            return partial(_in_turn, compute=self.compute)
         client = self._cleanup.enter_context(connect(self.settings.scheduler, self.settings.workers))
         compute = for_each_worker(self.compute, self.settings.workers)
         return partial(run_on_cluster, compute=compute, client=client, patience=self.settings.worker_wait)

@@ -1,13 +1,15 @@
-"""Running jobs in this process, side by side on threads."""
+"""Running jobs in this process: in batches on its devices, with reading and writing beside them."""
 
 import traceback
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Generator, Sequence
-from contextlib import closing
+from contextlib import closing, nullcontext, suppress
 from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
-from threading import Event, Lock, Semaphore
-from typing import Any
+from queue import SimpleQueue
+from threading import Event, Lock
+from typing import Any, ClassVar
 
 from jaxrv.compute import MOST_THREADS, Compute, cores, in_order, memory_shortage
 from jaxrv.errors import FileError, InputError, OutputError, held_warnings, warn
@@ -15,7 +17,10 @@ from jaxrv.workflow.figures import Figures
 from jaxrv.workflow.plan import Template
 from jaxrv.workflow.store import read_receipt, receipt_path, write_receipt
 
-_MOST_HELD = 6  # jobs in memory at once
+BATCH = 8
+"""Exposures that a GPU takes at once. More would only keep the first results waiting."""
+
+_MOST_HELD = 6  # batches in memory at once
 _RETRIES, _SMALLER = 2, 3
 
 
@@ -30,7 +35,7 @@ class Output:
 
 @dataclass(frozen=True, kw_only=True)
 class Job(ABC):
-    """A unit of work, in three stages that overlap with other jobs'. ``name`` is what a failure is of.
+    """A unit of work, in stages that overlap with other jobs'. ``name`` is what a failure is of.
 
     By default a job has one output, and a hidden receipt beside it says what that was made from.
     """
@@ -38,6 +43,7 @@ class Job(ABC):
     name: str
     outputs: tuple[Output, ...]
     plots: bool = False
+    batched: ClassVar[bool] = False
 
     def files(self, output: Output) -> list[Path]:
         """All that is written for this output."""
@@ -47,9 +53,13 @@ class Job(ABC):
         """Reading, and what follows from the file alone; safe on any thread."""
         return None
 
+    def together(self, loaded: Sequence[Any], compute: Compute, batch: int) -> Sequence[Any]:
+        """For a ``batched`` job, the arithmetic shared with others, in programs for ``batch`` of them."""
+        return loaded
+
     @abstractmethod
     def compute(self, loaded: Any, compute: Compute) -> Any:
-        """The arithmetic."""
+        """Its own arithmetic."""
 
     def store(self, result: Any, notes: list[str]) -> list[Any]:
         """Write what is left to write, with the warnings; give what stays in memory of each output."""
@@ -105,21 +115,26 @@ class Attempt:
     def load(self, compute: Compute) -> "Attempt":
         return self._stage(self.job.load, compute)
 
-    def compute(self, compute: Compute) -> "Attempt":
-        return self._stage(self._compute, self.value, compute)
+    def together(self, compute: Compute, batch: int) -> "Attempt":
+        """The shared stage, as a batch of one."""
+        loaded = self.value
+        return self._stage(self._retrying, lambda less: self.job.together([loaded], less, batch)[0], compute)
 
-    def _compute(self, loaded: Any, compute: Compute) -> Any:
+    def compute(self, compute: Compute) -> "Attempt":
+        return self._stage(self._retrying, partial(self.job.compute, self.value), compute)
+
+    def _retrying(self, work: Callable[[Compute], Any], compute: Compute) -> Any:
         """The budget is an estimate, and others may use the device. So a job that overflows tries less."""
         for _ in range(_RETRIES):
             try:
-                return self.job.compute(loaded, compute)
+                return work(compute)
             except Exception as error:
                 # The host's own arrays do not follow the budget.
                 if isinstance(error, MemoryError | InputError) or not memory_shortage(error):
                     raise
             compute = replace(compute, memory_gb=compute.budget() / 1e9 / _SMALLER)
             warn(f"{self.job.name}: the device ran out of memory; trying --memory {compute.memory_gb:.2g}")
-        return self.job.compute(loaded, compute)
+        return work(compute)
 
     def store(self) -> "Attempt":
         return self._stage(self.job.store, self.value, self.notes)
@@ -146,29 +161,76 @@ class Attempt:
         return self
 
 
-def run_here(attempts: Sequence[Attempt], compute: Compute) -> Generator[Attempt, None, None]:
+def _together(attempts: Sequence[Attempt], compute: Compute, batch: int) -> None:
+    """If a batch fails, each is tried alone, so that one bad file costs only itself."""
+    if len(loaded := [attempt for attempt in attempts if not attempt.failure]) > 1:
+        with suppress(Exception):
+            values = loaded[0].job.together([attempt.value for attempt in loaded], compute, batch)
+            for attempt, value in zip(loaded, values, strict=True):
+                attempt.value = value
+            return
+    for attempt in loaded:
+        attempt.together(compute, batch)
+
+
+def batch_size(compute: Compute, jobs: int) -> int:
+    """A CPU gains nothing from batches, since one cube already overflows its cache."""
+    return BATCH if jobs > 1 and compute.devices()[0].platform != "cpu" else 1
+
+
+def run_here(
+    attempts: Sequence[Attempt], compute: Compute, batch: int = 1, side_by_side: bool = True
+) -> Generator[Attempt, None, None]:
     """Yield each in turn once it has ended.
 
-    A CPU computes one job on each core, up to four. A GPU computes one at a time, and so does a CPU with a
-    stated memory budget. Any further cores read and write others.
+    Batches are shared out over the devices. A CPU computes one on each core, up to four, and a GPU one at a
+    time, as does a CPU with a stated memory budget. Meanwhile other threads read and write.
     """
-    alone = compute.memory_gb is not None or compute.devices()[0].platform != "cpu"
-    together = 1 if alone else min(cores(), MOST_THREADS)
-    threads = min(max(cores(), 2), _MOST_HELD)
-    turns, writing, closed = Semaphore(together), Lock(), Event()
+    import jax
 
-    def work(attempt: Attempt) -> Attempt:
-        attempt.load(compute)
-        with turns:
-            if closed.is_set():
-                return attempt
-            attempt.compute(compute)
-        with writing:
-            return attempt.store()
+    devices, alone = compute.devices(), compute.memory_gb is not None or not side_by_side
+    if devices[0].platform == "cpu" and len(devices) == 1 and not alone:
+        devices = devices * min(cores(), MOST_THREADS)
+    free, writing, closed = SimpleQueue[Any](), Lock(), Event()
+    for device in devices:
+        free.put(device)
+    threads = max(min(max(cores(), 2), _MOST_HELD), len(devices) + 2 * (batch > 1))
 
-    with closing(in_order(work, attempts, threads, 2 * threads)) as ended:
+    def work(some: Sequence[Attempt]) -> Sequence[Attempt]:
+        list(in_order(lambda attempt: attempt.load(compute), some, min(len(some), MOST_THREADS), len(some)))
+        device = free.get()
         try:
-            for attempt in ended:  # noqa: UP028 (the jobs must hear of the end before they are waited for)
-                yield attempt
+            if closed.is_set():
+                return some
+            with jax.default_device(device) if device != jax.devices()[0] else nullcontext():
+                _together(some, compute, batch)
+                for attempt in some:
+                    attempt.compute(compute)
         finally:
-            closed.set()
+            free.put(device)
+        with writing:
+            return [attempt.store() for attempt in some]
+
+    size = batch if attempts and attempts[0].job.batched else 1
+    batches = (attempts[start : start + size] for start in range(0, len(attempts), size))
+    with closing(in_order(work, batches, threads, 2 * threads)) as ended:
+        try:
+            for some in ended:
+                yield from some
+        finally:
+            closed.set()  # The jobs must hear of the end before they are waited for.
+
+
+@dataclass(frozen=True)
+class Task:
+    """Jobs of one kind, which a process runs in batches."""
+
+    attempts: Sequence[Attempt]
+
+    def run(self, compute: Compute, *, on_worker: bool = False) -> Generator[Attempt, None, None]:
+        return run_here(self.attempts, compute, batch_size(compute, len(self.attempts)), not on_worker)
+
+    def parts(self, workers: int) -> list["Task"]:
+        """What one worker takes whole: a batch, or less if that would leave others idle."""
+        size = min(-(-len(self.attempts) // workers), BATCH) if self.attempts[0].job.batched else 1
+        return [Task(self.attempts[start : start + size]) for start in range(0, len(self.attempts), size)]

@@ -1,11 +1,10 @@
-"""The jobs on one exposure: its search, its share in the pixels' pattern, and injections into it."""
+"""The jobs on one exposure: its search, and injections into it."""
 
 import threading
-from collections.abc import Callable
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -13,11 +12,10 @@ from jaxrv.compute import Compute
 from jaxrv.data.combination import ExposureRV
 from jaxrv.data.cube import Cube
 from jaxrv.data.detection import Candidate, Detection
-from jaxrv.data.flux import with_light
 from jaxrv.data.recovery import Recovery
 from jaxrv.data.spectrum import Spectrum
+from jaxrv.engine.reduce import Reduction
 from jaxrv.errors import InputError, held_warnings, warn
-from jaxrv.io.atomic import atomic_path
 from jaxrv.io.options import split_options
 from jaxrv.io.read import read_exposure, read_spectrum
 from jaxrv.io.results.calibration import read_calibration
@@ -25,12 +23,11 @@ from jaxrv.io.results.detection import read_detection, write_detection
 from jaxrv.io.results.recovery import read_trials, write_trials
 from jaxrv.model.cache import Cache
 from jaxrv.model.model import Model
-from jaxrv.model.pattern import Imprint
-from jaxrv.model.prepare import Exposure, Groundwork, prepare
-from jaxrv.search.detect import detect_with
+from jaxrv.model.prepare import prepare
+from jaxrv.search.detect import detection
 from jaxrv.search.inject import inject
-from jaxrv.search.search import grid_points
-from jaxrv.search.sequence import imprint
+from jaxrv.search.query import Query, grid_points
+from jaxrv.search.search import FittedQuery, compile_ahead, fit_fields, measured, query
 from jaxrv.settings.groups import InjectSettings
 from jaxrv.workflow.executor import Job, Output
 from jaxrv.workflow.figures import Figures, Stored
@@ -70,10 +67,9 @@ def read_model(recipe: Recipe, templates: Template, near: tuple[float, float]) -
 
 @dataclass(frozen=True, kw_only=True)
 class ExposureJob(Job):
-    """``name`` is the exposure's file, and ``earlier`` what a first pass over it has done already."""
+    """``name`` is the exposure's file."""
 
     recipe: Recipe
-    earlier: Groundwork | None = None
 
     def load(self, compute: Compute) -> Any:
         data = read_exposure(self.name, **self.recipe.reading.chosen())
@@ -88,13 +84,10 @@ class ExposureJob(Job):
         for note in notes:
             warn(note)
         with compute.scope():
-            return self.ready(data, model)
+            return self.ready(data, model, compute)
 
-    def ready(self, data: Cube | Spectrum, model: Model) -> Any:
-        return prepare(data, model, barycentric=self.recipe.search.barycentric, earlier=self.earlier)
-
-    def templates(self, model: Model) -> list[tuple[Spectrum, ...]]:
-        return [model.columns()] if self.recipe.search.joint else [(each,) for each in model.columns()]
+    def ready(self, data: Cube | Spectrum, model: Model, compute: Compute) -> Any:
+        return data, model
 
     @property
     def rv(self) -> np.ndarray:
@@ -113,27 +106,44 @@ class Outcome:
 
 @dataclass(frozen=True, kw_only=True)
 class SearchJob(ExposureJob):
-    """One output for each template. ``pattern`` is a file of float32 numbers to subtract first."""
+    """One output for each template."""
 
-    pattern: Path | None = None
+    pattern_removed: bool = False
+    batched: ClassVar[bool] = True
 
     def files(self, output: Output) -> list[Path]:
         return [output.path, *(figure_path(output.path, kind) for kind in _FIGURES if self.plots)]
 
-    def ready(self, data: Cube | Spectrum, model: Model) -> Exposure:
-        if self.pattern and isinstance(data, Cube):
-            data = with_light(data, -np.fromfile(self.pattern, np.float32).reshape(data.flux.shape))
-        return super().ready(data, model)
+    def ready(self, data: Cube | Spectrum, model: Model, compute: Compute) -> Query:
+        search, columns = self.recipe.search, model.columns()
+        templates = [columns] if search.joint else [(column,) for column in columns]
+        return query(
+            prepare(data, model, barycentric=search.barycentric), templates, self.rv, search, compute
+        )
 
-    def compute(self, loaded: Exposure, compute: Compute) -> list[Detection]:
-        return detect_with(loaded, self.templates(loaded.model), self.rv, self.recipe.search, compute)
+    def together(self, loaded: Sequence[Query], compute: Compute, batch: int) -> Sequence[Any]:
+        """Each one's fit of the field, and what it gives for each template."""
+        with compute.scope():
+            compile_ahead(loaded, compute, batch)
+            fits = fit_fields(loaded, compute, batch)
+            reductions: list[list[Reduction]] = [[] for _ in fits]
+            for template in range(max(len(asked.templates) for asked in loaded)):
+                some = [n for n, asked in enumerate(loaded) if template < len(asked.templates)]
+                for n, reduction in zip(
+                    some, measured([fits[n] for n in some], template, compute, batch), strict=True
+                ):
+                    reductions[n].append(reduction._replace(sums=None, maps=None))  # type: ignore[arg-type]
+        return list(zip(fits, reductions, strict=True))
+
+    def compute(self, loaded: tuple[FittedQuery, list[Reduction]], compute: Compute) -> Any:
+        return [detection(loaded[0], reduction, n, compute) for n, reduction in enumerate(loaded[1])]
 
     def store(self, result: list[Detection], notes: list[str]) -> list[Outcome]:
         shared = [note for note in notes if not any(note in each.warnings for each in result)]
         outcomes = []
         for output, found in zip(self.outputs, result, strict=True):
             added = {"inputs": self.recipe.record(output.template), "fingerprint": output.fingerprint}
-            settings = {**found.settings, **added, "pattern_removed": self.pattern is not None}
+            settings = {**found.settings, **added, "pattern_removed": self.pattern_removed}
             found = replace(found, settings=settings, warnings=(*shared, *found.warnings))
             remove(figure_path(output.path, kind) for kind in _FIGURES)
             with writing(output.path) as scratch:
@@ -165,49 +175,10 @@ class SearchJob(ExposureJob):
 
 
 @dataclass(frozen=True, kw_only=True)
-class ImprintJob(ExposureJob):
-    """The first pass over a sequence, which stores in its first output what the fit left in each pixel."""
-
-    def ready(self, data: Cube | Spectrum, model: Model) -> Exposure | None:
-        return super().ready(data, model) if isinstance(data, Cube) else None
-
-    def compute(self, loaded: Exposure | None, compute: Compute) -> Imprint | None:
-        return imprint(loaded, self.templates(loaded.model), self.rv, compute) if loaded else None
-
-    def store(self, result: Imprint | None, notes: list[str]) -> list[Groundwork | None]:
-        if result:
-            with atomic_path(self.outputs[0].path.with_suffix(".npy"), lasting=False) as scratch:
-                np.save(scratch, result.values)
-            with atomic_path(self.outputs[0].path, lasting=False) as scratch:
-                np.savez(scratch, allow_pickle=False, setup=result.setup, **result.places)
-        return [result.groundwork if result else None]
-
-
-def imprint_reader(paths: list[Path]) -> Callable[[int], Imprint | None]:
-    """Each call maps the values afresh, so that the pages that were read do not add up."""
-
-    @cache
-    def labels(path: Path) -> dict[str, Any]:
-        with np.load(path) as stored:
-            own = dict(stored)
-        return {"setup": str(own.pop("setup")), "places": own}
-
-    def read(index: int) -> Imprint | None:
-        if not (path := paths[index]).exists():
-            return None
-        return Imprint(**labels(path), values=np.asarray(np.load(path.with_suffix(".npy"), "r")))
-
-    return read
-
-
-@dataclass(frozen=True, kw_only=True)
 class InjectJob(ExposureJob):
     """The trials in one exposure."""
 
     settings: InjectSettings
-
-    def ready(self, data: Cube | Spectrum, model: Model) -> tuple[Cube | Spectrum, Model]:
-        return data, model
 
     def compute(self, loaded: tuple[Cube | Spectrum, Model], compute: Compute) -> None:
         options = {name: getattr(self.recipe.search, name) for name in ("threshold", "barycentric")}

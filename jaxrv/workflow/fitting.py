@@ -10,6 +10,7 @@ from typing import Any
 from jaxrv.compute import Compute
 from jaxrv.data.atmosphere_fit import AtmosphereFit
 from jaxrv.data.combination import ExposureRV
+from jaxrv.engine.reduce import Reduction
 from jaxrv.errors import FileError, held_warnings, warn
 from jaxrv.inference.atmosphere import GridInterpolator
 from jaxrv.inference.excerpt import Excerpt, excerpt
@@ -20,8 +21,8 @@ from jaxrv.io.read import read_exposure, read_spectrum
 from jaxrv.io.results import atmosphere_fit as files
 from jaxrv.io.spectra.grid import read_grid
 from jaxrv.model.model import Model
-from jaxrv.model.prepare import Exposure
-from jaxrv.search.search import grid_points
+from jaxrv.search.query import grid_points
+from jaxrv.search.search import FittedQuery
 from jaxrv.settings.groups import FitSettings
 from jaxrv.workflow.driver import Driver, as_left_out, has_failed
 from jaxrv.workflow.executor import Failure, Output
@@ -38,8 +39,9 @@ _MARGIN = 0.015  # of the wavelength, for Doppler shifts and the probes' far RVs
 class ExcerptJob(SearchJob):
     """A search that stores nothing, and keeps the stamp around the companion."""
 
-    def compute(self, loaded: Exposure, compute: Compute) -> Any:
-        return excerpt(loaded, self.rv, self.recipe.search, compute)
+    def compute(self, loaded: tuple[FittedQuery, list[Reduction]], compute: Compute) -> Any:
+        with compute.scope():
+            return excerpt(loaded[0], loaded[1][0], compute)
 
     def store(self, result: Any, notes: list[str]) -> list[Any]:
         measured = replace(result.measured, night=self.recipe.night or result.measured.night)

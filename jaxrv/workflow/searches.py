@@ -1,9 +1,6 @@
 """A planet's exposures × templates: their jobs, in order, and the series that they give."""
 
-import ctypes
-import gc
 from collections.abc import Iterable, Iterator
-from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -12,13 +9,12 @@ import numpy as np
 
 from jaxrv.compute import side_by_side
 from jaxrv.data.combination import ExposureRV
-from jaxrv.errors import OutputError
-from jaxrv.io.atomic import scratch_path
-from jaxrv.model.pattern import FEWEST_EXPOSURES, fixed_patterns
+from jaxrv.search.sequence import FEWEST_EXPOSURES
 from jaxrv.workflow.driver import Driver, as_left_out
-from jaxrv.workflow.executor import Failure, Output
-from jaxrv.workflow.exposures import ImprintJob, Outcome, SearchJob, forget_models, imprint_reader
-from jaxrv.workflow.plan import Planet, Recipe, Template
+from jaxrv.workflow.executor import Failure, Output, Task
+from jaxrv.workflow.exposures import Outcome, SearchJob, forget_models
+from jaxrv.workflow.plan import Planet, Recipe
+from jaxrv.workflow.sequences import SequenceTask
 from jaxrv.workflow.series import Series, summarise
 from jaxrv.workflow.store import fingerprint, result_name
 
@@ -91,55 +87,15 @@ def learns_pattern(recipe: Recipe) -> bool:
 
 def search(driver: Driver, searches: Iterable[SearchJob]) -> None:
     """Run those that are not stored. A long enough sequence's follow a first pass over all its files."""
-    jobs = driver.remaining(searches)
-    driver.finish([job for job in jobs if not learns_pattern(job.recipe)], "Searching")
+    jobs = driver.remaining(searches := list(searches))
+    firsts = {(job.recipe, job.name): job for job in reversed(searches)}
+    tasks = [Task(driver.attempts(job for job in jobs if not learns_pattern(job.recipe)))]
     for recipe in filter(learns_pattern, dict.fromkeys(job.recipe for job in jobs)):
-        _free_memory()
         count = -(-len(recipe.files) // _LONGEST_SEQUENCE)
-        template = sum(recipe.templates[:_TEMPLATES_A_JOB], ())
         for files in (part.tolist() for part in np.array_split(np.array(recipe.files, object), count)):
-            if own := [job for job in jobs if job.recipe == recipe and job.name in files]:
-                with scratch_path(driver.out) as scratch:
-                    learnt = _first_pass(driver, recipe, files, {job.name for job in own}, template, scratch)
-                    driver.finish([replace(job, **learnt[job.name]) for job in own], "Searching")
+            wanted = driver.attempts(job for job in jobs if job.recipe == recipe and job.name in files)
+            tasks.append(
+                SequenceTask(wanted, [firsts[recipe, file] for file in files], driver.out, driver.progress)
+            )
+    driver.run(tasks, "Searching")
     forget_models()
-
-
-def _free_memory() -> None:
-    forget_models()
-    gc.collect()  # a model and its bands refer to each other
-    # glibc would keep the last jobs' memory as holes between the next ones' arrays.
-    with suppress(AttributeError, OSError, TypeError):
-        ctypes.CDLL(None).malloc_trim(0)
-
-
-def _first_pass(
-    driver: Driver, recipe: Recipe, files: list[str], wanted: set[str], template: Template, scratch: Path
-) -> dict[str, dict[str, Any]]:
-    """What each file's search gains from it. A file that fails here is left for its own search to report.
-
-    Those that are ``wanted`` go first. If they all fail, as when a run with a broken file is resumed, the
-    rest need not be read.
-    """
-    paths = [scratch / f"{index}.npz" for index in range(len(files))]
-    outputs = ((Output(path, template=template),) for path in paths)
-    jobs = [
-        ImprintJob(name=file, recipe=recipe, outputs=own) for file, own in zip(files, outputs, strict=True)
-    ]
-    first = [job for job in jobs if job.name in wanted]
-    driver.finish(first, "Learning the pixels")
-    if all(isinstance(driver.results[job.outputs[0].path], Failure) for job in first):
-        for job in first:
-            del driver.results[job.outputs[0].path]
-        return {file: {} for file in files}
-    driver.finish([job for job in jobs if job.name not in wanted], "Learning the pixels")
-    results = [driver.results.pop(path) for path in paths]
-    learnt = [{"earlier": None if isinstance(own, Failure) else own} for own in results]
-    for index, part in fixed_patterns(imprint_reader(paths), len(paths)):
-        learnt[index]["pattern"] = path = paths[index].with_suffix(".pattern")
-        try:
-            with path.open("ab") as stream:
-                stream.write(part.data)
-        except OSError as error:
-            raise OutputError(path, error) from error
-    return dict(zip(files, learnt, strict=True))

@@ -5,6 +5,7 @@ from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
 
+from jaxrv.compute import Compute
 from jaxrv.data.cube import Cube
 from jaxrv.data.detection import Detection
 from jaxrv.data.spectrum import Spectrum
@@ -14,7 +15,8 @@ from jaxrv.io.options import split_options
 from jaxrv.io.results.detection import read_detection
 from jaxrv.io.results.stack import write_stack
 from jaxrv.model.model import Model
-from jaxrv.model.prepare import Exposure, prepare
+from jaxrv.search.query import Query
+from jaxrv.search.search import fit_fields
 from jaxrv.search.stacking.check import checked, planets_at_limit, with_planets
 from jaxrv.search.stacking.stack import stack
 from jaxrv.settings.groups import StackSettings
@@ -48,11 +50,11 @@ class PlantedSearchJob(SearchJob):
     row: StackedExposure
     seed: int
 
-    def ready(self, data: Cube | Spectrum, model: Model) -> Exposure:
+    def ready(self, data: Cube | Spectrum, model: Model, compute: Compute) -> Query:
         assert isinstance(data, Cube)
         with held_warnings():
-            exposure = prepare(data, model, barycentric=self.recipe.search.barycentric)
-        return super().ready(with_planets(data, exposure, self.planets, self.row, self.seed), model)
+            (fit,) = fit_fields([super().ready(data, model, compute)], compute)
+        return super().ready(with_planets(data, fit, self.planets, self.row, self.seed), model, compute)
 
 
 def stack_night(

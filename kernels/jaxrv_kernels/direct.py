@@ -6,12 +6,19 @@ import jax.numpy as jnp
 
 from jaxrv_kernels import splines
 from jaxrv_kernels.arrays import Array
-from jaxrv_kernels.doppler import Spectrograph, Views, log_shift
-from jaxrv_kernels.filters import lowpass
+from jaxrv_kernels.doppler import Spectrograph, log_shift
+from jaxrv_kernels.filters import highpass
 from jaxrv_kernels.linalg import matmul
 from jaxrv_kernels.noise import weigh
-from jaxrv_kernels.planet import NullFit, PlanetFit, column_pairs, fit_planet
+from jaxrv_kernels.planet import PlanetFit, column_pairs, fit_planet
 from jaxrv_kernels.starlight import Spaxels
+
+
+def overlaps(spaxels: Spaxels, columns: Array) -> tuple[Array, Array, Array]:
+    """a and b of (columns, spaxels, channels) planet columns, and what the starlight cannot fit of them."""
+    weighted, lines = weigh(spaxels.bands, columns), spaxels.remainder(columns)
+    a = jnp.stack([(weighted[i] * lines[j]).sum() for i, j in column_pairs(len(columns))])
+    return a, (weighted * spaxels.residual).sum(axis=(1, 2)), lines
 
 
 class SolvedStamp(eqx.Module):
@@ -43,45 +50,27 @@ class SolvedStamp(eqx.Module):
         return matmul(splines.sample_image(self.psf, dx + half, dy + half) * inside[:, None], self.psf_basis)
 
     def filter(self, spectra: Array) -> Array:
-        return spectra if self.modes is None else spectra - lowpass(spectra, self.modes)
-
-    def overlaps(self, planet: Array) -> tuple[Array, Array, NullFit]:
-        """a and b of these unfiltered planet columns, and the fit without them."""
-        spaxels, columns = self.spaxels, self.filter(planet)
-        weighted, remainder = weigh(spaxels.bands, columns), spaxels.remainder(columns)
-        a = jnp.stack([(weighted[i] * remainder[j]).sum() for i, j in column_pairs(len(columns))])
-        return a, (weighted * spaxels.residual).sum(axis=(1, 2)), jax.tree.map(jnp.sum, spaxels.null)
+        return highpass(spectra, self.modes)
 
     def fit(self, planet: Array) -> PlanetFit:
         """The fit of these unfiltered planet columns together with the starlight."""
-        return fit_planet(*self.overlaps(planet))
+        a, b, _ = overlaps(self.spaxels, self.filter(planet))
+        return fit_planet(a, b, jax.tree.map(jnp.sum, self.spaxels.null))
 
 
 class Stamp(SolvedStamp):
-    """With the ``views`` that its spaxels have of a spectrum."""
+    """With how its spaxels see a spectrum.
 
-    spectrograph: Spectrograph
-    views: Views
+    Attributes:
+        blend: (spaxels, states) interpolates from the states of a spectrograph.
+        response: (states, channels) what multiplies the planet's spectrum.
+    """
 
-    def planet(self, transforms: Array, rv: Array, x: Array, y: Array) -> Array:
+    blend: Array
+    response: Array
+
+    def planet(self, spectrograph: Spectrograph, transforms: Array, rv: Array, x: Array, y: Array) -> Array:
         """The unfiltered (columns, spaxels, channels) planet, from each column's rest-frame transform."""
         shift = log_shift(jnp.asarray(rv, self.x.dtype), self.correction)[None]
-        spectra = jax.vmap(self.spectrograph.observe, (0, None, None))(transforms, shift, self.views)
-        return self.image(x, y) * spectra[:, :, 0]
-
-    def moments(self, transforms: Array, shifts: Array, terms: int) -> tuple[Array, Array]:
-        """a and b in each spaxel before the PSF's images are applied, for its first ``terms``.
-
-        They are (spaxels, columns, terms, columns, terms, RVs) and (spaxels, columns, terms, RVs).
-        """
-        spaxels = self.spaxels
-        spectra = jnp.stack([self.spectrograph.observe(each, shifts, self.views) for each in transforms])
-        parts = self.filter(spectra.swapaxes(1, 2)[:, None] * self.psf_basis[:terms, None, None])
-        weighted = weigh(spaxels.bands, parts)
-        shared = spaxels.overlaps(weighted)
-        # Sums of products fuse into one pass, where so many small matrix products would not.
-        a = (weighted[:, :, None, None] * parts).sum(axis=-1) - (shared[:, :, None, None] * shared).sum(
-            axis=-1
-        )
-        a = jnp.moveaxis(a, -1, 0)
-        return a, jnp.moveaxis((weighted * spaxels.residual).sum(axis=-1), -1, 0)
+        spectra = spectrograph.observe(transforms, shift, product=True)[:, :, 0]
+        return self.image(x, y) * matmul(self.blend, spectra * self.response)

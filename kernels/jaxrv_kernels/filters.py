@@ -18,3 +18,8 @@ def cosine_modes(channels: int, cutoff: int) -> np.ndarray:
 def lowpass(spectra: Array, modes: Array) -> Array:
     """The part of (..., channels) spectra that the modes span."""
     return matmul(matmul(spectra, modes.T), modes)
+
+
+def highpass(spectra: Array, modes: Array | None) -> Array:
+    """The rest of them; all, where there are no modes."""
+    return spectra if modes is None else spectra - lowpass(spectra, modes)

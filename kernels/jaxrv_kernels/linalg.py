@@ -1,6 +1,5 @@
 """Products at full precision, and batches of small factorisations."""
 
-from collections.abc import Callable
 from functools import partial
 
 import jax
@@ -8,9 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrv_kernels.arrays import Array
-
-RUN = 128
-"""Channels that are worked on at once, where all of them would overflow the cache."""
 
 # NVIDIA cards would otherwise round float32 factors to TF32's ten bits.
 einsum = partial(jnp.einsum, precision=jax.lax.Precision.HIGHEST)
@@ -23,39 +19,36 @@ def matmul(left: Array, right: Array) -> Array:
     return jnp.matmul(left, right, precision=jax.lax.Precision.HIGHEST)
 
 
-def in_runs(function: Callable[..., Array], *arrays: Array) -> Array:
-    """``function`` of arrays whose first axis is the channels, a run of them at a time. NumPy or JAX."""
-    size = len(arrays[0])
-    if isinstance(arrays[0], np.ndarray):
-        starts = range(0, size, RUN)
-        return np.concatenate([function(*(each[at : at + RUN] for each in arrays)) for at in starts])
-    padded = (jnp.pad(each, [(0, -size % RUN)] + [(0, 0)] * (each.ndim - 1)) for each in arrays)
-    runs = jax.lax.map(
-        lambda own: function(*own), [each.reshape(-1, RUN, *each.shape[1:]) for each in padded]
-    )
-    return runs.reshape(-1, *runs.shape[2:])[:size]
-
-
-def whiten(gram: Array, reach: int) -> tuple[Array, Array, Array]:
-    """Invert the Cholesky factors of (batch, m, m) Gram matrices, dropping dependent columns.
+def whiten(gram: Array, reach: int | None = None) -> tuple[Array, Array, Array]:
+    """Invert the Cholesky factors of (..., m, m) Gram matrices, dropping dependent columns.
 
     Columns more than ``reach`` apart must be orthogonal. Returns W with W gram Wᵀ = I on the kept columns and
     zero rows for the others, the log-determinant over the kept columns, and their number.
+
+    It is Gaussian elimination with the batch along the vector lanes. LAPACK's batched routines wait for XLA's
+    threads, and hang if other programs hold them all.
     """
-    batch, size, _ = gram.shape
+    size, flat = gram.shape[-1], gram.reshape(-1, *gram.shape[-2:]).transpose(1, 2, 0)
+    reach, least = size - 1 if reach is None else reach, jnp.finfo(gram.dtype).eps ** 0.7
+    rows = jnp.concatenate([flat, jnp.broadcast_to(np.eye(size, dtype=gram.dtype)[..., None], flat.shape)], 1)
+    rows = jnp.pad(rows, [(0, reach + 1), (0, 0), (0, 0)])
 
-    def step(latest: Array, column: tuple[Array, Array]) -> tuple[Array, tuple[Array, ...]]:
-        """Gram-Schmidt, against the ``latest`` rows of W."""
-        overlaps, unit = column
-        factors, norm = (latest * overlaps).sum(axis=-1), (overlaps * unit).sum(axis=-1)
-        pivot = norm - (factors**2).sum(axis=0)
-        keep = pivot > jnp.finfo(gram.dtype).eps ** 0.7 * norm
-        pivot = jnp.where(keep, pivot, 1)
-        row = (unit - (factors[..., None] * latest).sum(axis=0)) * (keep * jax.lax.rsqrt(pivot))[:, None]
-        return jnp.concatenate([latest[1:], row[None]]), (row, jnp.log(pivot), keep)
+    def step(window: Array, inputs: tuple[Array, ...]) -> tuple[Array, tuple[Array, Array]]:
+        index, norm, later = inputs
+        column = jax.lax.dynamic_index_in_dim(window, index, 1, allow_negative_indices=False)
+        keep = column[0, 0] > least * norm
+        scale = keep * jax.lax.rsqrt(jnp.where(keep, column[0, 0], 1))
+        rest = window[1:] - column[1:] * scale**2 * window[0]
+        return jnp.concatenate([rest, later[None]]), (window[0, size:] * scale, scale)
 
-    start = jnp.zeros((max(reach, 1), batch, size), gram.dtype)
-    _, (inverse, logs, kept) = jax.lax.scan(
-        step, start, (gram.swapaxes(0, 1), jnp.eye(size, dtype=gram.dtype))
-    )
-    return inverse.swapaxes(0, 1), logs.sum(axis=0), kept.sum(axis=0, dtype=gram.dtype)
+    inputs = np.arange(size, dtype=np.int32), jnp.diagonal(flat).T, rows[reach + 1 :]
+    factor, scales = jax.lax.scan(step, rows[: reach + 1], inputs)[1]
+    scales = scales.T.reshape(gram.shape[:-1])
+    log_det = -2 * jnp.log(jnp.where(scales > 0, scales, 1)).sum(axis=-1)
+    return factor.transpose(2, 0, 1).reshape(gram.shape), log_det, (scales > 0).sum(axis=-1, dtype=gram.dtype)
+
+
+def inverse(gram: Array) -> Array:
+    """Of Gram matrices, with zeros for the columns that the earlier ones span."""
+    whitener = whiten(gram)[0]
+    return matmul(whitener.mT, whitener)

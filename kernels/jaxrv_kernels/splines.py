@@ -1,9 +1,11 @@
 """Cubic B-spline interpolation of evenly spaced samples. NumPy or JAX; twice differentiable."""
 
+import numpy as np
+
 from jaxrv_kernels.arrays import Array
 
-# One gather of all sixteen taps compiles sooner. For many positions, sixteen run a hundred times faster.
-_FEW_POSITIONS = 256
+# The four splines that reach a point t of the way between two knots, as cubics in t, highest power first.
+_CUBICS = np.array([[-1, 3, -3, 1], [3, -6, 3, 0], [-3, 0, 3, 0], [1, 4, 1, 0]], np.int8)
 
 
 def prefilter(phase: Array) -> Array:
@@ -11,32 +13,26 @@ def prefilter(phase: Array) -> Array:
     return 3 / (2 + phase.__array_namespace__().cos(phase))
 
 
-def taps(index: Array, fraction: Array, size: int) -> list[tuple[Array, Array]]:
-    """The four (coefficient index, weight) pairs at position ``index + fraction``.
-
-    The position comes in two parts because float32 cannot hold a large index to a small fraction.
-    """
-    xp = fraction.__array_namespace__()
-    whole = xp.floor(fraction)
-    t, first = fraction - whole, xp.clip(index + whole.astype(xp.int32) - 1, 0, size - 4)
-    s = 1 - t
-    weights = s * s * s / 6, 2 / 3 - t * t * (1 - t / 2), 2 / 3 - s * s * (1 - s / 2), t * t * t / 6
-    return [(first + tap, weight) for tap, weight in enumerate(weights)]
+def taps(position: Array, size: int) -> tuple[Array, Array]:
+    """The indices and the weights of the four coefficients at each position, along a new first axis."""
+    xp = position.__array_namespace__()
+    whole, (a, b, c, d) = xp.floor(position), _CUBICS.reshape(4, 4, *[1] * position.ndim)
+    t, first = position - whole, xp.clip(whole - 1, 0, size - 4).astype(np.int32)
+    return first + np.arange(4, dtype=np.int32).reshape(a.shape), (((a * t + b) * t + c) * t + d) / 6
 
 
-def sample(coefficients: Array, index: Array, fraction: Array) -> Array:
+def sample(coefficients: Array, position: Array) -> Array:
     """The spline along the first axis of ``coefficients``: (*positions, *other axes)."""
-    others = (1,) * (coefficients.ndim - 1)
-    return sum(
-        coefficients[where] * weight.reshape(*weight.shape, *others)
-        for where, weight in taps(index, fraction, coefficients.shape[0])
-    )
+    index, weights = taps(position, len(coefficients))
+    weights = weights.reshape(*index.shape, *[1] * (coefficients.ndim - 1))
+    terms = coefficients.take(index, 0, mode="clip") * weights
+    return terms[0] + terms[1] + terms[2] + terms[3]
 
 
 def sample_image(coefficients: Array, x: Array, y: Array) -> Array:
     """The bicubic spline of (x, y, terms) coefficients at n positions: (n, terms)."""
-    xp, in_x, in_y = x.__array_namespace__(), taps(0, x, len(coefficients)), taps(0, y, coefficients.shape[1])
-    if x.size > _FEW_POSITIONS:
-        return sum(coefficients[i, j] * (u * v)[:, None] for i, u in in_x for j, v in in_y)
-    (rows, across), (columns, along) = (map(xp.stack, zip(*each, strict=True)) for each in (in_x, in_y))
-    return (coefficients[rows[:, None], columns] * (across[:, None] * along)[..., None]).sum(axis=(0, 1))
+    (rows, across), (columns, along) = taps(x, len(coefficients)), taps(y, coefficients.shape[1])
+    index = (rows[:, None] * coefficients.shape[1] + columns).reshape(16, -1)
+    weights = across[:, None] * along
+    flat = coefficients.reshape(-1, coefficients.shape[2])
+    return (flat.take(index, 0, mode="clip") * weights.reshape(16, -1, 1)).sum(axis=0)

@@ -8,6 +8,7 @@ starlight columns q and the residual r of the data, a planet column m then enter
 """
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -17,6 +18,8 @@ from jaxrv_kernels.noise import ahead, weigh
 from jaxrv_kernels.planet import NullFit
 
 Support = tuple[tuple[int, int], ...]
+
+_RIDGE = 1e-6  # of a usual column's weight in the first family: just above float32's rounding
 
 
 class Columns(eqx.Module):
@@ -84,12 +87,22 @@ class Spaxels(eqx.Module):
             return weighted[..., :0]
         return einsum("smn,...sn->...sm", self.whitener, _pull(self.columns, weighted))
 
+    def fitted(self, spectra: Array) -> list[Array]:
+        """What each family of columns fits of (..., spaxels, channels) spectra."""
+        if not self.columns:
+            return []
+        return _combine(self.columns, _solve(self.whitener, _pull(self.columns, weigh(self.bands, spectra))))
+
     def remainder(self, spectra: Array) -> Array:
         """What the starlight cannot fit of (..., spaxels, channels) spectra."""
-        if not self.columns:
-            return spectra
-        amplitudes = _solve(self.whitener, _pull(self.columns, weigh(self.bands, spectra)))
-        return spectra - _combine(self.columns, amplitudes)
+        return spectra - sum(self.fitted(spectra))
+
+    def take(self, rows: Array) -> "Spaxels":
+        """Some of them."""
+        columns = tuple(Columns(c.carrier[rows], c.shapes, c.precision, c.support) for c in self.columns)
+        rest = self.bands, self.residual, self.whitener, self.null
+        bands, residual, whitener, null = jax.tree.map(lambda values: values[rows], rest)
+        return Spaxels(bands, residual, columns, whitener, null)
 
 
 def _pull(columns: tuple[Columns, ...], weighted: Array) -> Array:
@@ -101,14 +114,14 @@ def _solve(whitener: Array, pull: Array) -> Array:
     return einsum("smn,...sm->...sn", whitener, einsum("smn,...sn->...sm", whitener, pull))
 
 
-def _combine(columns: tuple[Columns, ...], amplitudes: Array) -> Array:
-    """The columns' sum at these amplitudes."""
+def _combine(columns: tuple[Columns, ...], amplitudes: Array) -> list[Array]:
+    """Each family's sum at these amplitudes."""
     parts = jnp.split(amplitudes, np.cumsum([len(c.support) for c in columns])[:-1], axis=-1)
     # A single column is broadcast, which fuses with its neighbours where a matrix product would not.
-    return sum(
+    return [
         c.carrier * (part * c.shapes if len(c.support) == 1 else matmul(part, c.shapes))
         for c, part in zip(columns, parts, strict=True)
-    )
+    ]
 
 
 def _overlaps(bands: Array, left: Columns, right: Columns, m: np.ndarray, n: np.ndarray) -> Array:
@@ -144,6 +157,15 @@ def _gram(bands: Array, columns: tuple[Columns, ...]) -> tuple[Array, int]:
     return jnp.concatenate(products, axis=1)[:, source], int(np.subtract(*np.nonzero(source)).max())
 
 
+def damped(bands: Array, columns: tuple[Columns, ...]) -> Spaxels:
+    """The columns alone, ready for ``fitted``. A slight ridge holds those that a mask leaves nearly free."""
+    gram, reach = _gram(bands, columns)
+    diagonal, first = jnp.diagonal(gram, axis1=1, axis2=2), len(columns[0].support)
+    usual = diagonal[:, :first].mean(axis=1, keepdims=True) * (np.arange(diagonal.shape[1]) < first)
+    ridge = (_RIDGE * usual)[:, None] * jnp.eye(diagonal.shape[1], dtype=gram.dtype)
+    return Spaxels(bands, None, columns, whiten(gram + ridge, reach)[0], None)  # type: ignore[arg-type]
+
+
 def eliminate(data: Array, bands: Array, columns: tuple[Columns, ...], filtered: Array = 0.0) -> Spaxels:
     """Solve the starlight in (spaxels, channels) data.
 
@@ -165,7 +187,7 @@ def eliminate(data: Array, bands: Array, columns: tuple[Columns, ...], filtered:
     # In float32 the normal equations leave starlight behind; a second pass removes it.
     for _ in range(2 if data.dtype == jnp.float32 else 1):
         change = _solve(whitener, _pull(columns, weigh(bands, residual)) - precision * amplitudes)
-        residual, amplitudes = residual - _combine(columns, change), amplitudes + change
+        residual, amplitudes = residual - sum(_combine(columns, change)), amplitudes + change
     chi2 = (residual * weigh(bands, residual)).sum(axis=1) + (precision * amplitudes**2).sum(axis=1)
     priors = (precision > 0).sum(axis=1, dtype=data.dtype)
     null = NullFit(chi2, pixels + priors, parameters + filtered * pixels, log_det)

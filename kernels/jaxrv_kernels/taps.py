@@ -7,21 +7,12 @@ the same taps, so a few sums serve them all.
 
 import equinox as eqx
 import jax.numpy as jnp
-import numpy as np
 from jax.lax import optimization_barrier
 
 from jaxrv_kernels.arrays import Array
 from jaxrv_kernels.direct import SolvedStamp
+from jaxrv_kernels.doppler import delays
 from jaxrv_kernels.noise import weigh
-
-_RUN = 128
-
-
-def _delays(count: int, angle: Array) -> Array:
-    """exp(-i n angle) for n below ``count``, from two short runs of sines."""
-    runs = [jnp.exp(-1j * angle * np.arange(0, stop, step)) for stop, step in ((_RUN, 1), (count, _RUN))]
-    fine, coarse = optimization_barrier(runs)
-    return (coarse[:, None] * fine).ravel()[:count]
 
 
 class TappedStamp(eqx.Module):
@@ -45,7 +36,7 @@ class TappedStamp(eqx.Module):
 
     def base(self, transform: Array, angle: Array) -> Array:
         """For a rest-frame transform, moved by ``angle`` radians of its first harmonic."""
-        moved = transform * _delays(len(transform), angle)
+        moved = transform * delays(len(transform), jnp.asarray(angle))
         if self.transmission is not None:
             moved = jnp.fft.rfft(jnp.fft.irfft(moved, len(self.transmission)) * self.transmission)
         return jnp.fft.irfft(moved[: len(self.blur)] * self.blur)

@@ -14,18 +14,17 @@ from jaxrv.inference.doubts import _edge, spin_limit
 from jaxrv.inference.excerpt import excerpt
 from jaxrv.inference.joint import Problem
 from jaxrv.inference.parameters import Parameter, choose_priors
-from jaxrv.model.prepare import prepare
-from jaxrv.settings.groups import SearchSettings
+from jaxrv.search.search import search_once
 from jaxrv.simulate.spectra import smoothed
 from lowering import assert_lowers_for_cuda
+from stages import COMPUTE, asked
 
 RV = np.arange(-100, 100.1, 0.5)
 
 
 @pytest.fixture(scope="module")
 def problem(night, model):
-    exposures = (prepare(cube, model) for cube in night.science[:2])
-    excerpts = [excerpt(own, RV, SearchSettings(), jaxrv.Compute()) for own in exposures]
+    excerpts = [excerpt(*search_once(asked(cube, model, RV), COMPUTE), COMPUTE) for cube in night.science[:2]]
     return Problem(excerpts, [model] * 2, RV, False, ["planet"])
 
 

@@ -71,11 +71,11 @@ def test_the_recorded_spectrum_is_shifted_absorbed_and_broadened(broadening):
     )
     offset = 4e-5
     model = replace(model, calibration=jaxrv.Calibration(wavelength=channels, offset=[[offset]]))
-    band = prepare(jaxrv.Spectrum(channels, 1 + rng.random(100)), model, barycentric="none").patches[0].band
-    optics = band.optics(product=True)
-    views = band.views.responding(band.transmission / optics.absorbed)
+    band = prepare(jaxrv.Spectrum(channels, 1 + rng.random(100)), model, barycentric="none").bands[0]
+    optics = band.optics(512.0)
     transform = band.transform(model.template, optics, 0)
-    found = optics.spectrograph.observe(transform, log_shift(np.array([-31.0]), 20.0), views)[0, 0, :100]
+    seen = optics.spectrograph.observe(transform, log_shift(np.array([-31.0]), 20.0), product=True)
+    found = (seen[0, 0] * band.transmission[0])[:100]
 
     def blur(flux):
         return gaussian_filter1d(flux, C / 4000 / 2.354820 / 0.5, truncate=6)

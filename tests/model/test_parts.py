@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy.ndimage import gaussian_filter
@@ -25,6 +26,7 @@ from closed_form import (
     Y,
 )
 from jaxrv.model.prepare import prepare
+from stages import field_of
 
 RV, FLUX, SHAPE = 12.0, 1200.0, (*FIELD, WAVELENGTH.size)
 SKY = Sky()
@@ -35,11 +37,8 @@ pytestmark = pytest.mark.filterwarnings("ignore::jaxrv.JaxrvWarning")
 
 @pytest.fixture(scope="module")
 def model():
-    """A loose tolerance keeps the kernels alike, and small."""
     spectra = {"template": PLANET.spectrum(), "star": STAR.spectrum(), "transmission": AIR.spectrum()}
-    return jaxrv.Model(
-        **spectra, star_rv=STAR_RV, psf_fwhm=FWHM, spline_nodes=6, broadening="separate", tolerance=1e-3
-    )
+    return jaxrv.Model(**spectra, star_rv=STAR_RV, psf_fwhm=FWHM, spline_nodes=6, broadening="separate")
 
 
 def cube_of(flux, noise=None):
@@ -82,8 +81,8 @@ def test_the_fields_fit_removes(model, flaw):
 
 
 def test_the_planet_sees_the_same_deeper_tellurics(model):
-    (patch,) = prepare(cube_of(with_air(1.4)), model, barycentric="none").patches
-    ratio = (patch.response[0] / SKY.air[0, 0] ** 1.4)[4:-4]
+    response = field_of(cube_of(with_air(1.4)), model)[1].fitted.response
+    ratio = (response[0] / SKY.air[0, 0] ** 1.4)[4:-4]
     assert np.std(ratio / ratio.mean()) < 0.1 * np.std(SKY.air[0, 0] ** 0.4)
 
 
@@ -125,8 +124,7 @@ def test_a_resolution_that_varies_with_wavelength_is_used(model):
     for given, agrees in (resolution, True), (None, False):
         cube = jaxrv.Cube(WAVELENGTH, flux, resolution=given, observation=seen)
         ratio = (
-            prepare(cube, replace(model, fit_field=False), barycentric="none").patches[0].star[0]
-            / sky.star[0, 0]
+            prepare(cube, replace(model, fit_field=False), barycentric="none").frame.star[0] / sky.star[0, 0]
         )[4:-4]
         assert (np.std(ratio / ratio.mean()) < 1e-5) == agrees
 
@@ -139,10 +137,11 @@ def test_the_noise_law_and_its_correlation_are_measured(model):
         np.random.default_rng(1).normal(size=(*FIELD, 201)),
     )
     noise = np.sqrt(variance) * (white[..., 1:] + 0.4 * white[..., :-1]) / np.hypot(1, 0.4)
-    exposure = prepare(cube_of(halo, noise), model, barycentric="none")
-    sheet = exposure.patches[0].sheet
-    assert sheet.shared.noise.partial == pytest.approx([0.4 / 1.16], abs=0.04)
-    ratio = (exposure.scale**2 * sheet.variance / variance[sheet.x, sheet.y]).reshape(SHAPE)[..., 4:-4]
+    exposure, field = field_of(cube_of(halo, noise), model)
+    assert field.fitted.precision.correlation == pytest.approx([0.4 / 1.16], abs=0.04)
+    ratio = ((exposure.scale / field.imprint.pixels[2].astype(float).reshape(SHAPE)) ** 2 / variance)[
+        ..., 4:-4
+    ]
     on_lines = lines[4:-4] > 100
     for part in ratio[:, :4], ratio[:, -4:], ratio[:, :4, on_lines], ratio[:, :4, ~on_lines]:
         assert np.median(part) == pytest.approx(1, abs=0.2)
@@ -177,13 +176,36 @@ def test_cleaning_masks_spikes_and_can_be_turned_off(model):
     assert raw.fitted["masked"] == 0 and raw.best.snr < 0.5 * clean.best.snr
 
 
-def test_a_users_evidence_picks_the_peaks(model):
-    class FarHalf(jaxrv.Evidence):
-        def peaks(self, snr, width, least):
-            return super().peaks(np.where(Y > 8, snr, -np.inf), width, least)
-
+def test_a_user_picks_a_peak_from_the_evidence(model):
     flux = STARLIGHT + LIGHT + FLUX / 2 * SKY.planet(4, 11, -20.0)
-    assert detect(flux, model).best.y < 5 and detect(flux, model, evidence=FarHalf).best.y > 10
+    far_half = np.where(Y > 8, jaxrv.evaluate(cube_of(flux), model, barycentric="none").snr, -np.inf)
+    at = np.unravel_index(far_half.argmax(), far_half.shape)[:2]
+    assert detect(flux, model).best.y < 5 and detect(flux, model, at=at).best.y > 10
+
+
+def test_a_users_noise_is_traced_and_may_learn_from_the_field(model):
+    class Learnt(jaxrv.Noise):
+        by_channel = 1.0
+
+        def fit(self, pixels):
+            learnt = Learnt()
+            learnt.by_channel = jnp.mean(pixels.residual**2, axis=0) + 1e-9
+            return learnt
+
+        def variance(self, pixels):
+            return self.by_channel
+
+    class Negative(jaxrv.Noise):
+        def variance(self, pixels):
+            return -abs(pixels.light)
+
+    noise = np.where(PLACE > 0, 50, 5) * np.random.default_rng(5).normal(size=SHAPE)
+    weight = field_of(cube_of(STARLIGHT, noise), replace(model, noise=Learnt()))[1].fitted.precision.bands[
+        :, 0
+    ]
+    assert np.median(weight[:, 10:90]) / np.median(weight[:, 110:190]) == pytest.approx(100, rel=0.25)
+    with pytest.raises(jaxrv.InputError, match="finite, positive precision"):
+        field_of(cube_of(STARLIGHT), replace(model, noise=Negative()))
 
 
 def test_evidence_adds_over_exposures(model):

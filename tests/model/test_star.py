@@ -43,7 +43,7 @@ def observed(change=lambda flux: flux):
 
 @pytest.fixture(scope="module")
 def model():
-    return jaxrv.Model(template=PLANET.spectrum(), star_in_field=True, tolerance=1e-3)
+    return jaxrv.Model(template=PLANET.spectrum(), star_in_field=True)
 
 
 def check(found, flux=0.15):

@@ -1,4 +1,4 @@
-"""Each part, on the structured grid and in the direct kernel, against the whole matrix in the dense solver.
+"""Each part, in the maps, a refined peak and the likelihood's stamp, against the dense solver.
 
 The test writes out every column and covariance itself. From jaxrv it takes only the mask and, where a part is
 measured from the data, the measured numbers.
@@ -33,14 +33,12 @@ from closed_form import (
     lowpass,
     splines,
 )  # fmt: skip
-from jaxrv.model.prepare import prepare
-from jaxrv.search.cutout import Cutout
-from jaxrv.search.engine import Engine
-from jaxrv.search.layout import choose_layout
-from jaxrv.search.search import Search
+from jaxrv.search.cutout import cutouts
+from jaxrv.search.detect import evidence_of
+from jaxrv.search.search import measured
 from jaxrv_kernels import dense
-from jaxrv_kernels.doppler import log_shift
 from reference import DenseStamp
+from stages import COMPUTE, fitted
 
 RVS = np.linspace(-60, 60, 121)
 AT = (3, 3)
@@ -58,7 +56,7 @@ class Correlated(jaxrv.Noise):
         return pixels.error**2
 
     def correlation(self, pixels):
-        return np.outer(1 - pixels.x / 10, self.partial)
+        return jnp.outer(1 - pixels.x / 10, jnp.array(self.partial))
 
 
 class Fringe(jaxrv.Starlight):
@@ -98,14 +96,22 @@ def observed(sky, resolution=None, extra=0.0):
     return jaxrv.Cube(WAVELENGTH, flux, error=ERROR, good=good, resolution=resolution, observation=seen)
 
 
-def searched(cube, model, rv=RVS):
-    exposure = prepare(cube, model, barycentric="none")
-    return Search(exposure, [model.columns()], rv, Engine(jaxrv.Compute()), rescale=False, at=AT)
+def searched(cube, model, rv=RVS, templates=None):
+    return fitted(cube, model, rv, barycentric="none", templates=templates, rescale_snr=False, at=AT)
 
 
-def compare(search, data, planets, starlight, variance=ERROR**2, partial=(), prior=np.inf):
+def on_field(values):
+    return np.asarray(values).reshape(*FIELD, -1)
+
+
+def compare(search, data, planets, starlight, variance=ERROR**2, partial=(), prior=np.inf, template=0):
     """``planets`` gives the planet columns at (x, y, RV); ``starlight`` is (columns, x, y, channels)."""
-    (patch,), (evidence,), rv = search.exposure.patches, search.evidence(), search.rv
+    (reduction,), rv, kept = (
+        measured([search], template, COMPUTE),
+        search.query.rv,
+        on_field(search.field.fitted.good),
+    )
+    evidence = evidence_of(reduction, search.query)
     partial = np.broadcast_to(partial, (*FIELD, np.shape(partial)[-1]))
     starlight = np.broadcast_to(starlight, (len(starlight), *data.shape))
 
@@ -116,7 +122,7 @@ def compare(search, data, planets, starlight, variance=ERROR**2, partial=(), pri
             for j in (-1, 0, 1)
         ]
         at = tuple(np.transpose(members)[:2])
-        good = patch.good[at] & np.array([(u - i, v - j) == spaxel for u, v, i, j in members])[:, None]
+        good = kept[at] & np.array([(u - i, v - j) == spaxel for u, v, i, j in members])[:, None]
         covariance = block_diag(*map(covariance_of, variance[at], good, partial[at]))
         star = block_diag(*np.moveaxis(starlight[:, *at], 0, -1))
         planet = np.array([each[at].ravel() for each in planets(x, y, velocity)]).T
@@ -146,16 +152,22 @@ def compare(search, data, planets, starlight, variance=ERROR**2, partial=(), pri
         )
         assert evidence.pixels[x, y] == whole.pixels
 
-    model, point = search.exposure.model, (12.3, AT[0] + 0.27, AT[1] - 0.44)
-    cutout, optics = Cutout(patch, AT, 0.0, search.engine), patch.band.optics()
-    delta_chi2 = expected(*point[1:], point[0], AT)[0]
-    plan, one = choose_layout(patch, search.templates, rv, 0.0, search.engine).plan, np.array(point[:1])
-    between = cutout.grid(model.columns(), plan.at(optics, log_shift(one, 0.0)), one)(*np.c_[[0.27, -0.44]])
-    stamp = jax.tree.map(jnp.asarray, cutout.stamp(optics))
-    direct = jax.jit(lambda own, spectra: own.fit(own.planet(spectra, *point)))(
-        stamp, patch.band.planet(model.columns(), optics)
+    # The refined peak is fitted at the likeliest of its own RVs.
+    peak = jax.tree.map(lambda values: np.asarray(values[0]), reduction.peaks)
+    delta_chi2 = expected(*peak.position, peak.near[peak.nearby.argmax()], divmod(int(peak.row), FIELD[1]))[0]
+    assert np.all(np.abs(peak.position - [3.2, 2.9]) < 4 * np.sqrt(np.diag(peak.covariance)))
+    assert peak.joined.fit.delta_chi2 == pytest.approx(delta_chi2, rel=1e-5)
+
+    point, (cutout,), (optics,) = (
+        (12.3, AT[0] + 0.27, AT[1] - 0.44),
+        cutouts(search, AT, COMPUTE),
+        search.query.optics[0],
     )
-    np.testing.assert_allclose([between.fit.delta_chi2.item(), direct.delta_chi2], delta_chi2, rtol=1e-5)
+    spectra = cutout.band.planet(search.query.templates[template], optics)
+    direct = jax.jit(lambda own, *seen: own.fit(own.planet(*seen, *point)))(
+        cutout.stamp(), optics.spectrograph, spectra
+    )
+    assert direct.delta_chi2 == pytest.approx(expected(*point[1:], point[0], AT)[0], rel=1e-5)
 
 
 def one_planet(sky, cutoff=0):
@@ -187,14 +199,10 @@ def test_offsets_tilts_and_line_widths_with_a_resolution_that_varies(plain):
     )
 
 
-@pytest.mark.parametrize("light_work_on_the_device", [False, True])
-def test_the_defaults_twenty_splines_with_sums_in_float32(plain, monkeypatch, light_work_on_the_device):
-    monkeypatch.setattr(Engine, "on_cpu", not light_work_on_the_device)
+def test_the_defaults_twenty_splines(plain):
     sky = Sky(Crooked())
     cube = observed(sky)
     search = searched(cube, replace(plain, instrument=Crooked(), spline_nodes=20, noise=Correlated((0.35,))))
-    how = choose_layout(search.exposure.patches[0], search.templates, RVS, 0.0, search.engine).plan.explicit
-    assert how.single and how.cubic
     compare(
         search, cube.flux, one_planet(sky), splines(20)[:, None, None] * sky.star, partial=(1 - X / 10) * 0.35
     )
@@ -211,13 +219,11 @@ def test_starlight_that_is_not_shifted_takes_no_offset_at_all(plain):
     compare(searched(cube, model), cube.flux, planet, spline_columns(still.star))
 
 
-def test_a_sharp_template_among_many_blunt_ones_keeps_the_tolerance(plain):
+def test_a_sharp_template_among_blunt_ones_is_as_exact(plain):
     fine, sky = plain.template.wavelength, Sky()
     blunt, cube = (jaxrv.Spectrum(fine, OTHER(fine, 150.0)),), observed(sky)
-    exposure, templates = prepare(cube, plain, barycentric="none"), [blunt, plain.columns(), *[blunt] * 5]
-    search = Search(exposure, templates, RVS, Engine(jaxrv.Compute()), rescale=False, at=AT)
-    search.evidence = lambda: [Search.evidence(search)[1]]
-    compare(search, cube.flux, one_planet(sky), spline_columns(sky.star))
+    search = searched(cube, plain, templates=[blunt, plain.columns(), blunt])
+    compare(search, cube.flux, one_planet(sky), spline_columns(sky.star), template=1)
 
 
 def test_two_templates_and_a_users_starlight_on_a_wide_grid(plain):
@@ -240,10 +246,9 @@ def test_the_high_pass_with_the_telluric_shift_and_principal_columns(plain):
     extras = {"components": 2, "telluric_term": True, "shift_term": True, "amplitude_prior": 0.003}
     search = searched(cube, replace(plain, cutoff=8, **extras))
 
-    (patch,) = search.exposure.patches
-    flux = np.where(
-        patch.good, cube.flux, patch.flux * search.exposure.scale
-    )  # the filter needs masked pixels filled
+    # The filter needs masked pixels filled.
+    good, filled = on_field(search.field.fitted.good), on_field(search.field.fitted.flux)
+    flux = np.where(good, cube.flux, filled * search.query.exposure.scale)
     continuum, smooth = lowpass(flux, 8), lowpass(sky.star, 8)
     padded = np.pad(sky.star, [(0, 0), (0, 0), (4, 4)], mode="edge")
     stencil = np.linalg.solve(np.vander(np.arange(-4, 5), increasing=True).T, np.eye(9)[1])
@@ -255,20 +260,16 @@ def test_the_high_pass_with_the_telluric_shift_and_principal_columns(plain):
     # The components are those of the residuals over the continuum, more than five spaxels from the planet.
     data, rows, chi2 = flux - continuum, [], 0
     for at in np.argwhere(Y[..., 0] > AT[1] + 5):
-        weight = patch.good[*at] / ERROR[*at] ** 2
+        weight = good[*at] / ERROR[*at] ** 2
         design = (columns[:, *at] * weight**0.5).T
         residual = data[*at] - np.linalg.lstsq(design, data[*at] * weight**0.5)[0] @ columns[:, *at]
         own = continuum[*at]
         rows.append(
-            patch.good[*at]
-            * residual
-            * own
-            / (own**2 + 0.01 * np.mean(own**2))
-            * np.mean(weight * own**2) ** 0.5
+            good[*at] * residual * own / (own**2 + 0.01 * np.mean(own**2)) * np.mean(weight * own**2) ** 0.5
         )
         chi2 += weight @ residual**2
     shapes = np.linalg.svd(rows)[2][:2] * np.sqrt(WAVELENGTH.size)
-    width = 0.003 / np.sqrt(chi2 / patch.good[:, AT[1] + 6 :].sum())
+    width = 0.003 / np.sqrt(chi2 / good[:, AT[1] + 6 :].sum())
     starlight = np.array([*columns, *(shape * continuum for shape in shapes)])
     compare(search, data, one_planet(sky, 8), starlight, prior=[np.inf, *[width] * 4])
 
@@ -280,22 +281,23 @@ def test_measured_noise_and_the_fields_corrections(plain):
     noise = 9 * rng.normal(size=(*FIELD, WAVELENGTH.size + 1))
     cube = observed(sky, extra=extra + noise[..., 1:] + noise[..., :-1])
     search = searched(cube, replace(plain, noise=None, fit_field=True, clean=True))
-    (patch,), unit = search.exposure.patches, search.exposure.scale
-    sheet, shared = patch.sheet, patch.sheet.shared
-    assert shared.noise.partial[0] > 0.2 and shared.added.any() and shared.scaled.any()
+    (band,), unit = search.query.exposure.bands, search.query.exposure.scale
+    field, bands = jax.device_get((search.field.imprint.field, search.field.fitted.precision.bands))
+    assert search.field.fitted.precision.correlation[0] > 0.2 and field.added.any() and field.scaled.any()
 
-    variance, partial, pixels = (
-        np.ones(cube.flux.shape),
-        np.zeros((*FIELD, 1)),
-        sheet.residuals(sheet.kept(False)),
+    # In a run of good pixels, Q[n, n + 1] / √(Q[n, n] Q[n + 1, n + 1]) is -r / (1 + r²) for a correlation r.
+    (diagonal, upper), good = map(on_field, bands.swapaxes(0, 1).astype(float)), on_field(bands[:, 0] > 0)
+    before, after = np.roll(good, 1, axis=2) & good, np.roll(good, -1, axis=2) & good
+    inner = before & after & np.roll(after, -1, axis=2)
+    ratio = (-upper / np.sqrt(np.where(inner, diagonal * np.roll(diagonal, -1, axis=2), np.inf))).max(
+        axis=2, keepdims=True
     )
-    variance[sheet.x, sheet.y], partial[sheet.x, sheet.y] = (
-        shared.noise.variance(pixels),
-        shared.noise.correlation(pixels),
-    )
-    air = np.exp(shared.depth @ patch.band.tellurics.changes[:, 0])
-    starlight = spline_columns(sky.star * air * (1 + shared.scaled[0]))
-    data = cube.flux - unit * shared.added[0]
+    partial = 2 * ratio / (1 + np.sqrt(1 - 4 * ratio**2))
+    linked = partial**2 / (1 - partial**2)
+    variance = (1 + before * linked + after * linked) / np.where(good, diagonal, 1)
+    air = np.exp(field.tellurics @ band.tellurics.changes[:, 0])
+    starlight = spline_columns(sky.star * air * (1 + field.scaled[0]))
+    data = cube.flux - unit * field.added[0]
     compare(search, data, lambda *point: [sky.planet(*point) * air], starlight, unit**2 * variance, partial)
 
 
@@ -307,12 +309,12 @@ def test_the_papers_model_on_a_whole_osiris_cube_and_its_grid(model_of, changed)
         38.168 * np.union1d(np.arange(-200, 200) / 100, np.arange(-100, 100)),
         model_of(night, paper=True, cutoff=40),
     )
-    exposure = prepare(cube, model)
-    fit = Search(exposure, [model.columns()], rv, Engine(jaxrv.Compute()), rescale=False).evidence()[0].fit
+    search = fitted(cube, model, rv)
+    fit = evidence_of(measured([search], 0, COMPUTE)[0], search.query).fit
     spaxels = [(0, 0), (18, 63), (0, 30), (9, 63), *np.argwhere(~cube.good.any(axis=2))[::25]]
     points = [(*each, rng.integers(rv.size)) for each in [*spaxels, *rng.integers((19, 64), size=(12, 2))]]
     for point in [np.unravel_index(fit.snr.argmax(), fit.snr.shape), *points]:
-        stamp = DenseStamp(exposure, *point[:2])
+        stamp = DenseStamp(search, *point[:2])
         expected = stamp.fit(stamp.planet(rv[point[2]]))
         assert fit.delta_chi2[point] == pytest.approx(expected.delta_chi2, abs=1e-5 * fit.delta_chi2.max())
         assert fit.log_det[point] == pytest.approx(expected.log_det, abs=1e-5)

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+import jax
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -9,7 +10,7 @@ from hypothesis import strategies as st
 from scipy.ndimage import gaussian_filter1d
 
 import jaxrv
-from jaxrv.processing.clean import clean, running_median
+from jaxrv.engine.clean import clean
 
 C = 299792.458
 
@@ -201,14 +202,9 @@ def test_cleaning_masks_spikes_and_keeps_shared_lines():
     expected = flux[3, 100]
     flux[3, 100] += 50
     flux[5, 200] = 0
-    cleaned = clean(flux, np.ones(flux.shape, bool))
-    assert np.argwhere(~cleaned.good).tolist() == [[3, 99], [3, 100], [3, 101], [5, 199], [5, 200], [5, 201]]
-    assert cleaned.flux[3, 100] == pytest.approx(expected, abs=4)
-
-
-def test_the_running_median_follows_a_slope_across_a_gap():
-    flux, good = np.arange(1000.0), np.abs(np.arange(1000) - 500) > 100
-    np.testing.assert_allclose(running_median(flux, good, 20)[20:-20], flux[20:-20], atol=10)
+    filled, kept = jax.jit(clean)(flux, np.ones(flux.shape, bool), None)
+    assert np.argwhere(~kept).tolist() == [[3, 99], [3, 100], [3, 101], [5, 199], [5, 200], [5, 201]]
+    assert filled[3, 100] == pytest.approx(expected, abs=4)
 
 
 @pytest.mark.parametrize("halo", [300, 3000])

@@ -19,9 +19,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::jaxrv.JaxrvWarning")
 @pytest.fixture(scope="module")
 def model():
     spectra = {"template": PLANET.spectrum(), "star": STAR.spectrum(), "transmission": AIR.spectrum()}
-    return jaxrv.Model(
-        **spectra, star_rv=STAR_RV, psf_fwhm=FWHM, spline_nodes=6, broadening="separate", tolerance=1e-3
-    )
+    return jaxrv.Model(**spectra, star_rv=STAR_RV, psf_fwhm=FWHM, spline_nodes=6, broadening="separate")
 
 
 def noisy(flux, sigma=5.0, seed=0):

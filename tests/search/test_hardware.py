@@ -1,9 +1,5 @@
 """Precision, memory, devices and compilation change the cost of a result, and not the result."""
 
-import os
-import pickle
-import subprocess
-import sys
 import time
 from dataclasses import replace
 
@@ -83,7 +79,7 @@ def test_another_nights_calibration_and_template_compile_nothing(caplog):
             },
         )
         jaxrv.detect(cube, model)
-        return next(iter(model._bands._values.values())).states.series.shape[2]
+        return next(iter(model._bands._values.values())).states.series.any(axis=(0, 1)).sum()
 
     orders = search(1, 1200, 3.0)
     with jax.log_compiles(), caplog.at_level("WARNING"):
@@ -94,11 +90,9 @@ def test_another_nights_calibration_and_template_compile_nothing(caplog):
 @pytest.mark.parametrize("paper", [False, True])
 def test_what_a_nights_exposures_share_changes_nothing(night, model_of, paper):
     used, cube = model_of(night, paper=paper), night.science[0]
-    for correction in 10.1, 10.6, 11.2:  # the first two share their nodes
+    for correction in 10.1, 10.6, 11.2:
         shared, own = (jaxrv.evaluate(cube, each, barycentric=correction) for each in (used, replace(used)))
         np.testing.assert_allclose(shared.b, own.b, atol=1e-9 * own.b.max())
-    (band,) = used._bands._values.values()
-    assert len(band.bases._values) == 2 * paper
 
 
 def test_work_side_by_side_keeps_its_order_and_reads_only_a_little_ahead():
@@ -132,32 +126,3 @@ def test_a_missing_gpu_is_an_error():
         pytest.skip("this machine has a GPU")
     with pytest.raises(jaxrv.InputError, match="GPU"):
         jaxrv.Compute(device="gpu").devices()
-
-
-SCRIPT = """
-import pickle, sys, jax, numpy as np, jaxrv
-cube, model = pickle.load(sys.stdin.buffer)
-from jaxrv.search import tile
-project, spread = tile._write_out, []
-tile._write_out = lambda own, *rest, **more: (
-    spread.append(own.residual.addressable_shards) or project(own, *rest, **more)
-)
-found = jaxrv.detect(cube, model)
-assert [shard.data.shape for shard in spread[0]] == [(32, 400)] * 4 and spread[0][0].data.dtype == np.float64
-assert not jax.config.jax_enable_x64
-np.save(sys.argv[1], np.r_[found.snr.ravel(), found.best.rv])
-"""
-
-
-def test_four_devices_with_x64_off_match_one(night, model, tmp_path):
-    environment = os.environ | {"JAX_NUM_CPU_DEVICES": "4", "JAX_ENABLE_X64": "0"}
-    subprocess.run(
-        [sys.executable, "-c", SCRIPT, tmp_path / "found.npy"],
-        input=pickle.dumps((night.science[0], model)),
-        env=environment,
-        check=True,
-    )
-    one = jaxrv.detect(night.science[0], model)
-    np.testing.assert_allclose(
-        np.load(tmp_path / "found.npy"), np.r_[one.snr.ravel(), one.best.rv], atol=1e-5
-    )

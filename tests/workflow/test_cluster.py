@@ -88,6 +88,7 @@ def test_workers_give_the_serial_result_even_if_one_is_killed(campaign, cli, rep
         registry.use_readers({})
 
         client.run(die_in_job, 2)
+        monkeypatch.setattr("jaxrv.workflow.executor.BATCH", 1)  # so that the worker ends one of the two
         campaign.write_text(plain.replace("science/*", "science/s*[12]_K*"))
         status, _, err = cli(
             "run", campaign, "--no-plots", "--scheduler", local.scheduler_address, "--worker-wait", 1

@@ -11,8 +11,8 @@ import pytest
 
 import jaxrv
 from jaxrv.compute import compiler_options
-from jaxrv.search import tile
-from jaxrv_kernels.arrays import cpu_options
+from jaxrv.search import search
+from jaxrv_kernels.arrays import known_options
 
 PLUGINS = {
     "while loading": 'def initialize():\n    raise RuntimeError("cuInit failed: driver too old")',
@@ -144,8 +144,8 @@ def test_the_caller_and_its_workers_share_a_gpu_or_leave_it(
 
 def test_an_option_that_xla_lacks_is_dropped_alone():
     known = {"xla_backend_optimization_level": 1}
-    assert cpu_options(**known, xla_no_such_option=True) == known
-    assert cpu_options(xla_no_such_option=True) is None
+    assert known_options(**known, xla_no_such_option=True) == known
+    assert known_options(xla_no_such_option=True) is None
 
 
 def test_samplers_do_not_autotune_on_a_gpu():
@@ -164,14 +164,14 @@ def test_a_damaged_compilation_cache_gives_the_right_result_and_a_command_heals_
 
 
 def test_a_job_that_overflows_the_device_is_tried_with_less(night, model_flags, cli, tmp_path, monkeypatch):
-    moments, room = tile.Tile.moments, [0.5e9]
+    run, room = search.run, [0.5e9]
 
-    def on_a_small_card(self, *arguments):
-        if self.engine.budget > room[0]:
+    def on_a_small_card(stage, calls, size, budget, **options):
+        if budget > room[0]:
             raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory allocating 123 bytes.")
-        return moments(self, *arguments)
+        return run(stage, calls, size, budget, **options)
 
-    monkeypatch.setattr(tile.Tile, "moments", on_a_small_card)
+    monkeypatch.setattr(search, "run", on_a_small_card)
     words = ["detect", night[0].science[0], "--template", night[0].template, *model_flags, "--no-plots"]
     status, _, err = cli(*words, "--out", tmp_path)
     assert status == 0 and "trying --memory 0.33" in err

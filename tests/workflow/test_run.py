@@ -168,7 +168,7 @@ def test_a_broken_cube_is_reported_and_the_others_finish(campaign, cli, run):
 
 
 def test_a_programming_error_keeps_its_traceback(campaign, run, monkeypatch):
-    monkeypatch.setattr("jaxrv.workflow.exposures.detect_with", lambda *_: 1 / 0)
+    monkeypatch.setattr("jaxrv.workflow.exposures.detection", lambda *_: 1 / 0)
     cause = run(campaign, status=1)["failures"][0]["cause"]
     assert "ZeroDivisionError" in cause and 'test_run.py", line' in cause
 

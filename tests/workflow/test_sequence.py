@@ -9,10 +9,9 @@ import pytest
 
 import jaxrv
 from jaxrv.data.flux import with_light
-from jaxrv.model.prepare import prepare
-from jaxrv.model.sources import Source
-from jaxrv.search.sequence import imprint
-from jaxrv.search.survey import revised
+from jaxrv.search.detect import detection
+from jaxrv.search.search import search_once
+from stages import COMPUTE, asked, fitted
 
 NIGHT = {"shape": (15, 26), "channels": 500, "skies": 0, "standards": 0, "offset": 0.0, "offset_spread": 0.0}
 PLACES = [(4, 5), (10, 5), (4, 13), (10, 13), (4, 21), (10, 21)]
@@ -49,31 +48,24 @@ def test_without_dithers_or_a_pattern_nothing_changes(places, flaws):
 
 def test_a_resumed_pass_gives_what_a_fresh_one_does_and_finds_new_sources():
     night = bright_night(PLACES[:1])
-    model, compute, rv = model_of(night), jaxrv.Compute(), np.linspace(-100, 100, 401)
-    with compute.scope():
-        earlier = imprint(prepare(night.science[0], model), [model.columns()], rv, compute).groundwork
+    earlier = fitted(night.science[0], model := model_of(night))
     # The same noise without the pixels' errors, and then with a second planet.
     quiet, other, none = (
         jaxrv.simulate_night(**NIGHT, exposures=1, halo=1e-3, flux_ratio=ratio, position=place).science[0]
         for ratio, place in [(1.5e-3, PLACES[0]), (1e-3, PLACES[5]), (0, PLACES[5])]
     )
     for cube, count in (quiet, 1), (with_light(quiet, other.flux - none.flux), 2):
-        fresh, resumed = (jaxrv.detect(prepare(cube, model, earlier=own), model) for own in (None, earlier))
+        first, start = asked(cube, model), earlier.field.imprint
+        # A second pass has the same frame, and so the same unit.
+        frame = first.exposure.frame._replace(
+            flux=(cube.flux / earlier.query.exposure.scale).astype("f4").reshape(-1, 500)
+        )
+        second = replace(first, exposure=replace(earlier.query.exposure, frame=frame), start=start)
+        fresh, resumed = (detection(*search_once(one, COMPUTE), 0, COMPUTE) for one in (first, second))
         assert len(resumed.candidates) == len(fresh.candidates) == count
         for one, expected in zip(resumed.candidates, fresh.candidates, strict=True):
             assert one.snr == pytest.approx(expected.snr, rel=0.05)
             assert one.rv == pytest.approx(expected.rv, abs=0.3 * expected.rv_err)
-
-
-def test_a_source_that_goes_with_the_pattern_is_dropped():
-    planet, false = Source(x=3, y=3, snr=40), Source(x=9, y=9, snr=-7)
-    left = [
-        Source(x=3, y=4, snr=-6),
-        Source(x=9, y=9, snr=8),
-        Source(x=0, y=9, snr=4.6),
-        Source(x=9, y=0, snr=6),
-    ]
-    assert revised([planet, false], left) == [planet, left[3]]
 
 
 def test_a_rotation_leaves_the_sky_in_place_around_its_centre():
@@ -111,5 +103,5 @@ def test_the_commands_learn_it_and_a_campaign_redoes_the_sequence(cli, by_chance
     files.science[5].write_bytes(b"broken")
     result = run()
     assert (result["computed"], result["reused"], len(result["failures"])) == (5, 0, 1)
-    monkeypatch.setattr("jaxrv.workflow.exposures.imprint", spy := Mock())
+    monkeypatch.setattr("jaxrv.workflow.sequences.FirstFits.add", spy := Mock())
     assert run()["reused"] == 5 and not spy.called

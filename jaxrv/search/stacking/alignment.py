@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.ndimage import map_coordinates
 
-from jaxrv.model.sources import SURE_SNR
+from jaxrv.engine.sources import SURE_SNR
 from jaxrv.search.stacking.layers import Layer, SkyGrid
 
 _PLACE_ERROR = 2.0  # spaxels, over the S/N

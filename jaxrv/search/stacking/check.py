@@ -12,9 +12,8 @@ from jaxrv.data.detection import Candidate, Detection
 from jaxrv.data.flux import with_light
 from jaxrv.data.stack import InjectedPlanet, Stack, StackedExposure
 from jaxrv.errors import InputError, held_warnings, warn
-from jaxrv.model.prepare import Exposure
-from jaxrv.search.engine import Engine
 from jaxrv.search.inject import planet_light
+from jaxrv.search.search import FittedQuery
 from jaxrv.search.stacking.maps import sum_layers
 from jaxrv.search.stacking.stack import on_the_sky
 
@@ -48,10 +47,10 @@ def planets_at_limit(stack: Stack, count: int) -> list[InjectedPlanet]:
 
 
 def with_planets(
-    cube: Cube, exposure: Exposure, planets: Sequence[InjectedPlanet], row: StackedExposure, seed: int
+    cube: Cube, fit: FittedQuery, planets: Sequence[InjectedPlanet], row: StackedExposure, seed: int
 ) -> Cube:
     """They land where a pointing error of the stated size would put them."""
-    sky = exposure.observation.sky
+    sky = fit.query.exposure.observation.sky
     assert sky is not None
     east, north = np.random.default_rng(seed).normal(row.shift, row.pointing_error or 0)
     sources = [
@@ -59,7 +58,7 @@ def with_planets(
         for each in planets
         for x, y in [sky.spaxels(each.raoff + east, each.decoff + north).tolist()]
     ]
-    return with_light(cube, planet_light(cube, exposure, sources))
+    return with_light(cube, planet_light(cube, fit, sources))
 
 
 def checked(
@@ -76,7 +75,7 @@ def checked(
     """
     with held_warnings(), compute.scope():
         layers, grid, _ = on_the_sky(plain, None)
-        before, after = (sum_layers(layers, own, grid, Engine(compute).single()) for own in (plain, planted))
+        before, after = (sum_layers(layers, own, grid, compute) for own in (plain, planted))
     snr, found = after.snr * after.scale / before.scale, []
     for each in planets:
         at = *grid.cell(np.array([each.raoff, each.decoff])), np.abs(before.rv - each.rv).argmin()

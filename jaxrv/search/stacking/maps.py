@@ -3,21 +3,20 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from scipy.ndimage import binary_dilation, distance_transform_edt, maximum_filter
 
+from jaxrv.compute import Compute
 from jaxrv.data.detection import Detection
 from jaxrv.data.limits import check_map
+from jaxrv.engine.peaks import LEAST_DIP
+from jaxrv.engine.sources import SAME_PLACE, WINGS
 from jaxrv.errors import InputError
-from jaxrv.model.sources import LEAST_DIP, SAME_PLACE, WINGS
 from jaxrv.processing.clean import robust_sigma
-from jaxrv.search.engine import Engine
-from jaxrv.search.evidence import Peak
 from jaxrv.search.stacking import significance
 from jaxrv.search.stacking.layers import Layer, SkyGrid, at_rvs
-from jaxrv_kernels.arrays import Array
+from jaxrv_kernels.arrays import Array, Compiled
 from jaxrv_kernels.stack import resample, soft_maximum
 
 _RV_STEP = 1 / 3  # line widths
@@ -28,8 +27,11 @@ _INDEPENDENT = 2.5  # spaxels
 _SOURCE_REACH = 5.0  # spaxels: one stamp
 _MOST_PEAKS = 20
 
+Peak = tuple[int, int, int]
+"""Indices east, north and in RV."""
 
-@jax.jit
+
+@Compiled
 def _on_sky(snr: Array, expected: Array, pointing: Array, spline: tuple[Array, ...], places: Array) -> Array:
     """(cells, 2 RVs) the soft maximum, and then the S/N itself."""
     return resample(jnp.dstack([soft_maximum(snr, expected, pointing), snr]), spline, places)
@@ -129,25 +131,25 @@ def _levels(layers: Sequence[Layer]) -> dict[str, float]:
 
 
 def _sums(
-    layer: Layer, maps: np.ndarray, expected: np.ndarray, places: np.ndarray, engine: Engine
+    layer: Layer, maps: np.ndarray, expected: np.ndarray, places: np.ndarray, compute: Compute
 ) -> np.ndarray:
     """(cells, 2, n) from the kernel for (x, y, n) maps of S/N, a budget's worth at a time."""
     count, pointing = places.shape[1], significance.pointing_weights(round(layer.pointing_error, 1))
     places, total = np.pad(places, [(0, 0), (0, -count % _CELLS)]), maps.shape[2]
     numbers = 12 * np.prod(np.add(expected.shape, len(pointing) + 6)) + 8 * places.shape[1]
-    if engine.budget < (needed := int(numbers * engine.dtype.itemsize)):
+    if compute.budget() < (needed := int(numbers * np.dtype(compute.precision).itemsize)):
         raise InputError(f"the memory budget is too small for this stack, which needs {needed / 1e9:.2g} GB")
-    size = -(-total // -(-total // (engine.budget // needed)))
+    size = -(-total // -(-total // (compute.budget() // needed)))
     maps = np.pad(maps * (layer.sensitivity > 0)[..., None], [(0, 0), (0, 0), (0, -total % size)])
-    fixed, parts = engine.put((expected, pointing, layer.spline(), places)), []
+    fixed, parts = compute.put((expected, pointing, layer.spline(), places)), []
     for start in range(0, total, size):
-        some = engine.put(maps[..., start : start + size])
+        some = compute.put(maps[..., start : start + size])
         parts.append(np.asarray(_on_sky(some, *fixed))[:count].reshape(count, 2, size))
     return np.concatenate(parts, axis=2)[..., :total]
 
 
 def sum_layers(
-    layers: Sequence[Layer], detections: Sequence[Detection], grid: SkyGrid, engine: Engine
+    layers: Sequence[Layer], detections: Sequence[Detection], grid: SkyGrid, compute: Compute
 ) -> SkyMaps:
     rv, levels, cells = _rv_grid(layers), _levels(layers), grid.east.size * grid.north.size
     check_map((*grid.shape, rv.size), "the stack")
@@ -182,7 +184,7 @@ def sum_layers(
         if found.probes is not None:
             known[..., : layer.probes] = found.probes
         maps = np.dstack([at_rvs(found.snr, found.rv, rv), known])
-        totals[own] += expected[:, None, None] * _sums(layer, maps, on_field, places, engine)
+        totals[own] += expected[:, None, None] * _sums(layer, maps, on_field, places, compute)
         summed[..., own] += significance.cumulants(
             expected, round(layer.pointing_error, 1), correlations[layer.band]
         )

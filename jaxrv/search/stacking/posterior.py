@@ -3,15 +3,14 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-import jax
 import numpy as np
 from scipy.ndimage import map_coordinates
 from scipy.special import logsumexp
 
+from jaxrv.compute import Compute
 from jaxrv.data.detection import Detection
-from jaxrv.search.engine import Engine
 from jaxrv.search.stacking.layers import Layer, at_rvs, sensitivities
-from jaxrv_kernels.arrays import Array
+from jaxrv_kernels.arrays import Array, Compiled
 from jaxrv_kernels.stack import log_likelihood_ratio, resample
 
 _PLACES, _RVS, _FLUXES = 13, 21, 21
@@ -75,7 +74,7 @@ class Zoom:
         return float(np.clip(east @ density @ north / density.sum() / self.width[:2].prod(), -0.99, 0.99))
 
 
-@jax.jit
+@Compiled
 def _share(
     maps: Array,
     spline: tuple[Array, ...],
@@ -91,7 +90,7 @@ def _share(
 
 
 def _log_likelihood(
-    layer: Layer, found: Detection, axes: Sequence[np.ndarray], scale: float, scatter: float, engine: Engine
+    layer: Layer, found: Detection, axes: Sequence[np.ndarray], scale: float, scatter: float, compute: Compute
 ) -> np.ndarray | float:
     """On the east, north, RV and flux ``axes``."""
     east, north, rv, flux = axes
@@ -118,7 +117,9 @@ def _log_likelihood(
     snr = found.snr[..., near] * by_place[..., None] * by_rv[near] / scale
     maps = [at_rvs(each, found.rv[near], rv) for each in (snr, relative)]
     numbers = inside, flux / flux[-1], np.float64(scatter), pointing / pointing.sum(axis=1, keepdims=True)
-    return np.asarray(_share(*engine.put((np.dstack(maps), layer.spline(), places.reshape(2, -1), *numbers))))
+    return np.asarray(
+        _share(*compute.put((np.dstack(maps), layer.spline(), places.reshape(2, -1), *numbers)))
+    )
 
 
 def resolve(
@@ -127,7 +128,7 @@ def resolve(
     detections: Sequence[Detection],
     bands: Sequence[str],
     scatter: float,
-    engine: Engine,
+    compute: Compute,
 ) -> list[Zoom]:
     """Each pass reads every exposure once, for all the peaks that are not yet settled."""
     zooms = list(zooms)
@@ -138,7 +139,7 @@ def resolve(
             found, band = detections[layer.index], bands.index(layer.band)
             for n, axes in grids.items():
                 own = *axes[:3], axes[3 + band]
-                sums[n][band] += _log_likelihood(layer, found, own, zooms[n].scale, scatter, engine)
+                sums[n][band] += _log_likelihood(layer, found, own, zooms[n].scale, scatter, compute)
         for n, axes in grids.items():
             zooms[n] = zooms[n].after(axes, sums[n])
     return zooms

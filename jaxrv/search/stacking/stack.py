@@ -11,14 +11,12 @@ from jaxrv.data.detection import Detection
 from jaxrv.data.posterior import RVPosterior
 from jaxrv.data.stack import Companion, Stack, StackedExposure
 from jaxrv.data.units import frozen
+from jaxrv.engine.sources import SAME_PLACE
 from jaxrv.errors import InputError, held_warnings, warn
-from jaxrv.model.sources import SAME_PLACE
-from jaxrv.search.engine import Engine
-from jaxrv.search.evidence import Peak
 from jaxrv.search.posteriors import broaden
 from jaxrv.search.stacking.alignment import aligned, with_throughputs
 from jaxrv.search.stacking.layers import Layer, SkyGrid, described, read_layers
-from jaxrv.search.stacking.maps import SkyMaps, sum_layers
+from jaxrv.search.stacking.maps import Peak, SkyMaps, sum_layers
 from jaxrv.search.stacking.posterior import Zoom, resolve
 from jaxrv.settings.groups import SearchSettings, StackSettings
 
@@ -55,14 +53,14 @@ def stack(
     search, compute = SearchSettings(threshold=threshold, at_sky=at_sky), compute or Compute()
     detections = detections if isinstance(detections, Sequence) else list(detections)
     with held_warnings() as notes, compute.scope():
-        (layers, grid, left_out), engine = on_the_sky(detections, pointing_error), Engine(compute).single()
-        maps = sum_layers(layers, detections, grid, engine)
+        layers, grid, left_out = on_the_sky(detections, pointing_error)
+        maps = sum_layers(layers, detections, grid, compute)
         peaks = maps.peaks(search.threshold)
         doubt = maps.blur + max(layer.common_error for layer in layers)
         chosen = _chosen(maps, peaks, search.at_sky, doubt) if search.at_sky else peaks[0]
         wanted = list(dict.fromkeys([*(p for p in peaks if maps.height(p) >= search.threshold), chosen]))
         zooms = [_first_zoom(maps, peak, layers, scatter) for peak in wanted]
-        zooms = resolve(zooms, layers, detections, list(maps.levels), scatter, engine)
+        zooms = resolve(zooms, layers, detections, list(maps.levels), scatter, compute)
         found = {
             peak: _companion(maps, peak, zoom, layers, search.threshold)
             for peak, zoom in zip(wanted, zooms, strict=True)

@@ -7,47 +7,17 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
-from jaxrv.model.splines import ORDER_PADDING, spline_shapes
-from jaxrv_kernels.arrays import Array, compiled
+from jaxrv.engine.control import narrow, positions
+from jaxrv.engine.splines import spline_shapes
+from jaxrv.engine.types import InStates, Setup
+from jaxrv_kernels.arrays import Array
 from jaxrv_kernels.filters import lowpass
 from jaxrv_kernels.linalg import matmul
 from jaxrv_kernels.noise import ahead
-from jaxrv_kernels.starlight import Columns, Spaxels, Support, eliminate
+from jaxrv_kernels.starlight import Columns, Support
 
-_FAINTEST = 1e-3
+_FAINTEST = 1e-3  # of the brightest channel: no fainter light is divided by
 _STENCIL = 4 / 5, -1 / 5, 4 / 105, -1 / 280  # a central difference of eighth order
-
-
-class Pixels(eqx.Module):
-    """Some spaxels' data, with the spaxels along each array's first axis.
-
-    Attributes:
-        flux: (spaxels, channels); bad pixels are filled with finite values.
-        bands: The noise's precision.
-        series: (spaxels, orders) each spaxel's state, as ``States.series`` gives it.
-    """
-
-    x: Array
-    y: Array
-    flux: Array
-    bands: Array
-    series: Array
-
-
-class Spectra(eqx.Module):
-    """What a band's spaxels share. Spectra are (orders, channels) coefficients of the states' series.
-
-    Attributes:
-        modes: (cutoff, channels) what the low-pass filter keeps.
-        line_width: (channels,) the line-spread function's σ, in channels.
-    """
-
-    wavelength: Array
-    star: Array
-    transmission: Array
-    modes: Array
-    line_width: Array
-    highpass: bool = eqx.field(static=True)
 
 
 class Scene:
@@ -59,47 +29,50 @@ class Scene:
         flux: The data, in a unit in which they are about one.
     """
 
-    def __init__(self, pixels: Pixels, spectra: Spectra) -> None:
-        self.x, self.y, self.wavelength = pixels.x, pixels.y, spectra.wavelength
-        self.flux = pixels.flux.astype(spectra.modes.dtype)
-        self._series, self._spectra = pixels.series, spectra
-
-    def _own(self, coefficients: Array) -> Array:
-        return matmul(self._series, coefficients)
+    def __init__(self, setup: Setup, rows: Array, flux: Array, star: InStates, highpass: bool) -> None:
+        self.x, self.y = jnp.asarray(positions(setup.plan))[:, rows]
+        shared = setup.wavelength, setup.series[rows], setup.modes, setup.line_width
+        spectra = matmul(setup.to_series, jnp.stack([star, setup.transmission / setup.transmission[0].max()]))
+        self.wavelength, self._series, self._modes, self._line_width = narrow(shared, flux.dtype)
+        self._star, self._transmission = narrow(tuple(spectra), flux.dtype)
+        self.flux, self._highpass = flux, highpass
 
     @property
     def star(self) -> Array:
         """The star times the transmission as each spaxel records it, with the field's corrections."""
-        return self._own(self._spectra.star)
+        return matmul(self._series, self._star)
 
     @property
     def transmission(self) -> Array:
         """With a maximum of about one."""
-        return self._own(self._spectra.transmission)
+        return matmul(self._series, self._transmission)
 
     @property
     def star_slope(self) -> Array:
         """The change in ``star`` for a shift to the red of one σ of the line-spread function."""
-        star = jnp.pad(self._spectra.star, [(0, 0), (len(_STENCIL),) * 2], mode="edge")
+        star = jnp.pad(self._star, [(0, 0), (len(_STENCIL),) * 2], mode="edge")
         slope: Array = sum(
             weight * (ahead(star, -lag) - ahead(star, lag)) for lag, weight in enumerate(_STENCIL, 1)
         )
-        return self._own(slope[:, len(_STENCIL) : -len(_STENCIL)] * self._spectra.line_width)
+        return matmul(self._series, slope[:, len(_STENCIL) : -len(_STENCIL)] * self._line_width)
 
     @property
     def continuum(self) -> Array:
         """The low-pass of the data."""
-        return lowpass(self.flux, self._spectra.modes)
+        return lowpass(self.flux, self._modes)
 
     def relative(self, spectra: Array = None) -> Array:
         """Spectra (by default ``star``) over the star's low-pass, high-passed if the data are."""
-        shared = self._spectra
-        low = lowpass(shared.star, shared.modes)
+        low = lowpass(self._star, self._modes)
         if spectra is None:
-            spectra = self._own(shared.star - low * shared.highpass)
-        elif shared.highpass:
-            spectra = spectra - lowpass(spectra, shared.modes)
-        return spectra / jnp.maximum(self._own(low), _FAINTEST * low[0].max())
+            spectra = matmul(self._series, self._star - low * self._highpass)
+        elif self._highpass:
+            spectra = spectra - lowpass(spectra, self._modes)
+        return spectra / jnp.maximum(matmul(self._series, low), _FAINTEST * low[0].max())
+
+    def columns(self, parts: Sequence["Starlight"]) -> tuple[Columns, ...]:
+        families = tuple(family for part in narrow(parts, self.flux.dtype) for family in part.columns(self))
+        return narrow(families, self.flux.dtype)
 
 
 class Starlight(eqx.Module):
@@ -144,15 +117,9 @@ class SplineStarlight(Starlight):
     support: Support | None = eqx.field(static=True, default=None)
 
     def for_band(self, length: int, channels: int) -> Starlight:
-        shapes, support = spline_shapes(length, channels, self.nodes)
-        if length < channels:
-            # Orders of one padded size share their compiled kernels, so their supports must be alike.
-            shortest, longest = (
-                spline_shapes(n, channels, self.nodes)[1]
-                for n in (max(channels - ORDER_PADDING, 2), channels)
-            )
-            support = tuple((first[0], last[1]) for first, last in zip(shortest, longest, strict=True))
-        return SplineStarlight(int(self.nodes), shapes, support)
+        # A spectrum's orders share one program. It reads from the support only which splines meet.
+        support = spline_shapes(channels, channels, self.nodes)[1]
+        return SplineStarlight(int(self.nodes), spline_shapes(length, channels, self.nodes)[0], support)
 
     def columns(self, scene: Scene) -> Sequence[Columns]:
         return [Columns(scene.star, self.shapes, support=self.support)]
@@ -193,19 +160,3 @@ class Components(ExtraTerm):
 
     def columns(self, scene: Scene) -> Sequence[Columns]:
         return [Columns(scene.continuum, self.shapes, self.precision)]
-
-
-def starlight_columns(pixels: Pixels, spectra: Spectra, parts: tuple[Starlight, ...]) -> tuple[Columns, ...]:
-    scene = Scene(pixels, spectra)
-    return tuple(family for part in parts for family in part.columns(scene))
-
-
-@compiled
-def solve_starlight(pixels: Pixels, spectra: Spectra, parts: tuple[Starlight, ...]) -> Spaxels:
-    """The filter, if there is one, and the fit of every part's columns."""
-    scene, columns = Scene(pixels, spectra), starlight_columns(pixels, spectra, parts)
-    bands = pixels.bands.astype(scene.flux.dtype)
-    if not spectra.highpass:
-        return eliminate(scene.flux, bands, columns)
-    filtered = len(spectra.modes) / (spectra.modes[0] != 0).sum(dtype=bands.dtype)
-    return eliminate(scene.flux - scene.continuum, bands, columns, filtered)

@@ -1,0 +1,1 @@
+"""The pure, fixed-shape program from an exposure to its maps and peaks. docs/architecture.md is its guide."""

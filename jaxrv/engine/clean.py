@@ -1,0 +1,140 @@
+"""A first mask of bad pixels, from a running median; and the paper's noise (section 4).
+
+Sorting a whole cube is slow, so medians over many values are *remedians*: medians of medians of five
+(Rousseeuw and Bassett 1990). They are as robust to scattered outliers, and little noisier. A single
+spectrum gets exact ones, since no field tells its deep lines from outliers, and its mask follows them
+closely.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jaxrv.engine.types import Frame, Mask, Precision, Setup, Spectra
+from jaxrv.processing.clean import MAD_TO_SIGMA, ROUGH_OUTLIER_SIGMAS
+from jaxrv_kernels.clean import grow, masked_median
+from jaxrv_kernels.filters import lowpass
+from jaxrv_kernels.linalg import matmul
+
+_BLOCK = 25  # channels that two rounds of five bring to one
+_WINDOW = 100  # channels, as in the paper
+_FEW = 2**17  # values, which a CPU sorts in a hundredth of a second
+_LINE_SPAXELS = 75  # the brightest, whose lines stand out most
+_FEWEST_TO_SHARE = 9  # spaxels: fewer may all hold one cosmic ray
+_SAMPLES = 50_000  # pixels, which give the background to a few per cent
+_FAINT_SHARE, _BRIGHT_SHARE, _FEWEST_BRIGHT = 1 / 3, 0.02, 100  # of them, at the two ends of a straight line
+_UNIFORM = 1e3  # a floor this far above the brightest continuum makes all weights equal
+_LEAST = 1e-6  # of the mean continuum, so that float32 holds every weight
+
+Values = Float[Array, "*rows size"]
+Good = Bool[Array, "*rows size"]
+
+
+def _median_of_five(values: list[Array]) -> Array:
+    """A missing value is infinite, and so is the result if all are. They count as high and low in turn."""
+    odd, signed = jnp.zeros(values[0].shape, bool), []
+    for value in values:
+        missing = value == np.inf
+        signed.append(jnp.where(missing & odd, -np.inf, value))
+        odd ^= missing
+    a, b, c, d, e = signed
+    low = jnp.maximum(jnp.minimum(a, b), jnp.minimum(c, d))
+    high = jnp.minimum(jnp.maximum(a, b), jnp.maximum(c, d))
+    return jnp.maximum(jnp.minimum(low, high), jnp.minimum(jnp.maximum(low, high), e))
+
+
+def _block_medians(values: Values, good: Good) -> Array:
+    """One for each block along the last axis."""
+    padding = [(0, 0)] * (values.ndim - 1) + [(0, -values.shape[-1] % _BLOCK)]
+    values = jnp.pad(jnp.where(good, values, np.inf), padding, constant_values=np.inf)
+    values = values.reshape(*values.shape[:-1], -1, 5, 5)
+    for _ in range(2):
+        values = _median_of_five([values[..., n] for n in range(5)])
+    return values
+
+
+def remedian(values: Values, good: Good) -> Float[Array, " *rows"]:
+    """Of the good values along the last axis; zero where there is none."""
+    if values.size <= _FEW:
+        return masked_median(values, good)
+    medians = _block_medians(values, good)
+    return masked_median(medians, medians < np.inf)
+
+
+def running_median(values: Float[Array, "rows size"], good: Good) -> Float[Array, "rows size"]:
+    """In windows a block apart, joined by straight lines, which also bridge stretches with no good value."""
+    size, count = values.shape[1], -(-values.shape[1] // _BLOCK)
+    if len(values) == 1:
+        starts = np.clip(_BLOCK * np.arange(count) - _WINDOW // 2, 0, max(size - _WINDOW, 0))
+        windows = jnp.where(good, values, np.inf)[:, starts[:, None] + np.arange(min(_WINDOW, size))]
+    else:
+        padded = jnp.pad(_block_medians(values, good), [(0, 0), (2, 1)], constant_values=np.inf)
+        windows = jnp.stack([padded[:, n : n + count] for n in range(_WINDOW // _BLOCK)], axis=2)
+    knots, seen = masked_median(windows, windows < np.inf), (windows < np.inf).any(axis=2)
+    index = np.arange(count, dtype=np.int32)
+    before = jax.lax.cummax(jnp.where(seen, index, -1), axis=1)
+    after = jax.lax.cummin(jnp.where(seen, index, count), axis=1, reverse=True)
+    before, after = jnp.where(before < 0, after, before), jnp.where(after == count, before, after)
+    left, right = (jnp.take_along_axis(knots, at, 1, mode="clip") for at in (before, after))
+    knots = left + (right - left) * ((index - before) / jnp.maximum(after - before, 1)).astype(left.dtype)
+    between = jnp.clip((jnp.arange(size, dtype=left.dtype) + 0.5) / _BLOCK, 0, count - 1)
+    return matmul(knots, jnp.maximum(1 - jnp.abs(between - index[:, None]), 0))
+
+
+def clean(flux: Spectra, known: Mask, error: Spectra | None) -> tuple[Spectra, Mask]:
+    """Mask exact zeros and outliers from a running median, with one channel on each side, and fill them.
+
+    σ is each spaxel's robust scatter, in units of ``error`` if that is given. Unlike in the paper, a line
+    that the field's spaxels share is not an outlier, and filled pixels carry it.
+    """
+    seen = known & (flux != 0)
+    smooth = running_median(flux, seen)
+    live = seen.any(axis=1)
+    brightness = jnp.where(live, jnp.abs(smooth.sum(axis=1)), -1)
+    rows = jax.lax.top_k(brightness, min(_LINE_SPAXELS, len(flux)))[1]
+    lit = seen[rows] & (smooth[rows] != 0)
+    lines = remedian((flux[rows] / jnp.where(lit, smooth[rows], 1)).T, lit.T)
+    expected = smooth * jnp.where(lit.any(axis=0) & (live.sum() >= _FEWEST_TO_SHARE), lines, 1)
+
+    unit = 1 if error is None else jnp.where(seen, error, 1)
+    distance = jnp.abs(flux - expected) / unit
+    limit = ROUGH_OUTLIER_SIGMAS * MAD_TO_SIGMA * remedian(distance, seen)[:, None]
+    outlier = (distance > limit) & (jnp.abs(flux - smooth) > limit * unit)
+    kept = known & ~grow(known & (outlier | ~seen))
+    return jnp.where(kept, flux, expected), kept
+
+
+def _background(continuum: Array, scatter: Array, good: Array) -> Array:
+    """The continuum whose photon noise would equal the noise that does not depend on the continuum.
+
+    A straight line through the ``scatter`` of the faintest and the brightest pixels gives it.
+    """
+    count, ordered = good.sum(dtype=continuum.dtype), jnp.sort(jnp.where(good, continuum, np.inf))
+    ranks = jnp.stack([_FAINT_SHARE * count, count - jnp.maximum(_BRIGHT_SHARE * count, _FEWEST_BRIGHT)])
+    faint, bright = ordered[jnp.maximum(ranks, 0).astype(np.int32)]
+    ends = good & jnp.stack([continuum <= faint, continuum >= bright])
+    (low, high), (quiet, loud) = remedian(jnp.stack([continuum, scatter])[:, None], ends)
+    most = _UNIFORM * continuum.max()
+    level = jnp.minimum(quiet * (high - low) / jnp.where(loud > quiet, loud - quiet, 1) - low, most)
+    return jnp.where(count < 3 * _FEWEST_BRIGHT, 0, jnp.where(loud > quiet, level, most))
+
+
+def paper_precision(frame: Frame, filled: Spectra, good: Mask, setup: Setup) -> Precision:
+    """Independent noise, whose variance is the continuum unless the file states it.
+
+    That fails where the continuum is near zero. So σ stays above half of the spaxel's median, as in the
+    paper's code, and above the field's background noise. Stated errors stay above a tenth of their median.
+    """
+    if frame.error is None:
+        variance = jnp.abs(lowpass(filled, setup.modes.astype(filled.dtype)))
+        step = -(-filled.size // _SAMPLES) | 1  # odd, so that it keeps to no few channels
+        here, beside = slice(0, -1, step), slice(1, None, step)
+        flux, pairs, continuum = filled.ravel(), good.ravel(), variance.ravel()[here]
+        background = _background(continuum, (flux[here] - flux[beside]) ** 2, pairs[here] & pairs[beside])
+        floor = jnp.maximum(remedian(variance, good) / 4, jnp.maximum(background, _LEAST * continuum.mean()))
+    else:
+        variance, floor = frame.error**2, (0.1 * remedian(frame.error, good)) ** 2
+    variance = jnp.where(good, jnp.maximum(variance, floor[:, None]), 1)
+    log_det = jnp.log(variance).sum(axis=1)
+    return Precision((good / variance)[:, None], log_det, jnp.ones_like(floor), floor[:0], jnp.array(True))

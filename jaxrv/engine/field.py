@@ -1,0 +1,80 @@
+"""The first stage: from a frame to its fitted field, and to what a second pass needs of it."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxrv.engine.clean import clean, paper_precision
+from jaxrv.engine.rounds import Rounds
+from jaxrv.engine.shared import no_field
+from jaxrv.engine.sources import no_sources, seeing
+from jaxrv.engine.types import Bank, Fitted, Frame, Imprint, Setup, WideGrid
+from jaxrv_kernels.clean import grow
+
+_BRIGHTEST = 16  # spaxels whose residuals show whether the splines suffice
+_SAMPLE_PIXELS, _FEWEST_CHANNELS = 20_000, 8  # which give a variance to 1%, from all over the band
+
+
+class FieldFit(NamedTuple):
+    """All but ``fitted`` is None if the plan fits no field.
+
+    Attributes:
+        sample: A few channels of the imprint's pixels.
+        brightest: The residual, in σ, of the brightest spaxels that hold no source.
+    """
+
+    fitted: Fitted
+    imprint: Imprint | None
+    sample: Float[Array, "3 spaxels some"] | None
+    brightest: Float[Array, "rows channels"] | None
+
+
+def no_imprint(setup: Setup, columns: int) -> Imprint:
+    """Where a first fit starts."""
+    pixels = np.zeros((3, setup.series.shape[-2], setup.usable.shape[-1]), jnp.bfloat16)
+    return Imprint(no_field(setup), no_sources(setup, columns), pixels, pixels[0, :, 0] > 0, pixels[0])  # type: ignore[arg-type]
+
+
+def fit_field(frame: Frame, setup: Setup, templates: Bank, start: Imprint, wide: WideGrid) -> FieldFit:
+    """From the ``start`` of an earlier fit of nearly the same pixels, or from ``no_imprint``."""
+    plan, switches = setup.plan, setup.switches
+    zeros, flux = frame.flux == 0, frame.flux - start.pattern.astype(frame.flux.dtype)
+    filled, smooth = clean(jnp.where(zeros, 0, flux), frame.known, frame.error)
+    smooth &= setup.usable
+    known = frame.known & setup.usable & ~(switches.clean & grow(frame.known & zeros))
+    known &= smooth.any(axis=1, keepdims=True)
+    counts, tellurics = known.sum(axis=1, dtype=flux.dtype), jnp.zeros_like(start.field.tellurics)
+    if plan.recorded_star:
+        tellurics += switches.fit_field * setup.tellurics.matching(frame.star[0], setup.transmission[0])
+
+    imprint = sample = brightest = None
+    if plan.fits_field:
+        rounds = Rounds(frame._replace(flux=flux, known=known), setup, templates, wide, filled, tellurics)
+        last = rounds.run(start, smooth)
+        good, root = last.precision.bands[:, 0] > 0, jax.lax.rsqrt(last.variance)
+        pixels = jnp.stack([last.residual, last.light, jnp.where(good, root, -root)]).astype(jnp.bfloat16)
+        imprint = Imprint(last.field, last.sources, pixels, last.clear, start.pattern)
+        step = max(min(flux.size // _SAMPLE_PIXELS, flux.shape[1] // _FEWEST_CHANNELS), 1)
+        sample = pixels[..., step // 2 :: step]
+        rows = jax.lax.top_k(last.clear * last.light.sum(axis=1), min(_BRIGHTEST, len(flux)))[1]
+        brightest = (last.residual * last.inlier)[rows] * root[rows] * last.clear[rows, None]
+        fitted = Fitted(
+            flux=jnp.where(good, flux, filled) - last.correction,
+            precision=last.precision,
+            known=counts,
+            star=rounds.star(last.field),
+            response=rounds.response(last.field),
+            sources=last.sources,
+            stretch=jnp.where(switches.fit_seeing, seeing(last.sources), 1),
+            photon_variance=last.photon_variance,
+        )
+    if plan.paper_weights:
+        good = jnp.where(switches.clean, smooth, known)
+        flux, sources = jnp.where(good, flux, filled), imprint.sources if imprint else start.sources
+        precision = paper_precision(frame, flux, good, setup)
+        one = jnp.ones(())
+        fitted = Fitted(flux, precision, counts, frame.star, setup.transmission, sources, one, 0 * one)
+    return FieldFit(fitted, imprint, sample, brightest)

@@ -1,0 +1,270 @@
+"""Each spaxel's noise: its variance in every channel, and its correlation between channels."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+from itertools import product
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from jaxrv.engine.clean import running_median
+from jaxrv.engine.control import at_slot
+from jaxrv.engine.types import Image, Mask, Precision, Scalar, Spectra
+from jaxrv.processing.shrink import kept_share
+from jaxrv_kernels.clean import masked_median
+from jaxrv_kernels.linalg import inverse, matmul
+from jaxrv_kernels.noise import ahead, autoregressive
+
+VARIANCE_LIMITS = 1e-13, 1e13
+"""For data of about one, so that float32 holds the squares of the weights."""
+
+_PIXELS_A_BIN = 64  # of channels, whose variance is then known to 18%
+_WORTH_A_TERM = 12.0  # in χ², or 3.5 σ
+_PRIOR_PIXELS = 20  # at the law's variance, which steady a spaxel that has few of its own
+# A bright spaxel shapes the field's fit, which flatters it; more weight would flatter it further.
+_LEAST_EXCESS = 0.5
+_FLOOR = 2e-3  # of the light: no pixel's gain is known better, and what a model misses is not noise
+_LEAST_CORRELATION = 0.03  # a smaller one changes an error by under 3%
+_MOST_CORRELATION = 0.9  # beyond it, whitening would amplify every flaw of the model
+# Interpolation correlates neighbours. Little anticorrelates them, so that needs more evidence.
+_CORRELATION_SIGMAS, _ANTICORRELATION_SIGMAS = 3.0, 5.0
+_OWN_CORRELATION_SIGMAS = 1.3  # times its nominal error, since uneven weights leave a spaxel fewer pixels
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Residuals:
+    """What a ``Noise`` knows of the field, as traced JAX arrays. Dead spaxels have no ``good`` pixel.
+
+    Attributes:
+        x, y: The spaxels' indices.
+        unit: The data's flux for a value of one here.
+        error: As the file states it, or None.
+        stated: Its square, raised where it is far below its spaxel's usual one; or else a one.
+        light: The fitted starlight and companions.
+        residual: The data less the whole fit; zero where not ``good``.
+        variance: The one with which that fit was made.
+        counts: How many pixels are good.
+        fitted: The share of each spectrum's modes that the fit has taken, from the smoothest up.
+    """
+
+    x: Int[Array, " spaxels"]
+    y: Int[Array, " spaxels"]
+    wavelength: Float[Array, " channels"]
+    unit: Scalar
+    error: Spectra | None
+    stated: Spectra
+    light: Spectra
+    residual: Spectra
+    variance: Spectra
+    good: Mask
+    counts: Image
+    fitted: Scalar
+
+    @property
+    def squares(self) -> Spectra:
+        """The squared residuals, made up for what the fit has taken."""
+        return self.residual**2 / (1 - self.fitted)
+
+    def chi2(self, variance: Spectra) -> Image:
+        return (self.squares / variance).sum(axis=1)
+
+    def usual(self, values: Image) -> Scalar:
+        """The median over the live spaxels."""
+        return masked_median(values, self.counts > 0)
+
+
+class Noise(ABC):
+    """Gives each spaxel a banded precision matrix. Subclass it, and pass it to ``Model``.
+
+    Write one if you know your detector better than a cube's residuals can tell. Only relative variances
+    matter, since each stamp's noise scale is marginalised. Its methods run inside ``jax.jit``, so use
+    ``jax.numpy``.
+
+    >>> from dataclasses import replace
+    >>> class Detector(jaxrv.Noise):
+    ...     def variance(self, pixels):
+    ...         return abs(pixels.light) * pixels.unit + 25
+    ...
+    ...     def correlation(self, pixels):
+    ...         return [0.3]
+    >>> own = replace(model, noise=Detector())
+    """
+
+    def __init_subclass__(cls) -> None:
+        """Each is a pytree of its attributes, so that those that are arrays can change with no compiling."""
+
+        def rebuild(names: tuple[str, ...], values: Any) -> "Noise":
+            part = object.__new__(cls)
+            vars(part).update(zip(names, values, strict=True))
+            return part
+
+        jax.tree_util.register_pytree_node(
+            cls, lambda part: (vars(part).values(), tuple(vars(part))), rebuild
+        )
+
+    def fit(self, pixels: Residuals) -> "Noise":
+        """The part once it has learnt from the field. Each round of the fit calls it on the part as given."""
+        return self
+
+    @abstractmethod
+    def variance(self, pixels: Residuals) -> Any:
+        """Anything that broadcasts to (spaxels, channels)."""
+
+    def correlation(self, pixels: Residuals) -> Any:
+        """Partial autocorrelations at lags 1, 2 and so on: (lags,), or (spaxels, lags)."""
+        return np.zeros(0)
+
+    def precision(self, pixels: Residuals) -> tuple[Array, Array]:
+        """Q as (spaxels, bands, channels), with Q[n, n + j] in band j; and each spaxel's -log|Q|.
+
+        Pixels that are not good need rows and columns of zeros. By default the noise is autoregressive,
+        and starts afresh after each of them.
+        """
+        variance = jnp.asarray(self.variance(pixels), pixels.residual.dtype)
+        return autoregressive(variance, pixels.good, _correlations(self, pixels))
+
+    def excess(self, pixels: Residuals) -> Image:
+        """The factor by which ``variance`` was raised to match each spaxel's own residuals."""
+        return jnp.ones_like(pixels.counts)
+
+
+def _correlations(noise: Noise, pixels: Residuals) -> Float[Array, "spaxels lags"]:
+    partial = jnp.asarray(noise.correlation(pixels), pixels.residual.dtype)
+    return jnp.broadcast_to(partial, (len(pixels.x), partial.shape[-1]))
+
+
+def absolute_variance(noise: Noise, pixels: Residuals) -> Spectra:
+    """The variances of a user's own part may be only relative, so they are scaled to the residuals."""
+    variance = jnp.broadcast_to(jnp.asarray(noise.variance(pixels), pixels.light.dtype), pixels.good.shape)
+    if not isinstance(noise, MeasuredNoise):
+        variance = jnp.where(variance > 0, variance, np.inf)
+        scale = pixels.chi2(variance) / jnp.maximum(pixels.counts, 1)
+        variance *= jnp.maximum(scale, _LEAST_EXCESS * pixels.usual(scale) + VARIANCE_LIMITS[0] ** 2)[:, None]
+    return jnp.clip(variance, *VARIANCE_LIMITS)
+
+
+def precision_of(noise: Noise, pixels: Residuals) -> Precision:
+    dtype = pixels.residual.dtype
+    bands, log_det = (jnp.asarray(values, dtype) for values in noise.precision(pixels))
+    valid = jnp.isfinite(bands).all() & ((bands[:, 0] > 0) == pixels.good).all()
+    correlation = masked_median(_correlations(noise, pixels).T, pixels.counts[None] > 0)
+    return Precision(bands, log_det, jnp.asarray(noise.excess(pixels), dtype), correlation, valid)
+
+
+@dataclass(frozen=True, eq=False)
+class MeasuredNoise(Noise):
+    """The default: a law fitted to the whole field's residuals, scaled to each spaxel's own.
+
+    The variance is sky(λ) + b L + c L² + d (dL/dλ)², for fitted light L: background and detector, photons,
+    errors of gain, and errors of wavelength. If the file states errors, their squares multiply sky(λ).
+
+    Args:
+        lags: The order of the autoregressive process between channels. Raise it for a pipeline that has
+            resampled the wavelengths more than once.
+
+    Attributes:
+        sky, terms: What ``fit`` measures: sky(λ); and b, c and d.
+
+    >>> from dataclasses import replace
+    >>> own = replace(model, noise=jaxrv.MeasuredNoise(lags=2))
+    """
+
+    lags: int = 1
+    sky: Any = 1.0
+    terms: Any = (0.0, 0.0, 0.0)
+
+    def _law(self, pixels: Residuals) -> Spectra:
+        stated, light, square, steep = _law_parts(pixels)
+        law = self.sky * stated + self.terms[0] * light + self.terms[1] * square + self.terms[2] * steep
+        return jnp.maximum(law, VARIANCE_LIMITS[0] + _FLOOR**2 * square)
+
+    def fit(self, pixels: Residuals) -> "MeasuredNoise":
+        sky, terms = _fit_law(pixels)
+        # The law is the usual spaxel's, whatever those at the field's edge do.
+        chi2 = pixels.chi2(replace(self, sky=sky, terms=terms)._law(pixels))
+        usual = pixels.usual(chi2 / jnp.maximum(pixels.counts, 1))
+        return replace(self, sky=usual * sky, terms=usual * terms)
+
+    def excess(self, pixels: Residuals) -> Image:
+        chi2 = pixels.chi2(self._law(pixels))
+        return jnp.maximum((chi2 + _PRIOR_PIXELS) / (pixels.counts + _PRIOR_PIXELS), _LEAST_EXCESS)
+
+    def variance(self, pixels: Residuals) -> Spectra:
+        return jnp.clip(self._law(pixels) * self.excess(pixels)[:, None], *VARIANCE_LIMITS)
+
+    def correlation(self, pixels: Residuals) -> Float[Array, "spaxels lags"]:
+        """The field's, but where a spaxel clearly has another; zero unless the field's is significant."""
+        if not self.lags:
+            return jnp.zeros(0)
+        measured, errors = _partial_correlations(pixels, self._law(pixels), self.lags)
+        live = pixels.counts > 0
+        usual = masked_median(measured.T, live[None])
+        error = pixels.usual(errors) / jnp.sqrt(jnp.maximum(live.sum(dtype=errors.dtype), 1))
+        sigmas = jnp.where(usual > 0, _CORRELATION_SIGMAS, _ANTICORRELATION_SIGMAS)
+        matters = (jnp.abs(usual) > jnp.maximum(sigmas * error, _LEAST_CORRELATION)).any()
+        apart = measured - usual
+        return matters * (usual + apart * kept_share(apart / (_OWN_CORRELATION_SIGMAS * errors[:, None])))
+
+
+def _law_parts(pixels: Residuals) -> tuple[Spectra, ...]:
+    light = pixels.light
+    inner = np.pad(np.full(light.shape[1] - 2, 0.25, light.dtype), 1)
+    return pixels.stated, jnp.abs(light), light**2, (ahead(light, 1) - ahead(light, -1)) ** 2 * inner
+
+
+def _fit_law(pixels: Residuals) -> tuple[Float[Array, " channels"], Float[Array, " 3"]]:
+    """Weighted least squares on the squared residuals, with the first part free in each bin of channels.
+
+    The other parts get one amplitude each. It is zero unless it is positive and clearly needed.
+    """
+    (spaxels, channels), dtype = pixels.good.shape, pixels.residual.dtype
+    root, width = pixels.good / pixels.variance, min(-(-_PIXELS_A_BIN // spaxels), channels)
+    columns = [root * part for part in (*_law_parts(pixels), pixels.squares)]
+    i, j = np.triu_indices(len(columns) - 1, m=len(columns))
+    pair = np.zeros((len(columns),) * 2, np.int32)
+    pair[i, j] = pair[j, i] = np.arange(i.size)
+    sums = jnp.stack([(columns[m] * columns[n]).sum(axis=0) for m, n in zip(i, j, strict=True)]).astype(float)
+    sums = jnp.pad(sums, [(0, 0), (0, -channels % width)]).reshape(len(sums), -1, width).sum(axis=2)[pair]
+    seen = sums[0, 0] > 0
+    weight = jnp.where(seen, sums[0, 0], 1)
+    ratios = sums[0] / weight
+    reduced = (sums - sums[0] * ratios[:, None]).sum(axis=-1)
+
+    # Every choice of parts at once.
+    gram, pull = reduced[1:-1, 1:-1], reduced[1:-1, -1]
+    free = jnp.diagonal(gram) > 1e-4 * jnp.diagonal(sums.sum(axis=-1))[1:-1]
+    chosen = np.array(list(product([False, True], repeat=len(pull)))) & free
+    terms = matmul(inverse(gram * chosen[:, None] * chosen[..., None]), pull)
+    gain = matmul(terms, pull) / 2 - _WORTH_A_TERM * chosen.sum(axis=1)
+    terms = at_slot(terms, jnp.where((terms >= 0).all(axis=1), gain, -1).argmax())
+
+    sky, error = ratios[-1] - matmul(terms, ratios[1:-1]), jnp.sqrt(2 / weight)
+    level = running_median(sky[None], seen[None])[0]
+    apart = seen * (sky - level)
+    sky = jnp.maximum(level + apart * kept_share(apart / error, (1.5,)), seen * error / 2)
+    centres = width * np.arange(sky.size) + (width - 1) / 2
+    sky = jnp.interp(jnp.arange(channels), centres, sky) if width > 1 else sky
+    return sky.astype(dtype), terms.astype(dtype)
+
+
+def _partial_correlations(pixels: Residuals, variance: Spectra, lags: int) -> tuple[Array, Image]:
+    """(spaxels, lags) by Levinson's recursion, and their errors."""
+    scores, good = pixels.residual * jax.lax.rsqrt(variance), pixels.good
+    counts = [jnp.maximum((good & ahead(good, lag)).sum(1, dtype=scores.dtype), 1) for lag in range(lags + 1)]
+    covariance = [(scores * ahead(scores, lag)).sum(axis=1) / count for lag, count in enumerate(counts)]
+    total = covariance[0] / (1 - pixels.fitted)
+    # The fit has taken the smoothest modes, which leaves even independent noise anticorrelated.
+    correlation = [
+        (value + total * pixels.fitted * jnp.sinc(pixels.fitted * lag)) / jnp.maximum(total, _LEAST_EXCESS)
+        for lag, value in enumerate(covariance)
+    ]
+    weights, kept, partial = list[Array](), jnp.ones_like(total), []
+    for lag in range(1, lags + 1):
+        new = (correlation[lag] - sum(w * correlation[lag - 1 - k] for k, w in enumerate(weights))) / kept
+        partial.append(new := jnp.clip(new, -_MOST_CORRELATION, _MOST_CORRELATION))
+        weights = [*(w - new * mirrored for w, mirrored in zip(weights, weights[::-1], strict=True)), new]
+        kept = kept * (1 - new**2)
+    return jnp.stack(partial, axis=1), counts[-1] ** -0.5

@@ -1,0 +1,179 @@
+"""The whole program: ``fit_field``, and then ``measure`` for each template."""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jaxrv.engine.control import for_each, narrow, with_slot, zeros_like_result
+from jaxrv.engine.evidence import covered_by, join_orders, lines_alone, maps_of, on_grid
+from jaxrv.engine.field import fit_field, no_imprint
+from jaxrv.engine.linear import LinearModel, StampPixels, in_chunks
+from jaxrv.engine.peaks import Map, candidates, with_requests
+from jaxrv.engine.refine import Refinement, Solution, StampFit
+from jaxrv.engine.rescale import Scatter, no_scatter, probe_rvs, scatter_of
+from jaxrv.engine.sources import light_of
+from jaxrv.engine.types import Count, Fitted, Frame, Image, Maps, Request, Search, Setup, Transforms
+from jaxrv_kernels.doppler import log_shift
+from jaxrv_kernels.filters import highpass
+from jaxrv_kernels.noise import weigh
+from jaxrv_kernels.starlight import Spaxels
+from jaxrv_kernels.sums import Solver, Sums, by_series, direct, written_out
+
+_TYPICAL_SPAXELS = 32  # whose mean stands for a spaxel's starlight in the probes
+
+
+class Reduction(NamedTuple):
+    """One template's search of one exposure. Flux is in the frame's unit.
+
+    Attributes:
+        sums: By spaxel, panel and node. Any position's likelihood follows from them, without the cube.
+        snr, log_likelihood_ratio: Rescaled, and zero where not ``covered``.
+        flux_error, noise_variance: The mean error before rescaling; and the variance of the best fit.
+        cover: The share of the squared PSF that falls on live spaxels.
+        good, starlight: Each spaxel's number of good pixels, and its mean flux.
+        peaks, filled: The positions that were asked for, and then the other candidates.
+        fits: Of those positions, and then of the highest candidate.
+        off_grid, component_spaxels: As the ``LinearModel`` has them.
+    """
+
+    sums: Sums
+    maps: Maps
+    snr: Map
+    flux: Map
+    log_likelihood_ratio: Map
+    flux_error: Image
+    noise_variance: Image
+    cover: Image
+    covered: Bool[Array, " spaxels"]
+    good: Image
+    starlight: Image
+    scatter: Scatter
+    peaks: Solution
+    filled: Bool[Array, " slots"]
+    fits: StampFit
+    off_grid: Bool[Array, " sources"]
+    component_spaxels: Count
+
+
+def _probe(model: LinearModel) -> Solver:
+    """For the template and its derivative in RV."""
+    setup, fitted, template = model.setup, model.fitted, model.template[1].mean(axis=0)
+    some = np.linspace(0, len(fitted.flux) - 1, min(_TYPICAL_SPAXELS, len(fitted.flux))).astype(np.int32)
+    design = [jnp.zeros((1, setup.usable.size))]
+    for family in model.scene(some, fitted.flux[some].astype(float)).columns(model.parts):
+        design.append((family.carrier * jnp.sign(family.carrier.sum(1))[:, None]).mean(0) * family.shapes)
+    shifts = log_shift(probe_rvs(model.search), model.frame.correction)
+    spectra = setup.wide.glimpse(jnp.stack([template, setup.wide.slope(template)]), shifts)
+    lines = highpass(spectra * fitted.response[0] * setup.psf.basis[0], model.modes)
+    return lines_alone(lines, jnp.vstack(design), fitted.precision.bands)
+
+
+def _sums(model: LinearModel) -> tuple[Sums, Any, Any]:
+    """In each spaxel: the sums, the fit without a planet, and both again for the probes if there are any."""
+    plan, fitted, search, spaxels = model.plan, model.fitted, model.search, len(model.fitted.flux)
+    dtype, size, probe = search.chunks.precision, search.chunks.spaxels, plan.fits_field and _probe(model)
+    rows = np.minimum(np.arange(spaxels + -spaxels % size, dtype=np.int32), spaxels - 1).reshape(-1, size)
+
+    def whole(blocks: Any) -> Any:
+        return jax.tree.map(lambda values: values.reshape(-1, *values.shape[2:])[:spaxels], blocks)
+
+    def solve(block: Array) -> tuple[Spaxels, Any]:
+        solved = model.solved(block, fitted.flux[block].astype(dtype))
+        if not probe:
+            return solved, None
+        light = light_of(fitted.sources, fitted.sources.snr != 0, block, model.setup)
+        left = solved.residual - solved.remainder(highpass(*narrow((light, model.modes), dtype)))
+        null = eqx.tree_at(lambda fit: fit.chi2, solved.null, (left * weigh(solved.bands, left)).sum(axis=1))
+        return solved, (probe(Spaxels(solved.bands, left, (), None, null), jnp.ones_like(left[:, :1])), null)
+
+    def at(rv: Array) -> Sums:
+        solver = (by_series if plan.highpass else written_out) if plan.is_cube else direct
+        solve = solver(model.planet(rv, plan.product))
+        series = model.setup.series[rows].astype(dtype)
+        return whole(jax.lax.map(lambda block: solve(*block), (solved, series)))
+
+    solved, probes = jax.lax.map(solve, rows)
+    sums = in_chunks(at, search.nodes, search.chunks.nodes)
+    sums = jax.tree.map(lambda values: values.reshape(*values.shape[:-1], *search.nodes.shape), sums)
+    return sums, *whole((solved.null, probes))
+
+
+def measure(
+    frame: Frame, setup: Setup, template: Transforms, fitted: Fitted, search: Search, request: Request
+) -> Reduction:
+    """The maps, their scatter, and their peaks."""
+    model = LinearModel(frame, setup, template, fitted, search)
+    plan, asked = setup.plan, len(request.positions)
+    (sums, null, probes), images = _sums(model), setup.psf.centred(fitted.stretch)
+    maps, cover = maps_of(sums, null, fitted.precision.log_det, images, plan)
+    maps = maps._replace(a=on_grid(maps.a, search), b=on_grid(maps.b, search))
+    maps, covered = join_orders(maps, frame.throughput, plan), covered_by(cover, setup)
+    fit, scatter = maps.fit, no_scatter(len(cover), search)
+    plain = fit.snr * covered[:, None]
+    if probes:
+        probed = join_orders(maps_of(probes[0], probes[1], cover, images, plan)[0], frame.throughput, plan)
+        found = scatter_of(probed, fit, covered, images, model, request)
+        scatter = jax.tree.map(partial(jnp.where, search.rescale & found.measured), found, scatter)
+    scale = (scatter.by_position[0, :, None] * scatter.by_rv[0]).astype(plain.dtype)
+    # The S/N itself would fall far too steeply for a planet that is most of the residual.
+    snr, ratio = plain / scale, jnp.where(plain > 0, fit.log_likelihood_ratio, 0)
+    rows, filled = with_requests(*candidates(plain, snr, covered, search, setup), snr, search, request, plan)
+
+    @jax.jit  # so that it is traced once
+    def refine(row: Array) -> tuple[Solution, StampFit]:
+        scales = scatter.by_position[:, row] * scatter.by_rv[:, snr[row].argmax()]
+        return Refinement(model, row, snr[row].astype(float), scales)(sums, ratio[row])
+
+    def add(slot: Array, done: Any) -> Any:
+        """The last of the fits is room for those that are not kept."""
+        (peak, best), (peaks, fits, record) = refine(rows[slot]), done
+        highest = (slot >= asked) & (peak.snr > record)
+        kept = jnp.where(slot < asked, slot, asked + ~highest)
+        return with_slot(peaks, slot, peak), with_slot(fits, kept, best), jnp.where(highest, peak.snr, record)
+
+    blank = (zeros_like_result(refine, rows[0], slots=(n,))[k] for k, n in enumerate((len(rows), asked + 2)))
+    start: Any = *blank, jnp.array(-np.inf)
+    peaks, fits, _ = for_each(filled, add, start)
+    return Reduction(
+        sums=sums,
+        maps=maps,
+        snr=snr.astype(np.float32),
+        flux=(fit.flux * covered[:, None]).astype(np.float32),
+        log_likelihood_ratio=(ratio / scale**2).astype(np.float32),
+        flux_error=fit.flux_error.mean(axis=1) * covered,
+        noise_variance=fit.noise_variance.min(axis=1),
+        cover=cover,
+        covered=covered,
+        good=fitted.good.sum(axis=1, dtype=np.float32),
+        starlight=fitted.flux.mean(axis=1) * (null.pixels > 0),
+        scatter=scatter,
+        peaks=peaks,
+        filled=filled,
+        fits=fits,
+        off_grid=model.off_grid,
+        component_spaxels=model.component_spaxels,
+    )
+
+
+def stamp_at(
+    frame: Frame,
+    setup: Setup,
+    template: Transforms,
+    fitted: Fitted,
+    search: Search,
+    centre: Float[Array, " 2"],
+) -> StampPixels:
+    """The stamp that a peak there is refined in, for fits of more than its RV."""
+    return LinearModel(frame, setup, template, fitted, search).stamp(centre)
+
+
+def reduce(frame: Frame, setup: Setup, template: Transforms, search: Search, request: Request) -> Reduction:
+    """Everything between a night's set-up and the flags, for one exposure and one template."""
+    start = jax.tree.map(jnp.asarray, no_imprint(setup, len(template[1])))
+    fitted = fit_field(frame, setup, template[1][None], start, search.wide).fitted
+    return measure(frame, setup, template, fitted, search, request)

@@ -1,0 +1,118 @@
+"""A cube calibrates itself: what its spaxels share is fitted once, from the whole field.
+
+In spaxel s the data are taken as
+
+    c_s(λ) star_s(λ) [1 + Σ_j z_sj u_j(λ)] + Σ_j z_sj v_j(λ) + companions,
+
+with splines c_s. The spectra u_j and v_j are free in every channel: u holds the lines that the star's model
+lacks, and v leftover sky and any background. The z are the spaxel's *regressors*, of which the first is one.
+A spectrum has no field, so only its tellurics are fitted.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jaxrv.engine.control import positions
+from jaxrv.engine.types import Count, Field, Image, Setup, Spectra
+from jaxrv.processing.shrink import kept_share
+from jaxrv_kernels.linalg import matmul, whiten
+from jaxrv_kernels.noise import ahead
+
+REGRESSORS = 8
+"""One, the image's two slopes, the first three orders of the spaxel's state, and its y and x."""
+
+_FEWEST_SPAXELS = 24  # about a stamp: with fewer, a shared spectrum would be mostly a source's own
+# A shared spectrum's noise is the same across a stamp of 25. This many spaxels for each keep what they all
+# add below a fifth of the stamp's own variance.
+_SPAXELS_A_REGRESSOR = 125
+# A prior's width on each u. Without it, a faint halo and its u together fit more of the noise each round.
+_SCALED_PRIOR = 0.1
+_SCALED_LIMITS = -0.9, 10.0  # so that the star stays positive
+_RIDGE = 1e-4  # keeps apart regressors that are nearly alike, as u and v are under an even halo
+_FEATURE_WIDTHS = 1.5, 8.0, 60.0  # channels: a line, a band head, and a stretch of continuum
+_CHANNELS_APART = 1.3  # between independent estimates, once a pipeline has resampled the wavelengths
+
+Regressors = Float[Array, "spaxels regressors"]
+
+
+def no_field(setup: Setup) -> Field:
+    spectra = np.zeros((REGRESSORS, setup.usable.shape[-1]), np.float32)
+    return Field(np.zeros(setup.tellurics.changes.shape[-3]), spectra, spectra)  # type: ignore[arg-type]
+
+
+def regressors_of(image: Image, live: Bool[Array, " spaxels"], setup: Setup) -> Regressors:
+    """The slopes catch light that belongs to a neighbour, and lines that shift across a star's image."""
+    field, slopes = setup.plan.field, []
+    for axis in range(2):
+        values, known = (jnp.moveaxis(row.reshape(field), axis, -1) for row in (jnp.abs(image), live))
+        after, before = (jnp.where(ahead(known, step), ahead(values, step), values) for step in (1, -1))
+        slopes.append(
+            jnp.moveaxis((after - before) / (2 * values + (after + before) / 4 + 1e-30), -1, axis).ravel()
+        )
+    across = 2 * positions(setup.plan).T / np.maximum(np.array(field) - 1, 1) - 1
+    series = setup.series[:, :4]
+    regressors = jnp.column_stack([series[:, 0], *slopes, series[:, 1:], across[:, ::-1]]).astype(image.dtype)
+    return jnp.pad(regressors, [(0, 0), (0, REGRESSORS - regressors.shape[1])])
+
+
+def correction_of(field: Field, starlight: Spectra, regressors: Regressors) -> Spectra:
+    """The sky, and the terms that vary across the field."""
+    return matmul(regressors, field.added) + starlight * matmul(regressors[:, 1:], field.scaled[1:])
+
+
+def fit_shared(
+    field: Field,
+    left: Spectra,
+    starlight: Spectra,
+    precision: Spectra,
+    weights: Image,
+    regressors: Regressors,
+    live: Count,
+    setup: Setup,
+) -> Field:
+    """The tellurics, then u and v, from what the ``starlight`` and the companions have ``left``."""
+    i, j = np.triu_indices(REGRESSORS)
+    pair = np.empty((REGRESSORS,) * 2, np.int32)
+    pair[i, j] = pair[j, i] = np.arange(i.size)
+    weighted, lit = weights[:, None] * regressors, precision * starlight
+    products = (weighted[:, i] * regressors[:, j]).T
+    plain, mixed, square = (
+        matmul(products, w).astype(float)[pair] for w in (precision, lit, lit * starlight)
+    )
+    added, scaled = (matmul(weighted.T, w * left).astype(float) for w in (precision, lit))
+    count = jnp.clip(live // _SPAXELS_A_REGRESSOR, 1, REGRESSORS) * ((weights > 0).sum() >= _FEWEST_SPAXELS)
+
+    # With a field, whatever is the same in every spaxel is the sky's or a background.
+    sky = (count > 0) * mixed[0, 0] / (1.001 * plain[0, 0] + 1e-30)
+    information = square[0, 0] - sky * mixed[0, 0]
+    excess = (scaled[0] - sky * added[0]) / (information + 1e-30)
+    tellurics = setup.tellurics.fit(excess, information, field.tellurics)
+    tellurics = jnp.where(setup.switches.star_in_field, field.tellurics, tellurics)
+    if len(left) < _FEWEST_SPAXELS:
+        return field._replace(tellurics=tellurics)
+    # The same sums for starlight through these tellurics.
+    factor = setup.tellurics.factor(tellurics - field.tellurics)[0]
+    pull = jnp.stack([added - (factor - 1) * mixed[0], factor * (scaled - (factor - 1) * square[0])], axis=1)
+    square = factor**2 * square + np.eye(REGRESSORS)[..., None] / _SCALED_PRIOR**2
+    gram = jnp.array([[plain, factor * mixed], [factor * mixed, square]]).transpose(4, 2, 0, 3, 1)
+
+    used = ((jnp.arange(REGRESSORS) < count)[:, None] & jnp.array([True, ~setup.switches.isolated])).ravel()
+    spectra = _significant_solution(
+        gram.reshape(-1, used.size, used.size), pull.reshape(used.size, -1).T, used
+    )
+    return Field(tellurics, spectra[1::2].clip(*_SCALED_LIMITS), spectra[::2])
+
+
+def _significant_solution(gram: Array, pull: Array, used: Array) -> Float[Array, "unknowns channels"]:
+    """Least squares in each channel, keeping of each unknown only what stands out beside the earlier ones.
+
+    One that the data do not need would only add its own noise to every spaxel at once.
+    """
+    diagonal = jnp.diagonal(gram, axis1=1, axis2=2)
+    unit = used * (diagonal > 0) / jnp.sqrt(jnp.where(diagonal > 0, diagonal, 1))
+    gram = gram * unit[:, None] * unit[..., None] + _RIDGE * np.eye(used.size)
+    whitener = whiten(gram.astype(np.float32))[0]
+    scores = (whitener * (pull * unit)[:, None]).sum(axis=2)
+    kept = scores * kept_share(scores, _FEATURE_WIDTHS, _CHANNELS_APART, axes=[0])
+    return ((whitener * kept[..., None]).sum(axis=1) * unit).T.astype(np.float32)

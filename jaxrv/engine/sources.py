@@ -1,0 +1,149 @@
+"""The sources in a field, fitted jointly with the starlight, so that the field's fit spares their light."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Int
+
+from jaxrv.engine.control import at_slot, distances, for_each, positions, stamp_rows, with_slot
+from jaxrv.engine.types import Bank, Frame, Image, InStates, Scalar, Setup, Sources, Spectra, WideGrid
+from jaxrv_kernels.clean import masked_median
+from jaxrv_kernels.doppler import log_shift
+from jaxrv_kernels.linalg import einsum, inverse, matmul
+from jaxrv_kernels.starlight import Spaxels
+
+MOST_SOURCES = 8
+"""Four companions, and their negative twins in a pair-subtracted cube. Fainter ones count as noise."""
+
+SAME_PLACE = 2.0
+"""Spaxels within which two peaks are one source."""
+
+SURE_SNR = 8.0
+"""From here a source is no noise peak, and its position can be trusted."""
+
+WINGS = 0.03
+"""The share of a source's flux that a fit one stamp away from it sees."""
+
+# The widths of priors, and the longest steps: on the RV in line widths, x and y, and the log of the PSF's
+# width. The first three are half a cell of the survey.
+_PRIORS = np.array([0.7, 0.7, 0.7, 0.2])
+_FIRST_STEPS = 4  # of Gauss and Newton, which suffice from half a cell away
+_OWN_FLUX = 0.5  # of the survey's: a peak that keeps less once brighter sources are fitted was their wing
+_UNMODELLED_RADIUS = 3.0  # spaxels, which hold the core of a companion that has no fitted spectrum
+_SEEING_SNR, _STRETCHES = 10.0, (0.7, 1.6)  # below which noise would set the width; and its limits
+
+
+def no_sources(setup: Setup, columns: int) -> Sources:
+    """Empty slots."""
+    (spaxels, states), (terms, channels) = setup.series.shape[-2:], setup.psf.basis.shape[-2:]
+    single = [
+        np.zeros((MOST_SOURCES, *shape), np.float32) for shape in ((), (states, channels), (spaxels, terms))
+    ]
+    double = [np.zeros((MOST_SOURCES, *shape)) for shape in ((3,), (4,), (), (columns,))]
+    return Sources(np.zeros(MOST_SOURCES, np.int32), single[0], single[0], *double, *single[1:], single[0])  # type: ignore[arg-type, call-arg]
+
+
+def _light(source: Sources, rows: Int[Array, " rows"] | slice, setup: Setup) -> Spectra:
+    series, basis = setup.series[rows].astype(np.float32), setup.psf.basis.astype(np.float32)
+    return matmul(source.images[rows], basis) * matmul(series, source.spectrum)
+
+
+def light_of(
+    sources: Sources, wanted: Bool[Array, " slots"], rows: Int[Array, " rows"], setup: Setup
+) -> Spectra:
+    """That of the wanted sources in these spaxels."""
+    zeros = jnp.zeros((len(rows), setup.usable.size), np.float32)
+    wanted &= sources.snr != 0
+    return for_each(wanted, lambda slot, total: total + _light(at_slot(sources, slot), rows, setup), zeros)
+
+
+def unmodelled(sources: Sources, frame: Frame) -> Bool[Array, ""]:
+    """Whether a companion is known to be where no source is. Its lines cannot be told from outliers."""
+    near = jnp.linalg.norm(sources.point[:, 1:3] - frame.companion, axis=1) <= SAME_PLACE
+    return jnp.isfinite(frame.companion[0]) & ~(near & (sources.snr != 0)).any()
+
+
+def light_and_clear(
+    sources: Sources, variance: Spectra, live: Bool[Array, " spaxels"], frame: Frame, setup: Setup
+) -> tuple[Spectra, Bool[Array, " spaxels"]]:
+    """The light of them all; and the spaxels, at least half, in which their lines lie under the noise."""
+
+    def add(slot: Array, totals: tuple[Spectra, Image]) -> tuple[Spectra, Image]:
+        light = _light(source := at_slot(sources, slot), slice(None), setup)
+        return totals[0] + light, totals[1] + source.contrast**2 * (light**2 / variance).sum(axis=1)
+
+    start = jnp.zeros_like(variance), jnp.zeros_like(variance[:, 0])
+    light, squares = for_each(sources.snr != 0, add, start)
+    apart = distances(setup.plan, *jnp.nan_to_num(frame.companion)).astype(squares.dtype)
+    squares += 1e30 / (1 + apart) * (unmodelled(sources, frame) & (apart <= _UNMODELLED_RADIUS))
+    return light, live & (squares <= jnp.maximum(masked_median(squares, live), 1))
+
+
+def fit_sources(
+    sources: Sources,
+    data: Spectra,
+    starlight: Spaxels,
+    response: InStates,
+    templates: Bank,
+    frame: Frame,
+    setup: Setup,
+    wide: WideGrid,
+) -> tuple[Sources, Scalar]:
+    """Gauss-Newton steps in each one's flux, RV, position and width, with the starlight projected out.
+
+    A new source takes several, and then one in each round of the field's fit. Also gives the χ² gained.
+    """
+    plan, psf, count, dtype = setup.plan, setup.psf, templates.shape[1], data.dtype
+    (x, y), units = jnp.asarray(positions(plan)), jnp.asarray(_PRIORS).at[0].mul(wide.line_width)
+
+    def images(point: Array, rows: Array | slice) -> Array:
+        return psf.images(x[rows] - point[1], y[rows] - point[2], jnp.exp(point[3]))
+
+    def fit(slot: Array, state: tuple[Sources, Scalar]) -> tuple[Sources, Scalar]:
+        source, others = at_slot(state[0], slot), jnp.arange(MOST_SOURCES) != slot
+        rows, inside = stamp_rows(plan, source.seed[1:], psf.stamp + 2 if plan.is_cube else 1)
+        near, series, basis = starlight.take(rows), setup.series[rows].astype(dtype), psf.basis.astype(dtype)
+        left = data[rows] - light_of(state[0], others, rows, setup)
+        weight = near.bands[:, 0] * inside[:, None]
+        transforms = jnp.stack([templates[source.template], setup.wide.slope(templates[source.template])])
+
+        def step(_: int, now: tuple[Sources, Scalar]) -> tuple[Sources, Scalar]:
+            point, amplitudes = now[0].point, now[0].amplitudes
+            seen = setup.wide.observe(transforms, log_shift(point[:1], frame.correction), product=True)
+            spectra, slopes = matmul(setup.to_series, seen[..., 0, :] * response)
+            spectrum, slope = (einsum("c,con->on", amplitudes, values) for values in (spectra, slopes))
+            local = matmul(series, jnp.concatenate([spectra, slope[None], spectrum[None]]).astype(dtype))
+            image, change = jax.linearize(lambda at: images(at, rows), point)
+            shapes = matmul(jnp.vstack([image[None], jax.vmap(change)(jnp.eye(4)[1:])]).astype(dtype), basis)
+            columns = [shapes[0] * local[:-1], shapes[1:] * local[-1], (left - shapes[0] * local[-1])[None]]
+            lines = (near.remainder(jnp.concatenate(columns)) * jnp.sqrt(weight)).reshape(count + 5, -1)
+            normal = matmul(lines[:-1], lines.T).astype(float)
+            gram, pull = normal[:, :-1], normal[:, -1]
+            prior = jnp.concatenate([1e-6 * jnp.diagonal(gram)[:count] + 1e-30, units**-2])
+            pull -= prior * jnp.concatenate([0 * amplitudes, point - jnp.pad(source.seed, (0, 1))])
+            covariance = inverse(gram + jnp.diag(prior))
+            update = matmul(covariance, pull)
+            moved, amplitudes = jnp.clip(update[count:], -units, units), amplitudes + update[:count]
+            whole = (weight * columns[0][:count].sum(axis=0) ** 2).sum()
+            return now[0]._replace(
+                point=point + moved,
+                width_error=jnp.sqrt(covariance[-1, -1]),
+                amplitudes=amplitudes,
+                spectrum=einsum("c,con->on", amplitudes, spectra + moved[0] * slopes).astype(dtype),
+                contrast=jnp.sqrt(gram[:count, :count].sum() / (whole + 1e-30) + 1e-12).astype(dtype),
+            ), now[1] + matmul(update, pull)
+
+        new = source.contrast == 0
+        source, gain = jax.lax.fori_loop(0, jnp.where(new, _FIRST_STEPS, 1), step, (source, state[1]))
+        wing = new & (slot > 0) & (source.amplitudes.sum() / source.flux <= _OWN_FLUX)
+        source = source._replace(snr=source.snr * ~wing, images=images(source.point, slice(None)))
+        return with_slot(state[0], slot, source), gain
+
+    return for_each(sources.snr != 0, fit, (sources, jnp.zeros(())))
+
+
+def seeing(sources: Sources) -> Scalar:
+    """The brightest companion's width over the PSF's, if that clearly differs; else one."""
+    source = at_slot(sources, sources.snr.argmax())
+    differs = (source.snr >= _SEEING_SNR) & (jnp.abs(source.point[3]) >= 2 * source.width_error)
+    return jnp.where(differs, jnp.clip(jnp.exp(source.point[3]), *_STRETCHES), 1)

@@ -1,0 +1,85 @@
+"""A rough search over a wide range of RVs, for the sources that the field's fit must allow for."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxrv.engine.clean import remedian
+from jaxrv.engine.control import positions
+from jaxrv.engine.evidence import covered_by, join_orders, lines_alone, maps_of
+from jaxrv.engine.peaks import highest, local_maxima, vertex
+from jaxrv.engine.sources import MOST_SOURCES, SAME_PLACE, no_sources
+from jaxrv.engine.types import Bank, Flag, Frame, InStates, Setup, Sources, Template, WideGrid
+from jaxrv.processing.clean import MAD_TO_SIGMA
+from jaxrv_kernels.doppler import log_shift
+from jaxrv_kernels.starlight import Spaxels
+
+_LEAST_SNR = 4.5  # which noise reaches about once in a cube
+_NEW_SNR = 5.0  # in a second pass, so that the same noise seldom starts a new fit
+_FEWEST_STAMPS = 4  # in a field whose scatter is not mostly a source's own
+_GONE = -0.5  # of its S/N, left in the residual by a source that is no longer there
+
+LEAST_LINES = 1e-3
+"""Of a at its highest. Where a template has so few lines left in the band, a fit is noise over nothing."""
+
+
+def survey(
+    spaxels: Spaxels,
+    design: Array,
+    response: InStates,
+    templates: Bank,
+    frame: Frame,
+    setup: Setup,
+    wide: WideGrid,
+) -> Sources:
+    """The strongest peaks of either sign in the spaxels' residual, each with the template that suits it best.
+
+    ``design`` is the starlight's columns in the mean state.
+    """
+    plan, stamp, shifts = setup.plan, setup.psf.stamp, log_shift(wide.rv, frame.correction)
+
+    def look(template: Template) -> tuple[Array, ...]:
+        lines = setup.wide.glimpse(template, shifts) * response[0] * setup.psf.basis[0]
+        sums = lines_alone(lines, design, spaxels.bands)(spaxels, jnp.ones_like(spaxels.residual[:, :1]))
+        maps, cover = maps_of(sums, spaxels.null, spaxels.null.log_det, setup.psf.centred(), plan)
+        maps, covered = join_orders(maps, frame.throughput, plan), covered_by(cover, setup)
+        fit = maps.fit
+        snr = fit.snr * (maps.a[0] > LEAST_LINES * maps.a[0].max(axis=1, keepdims=True))
+        scatter = MAD_TO_SIGMA * remedian(jnp.abs(snr).T.ravel(), jnp.tile(covered, snr.shape[1]))
+        snr /= jnp.where(covered.sum() > _FEWEST_STAMPS * stamp**2, jnp.maximum(scatter, 1), 1)
+        rows, index = jnp.arange(len(snr)), jnp.abs(snr).argmax(axis=1)
+        return covered * snr[rows, index], fit.flux[rows, index], vertex(snr, wide.rv, index)
+
+    snr, flux, rv = jax.lax.map(look, templates)
+    size = jnp.abs(snr).max(axis=0)
+    rows, filled = highest(size, local_maxima(size, plan, stamp) & (size >= _LEAST_SNR), MOST_SOURCES)
+    best = jnp.abs(snr).argmax(axis=0)[rows].astype(np.int32)
+    seed = jnp.stack([rv[best, rows], *jnp.asarray(positions(plan))[:, rows]], axis=1)
+    blank, flux = no_sources(setup, templates.shape[1]), filled * flux[best, rows]
+    return blank._replace(
+        template=best,
+        snr=filled * snr[best, rows],
+        flux=flux,
+        seed=seed,
+        point=jnp.pad(seed, [(0, 0), (0, 1)]),
+        amplitudes=blank.amplitudes + (flux / templates.shape[1])[:, None],
+    )
+
+
+def revised(earlier: Sources, left: Sources, resumed: Flag) -> tuple[Sources, Flag]:
+    """The sources, given the peaks ``left`` once the ``earlier`` ones are subtracted; and any change.
+
+    One that leaves much of its own negative was the pixels' pattern. A clear peak elsewhere was hidden by it.
+    """
+    known = earlier.snr != 0
+    apart = jnp.linalg.norm(earlier.point[:, None, 1:3] - left.point[:, 1:3], axis=2)
+    beside = known[:, None] & (apart <= SAME_PLACE)
+    gone = (beside & (left.snr / jnp.where(known, earlier.snr, 1)[:, None] <= _GONE)).any(axis=1)
+    new = (jnp.abs(left.snr) >= jnp.where(resumed, _NEW_SNR, _LEAST_SNR)) & ~beside.any(axis=0)
+    both = earlier._replace(snr=earlier.snr * ~gone), left._replace(snr=left.snr * new)
+    joined = jax.tree.map(lambda *parts: jnp.concatenate(parts), *both)
+    order = jax.lax.top_k(jnp.abs(joined.snr), MOST_SOURCES)[1]
+    return jax.tree.map(
+        lambda values: jnp.take(values, order, 0, mode="clip"), joined
+    ), gone.any() | new.any()

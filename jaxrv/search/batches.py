@@ -1,0 +1,100 @@
+"""Calling the engine's stages on batches of exposures, on this thread's device."""
+
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxrv.engine.control import ORDERS
+from jaxrv.engine.types import Fitted, Frame, Imprint, Request, Search, WideGrid
+from jaxrv_kernels.arrays import Compiled
+
+Stage = Callable[..., Any]
+Arguments = tuple[Any, ...]
+
+_BYTES_A_PIXEL = 256  # of a cube, that a stage holds at its peak
+_SPECTRUM_PIXEL = 32  # costs as much as so many of a cube's, since no other spaxel shares its planet
+_SMALL = (
+    2**18
+)  # pixels: with fewer, a night of dozens runs in less time than optimising its program would take
+_PER_EXPOSURE = Frame, Fitted, Imprint, Request
+_COMMON_TO_ORDERS = Search, WideGrid, Request
+
+
+def _one(stage: Stage, arguments: Arguments) -> Any:
+    """A stage for one exposure, and for each of its orders. What those have in common comes last."""
+    first = next(n for n, argument in enumerate(arguments) if isinstance(argument, _COMMON_TO_ORDERS))
+    if arguments[1].plan.orders == 1:
+        return stage(*arguments)
+    return eqx.filter_vmap(lambda *order: stage(*order, *arguments[first:]), axis_name=ORDERS)(
+        *arguments[:first]
+    )
+
+
+def batch_of(stage: Stage, shared: dict[int, Any], stacked: dict[int, Sequence[Any]], size: int) -> list[Any]:
+    """A stage under ``vmap``. The arguments are by position: one for all exposures, or one for each."""
+
+    def stack(*leaves: Any) -> Any:
+        return jnp.stack(leaves) if eqx.is_array(leaves[0]) else leaves[0]
+
+    def one(arguments: dict[int, Any]) -> Any:
+        return _one(stage, tuple(value for _, value in sorted((shared | arguments).items())))
+
+    result = eqx.filter_vmap(one)({n: jax.tree.map(stack, *values) for n, values in stacked.items()})
+    return [jax.tree.map(lambda values, n=n: values[n], result) for n in range(size)]
+
+
+_PROGRAMS = {(f, large): Compiled(f, optimised=large) for f in (_one, batch_of) for large in (False, True)}
+
+
+def _program(arguments: Arguments) -> Hashable:
+    leaves, structure = jax.tree.flatten(arguments)
+    return structure, *((leaf.shape, leaf.dtype) if hasattr(leaf, "dtype") else leaf for leaf in leaves)
+
+
+@jax.enable_x64(True)  # for the peaks, whatever the precision of the maps
+def run(
+    stage: Stage, calls: Sequence[Arguments], size: int, budget: int, *, ahead: bool = False
+) -> list[Any]:
+    """The stage's result for each exposure's arguments, which begin with its frame. It stays on the device.
+
+    Exposures of like shapes go ``size`` at a time, or as many as the ``budget`` has room for. A short batch
+    is made up with copies, so that a night needs only one program. With ``ahead``, that is only started on
+    its compilation, and the results are shapes.
+    """
+    alike: dict[Hashable, list[int]] = {}
+    for index, arguments in enumerate(calls):
+        alike.setdefault(_program(arguments) if size > 1 else None, []).append(index)
+    results: dict[int, Any] = {}
+    for indices in alike.values():
+        frame, setup = calls[indices[0]][:2]
+        work = frame.flux.size * (1 if setup.plan.is_cube else _SPECTRUM_PIXEL)
+        room = max(budget // (_BYTES_A_PIXEL * work), 1)
+        count = min(size, 2 ** int(np.log2(room)))
+        program = _PROGRAMS[batch_of if count > 1 else _one, work >= _SMALL]
+        call = program.ahead if ahead else program
+        for members in (indices[start : start + count] for start in range(0, len(indices), count)):
+            if count == 1:
+                results[members[0]] = call(stage, calls[members[0]])
+                continue
+            padded = members + members[-1:] * (count - len(members))
+            shared, stacked = {}, {}
+            for n, values in enumerate(zip(*(calls[index] for index in padded), strict=True)):
+                if (
+                    isinstance(values[0], _PER_EXPOSURE)
+                    or len({tuple(map(id, jax.tree.leaves(v))) for v in values}) > 1
+                ):
+                    stacked[n] = values
+                else:
+                    shared[n] = values[0]
+            results |= zip(members, call(stage, shared, stacked, count), strict=False)
+    return [results[index] for index in range(len(calls))]
+
+
+@jax.enable_x64(True)
+def on_device(tree: Any) -> Any:
+    arrays, others = eqx.partition(tree, eqx.is_array)
+    return eqx.combine(jax.device_put(arrays), others)

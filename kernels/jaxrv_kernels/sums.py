@@ -1,0 +1,191 @@
+"""The sums over wavelength in each spaxel, from which every map and posterior follows.
+
+The PSF has a few terms, Σₖ ψₖ(dx, dy) φₖ(λ), so a planet column is Σₖ ψₖ gₖ with gₖ = filter(φₖ × spectrum).
+With r the starlight's residual and q its orthonormal columns,
+
+    bₖ = ⟨gₖ, r⟩    and    Aₖₗ = ⟨gₖ, gₗ⟩ - Σ_q ⟨gₖ, q⟩⟨gₗ, q⟩
+
+hold for any position. Three solvers give them, behind one interface. Each takes the ``PlanetSpectra``, does
+the work that spaxels share, and returns a function of solved spaxels and their (spaxels, states) series,
+whose precision the sums have.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxrv_kernels.arrays import Array
+from jaxrv_kernels.filters import highpass
+from jaxrv_kernels.linalg import einsum, matmul
+from jaxrv_kernels.noise import ahead, weigh
+from jaxrv_kernels.starlight import Columns, Spaxels, Support
+
+RUN = 64
+"""Channels that are written out at once. Only a few splines reach so short a run, and it stays in cache."""
+
+
+class PlanetSpectra(NamedTuple):
+    """The planet's side of the sums.
+
+    Attributes:
+        spectra: (columns, states, RVs, channels), in the states from which all others are interpolated.
+        to_series: (states, states) turns those into the coefficients of a spaxel's series.
+        psf_basis: (terms, channels), the φₖ.
+        modes: (cutoff, channels) what the filter removes, or None.
+        lags: The noise's bands, less one.
+    """
+
+    spectra: Array
+    to_series: Array
+    psf_basis: Array
+    modes: Array | None
+    lags: int
+
+    @property
+    def coefficients(self) -> Array:
+        return einsum("po,covn->cpvn", self.to_series, self.spectra)
+
+
+class Sums(NamedTuple):
+    """A as (spaxels, columns, terms, columns, terms, RVs), and b as (spaxels, columns, terms, RVs)."""
+
+    a: Array
+    b: Array
+
+
+Solver = Callable[[Spaxels, Array], Sums]
+
+
+def _less_starlight(square: Array, b: Array, cross: Array | None, spaxels: Spaxels) -> Sums:
+    """From ⟨g, g⟩, b, and ⟨c, g⟩ as (starlight columns, spaxels, ...) for the columns c as they are given."""
+    if cross is None:
+        return Sums(square, b)
+    shared = einsum("smj,jsx->smx", spaxels.whitener, cross.reshape(*cross.shape[:2], -1))
+    shared = shared.reshape(len(b), -1, *b.shape[1:])
+    return Sums(square - (shared[:, :, :, :, None, None] * shared[:, :, None, None]).sum(axis=1), b)
+
+
+def direct(planet: PlanetSpectra) -> Solver:
+    """Writes out every gₖ in every spaxel, which suits a spectrum or one stamp."""
+
+    def solve(spaxels: Spaxels, series: Array) -> Sums:
+        light = einsum("so,covn->cvsn", series, planet.coefficients.astype(series.dtype))
+        parts = light[:, None] * planet.psf_basis[:, None, None].astype(series.dtype)
+        parts = highpass(parts, None if planet.modes is None else planet.modes.astype(series.dtype))
+        weighted = weigh(spaxels.bands, parts)
+        shared = spaxels.overlaps(weighted)
+        a = (weighted[:, :, None, None] * parts).sum(axis=-1)
+        a -= (shared[:, :, None, None] * shared).sum(axis=-1)
+        return Sums(jnp.moveaxis(a, -1, 0), jnp.moveaxis((weighted * spaxels.residual).sum(axis=-1), -1, 0))
+
+    return solve
+
+
+def by_series(planet: PlanetSpectra) -> Solver:
+    """For a filtered planet. Each gₖ and each product gₖ gₗ is a series in the spaxel's state.
+
+    All spaxels share its coefficients, so each sum is one matrix product. Float32 holds these to a part in a
+    million, since a planet with no continuum hardly overlaps the starlight.
+    """
+    (columns, states, rvs, channels), terms = planet.spectra.shape, len(planet.psf_basis)
+    parts = highpass(planet.spectra[:, None] * planet.psf_basis[:, None, None], planet.modes)
+    parts = parts.reshape(-1, states, rvs, channels).swapaxes(0, 1)
+    left, right = np.triu_indices(columns * terms)
+    pair = np.empty((columns * terms,) * 2, np.int32)
+    pair[left, right] = pair[right, left] = np.arange(left.size)
+    one, other = parts[:, left], parts[:, right]
+    lagged = [one * ahead(other, lag) + ahead(one, lag) * other for lag in range(1, planet.lags + 1)]
+    linear, square = (
+        matmul(planet.to_series, values.reshape(states, -1)).reshape(-1, values.shape[-1]).astype(np.float32)
+        for values in (parts, jnp.concatenate([one * other, *lagged], axis=-1))
+    )
+
+    def solve(spaxels: Spaxels, series: Array) -> Sums:
+        def total(weights: Array, coefficients: Array) -> Array:
+            products = einsum("...n,jn->...j", weights.astype(np.float32), coefficients)
+            return (products.reshape(*weights.shape[:-1], states, -1, rvs) * series[..., None, None]).sum(-3)
+
+        bands, shape, cross = spaxels.bands, (len(series), columns, terms), None
+        if spaxels.columns:
+            starlight = jnp.concatenate([c.carrier * c.shapes[:, None] for c in spaxels.columns])
+            cross = total(weigh(bands, starlight), linear)
+        a = total(bands.reshape(len(bands), -1), square)[:, pair].reshape(*shape, *shape[1:], rvs)
+        b = total(weigh(bands, spaxels.residual), linear).reshape(*shape, rvs)
+        return _less_starlight(a, b, cross, spaxels)
+
+    return solve
+
+
+def _runs(values: Array, beyond: int = 0) -> Array:
+    """From (..., channels) to (runs, ..., RUN + beyond)."""
+    count = -(-values.shape[-1] // RUN)
+    padded = jnp.pad(values, [(0, 0)] * (values.ndim - 1) + [(0, (count + 1) * RUN - values.shape[-1])])
+    cut = jnp.moveaxis(padded.reshape(*values.shape[:-1], -1, RUN), -2, 0)
+    return jnp.concatenate([cut[:-1], cut[1:, ..., :beyond]], axis=-1)
+
+
+def _reached(support: Support, channels: int, lags: int) -> tuple[np.ndarray, int]:
+    """For each run, the first of the neighbouring columns that hold all that reach it; and their number."""
+    (low, high), starts = np.transpose(support), np.arange(0, channels, RUN)[:, None]
+    touching = (low < starts + RUN + lags) & (high > starts - lags)
+    first, last = touching.argmax(axis=1), len(support) - touching[:, ::-1].argmax(axis=1)
+    count = int(((last - first) * touching.any(axis=1)).max())
+    return np.minimum(first, len(support) - count).astype(np.int32), count
+
+
+def _family_runs(family: Columns, bands: Array) -> tuple[list[tuple[Array, Array]], Array]:
+    """In each run, the factors of Q times the columns that reach it, and the first of those columns."""
+    first, count = _reached(family.support, bands.shape[2], bands.shape[1] - 1)
+    rows = np.arange(first.size, dtype=np.int32)[:, None], first[:, None] + np.arange(count, dtype=np.int32)
+    return [(_runs(carrier), _runs(shapes)[rows]) for carrier, shapes in family.weighed(bands)], first
+
+
+def written_out(planet: PlanetSpectra) -> Solver:
+    """For a planet that no filter acts on, so that one spectrum in each spaxel serves all the φₖ.
+
+    It is written out a run of channels at a time. The cost hardly grows with the number of states.
+    """
+    (columns, states, rvs, _), basis, lags = planet.spectra.shape, planet.psf_basis, planet.lags
+    # Q is L + Lᵀ, where L holds its upper bands and half of its diagonal.
+    pairs = [_runs(basis[:, None] * ahead(basis, lag) / (1 if lag else 2)) for lag in range(lags + 1)]
+    shared = _runs(planet.coefficients.swapaxes(0, 1), lags), _runs(basis), pairs
+
+    def solve(spaxels: Spaxels, series: Array) -> Sums:
+        bands, size = spaxels.bands, len(series)
+        runs = jax.tree.map(lambda values: values.astype(series.dtype), shared)
+
+        def run(sums: tuple[Array, ...], inputs: tuple[Array, ...]) -> tuple[tuple[Array, ...], None]:
+            (b, half, cross), (coefficients, terms, paired, weights, pull, families) = sums, inputs
+            light = matmul(series, coefficients.reshape(states, -1)).reshape(size, columns, rvs, -1)
+            for lag, shapes in enumerate(paired):
+                both = light[:, :, None, :, :RUN] * light[:, None, :, :, lag : lag + RUN]
+                both *= weights[:, lag, None, None, None]
+                half += matmul(both.reshape(-1, RUN), shapes.reshape(-1, RUN).T).reshape(half.shape)
+            weighed: list[Array] = [sum(c[:, None] * s for c, s in factors) for factors, _ in families]
+            against = jnp.concatenate([pull[:, None], *weighed], axis=1)[:, :, None] * terms
+            against, light = against.reshape(size, -1, RUN), light[..., :RUN].reshape(size, -1, RUN)
+            overlaps = einsum("sjn,svn->sjv", against, light)
+            overlaps = jnp.moveaxis(overlaps.reshape(size, -1, *b.shape[1:]), 1, 0)
+            parts = jnp.split(overlaps, np.cumsum([1, *(family.shape[1] for family in weighed)])[:-1])
+            cross = [
+                jax.lax.dynamic_update_slice_in_dim(
+                    total, jax.lax.dynamic_slice_in_dim(total, first, len(part)) + part, first, 0
+                )
+                for total, part, (_, first) in zip(cross, parts[1:], families, strict=True)
+            ]
+            return (b + parts[0][0], half, cross), None
+
+        b = jnp.zeros((size, len(basis), columns, rvs), bands.dtype)
+        half = jnp.zeros((size, columns, columns, rvs, len(basis), len(basis)), b.dtype)
+        cross = [jnp.zeros((len(family.support), *b.shape), b.dtype) for family in spaxels.columns]
+        families = [_family_runs(family, bands) for family in spaxels.columns]
+        inputs = *runs, _runs(bands), _runs(weigh(bands, spaxels.residual)), families
+        (b, half, cross), _ = jax.lax.scan(run, (b, half, cross), inputs)
+        square = half.transpose(0, 1, 4, 2, 5, 3) + half.transpose(0, 2, 5, 1, 4, 3)
+        starlight = jnp.concatenate(cross).swapaxes(2, 3) if cross else None
+        return _less_starlight(square, b.swapaxes(1, 2), starlight, spaxels)
+
+    return solve

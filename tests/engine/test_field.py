@@ -1,0 +1,80 @@
+"""The field's fit: its first mask, its rounds, and its list of sources."""
+
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxrv
+from jaxrv.engine.clean import clean, remedian, running_median
+from jaxrv.engine.survey import revised
+from jaxrv.engine.types import Sources
+from jaxrv.processing.clean import without_outliers
+from jaxrv.search.search import fit_fields
+from stages import COMPUTE, fitted
+
+NIGHT = {"shape": (15, 26), "channels": 500, "exposures": 1, "skies": 0, "standards": 0, "flaws": True}
+
+
+def resumed(fit, times):
+    for _ in range(times):
+        (fit,) = fit_fields([replace(fit.query, start=fit.field.imprint)], COMPUTE)
+    return fit.field.imprint
+
+
+def test_a_faint_halo_gives_the_star_no_false_lines(model_of):
+    night = jaxrv.simulate_night(halo=4e-7, flux_ratio=0, **NIGHT)
+    # The true star lacks a few per cent. False lines would let any continuum pass for a planet.
+    assert resumed(fitted(night.science[0], model_of(night)), 6).field.scaled[0].std() < 0.05
+
+
+@pytest.mark.parametrize("flux_ratio", [1e-4, 1e-3])
+def test_further_rounds_would_change_nothing(model_of, flux_ratio):
+    night = jaxrv.simulate_night(flux_ratio=flux_ratio, **NIGHT)
+    fit = fitted(night.science[0], model_of(night))
+    first, last = jax.device_get((fit.field.imprint.sources, resumed(fit, 5).sources))
+    best = jaxrv.detect(night.science[0], model_of(night)).best
+    assert best.snr > 8 and first.point[0, 0] == pytest.approx(last.point[0, 0], abs=0.3 * best.rv_err)
+    assert first.amplitudes[0, 0] / last.amplitudes[0, 0] == pytest.approx(1, abs=0.3 / best.snr + 0.005)
+
+
+def test_a_source_that_goes_with_the_pattern_is_dropped():
+    def slots(*sources):
+        x, y, snr = np.pad(np.array(sources, float), [(0, 8 - len(sources)), (0, 0)]).T
+        return Sources(*[jnp.zeros(8)] * 10)._replace(snr=snr, point=np.c_[0 * x, x, y, 0 * x])
+
+    earlier, left = slots((3, 3, 40), (9, 9, -7)), slots((3, 4, -6), (9, 9, 8), (0, 9, 4.6), (9, 0, 6))
+    sources, changed = revised(earlier, left, True)
+    assert changed and sources.snr.tolist() == [40, 6, *[0] * 6] and sources.point[1, 1:3].tolist() == [9, 0]
+    assert (
+        not revised(earlier, slots((0, 9, 4.6)), True)[1] and revised(earlier, slots((0, 9, 4.6)), False)[1]
+    )
+
+
+def test_cleaning_masks_a_spike_and_a_zero_with_their_neighbours_and_bridges_a_gap():
+    rng = np.random.default_rng(0)
+    flux, error = rng.normal(50, 1, (30, 700)).astype("f4"), rng.uniform(0.8, 1.2, (30, 700)).astype("f4")
+    good = rng.random(flux.shape) > 0.05
+    good[3, 200:450], good[4], good[5, 99:102], good[5, 199:202] = False, False, True, True
+    flux[5, 100], flux[5, 200] = 90, 0
+    filled, kept = jax.jit(clean)(flux, good, error)
+    assert np.argwhere(good & ~kept).tolist() == [[5, n] for n in (99, 100, 101, 199, 200, 201)]
+    np.testing.assert_allclose(filled[3, 200:450], 50, atol=2)
+    assert np.array_equal(without_outliers(flux[5], good[5])[1], kept[5])
+
+
+@pytest.mark.parametrize("rows", [1, 2])
+def test_the_running_median_follows_a_slope_across_a_gap(rows):
+    flux = np.tile(np.arange(1000.0), (rows, 1))
+    found = jax.jit(running_median)(flux, np.abs(flux - 500) > 100)
+    np.testing.assert_allclose(found[:, 60:-60], flux[:, 60:-60], atol=50)  # half a window, beside the gap
+    np.testing.assert_allclose(found[:, 63:300], flux[:, 63:300], atol=1)
+
+
+def test_the_remedian_ignores_outliers_and_masked_values():
+    rng = np.random.default_rng(0)
+    values, good = rng.normal(3, 1, (4, 20_001)), rng.random((4, 20_001)) > [[0], [0.1], [0.3], [1]]
+    values[~good], values[:, ::50] = -1e9, 1e9
+    np.testing.assert_allclose(jax.jit(remedian)(values, good), [3, 3, 3, 0], atol=0.3)
