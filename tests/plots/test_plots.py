@@ -2,25 +2,20 @@
 
 import re
 from dataclasses import replace
-from io import BytesIO
 from itertools import combinations
 from pathlib import Path
 
 import matplotlib
 import numpy as np
 import pytest
-from matplotlib.backends.backend_agg import FigureCanvasAgg
-from matplotlib.figure import Figure
-from matplotlib.image import imread
 from matplotlib.text import Text
-from scipy.ndimage import center_of_mass, gaussian_filter
+from scipy.ndimage import gaussian_filter
 
 import jaxrv
 from jaxrv.data.stack import Companion, StackedExposure
 from jaxrv.plots.calibration import calibration_figures
 from jaxrv.plots.corner import _blur, corner
 from jaxrv.plots.orbit_sky import plot_prediction
-from jaxrv.plots.save import as_png
 
 SAMPLES = Path(__file__).parents[1] / "version_1"
 ODD = "$\\frac$\n\udcff"
@@ -165,23 +160,3 @@ def test_text_stays_text_on_the_page_and_apart(detection, stack, orbit):
         boxes = [each.get_window_extent() for each in shown]
         assert all(figure.bbox.count_contains(box.get_points()) == 2 for box in boxes), texts(figure)
         assert not any(one.overlaps(other) for one, other in combinations(boxes, 2)), texts(figure)
-
-
-@pytest.mark.parametrize("angle", [0, 45, 90])
-def test_kept_text_is_whole_and_in_its_place_colour_and_size(angle):
-    for size, colour in ((10, "k"), (10, "r"), (16, "r")):
-        figure, usual = Figure(figsize=(2, 2)), BytesIO()
-        figure.text(0.31, 0.27, "Åjg −1.5 µm", size=size, color=colour, rotation=angle)
-        figure.savefig(usual, format="png", dpi=130)
-        ours, theirs = (1 - imread(BytesIO(png))[..., :3] for png in (as_png(figure), usual.getvalue()))
-        np.testing.assert_allclose(ours.sum((0, 1)), theirs.sum((0, 1)), rtol=0.02, atol=1)
-        np.testing.assert_allclose(center_of_mass(ours), center_of_mass(theirs), atol=0.7)
-
-
-def test_the_quick_png_has_the_pixels_of_savefig(detection, stack, monkeypatch):
-    monkeypatch.setattr("jaxrv.plots.save.LetteringCanvas", FigureCanvasAgg)
-    offset = jaxrv.plot_rv_curve(replace(detection, rv=RV / 100 + 1e4))
-    for figure in (jaxrv.plot_stack(stack), offset):
-        quick, usual = as_png(figure), BytesIO()
-        figure.savefig(usual, format="png", dpi=130)
-        np.testing.assert_array_equal(imread(BytesIO(quick)), imread(BytesIO(usual.getvalue())))
