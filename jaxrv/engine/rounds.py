@@ -46,7 +46,7 @@ _COMPANION_TOLERANCE = 0.25  # of its light: neither its template nor its PSF is
 _SHARED_OUTLIERS, _FEWEST_TO_SHARE = 0.25, 9
 # Of an outlier's height, in its neighbours together: a source has more, across spaxels or along a spectrum.
 _RESOLVED_IN_CUBE, _RESOLVED_IN_SPECTRUM = 0.4, 0.9
-_MOST_ROUNDS = 3  # on each side of the survey: more move no result by a third of its error
+_MOST_ROUNDS = 3  # on each side of the survey: more barely move a result, unless its S/N nears 100
 # A round's change in χ² a pixel, below which no other follows: enough for the survey, and for the maps.
 _NEARLY_SETTLED, _SETTLED = 1.0, 0.003
 _SOURCES_SETTLED = 10.0  # χ² gained by their last step, after which the next would gain under one

@@ -173,7 +173,8 @@ def evaluate(
     >>> total.snr.shape
     (11, 16, 401)
     """
-    compute, settings = compute or Compute(), SearchSettings(rescale_snr=False)
+    settings = SearchSettings(rescale_snr=False, threshold=float(np.finfo(float).max))  # so no peak passes
+    compute = compute or Compute()
     with compute.scope():
         exposure = prepare(data, model, barycentric=barycentric)
         asked = query(exposure, [model.columns()], rv_grid(rv), settings, compute)

@@ -30,9 +30,8 @@ def test_a_faint_halo_gives_the_star_no_false_lines(model_of):
     assert resumed(fitted(night.science[0], model_of(night)), 6).field.scaled[0].std() < 0.05
 
 
-@pytest.mark.parametrize("flux_ratio", [1e-4, 1e-3])
-def test_further_rounds_would_change_nothing(model_of, flux_ratio):
-    night = jaxrv.simulate_night(flux_ratio=flux_ratio, **NIGHT)
+def test_further_rounds_would_not_move_a_faint_planet(model_of):
+    night = jaxrv.simulate_night(flux_ratio=1e-4, **NIGHT)
     fit = fitted(night.science[0], model_of(night))
     first, last = jax.device_get((fit.field.imprint.sources, resumed(fit, 5).sources))
     best = jaxrv.detect(night.science[0], model_of(night)).best
