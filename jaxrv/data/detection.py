@@ -136,3 +136,8 @@ class Detection:
     def detected(self) -> bool:
         """Whether ``best`` passes the threshold, and so is among the candidates."""
         return self.best in self.candidates
+
+    @property
+    def wavelength_shift(self) -> float | None:
+        """km/s by which its own tellurics or sky lines lie redward of the calibration's; None if unknown."""
+        return self.fitted.get("wavelength_shift")
