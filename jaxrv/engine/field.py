@@ -11,7 +11,7 @@ from jaxrv.engine.clean import clean, paper_precision
 from jaxrv.engine.rounds import Rounds
 from jaxrv.engine.shared import no_field
 from jaxrv.engine.sources import no_sources, seeing
-from jaxrv.engine.types import Bank, Fitted, Frame, Imprint, Setup, WideGrid
+from jaxrv.engine.types import Bank, Fitted, Frame, Imprint, Setup, Shift, WideGrid
 from jaxrv_kernels.clean import grow
 
 _BRIGHTEST = 16  # spaxels whose residuals show whether the splines suffice
@@ -35,7 +35,9 @@ class FieldFit(NamedTuple):
 def no_imprint(setup: Setup, columns: int) -> Imprint:
     """Where a first fit starts."""
     pixels = np.zeros((3, setup.series.shape[-2], setup.usable.shape[-1]), jnp.bfloat16)
-    return Imprint(no_field(setup), no_sources(setup, columns), pixels, pixels[0, :, 0] > 0, pixels[0])  # type: ignore[arg-type]
+    return Imprint(
+        no_field(setup), no_sources(setup, columns), pixels, pixels[0, :, 0] > 0, pixels[0], np.True_
+    )  # type: ignore[arg-type]
 
 
 def fit_field(frame: Frame, setup: Setup, templates: Bank, start: Imprint, wide: WideGrid) -> FieldFit:
@@ -46,28 +48,28 @@ def fit_field(frame: Frame, setup: Setup, templates: Bank, start: Imprint, wide:
     smooth &= setup.usable
     known = frame.known & setup.usable & ~(switches.clean & grow(frame.known & zeros))
     known &= smooth.any(axis=1, keepdims=True)
-    counts, tellurics = known.sum(axis=1, dtype=flux.dtype), jnp.zeros_like(start.field.tellurics)
-    if plan.recorded_star:
-        tellurics += switches.fit_field * setup.tellurics.matching(frame.star[0], setup.transmission[0])
+    counts, zero = known.sum(axis=1, dtype=flux.dtype), jnp.zeros(())
 
     imprint = sample = brightest = None
     if plan.fits_field:
-        rounds = Rounds(frame._replace(flux=flux, known=known), setup, templates, wide, filled, tellurics)
+        rounds = Rounds(frame._replace(flux=flux, known=known), setup, templates, wide, filled)
         last = rounds.run(start, smooth)
         good, root = last.precision.bands[:, 0] > 0, jax.lax.rsqrt(last.variance)
         pixels = jnp.stack([last.residual, last.light, jnp.where(good, root, -root)]).astype(jnp.bfloat16)
-        imprint = Imprint(last.field, last.sources, pixels, last.clear, start.pattern)
+        imprint = Imprint(last.field, last.sources, pixels, last.clear, start.pattern, start.final)
         step = max(min(flux.size // _SAMPLE_PIXELS, flux.shape[1] // _FEWEST_CHANNELS), 1)
         sample = pixels[..., step // 2 :: step]
         rows = jax.lax.top_k(last.clear * last.light.sum(axis=1), min(_BRIGHTEST, len(flux)))[1]
         brightest = (last.residual * last.inlier)[rows] * root[rows] * last.clear[rows, None]
+        shift, response, _ = rounds.planets(last.field)
         fitted = Fitted(
             flux=jnp.where(good, flux, filled) - last.correction,
             precision=last.precision,
             known=counts,
             star=rounds.star(last.field),
-            response=rounds.response(last.field),
+            response=response,
             sources=last.sources,
+            shift=shift,
             stretch=jnp.where(switches.fit_seeing, seeing(last.sources), 1),
             photon_variance=last.photon_variance,
         )
@@ -75,6 +77,8 @@ def fit_field(frame: Frame, setup: Setup, templates: Bank, start: Imprint, wide:
         good = jnp.where(switches.clean, smooth, known)
         flux, sources = jnp.where(good, flux, filled), imprint.sources if imprint else start.sources
         precision = paper_precision(frame, flux, good, setup)
-        one = jnp.ones(())
-        fitted = Fitted(flux, precision, counts, frame.star, setup.transmission, sources, one, 0 * one)
+        shift = Shift(zero, zero + np.inf, zero > 0, zero, start.field.lines[0])
+        fitted = Fitted(
+            flux, precision, counts, frame.star, setup.transmission, sources, shift, zero + 1, zero
+        )
     return FieldFit(fitted, imprint, sample, brightest)

@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxrv.engine.control import positions, stamp_rows
 from jaxrv.engine.sources import SAME_PLACE, SURE_SNR, light_of
 from jaxrv.engine.starlight import Components, ExtraTerm, Scene, Starlight
-from jaxrv.engine.types import Count, Fitted, Frame, Search, Setup, Spectra, Transforms
+from jaxrv.engine.types import Count, Fitted, Flag, Frame, Search, Setup, Spectra, Transforms
 from jaxrv_kernels.doppler import log_shift
 from jaxrv_kernels.linalg import matmul
 from jaxrv_kernels.starlight import Spaxels, eliminate
@@ -27,11 +27,15 @@ _SAME_RV = 2.0  # line widths beyond the grid within which a source's peak still
 
 
 class StampPixels(NamedTuple):
-    """The spaxels around one, with their starlight solved. Any beyond the field are dead."""
+    """The spaxels around one, with their starlight solved. Any beyond the field are dead.
+
+    ``subtracted`` is whether the light of any source was.
+    """
 
     rows: Int[Array, " stamp"]
     flux: Spectra
     spaxels: Spaxels
+    subtracted: Flag
 
 
 class LinearModel:
@@ -40,6 +44,7 @@ class LinearModel:
     def __init__(
         self, frame: Frame, setup: Setup, template: Transforms, fitted: Fitted, search: Search
     ) -> None:
+        setup = setup._replace(spectrograph=setup.spectrograph.slipped(fitted.shift.of_planet))
         self.frame, self.setup, self.template, self.fitted = frame, setup, template, fitted
         self.search, self.plan, self.parts = search, setup.plan, setup.parts
         self.modes, self.component_spaxels = setup.modes if setup.plan.highpass else None, jnp.array(0)
@@ -75,18 +80,19 @@ class LinearModel:
     def stamp(self, centre: Float[Array, " 2"]) -> StampPixels:
         """In float64, and less every source but the one that is measured there."""
         (rows, inside), sources = stamp_rows(self.plan, centre, self.setup.psf.stamp), self.fitted.sources
-        flux = self.fitted.flux[rows].astype(float)
+        flux, others = self.fitted.flux[rows].astype(float), jnp.zeros(1, bool)
         # A spectrum's strongest feature may be a chance one of either sign, so it all stays.
         if self.plan.is_cube and self.plan.fits_field:
             elsewhere = jnp.linalg.norm(sources.point[:, 1:3] - centre, axis=1) > SAME_PLACE
-            flux -= light_of(sources, (sources.snr < 0) | elsewhere | self.off_grid, rows, self.setup)
-        return StampPixels(rows, flux, self.solved(rows, flux, inside))
+            others = (sources.snr != 0) & ((sources.snr < 0) | elsewhere | self.off_grid)
+            flux -= light_of(sources, others, rows, self.setup)
+        return StampPixels(rows, flux, self.solved(rows, flux, inside), others.any())
 
     def _with_components(self) -> tuple[tuple[Starlight, ...], Count]:
         """Also puts the prior on every extra column. Its width is tied to the field's noise scale."""
         plan, sources, spaxels = self.plan, self.fitted.sources, len(self.fitted.flux)
         rows = np.linspace(0, spaxels - 1, min(_SAMPLE_SPAXELS, spaxels)).round().astype(np.int32)
-        first = jnp.where(sources.snr[0] != 0, sources.point[0, 1:3], self.frame.companion)
+        first = jnp.where(sources.snr[0] != 0, sources.point[0, 1:3], np.nan)
         centres = jnp.where(jnp.abs(sources.snr[:, None]) > SURE_SNR, sources.point[:, 1:3], first).round()
         near = (jnp.abs(positions(plan).T[rows, None] - centres) <= SOURCE_RADIUS).all(axis=2).any(axis=1)
         flux = self.fitted.flux[rows].astype(float)

@@ -1,12 +1,15 @@
 """The peaks of a map, in a fixed number of slots."""
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxrv.engine.control import distances, positions
-from jaxrv.engine.types import Image, Plan, Request, Search, Setup
+from jaxrv.engine.sources import SAME_PLACE
+from jaxrv.engine.types import Image, Plan, Request, Search, Setup, Sources
 
 MOST_CANDIDATES = 100
 """More would be the marks of a failed fit, and no list of companions."""
@@ -17,12 +20,22 @@ BRIGHTEST = 4
 LEAST_DIP = 2.0
 """In S/N, between a peak and a brighter one of its RV; with less, it is a bump on that one's wing."""
 
+_REFINEMENT_GAIN = 1.0  # in S/N, that a peak at the threshold may gain between spaxels
 _PATH_POINTS = 64  # between two peaks: one in every spaxel, as far as a wing reaches
 
 Map = Float[Array, "spaxels rvs"]
 Covered = Bool[Array, " spaxels"]
 Rows = Int[Array, " slots"]
 Slots = tuple[Rows, Bool[Array, " slots"]]
+
+
+class Peaks(NamedTuple):
+    """In slots: each one's spaxel and RV, and the factor on its errors from a brighter source's wings."""
+
+    rows: Rows
+    rv: Float[Array, " slots"]
+    scatter: Float[Array, " slots"]
+    filled: Bool[Array, " slots"]
 
 
 def local_maxima(image: Image, plan: Plan, stamp: int) -> Bool[Array, " spaxels"]:
@@ -49,7 +62,7 @@ def vertex(values: Float[Array, "... rvs"], rv: Float[Array, " rvs"], index: Int
 
 
 def candidates(plain: Map, snr: Map, covered: Covered, search: Search, setup: Setup) -> Slots:
-    """The highest peak of the rescaled ``snr``, and the others above the threshold.
+    """The highest peak of the rescaled ``snr``, and the others that refinement may bring to the threshold.
 
     Where the scatter changes from place to place, the ``plain`` S/N says better where a source is. So its
     peaks come first, and those of the rescaled one count only away from them.
@@ -57,7 +70,7 @@ def candidates(plain: Map, snr: Map, covered: Covered, search: Search, setup: Se
     plan, stamp = setup.plan, setup.psf.stamp
     slots, (x, y) = min(MOST_CANDIDATES, len(snr)), jnp.asarray(positions(plan))
     first, second = (jnp.where(covered, values.max(axis=1), -np.inf) for values in (plain, snr))
-    high = second >= search.threshold
+    high = second >= search.threshold - _REFINEMENT_GAIN
     rows, filled = highest(first, local_maxima(first, plan, stamp) & high, slots)
     near = (filled[:, None] & (distances(plan, x[rows], y[rows]) <= stamp / 2 + 1)).any(axis=0)
     others = ((local_maxima(second, plan, stamp) & high) | (jnp.arange(len(snr)) == second.argmax())) & ~near
@@ -79,15 +92,41 @@ def candidates(plain: Map, snr: Map, covered: Covered, search: Search, setup: Se
     return rows[rows_of], filled
 
 
-def with_requests(rows: Rows, filled: Array, snr: Map, search: Search, request: Request, plan: Plan) -> Slots:
-    """Slots for the positions that were asked for, and then the other candidates.
+def with_sources(slots: Slots, snr: Map, sources: Sources, shown: Array, search: Search, plan: Plan) -> Peaks:
+    """The map's peaks, and then those of the ``shown`` sources that a brighter one's wing has hidden."""
+    (rows, filled), (rv, *place, _) = slots, sources.point.T
+    near = filled & (distances(plan, *place)[:, rows] <= SAME_PLACE)
+    middle = vertex(snr[rows].astype(float), search.rv, snr[rows].argmax(axis=1))
+    scatter = (near * sources.scatter[:, None]).max(axis=0, initial=1)
+    hidden = (
+        _row(*place, plan),
+        rv.clip(search.rv[0], search.rv[-1]),
+        sources.scatter,
+        shown & ~near.any(axis=1),
+    )
+    return Peaks(*map(jnp.append, (rows, middle, scatter, filled), hidden))
 
-    Each takes the highest candidate near it, or else its own spaxel.
+
+def with_requests(peaks: Peaks, snr: Map, search: Search, request: Request, plan: Plan) -> Peaks:
+    """The positions that were asked for, and then the other peaks.
+
+    Each takes the nearest peak that is high enough to be a candidate, or else its own spaxel.
     """
-    asked, wanted = jnp.isfinite(request.positions[:, 0]), jnp.nan_to_num(request.positions)
-    near = distances(plan, *wanted.T)[:, rows] <= request.snap
-    near &= filled & (snr[rows].max(axis=1) >= search.threshold)
-    x, y = jnp.clip(jnp.round(wanted), 0, np.array(plan.field) - 1).astype(rows.dtype).T
-    chosen = jnp.where(near.any(axis=1), rows[near.argmax(axis=1)], x * plan.field[1] + y)
-    taken = (asked[:, None] & (chosen[:, None] == rows)).any(axis=0)
-    return jnp.concatenate([chosen, rows]), jnp.concatenate([asked, filled & ~taken])
+    asked, wanted = jnp.isfinite(request.positions[:, 0]), jnp.nan_to_num(request.positions).T
+    high = peaks.filled & (snr[peaks.rows].max(axis=1) >= search.threshold - _REFINEMENT_GAIN)
+    apart = jnp.where(high, distances(plan, *wanted)[:, peaks.rows], np.inf)
+    rows, nearest, snaps = _row(*wanted, plan), apart.argmin(axis=1), apart.min(axis=1) <= request.snap
+    own = Peaks(
+        rows, vertex(snr[rows].astype(float), search.rv, snr[rows].argmax(axis=1)), jnp.ones(()), asked
+    )
+    chosen = jax.tree.map(lambda theirs, ours: jnp.where(snaps, theirs[nearest], ours), peaks, own)
+    taken = (asked[:, None] & (chosen.rows[:, None] == peaks.rows)).any(axis=0)
+    return jax.tree.map(
+        jnp.append, chosen._replace(filled=asked), peaks._replace(filled=peaks.filled & ~taken)
+    )
+
+
+def _row(x: Array, y: Array, plan: Plan) -> Rows:
+    """The spaxels nearest to these positions."""
+    x, y = (jnp.clip(values.round(), 0, size - 1) for values, size in zip((x, y), plan.field, strict=True))
+    return (x * plan.field[1] + y).astype(np.int32)

@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxrv.engine.control import for_each, narrow, with_slot, zeros_like_result
+from jaxrv.engine.control import at_slot, for_each, narrow, with_slot, zeros_like_result
 from jaxrv.engine.evidence import covered_by, join_orders, lines_alone, maps_of, on_grid
 from jaxrv.engine.field import fit_field, no_imprint
 from jaxrv.engine.linear import LinearModel, StampPixels, in_chunks
-from jaxrv.engine.peaks import Map, candidates, with_requests
+from jaxrv.engine.peaks import Map, candidates, with_requests, with_sources
 from jaxrv.engine.refine import Refinement, Solution, StampFit
 from jaxrv.engine.rescale import Scatter, no_scatter, probe_rvs, scatter_of
 from jaxrv.engine.sources import light_of
@@ -67,7 +67,7 @@ def _probe(model: LinearModel) -> Solver:
     design = [jnp.zeros((1, setup.usable.size))]
     for family in model.scene(some, fitted.flux[some].astype(float)).columns(model.parts):
         design.append((family.carrier * jnp.sign(family.carrier.sum(1))[:, None]).mean(0) * family.shapes)
-    shifts = log_shift(probe_rvs(model.search), model.frame.correction)
+    shifts = log_shift(probe_rvs(model.search), model.frame.correction) + fitted.shift.of_planet
     spectra = setup.wide.glimpse(jnp.stack([template, setup.wide.slope(template)]), shifts)
     lines = highpass(spectra * fitted.response[0] * setup.psf.basis[0], model.modes)
     return lines_alone(lines, jnp.vstack(design), fitted.precision.bands)
@@ -122,21 +122,28 @@ def measure(
     scale = (scatter.by_position[0, :, None] * scatter.by_rv[0]).astype(plain.dtype)
     # The S/N itself would fall far too steeply for a planet that is most of the residual.
     snr, ratio = plain / scale, jnp.where(plain > 0, fit.log_likelihood_ratio, 0)
-    rows, filled = with_requests(*candidates(plain, snr, covered, search, setup), snr, search, request, plan)
+    sources, slots = fitted.sources, candidates(plain, snr, covered, search, setup)
+    shown = (sources.snr > 0) & ~model.off_grid & plan.is_cube
+    starts = with_requests(with_sources(slots, snr, sources, shown, search, plan), snr, search, request, plan)
+    rows, filled = starts.rows, starts.filled
 
     @jax.jit  # so that it is traced once
-    def refine(row: Array) -> tuple[Solution, StampFit]:
-        scales = scatter.by_position[:, row] * scatter.by_rv[:, snr[row].argmax()]
-        return Refinement(model, row, snr[row].astype(float), scales)(sums, ratio[row])
+    def refine(slot: Array) -> tuple[Solution, StampFit]:
+        row, rv, wings, _ = at_slot(starts, slot)
+        scales = scatter.by_position[:, row] * scatter.by_rv[:, jnp.abs(search.rv - rv).argmin()]
+        return Refinement(model, row, rv, jnp.maximum(scales, wings * (wings > 1)))(sums, ratio[row])
 
     def add(slot: Array, done: Any) -> Any:
         """The last of the fits is room for those that are not kept."""
-        (peak, best), (peaks, fits, record) = refine(rows[slot]), done
+        (peak, best), (peaks, fits, record) = refine(slot), done
         highest = (slot >= asked) & (peak.snr > record)
         kept = jnp.where(slot < asked, slot, asked + ~highest)
         return with_slot(peaks, slot, peak), with_slot(fits, kept, best), jnp.where(highest, peak.snr, record)
 
-    blank = (zeros_like_result(refine, rows[0], slots=(n,))[k] for k, n in enumerate((len(rows), asked + 2)))
+    blank = (
+        zeros_like_result(refine, filled.argmax(), slots=(n,))[k]
+        for k, n in enumerate((len(rows), asked + 2))
+    )
     start: Any = *blank, jnp.array(-np.inf)
     peaks, fits, _ = for_each(filled, add, start)
     return Reduction(

@@ -15,7 +15,6 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxrv.engine.control import for_each, over_orders, positions, with_slot
 from jaxrv.engine.evidence import join_orders, on_grid
 from jaxrv.engine.linear import LinearModel, in_chunks
-from jaxrv.engine.peaks import vertex
 from jaxrv.engine.types import Count, Flag, Maps, Scalar
 from jaxrv_kernels import chebyshev
 from jaxrv_kernels.direct import overlaps
@@ -30,7 +29,7 @@ _MOST_ZOOMS = 6  # each by up to four, which resolves an S/N of ten thousand
 _RESOLVED = 0.6  # a σ in steps, from which a sum over a Gaussian is exact
 _SPAN_SIGMAS, _RV_SIGMAS = 4.5, 8.0  # that the next grids span; the RV's posterior is kept further out
 _PRODUCT_SHIFT = 0.5  # km/s by which resolved tellurics may move a sharp peak
-_NEGLIGIBLE = 40.0  # in log density
+_SHOWS = 8.0  # in log-likelihood ratio, or an S/N of 4: less would not move a candidate's posterior
 
 
 class Solution(NamedTuple):
@@ -86,18 +85,20 @@ class _Zoom(NamedTuple):
 
 
 class Refinement:
-    """Of the peak in one spaxel, whose rescaled S/N and factors on its errors are given.
+    """Of the peak in one spaxel and near the RV ``middle``, with these factors on its errors.
 
     The sums are made afresh in a *window* of RVs around it. Product broadening holds only if the template's
     narrowest lines are right. So unless it was asked for, there is a window for each way, and the two are
     weighed by their likelihoods.
     """
 
-    def __init__(self, model: LinearModel, row: Count, snr: Float[Array, " rvs"], scales: Array) -> None:
+    def __init__(self, model: LinearModel, row: Count, middle: Scalar, scales: Array) -> None:
         self.model, self.row, self.scales, self.search = model, row, scales, model.search
         plan, rv, (x, y) = model.plan, model.search.rv, jnp.asarray(positions(model.plan))
-        self.centre, self.middle = jnp.stack([x[row], y[row]]), vertex(snr, rv, snr.argmax())
-        self.step = jnp.diff(rv[jnp.clip(snr.argmax() + np.arange(-1, 2), 0, rv.size - 1)]).max()
+        self.centre, self.middle = jnp.stack([x[row], y[row]]), middle
+        self.step = jnp.diff(
+            rv[jnp.clip(jnp.abs(rv - middle).argmin() + np.arange(-1, 2), 0, rv.size - 1)]
+        ).max()
         self.stamp = stamp = model.stamp(self.centre)
         self.x, self.y = x[stamp.rows] - x[row], y[stamp.rows] - y[row]
         self.null, self.live = jax.tree.map(jnp.sum, stamp.spaxels.null), stamp.spaxels.null.pixels > 0
@@ -131,14 +132,15 @@ class Refinement:
         return Solution(self.row, position, covariance, *posterior, joined, self.scales, snr), best
 
     def _sums(self, of_maps: Sums, outline: Array, close: Array) -> Sums:
-        """The stamp's, by panel and then by window. Panels whose posterior is negligible keep the maps'."""
+        """The stamp's, by panel and then by window. A panel keeps the maps' unless they show other sources."""
         model, search, stamp = self.model, self.search, self.stamp
         panels, count = search.nodes.shape
         nodes = jnp.vstack([search.nodes, self.middle + self.windows[:, None] * chebyshev.nodes(count)])
         products = jnp.asarray(np.r_[[model.plan.product] * panels, self.products])
-        matters = outline >= jnp.minimum(outline.max() - _NEGLIGIBLE, (outline.max() + outline.mean()) / 2)
         panel = search.source // search.interpolation.shape[2]
-        wanted = (jnp.arange(len(nodes)) >= panels).at[panel].max(matters & ~close & model.plan.is_cube)
+        wanted = (
+            (jnp.arange(len(nodes)) >= panels).at[panel].max((outline >= _SHOWS) & ~close & stamp.subtracted)
+        )
 
         def start(values: Array) -> Array:
             values = values[stamp.rows].astype(float) * self.live.reshape(-1, *[1] * (values.ndim - 1))
@@ -209,7 +211,7 @@ class Refinement:
         return jax.lax.while_loop(lambda now: now.zooms < _MOST_ZOOMS, once, _Zoom(*blank))
 
     def _best_fit(self, offset: Array, rv: Scalar, product: Flag) -> StampFit:
-        (rows, flux, spaxels), setup, fitted = self.stamp, self.model.setup, self.model.fitted
+        (rows, flux, spaxels, _), setup, fitted = self.stamp, self.model.setup, self.model.fitted
         images = setup.psf.images(self.x - offset[0], self.y - offset[1], fitted.stretch)
         image = matmul(images, setup.psf.basis)
         light = image * matmul(setup.series[rows], self.model.planet(rv[None], product).coefficients[:, :, 0])

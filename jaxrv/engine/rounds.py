@@ -16,7 +16,8 @@ from jaxrv.engine.clean import remedian
 from jaxrv.engine.control import positions, when, zeros_like_result
 from jaxrv.engine.noise import VARIANCE_LIMITS, MeasuredNoise, Residuals, absolute_variance, precision_of
 from jaxrv.engine.shared import correction_of, fit_shared, regressors_of
-from jaxrv.engine.sources import fit_sources, light_and_clear, unmodelled
+from jaxrv.engine.shift import lever_of, shift_of
+from jaxrv.engine.sources import fit_sources, light_and_clear
 from jaxrv.engine.starlight import Scene
 from jaxrv.engine.survey import revised, survey
 from jaxrv.engine.types import (
@@ -27,10 +28,12 @@ from jaxrv.engine.types import (
     Frame,
     Image,
     Imprint,
+    InStates,
     Mask,
     Precision,
     Scalar,
     Setup,
+    Shift,
     Sources,
     Spectra,
     WideGrid,
@@ -50,6 +53,7 @@ _MOST_ROUNDS = 3  # on each side of the survey: more barely move a result, unles
 # A round's change in χ² a pixel, below which no other follows: enough for the survey, and for the maps.
 _NEARLY_SETTLED, _SETTLED = 1.0, 0.003
 _SOURCES_SETTLED = 10.0  # χ² gained by their last step, after which the next would gain under one
+_HIDING_SNR = 12.0  # in the first survey: a fainter source's wings hide no candidate
 _HEAVIEST = 0.8  # the quantile of the squared S/N beyond which a spaxel counts no more, at first
 _LEAST_MISFIT, _LEAST_VARIANCE = 1e-4, 1e-8  # of data with no noise
 
@@ -80,11 +84,17 @@ class Round(NamedTuple):
 class Rounds:
     """What stays the same from one round to the next."""
 
-    def __init__(
-        self, frame: Frame, setup: Setup, templates: Bank, wide: WideGrid, filled: Spectra, tellurics: Array
-    ) -> None:
+    def __init__(self, frame: Frame, setup: Setup, templates: Bank, wide: WideGrid, filled: Spectra) -> None:
         self.frame, self.setup, self.templates, self.wide = frame, setup, templates, wide
-        self.filled, self.recorded_tellurics, self.live = filled, tellurics, frame.known.any(axis=1)
+        self.filled, self.live = filled, frame.known.any(axis=1)
+        self.recorded = jnp.zeros(len(setup.tellurics.changes) + 2), jnp.zeros(())
+        if setup.plan.recorded_star:
+            matched = setup.tellurics.matching(frame.star[0], setup.transmission[0])
+            self.recorded = setup.switches.fit_field * matched[0], matched[1]
+        slopes = (
+            setup.wide.glimpse(setup.wide.slope(templates.sum(axis=1)), jnp.zeros(1)) * setup.transmission[0]
+        )
+        self.lever = lever_of(slopes, jnp.abs(filled).mean(axis=0) + 1e-6, setup)
         self.regressors = regressors_of(filled.mean(axis=1), self.live, setup)
         self.splines = setup.field_parts[0].shapes  # type: ignore[attr-defined]
         self.stated = jnp.ones((1, 1), filled.dtype)
@@ -94,12 +104,17 @@ class Rounds:
 
     def star(self, field: Field) -> Array:
         """Through this exposure's tellurics, and with the lines that its model lacks."""
-        return self.frame.star * self.setup.tellurics.factor(field.tellurics) * (1 + field.scaled[0])
+        return self.setup.tellurics.seen(self.frame.star, field.lines[0]) * (1 + field.scaled[0])
 
-    def response(self, field: Field) -> Array:
-        """The planet shares the star's tellurics, and not its lines."""
-        amplitudes = field.tellurics + self.recorded_tellurics
-        return self.setup.transmission * self.setup.tellurics.factor(amplitudes)
+    def planets(self, field: Field) -> tuple[Shift, InStates, Setup]:
+        """The shift, the response and the set-up for a planet. It shares the star's tellurics, not its lines.
+
+        Where the host's spectrum has to stand for the tellurics, so do the corrections to it.
+        """
+        setup, shift = self.setup, shift_of(field, self.recorded, self.lever, self.setup)
+        response = setup.tellurics.seen(setup.transmission, shift.tellurics)
+        response *= 1 + field.scaled[0] * (setup.tellurics.changes.any() & ~setup.switches.known_tellurics)
+        return shift, response, setup._replace(wide=setup.wide.slipped(shift.of_planet))
 
     def run(self, start: Imprint, smooth: Mask) -> Round:
         residual, light, root = start.pixels.astype(self.filled.dtype)
@@ -122,20 +137,22 @@ class Rounds:
             done=jnp.array(False),
         )
 
-        def step(state: tuple[Round, Flag]) -> tuple[Round, Flag]:
-            """A round, and the survey after the last of the first few."""
-            now, surveyed = self.round(state[0], resumed | state[1]), state[1]
+        def step(state: tuple[Round, Count, Flag]) -> tuple[Round, Count, Flag]:
+            """A round, and after the last of a few, any survey that is wanted."""
+            now, surveys, wanted = self.round(state[0], state[1] > 0), *state[1:]
 
             def look(found: tuple[Sources, Flag]) -> tuple[Sources, Flag]:
-                return revised(found[0], self.survey(now), resumed)
+                return revised(found[0], self.survey(now), surveys > 0)
 
-            due = now.done & ~surveyed
+            due = now.done & wanted
             sources, changed = when(due, look, (now.sources, jnp.array(False)))
-            again = due & (changed | ~resumed)
-            now = now._replace(sources=sources, rounds=now.rounds * ~due, done=now.done & ~again)
-            return now, surveyed | due
+            blind = due & (surveys == 0)
+            hides = blind & start.final & (jnp.abs(sources.snr[0]) >= _HIDING_SNR)
+            now = now._replace(sources=sources, rounds=now.rounds * ~due, done=now.done & ~(changed | blind))
+            return now, surveys + due, (wanted & ~due) | hides
 
-        return jax.lax.while_loop(lambda state: ~state[0].done, step, (first, jnp.array(False)))[0]
+        state = first, resumed.astype(int), jnp.array(True)
+        return jax.lax.while_loop(lambda state: ~state[0].done, step, state)[0]
 
     def round(self, last: Round, sources_known: Flag) -> Round:
         frame, setup, field, flux = self.frame, self.setup, last.field, self.frame.flux
@@ -143,14 +160,15 @@ class Rounds:
         scene = Scene(setup, slice(None), self.filled, self.star(field), highpass=False)
         precision, data = last.inlier / last.variance, flux - last.correction
         solver = damped(precision[:, None], scene.columns(setup.field_parts))
+        _, response, slipped = self.planets(field)
         sources, gain = fit_sources(
-            last.sources, data, solver, self.response(field), self.templates, frame, setup, self.wide
+            last.sources, data, solver, response, self.templates, frame, slipped, self.wide
         )
-        companions, clear = light_and_clear(sources, last.variance, self.live, frame, setup)
+        companions, clear = light_and_clear(sources, last.variance, self.live, setup)
         star, *further = solver.fitted(data - companions)
         left, starlight = flux - companions - sum(further), star / (1 + field.scaled[0])
 
-        def learn(field: Field) -> Field:
+        def learn(state: tuple[Field, Array]) -> tuple[Field, Array]:
             weights = jnp.where(sources_known, clear, self.first_weights(precision, starlight))
             # Outliers are judged against the residuals themselves, where those lie under the noise's floor.
             misfit = (precision * (left - last.correction - star) ** 2).sum(axis=1)
@@ -158,10 +176,10 @@ class Rounds:
             # A spectrum has no spaxel without its companion, whose light shows the tellurics too.
             absorbed = starlight if setup.plan.is_cube else starlight + companions
             sums = left - starlight, absorbed, precision, (weights / misfit).astype(flux.dtype)
-            return fit_shared(field, *sums, self.regressors, self.live.sum(), setup)
+            return fit_shared(state[0], *sums, self.regressors, self.live.sum(), frame, setup)
 
-        field = when(setup.switches.fit_field & ~first, learn, field)
-        deeper = setup.tellurics.factor(field.tellurics - last.field.tellurics)[0].astype(flux.dtype)
+        field, deeper = when(setup.switches.fit_field & ~first, learn, (field, jnp.ones(flux.shape[1])))
+        deeper = deeper.astype(flux.dtype)
         left -= companions * (deeper - 1)
         starlight, companions = starlight * deeper, companions * deeper
         correction = correction_of(field, starlight, self.regressors)
@@ -180,7 +198,7 @@ class Rounds:
         done = (settled & (gain < _SOURCES_SETTLED) & ~first) | (last.rounds + 1 >= _MOST_ROUNDS)
 
         def weigh_pixels(_: Precision) -> Precision:
-            kept = self.kept(residual, inlier, ~sources_known | unmodelled(sources, frame))
+            kept = self.kept(residual, inlier, ~sources_known)
             return precision_of(noise, self.residuals(light, residual, variance, kept))
 
         return Round(
@@ -247,6 +265,5 @@ class Rounds:
         chi2 = (residual * weigh(bands, residual)).sum(axis=1)
         null = NullFit(chi2, pixels, jnp.minimum(pixels, len(self.splines)), 0 * pixels)
         design, spaxels = self.splines * self.star(now.field)[0], Spaxels(bands, residual, (), None, null)
-        return survey(
-            spaxels, design, self.response(now.field), self.templates, self.frame, self.setup, self.wide
-        )
+        _, response, slipped = self.planets(now.field)
+        return survey(spaxels, design, response, self.templates, self.frame, slipped, self.wide, now.sources)

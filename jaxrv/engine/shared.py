@@ -14,7 +14,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxrv.engine.control import positions
-from jaxrv.engine.types import Count, Field, Image, Setup, Spectra
+from jaxrv.engine.shift import fit_lines
+from jaxrv.engine.types import Count, Field, Frame, Image, Setup, Spectra
 from jaxrv.processing.shrink import kept_share
 from jaxrv_kernels.linalg import matmul, whiten
 from jaxrv_kernels.noise import ahead
@@ -29,6 +30,8 @@ _SPAXELS_A_REGRESSOR = 125
 # A prior's width on each u. Without it, a faint halo and its u together fit more of the noise each round.
 _SCALED_PRIOR = 0.1
 _SCALED_LIMITS = -0.9, 10.0  # so that the star stays positive
+_SKY_CHANGES = 0.1  # of a sky line over the field, with the line width, which could pass for the starlight's
+_OPAQUE = 1e-3  # of the brightest channel: no fainter light is divided by
 _RIDGE = 1e-4  # keeps apart regressors that are nearly alike, as u and v are under an even halo
 _FEATURE_WIDTHS = 1.5, 8.0, 60.0  # channels: a line, a band head, and a stretch of continuum
 _CHANNELS_APART = 1.3  # between independent estimates, once a pipeline has resampled the wavelengths
@@ -38,7 +41,7 @@ Regressors = Float[Array, "spaxels regressors"]
 
 def no_field(setup: Setup) -> Field:
     spectra = np.zeros((REGRESSORS, setup.usable.shape[-1]), np.float32)
-    return Field(np.zeros(setup.tellurics.changes.shape[-3]), spectra, spectra)  # type: ignore[arg-type]
+    return Field(np.zeros((2, setup.tellurics.changes.shape[-3] + 2)), np.zeros(2), spectra, spectra)  # type: ignore[arg-type]
 
 
 def regressors_of(image: Image, live: Bool[Array, " spaxels"], setup: Setup) -> Regressors:
@@ -69,9 +72,13 @@ def fit_shared(
     weights: Image,
     regressors: Regressors,
     live: Count,
+    frame: Frame,
     setup: Setup,
-) -> Field:
-    """The tellurics, then u and v, from what the ``starlight`` and the companions have ``left``."""
+) -> tuple[Field, Array]:
+    """The tellurics, then u and v, from what the ``starlight`` and the companions have ``left``.
+
+    Also gives the factor by which the new tellurics change the starlight.
+    """
     i, j = np.triu_indices(REGRESSORS)
     pair = np.empty((REGRESSORS,) * 2, np.int32)
     pair[i, j] = pair[j, i] = np.arange(i.size)
@@ -85,14 +92,24 @@ def fit_shared(
 
     # With a field, whatever is the same in every spaxel is the sky's or a background.
     sky = (count > 0) * mixed[0, 0] / (1.001 * plain[0, 0] + 1e-30)
-    information = square[0, 0] - sky * mixed[0, 0]
-    excess = (scaled[0] - sky * added[0]) / (information + 1e-30)
-    tellurics = setup.tellurics.fit(excess, information, field.tellurics)
-    tellurics = jnp.where(setup.switches.star_in_field, field.tellurics, tellurics)
+    excess = (scaled[0] - sky * added[0]) / (square[0, 0] - sky * mixed[0, 0] + 1e-30)
+    emission = (added[0] - mixed[0, 0] * excess) / (plain[0, 0] + 1e-30)
+    power = sum(ahead(emission, lag) ** 2 for lag in (-1, 0, 1)) * _SKY_CHANGES**2
+    ridge = (
+        np.diag(np.arange(REGRESSORS) > 0)[..., None] / (power + 1e-30)
+        + 1e-3 * np.eye(REGRESSORS)[..., None] * plain
+    )
+    whitener = whiten((plain + ridge).T)[0] * (count > 0)
+    sky, pull = ((whitener * values.T[:, None]).sum(axis=2) for values in (mixed[0], added))
+    information = square[0, 0] - (sky**2).sum(axis=1)
+    excess = (scaled[0] - (sky * pull).sum(axis=1)) / (information + 1e-30)
+    excess = jnp.stack([excess, added[0] / (plain[0, 0] + 1e-30)])
+    new = fit_lines(field, excess, jnp.stack([information, plain[0, 0]]), frame, setup)
+    before, after = (setup.tellurics.seen(frame.star, state.lines[0])[0] for state in (field, new))
+    factor = 1 + (after - before) * before / (before**2 + (_OPAQUE * before.max()) ** 2)
     if len(left) < _FEWEST_SPAXELS:
-        return field._replace(tellurics=tellurics)
+        return new, factor
     # The same sums for starlight through these tellurics.
-    factor = setup.tellurics.factor(tellurics - field.tellurics)[0]
     pull = jnp.stack([added - (factor - 1) * mixed[0], factor * (scaled - (factor - 1) * square[0])], axis=1)
     square = factor**2 * square + np.eye(REGRESSORS)[..., None] / _SCALED_PRIOR**2
     gram = jnp.array([[plain, factor * mixed], [factor * mixed, square]]).transpose(4, 2, 0, 3, 1)
@@ -101,7 +118,7 @@ def fit_shared(
     spectra = _significant_solution(
         gram.reshape(-1, used.size, used.size), pull.reshape(used.size, -1).T, used
     )
-    return Field(tellurics, spectra[1::2].clip(*_SCALED_LIMITS), spectra[::2])
+    return new._replace(scaled=spectra[1::2].clip(*_SCALED_LIMITS), added=spectra[::2]), factor
 
 
 def _significant_solution(gram: Array, pull: Array, used: Array) -> Float[Array, "unknowns channels"]:

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int
 
-from jaxrv.engine.control import at_slot, distances, for_each, positions, stamp_rows, with_slot
+from jaxrv.engine.control import at_slot, for_each, positions, stamp_rows, with_slot
 from jaxrv.engine.types import Bank, Frame, Image, InStates, Scalar, Setup, Sources, Spectra, WideGrid
 from jaxrv_kernels.clean import masked_median
 from jaxrv_kernels.doppler import log_shift
@@ -29,7 +29,6 @@ WINGS = 0.03
 _PRIORS = np.array([0.7, 0.7, 0.7, 0.2])
 _FIRST_STEPS = 4  # of Gauss and Newton, which suffice from half a cell away
 _OWN_FLUX = 0.5  # of the survey's: a peak that keeps less once brighter sources are fitted was their wing
-_UNMODELLED_RADIUS = 3.0  # spaxels, which hold the core of a companion that has no fitted spectrum
 _SEEING_SNR, _STRETCHES = 10.0, (0.7, 1.6)  # below which noise would set the width; and its limits
 
 
@@ -40,7 +39,9 @@ def no_sources(setup: Setup, columns: int) -> Sources:
         np.zeros((MOST_SOURCES, *shape), np.float32) for shape in ((), (states, channels), (spaxels, terms))
     ]
     double = [np.zeros((MOST_SOURCES, *shape)) for shape in ((3,), (4,), (), (columns,))]
-    return Sources(np.zeros(MOST_SOURCES, np.int32), single[0], single[0], *double, *single[1:], single[0])  # type: ignore[arg-type, call-arg]
+    return Sources(
+        np.zeros(MOST_SOURCES, np.int32), single[0], single[0], single[0] + 1, *double, *single[1:], single[0]
+    )  # type: ignore[arg-type, call-arg]
 
 
 def _light(source: Sources, rows: Int[Array, " rows"] | slice, setup: Setup) -> Spectra:
@@ -57,14 +58,8 @@ def light_of(
     return for_each(wanted, lambda slot, total: total + _light(at_slot(sources, slot), rows, setup), zeros)
 
 
-def unmodelled(sources: Sources, frame: Frame) -> Bool[Array, ""]:
-    """Whether a companion is known to be where no source is. Its lines cannot be told from outliers."""
-    near = jnp.linalg.norm(sources.point[:, 1:3] - frame.companion, axis=1) <= SAME_PLACE
-    return jnp.isfinite(frame.companion[0]) & ~(near & (sources.snr != 0)).any()
-
-
 def light_and_clear(
-    sources: Sources, variance: Spectra, live: Bool[Array, " spaxels"], frame: Frame, setup: Setup
+    sources: Sources, variance: Spectra, live: Bool[Array, " spaxels"], setup: Setup
 ) -> tuple[Spectra, Bool[Array, " spaxels"]]:
     """The light of them all; and the spaxels, at least half, in which their lines lie under the noise."""
 
@@ -74,8 +69,6 @@ def light_and_clear(
 
     start = jnp.zeros_like(variance), jnp.zeros_like(variance[:, 0])
     light, squares = for_each(sources.snr != 0, add, start)
-    apart = distances(setup.plan, *jnp.nan_to_num(frame.companion)).astype(squares.dtype)
-    squares += 1e30 / (1 + apart) * (unmodelled(sources, frame) & (apart <= _UNMODELLED_RADIUS))
     return light, live & (squares <= jnp.maximum(masked_median(squares, live), 1))
 
 

@@ -11,13 +11,11 @@ from jaxrv.engine.control import narrow, positions
 from jaxrv.engine.splines import spline_shapes
 from jaxrv.engine.types import InStates, Setup
 from jaxrv_kernels.arrays import Array
-from jaxrv_kernels.filters import lowpass
+from jaxrv_kernels.filters import derivative, lowpass
 from jaxrv_kernels.linalg import matmul
-from jaxrv_kernels.noise import ahead
 from jaxrv_kernels.starlight import Columns, Support
 
 _FAINTEST = 1e-3  # of the brightest channel: no fainter light is divided by
-_STENCIL = 4 / 5, -1 / 5, 4 / 105, -1 / 280  # a central difference of eighth order
 
 
 class Scene:
@@ -50,11 +48,7 @@ class Scene:
     @property
     def star_slope(self) -> Array:
         """The change in ``star`` for a shift to the red of one σ of the line-spread function."""
-        star = jnp.pad(self._star, [(0, 0), (len(_STENCIL),) * 2], mode="edge")
-        slope: Array = sum(
-            weight * (ahead(star, -lag) - ahead(star, lag)) for lag, weight in enumerate(_STENCIL, 1)
-        )
-        return matmul(self._series, slope[:, len(_STENCIL) : -len(_STENCIL)] * self._line_width)
+        return matmul(self._series, -derivative(self._star) * self._line_width)
 
     @property
     def continuum(self) -> Array:

@@ -1,6 +1,6 @@
-"""How an exposure's tellurics differ from the transmission that was given."""
+"""How an exposure's tellurics differ from the transmission that was given: in depth, and in wavelength."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,33 +9,48 @@ from jaxtyping import Array, Float
 from scipy.ndimage import gaussian_filter1d, maximum_filter1d
 
 from jaxrv.engine.splines import spline_shapes
-from jaxrv.engine.types import InStates
+from jaxrv.engine.types import InStates, Scalar
 from jaxrv.processing.clean import MAD_TO_SIGMA
 from jaxrv_kernels.clean import masked_median
+from jaxrv_kernels.filters import derivative, shifted
 from jaxrv_kernels.linalg import einsum, inverse, matmul
+from jaxrv_kernels.noise import ahead
 
 _DARKEST = 0.02  # of the envelope: a line's depth counts no further, since its core holds no light
 _STRETCHES = 4  # of a band, about one for each gas
 _CONTINUUM_NODES, _CHANNELS_A_NODE = 20, 20  # splines that take up the star's smooth errors, and spare lines
 # The widths of Gaussian priors, as a night's changes go. Shifts are in channels, blurs in channels squared.
-_DEPTH, _DEPTH_APART, _SATURATION, _SHIFT, _BLUR = 0.5, 0.1, 0.1, 0.3, 0.2
-_CONTINUUM_PRECISION = 1e-3  # nearly flat
-_REWEIGHTINGS, _OUTLIER_SIGMAS = 4, 3.0  # of a Cauchy loss, which has then settled
+_DEPTH, _DEPTH_APART, _SATURATION, _SHIFT, _BLUR = 0.5, 0.1, 0.1, 1.5, 0.2
+_FARTHEST = (
+    6.0  # of those widths. Beyond it, a change would only make up for a shift that is yet to be found.
+)
+_NUISANCE_PRECISION = 1e-3  # nearly flat
+_STEPS, _OUTLIER_SIGMAS = 5, 3.0  # of Gauss and Newton under a Cauchy loss, from half a channel away
+_LAGS = np.arange(-4, 5)  # channels, which reach beyond the step from air to vacuum at R 4,000
+_LAG_SIGMAS = 6.0  # of a correlation, which noise does not reach
+_DEPTHS = 0.4, 2.5  # of the model's lines, which no night's weather goes beyond
+_BLOCK = 4  # channels, beyond which a pipeline's resampling leaves residuals independent
 _RECORDED_SNR = 100.0  # a guess; the fit's own scatter soon replaces it
 
-Amplitudes = Float[Array, " changes"]
+Amplitudes = Float[Array, " changes+2"]
+"""Of each change; and then of the two ``moves``, in km/s."""
 Spectrum = Float[Array, " channels"]
 
 
 class Tellurics(NamedTuple):
-    """Changes to the log of the transmission, each the size of its prior; zero where none is allowed.
+    """The ways in which a spectrum's lines may differ from their model's.
 
-    They are the lines' depth; the saturation of deep lines; the depth in each stretch of the band, since
-    gases vary apart; a shift in wavelength; and a blur.
+    Attributes:
+        changes: To the log of the model, each the size of its prior; zero where none is allowed. They are the
+            lines' depth; the saturation of deep lines; the depth in each stretch of the band, since gases
+            vary apart; and a blur.
+        moves: The channels by which one km/s at mid-band moves each; and what is added if the spectrum has
+            moved by one number of channels throughout, as flexure moves it, and not by one velocity.
     """
 
     changes: Float[Array | np.ndarray, "changes states channels"]
     continuum: Float[Array | np.ndarray, "splines channels"]
+    moves: Any = None
 
     @classmethod
     def of(cls, transmission: np.ndarray, usable: np.ndarray, length: int) -> "Tellurics":
@@ -48,38 +63,96 @@ class Tellurics(NamedTuple):
         stretches = np.maximum(1 - np.abs(position - np.arange(_STRETCHES)[:, None]), 0)
         changes = [_DEPTH * depth, _SATURATION * np.tanh(depth) * depth]
         changes += [_DEPTH_APART * stretch * depth for stretch in stretches]
-        changes.append(_SHIFT * np.tanh(slope / relative))
         changes.append(_BLUR * np.tanh(np.gradient(slope, axis=1) / relative))
         nodes = min(_CONTINUUM_NODES, max(length // _CHANNELS_A_NODE, 4))
         continuum = spline_shapes(length, channels, nodes)[0] * usable
         return cls(np.array(changes), np.pad(continuum, [(0, _CONTINUUM_NODES - nodes), (0, 0)]))
 
-    def fit(self, excess: Spectrum, information: Spectrum, so_far: Amplitudes) -> Amplitudes:
-        """The amplitudes that best explain a spectrum's relative ``excess`` over a model with ``so_far``.
+    def seen(self, spectra: InStates, amplitudes: Amplitudes) -> InStates:
+        """Through these tellurics, and moved with them."""
+        factor = jnp.exp(einsum("j,jon->on", amplitudes[:-2], self.changes))
+        return shifted(spectra * factor, matmul(amplitudes[-2:], self.moves))
 
-        ``information`` is its inverse variance. Lines of the star's own count as outliers.
+    def fit(
+        self, observed: Spectrum, information: Spectrum, model: Spectrum, lines: Spectrum, so_far: Amplitudes
+    ) -> tuple[Amplitudes, Scalar]:
+        """The amplitudes with which the model best explains a spectrum, and the variance of its shift.
+
+        ``information`` is the inverse variance of ``observed``. The model is the ``lines`` that change times
+        the star's own. Those may lie at any RV, and any that it lacks count as outliers. The variance is
+        infinite if the spectrum does not show the lines.
         """
-        design, seen = jnp.vstack([self.changes[:, 0], self.continuum]), information > 0
-        prior = np.r_[np.ones(len(so_far)), np.full(len(self.continuum), _CONTINUUM_PRECISION)]
-        start, variance = jnp.pad(so_far, (0, len(self.continuum))), 1 / jnp.where(seen, information, 1)
+        seen, count, changes = information > 0, len(so_far), self.changes[:, 0]
+        variance = 1 / jnp.where(seen, information, 1)
+        width = _SHIFT / self.moves[0].mean()
+        nuisances = np.full(len(self.continuum) + 1, _NUISANCE_PRECISION)
 
-        def reweigh(_: int, step: Array) -> Array:
-            residual = excess - matmul(step, design)
-            total = variance + (MAD_TO_SIGMA * masked_median(jnp.abs(residual), seen)) ** 2
+        def step(_: int, now: tuple[Amplitudes, Array, Scalar]) -> tuple[Amplitudes, Array, Scalar]:
+            amplitudes, nuisance, _ = now
+            absorbed = jnp.stack([model, lines]) * jnp.exp(matmul(amplitudes[:-2], changes))
+            spectra = shifted(jnp.vstack([absorbed, changes]), matmul(amplitudes[-2:], self.moves))
+            expected, moved = spectra[:2]
+            slope, whole = -derivative(jnp.stack([moved, expected]))
+            slope *= expected / jnp.hypot(moved, _DARKEST * moved.max())
+            rows = expected * spectra[2:], slope * self.moves, expected * self.continuum, whole - slope
+            design, left = jnp.vstack(rows), (observed - expected) * seen
+            residual = left - matmul(nuisance, design[count:])
+            relative = masked_median(jnp.abs(residual) / (jnp.abs(expected) + 1e-30), seen)
+            total = variance + (MAD_TO_SIGMA * relative * expected) ** 2
             weighted = design * seen / (total + (residual / _OUTLIER_SIGMAS) ** 2)
-            gram = matmul(weighted, design.T) + np.diag(prior)
-            return matmul(inverse(gram), matmul(weighted, excess) - prior * start)
+            # The second move is as likely to be none as to equal the first.
+            half = amplitudes[-2] / 2
+            prior = jnp.r_[np.ones(count - 2), width**-2, 1 / (half**2 + 1e-6), nuisances]
+            away = jnp.pad(amplitudes.at[-1].add(-half), (0, nuisances.size))
+            covariance = inverse(matmul(weighted, design.T) + jnp.diag(prior))
+            update = matmul(covariance, matmul(weighted, left) - prior * away)
+            # The residuals' own pull on the shift shows misfit lines, which a robust scatter does not.
+            pulls = matmul(covariance[count - 2], weighted) * (left - matmul(update, design))
+            scatter = (sum(ahead(pulls, lag) for lag in range(_BLOCK)) ** 2).sum() / _BLOCK
+            amplitudes += update[:count]
+            return (
+                amplitudes.at[:-2].set(amplitudes[:-2].clip(-_FARTHEST, _FARTHEST)),
+                update[count:],
+                jnp.maximum(covariance[(count - 2,) * 2], scatter),
+            )
 
-        return so_far + jax.lax.fori_loop(0, _REWEIGHTINGS, reweigh, jnp.zeros_like(start))[: len(so_far)]
+        lag = (
+            _whole_lag(observed, shifted(lines[None], matmul(so_far[-2:], self.moves))[0], seen)
+            * width
+            / _SHIFT
+        )
+        start = so_far + lag * np.r_[np.zeros(count - 2), 1, 0.5]
+        amplitudes, _, spread = jax.lax.fori_loop(0, _STEPS, step, (start, 0 * nuisances, jnp.ones(())))
+        # A robust fit would also go on without the lines, as outliers.
+        unchanged = shifted(model[None], matmul(amplitudes[-2:], self.moves))[0]
+        data, known = _steps(jnp.stack([observed, unchanged]), seen) / jnp.sqrt(variance + variance.mean())
+        depth = (data * known).sum() / ((known**2).sum() + 1e-300)
+        return amplitudes, jnp.where((depth > _DEPTHS[0]) & (depth < _DEPTHS[1]), spread, np.inf)
 
-    def factor(self, amplitudes: Amplitudes) -> InStates:
-        """What multiplies the transmission."""
-        return jnp.exp(einsum("j,jon->on", amplitudes, self.changes))
-
-    def matching(self, star: Spectrum, transmission: Spectrum) -> Amplitudes:
-        """The amplitudes with which the transmission has a recorded star's tellurics."""
+    def matching(self, star: Spectrum, transmission: Spectrum) -> tuple[Amplitudes, Scalar]:
+        """The same for the transmission to have a recorded star's tellurics."""
         seen = self.continuum.any(axis=0) & (star > 0) & (transmission > 0)
-        excess = jnp.log(jnp.where(seen, star, 1) / jnp.where(seen, transmission, 1))
-        splines = self.continuum * seen
-        excess -= matmul(matmul(inverse(matmul(splines, splines.T)), matmul(splines, excess)), splines)
-        return self.fit(excess, (_RECORDED_SNR * star / star.max()) ** 2 * seen, jnp.zeros(len(self.changes)))
+        ratio, splines = (
+            jnp.log(jnp.where(seen, star, 1) / jnp.where(seen, transmission, 1)),
+            self.continuum * seen,
+        )
+        smooth = matmul(matmul(inverse(matmul(splines, splines.T)), matmul(splines, ratio)), self.continuum)
+        information = (_RECORDED_SNR / star.max()) ** 2 * seen
+        return self.fit(
+            star, information, transmission * jnp.exp(smooth), transmission, jnp.zeros(len(self.changes) + 2)
+        )
+
+
+def _steps(spectra: Array, seen: Array) -> Array:
+    """Their lines, without the continuum."""
+    return (ahead(spectra, 1) - ahead(spectra, -1)) * (ahead(seen, 1) & ahead(seen, -1) & seen)
+
+
+def _whole_lag(observed: Spectrum, model: Spectrum, seen: Array) -> Scalar:
+    """The channels by which the model's lines clearly lie to the blue of the spectrum's, or else zero."""
+    steps = _steps(jnp.stack([observed, model]), seen)
+    # No single line, such as a spike or one of the sky's, may decide.
+    data, lines = jnp.tanh(steps / jnp.sqrt((steps**2).mean(axis=1, keepdims=True) + 1e-300))
+    products = data * jnp.take(lines, np.arange(model.size) - _LAGS[:, None], mode="clip")
+    sigmas = products.sum(axis=1) / jnp.sqrt((products**2).sum(axis=1) + 1e-30)
+    return jnp.asarray(_LAGS)[products.sum(axis=1).argmax()] * (sigmas.max() > _LAG_SIGMAS)

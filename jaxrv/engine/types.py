@@ -17,6 +17,7 @@ from jaxrv_kernels.planet import NullFit, PlanetFit, fit_planet
 if TYPE_CHECKING:
     from jaxrv.engine.noise import Noise
     from jaxrv.engine.psf import StampPSF
+    from jaxrv.engine.shift import Sky
     from jaxrv.engine.starlight import Starlight
     from jaxrv.engine.tellurics import Tellurics
 
@@ -62,13 +63,20 @@ class Plan:
 
 
 class Switches(NamedTuple):
-    """The model's choices that change no shape, and so compile nothing."""
+    """The model's choices that change no shape, and so compile nothing.
+
+    Attributes:
+        known_tellurics: Whether the transmission comes from a model or a standard, and not from the host.
+        zero_point: Whether a calibration or the pipeline has set the wavelengths.
+    """
 
     clean: Flag
     fit_field: Flag
     fit_seeing: Flag
     isolated: Flag
     star_in_field: Flag
+    known_tellurics: Flag
+    zero_point: Flag
 
 
 class Setup(NamedTuple):
@@ -96,6 +104,7 @@ class Setup(NamedTuple):
     searchable: Bool[Array, " spaxels"]
     transmission: InStates
     tellurics: "Tellurics"
+    sky: "Sky"
     spectrograph: Spectrograph
     wide: Spectrograph
     psf: "StampPSF"
@@ -113,7 +122,6 @@ class Frame(NamedTuple):
         star: The host times the transmission.
         correction: Barycentric, km/s.
         throughput: An order's share of the light, with a mean of one.
-        companion: Where one is known to be; NaN if nowhere.
     """
 
     flux: Spectra
@@ -123,7 +131,6 @@ class Frame(NamedTuple):
     star: InStates
     correction: Scalar
     throughput: Scalar
-    companion: Float[Array, " 2"]
 
 
 @jax.tree_util.register_static
@@ -184,11 +191,33 @@ class Request(NamedTuple):
 
 
 class Field(NamedTuple):
-    """What the spaxels share: the tellurics' amplitudes, their shift among them, and the spectra u and v."""
+    """What the spaxels share.
 
-    tellurics: Float[Array, " changes"]
+    Attributes:
+        lines, variances: The amplitudes of the tellurics and of the sky's lines; and their shifts' variances.
+        scaled, added: The spectra u and v.
+    """
+
+    lines: Float[Array, "2 amplitudes"]
+    variances: Float[Array, " 2"]
     scaled: Float[Array, "regressors channels"]
     added: Float[Array, "regressors channels"]
+
+
+class Shift(NamedTuple):
+    """By how many km/s an exposure's lines lie redward of where the set-up has them.
+
+    Attributes:
+        measured, error: At mid-band. The error is infinite if nothing tells.
+        applied: Whether it replaces the zero point.
+        of_planet, tellurics: What is then used for the planet's lines, and the amplitudes of its tellurics.
+    """
+
+    measured: Scalar
+    error: Scalar
+    applied: Flag
+    of_planet: Scalar
+    tellurics: Float[Array, " amplitudes"]
 
 
 class Sources(NamedTuple):
@@ -198,12 +227,14 @@ class Sources(NamedTuple):
         snr, flux, seed: As the survey saw it, at this RV, x and y. An empty slot has an S/N of zero.
         point: The fitted RV, x, y, and log of its width over the PSF's, which has the error ``width_error``.
         spectrum, images: The coefficients of the states' series; and the PSF's terms in each spaxel.
+        scatter: Of the survey's S/N at its RV and its distance from the brightest, once that was subtracted.
         contrast: The rms of its lines over that of its light; zero until it has been fitted.
     """
 
     template: Int[Array, " slots"]
     snr: Float[Array, " slots"]
     flux: Float[Array, " slots"]
+    scatter: Float[Array, " slots"]
     seed: Float[Array, "slots 3"]
     point: Float[Array, "slots 4"]
     width_error: Float[Array, " slots"]
@@ -221,6 +252,7 @@ class Imprint(NamedTuple):
             All are zero before any fit.
         clear: The spaxels in which no source's lines rise above the noise.
         pattern: In bfloat16, what the second fit subtracts from the flux.
+        final: Whether the fit that starts here is the last, and so must find what bright sources hide.
     """
 
     field: Field
@@ -228,6 +260,7 @@ class Imprint(NamedTuple):
     pixels: Float[Array, "3 spaxels channels"]
     clear: Bool[Array, " spaxels"]
     pattern: Spectra
+    final: Flag
 
 
 class Precision(NamedTuple):
@@ -264,6 +297,7 @@ class Fitted(NamedTuple):
     star: InStates
     response: InStates
     sources: Sources
+    shift: Shift
     stretch: Scalar
     photon_variance: Scalar
 

@@ -9,6 +9,7 @@ from jaxrv.compute import Compute
 from jaxrv.data.combination import ExposureRV
 from jaxrv.data.detection import Detection
 from jaxrv.data.spectrum import Spectrum
+from jaxrv.data.units import SPEED_OF_LIGHT
 from jaxrv.engine.reduce import Reduction
 from jaxrv.search.cutout import Cutout, cutouts
 from jaxrv.search.detect import detection
@@ -45,7 +46,7 @@ class Piece:
         return cls(
             stamp=cutout.solved,
             order=cutout.order,
-            wavelength=band.true - offset,
+            wavelength=(band.true - offset) * np.exp(-cutout.slip / SPEED_OF_LIGHT),
             sigma=sigma,
             response=cutout.blend @ cutout.response,
             resolved=band.resolved,

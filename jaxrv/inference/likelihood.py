@@ -167,9 +167,7 @@ class Likelihood(eqx.Module):
                     exposure, _position(exposure, rv, compute) if position is None else position
                 )
             centre, settings = (round(place[0]), round(place[1])), SearchSettings()
-            (fit,) = fit_fields(
-                [replace(query(exposure, templates, rv, settings, compute), at=place)], compute
-            )
+            (fit,) = fit_fields([query(exposure, templates, rv, settings, compute)], compute)
             stamps = cutouts(fit, centre, compute)
             if snr_scale is None and templates and not model.paper:
                 scatter = fit.query.by_band(measured([fit], 0, compute)[0].scatter.by_position)[0]
@@ -184,6 +182,8 @@ class Likelihood(eqx.Module):
             numbers = centre, place, exposure.flux_unit[0], snr_scale or 1, cutout.throughput
             term = _Term(cutout.stamp(), np.int32(0), *(np.array(number, float) for number in numbers))
             term = jax.tree.map(lambda leaf: jnp.asarray(leaf[None]), narrow(term, dtype))
+            if cutout.slip:
+                optics = replace(optics, spectrograph=optics.spectrograph.slipped(cutout.slip))
             groups.append((_shared_source(cutout.band, optics, dtype), term))
         self._groups, self._rv_range, self.exposures = tuple(groups), jnp.asarray(rv_range, dtype), 1
 

@@ -15,17 +15,20 @@ _FASTEST_STAR = 600.0  # km/s: about the Galaxy's escape speed
 _SET_BY_SKY_LINES = ("MUSE", "KMOS")  # in their pipelines
 
 
+def has_zero_point(seen: Observation, model: Model) -> bool:
+    """Whether a cube's wavelengths are set: by skies, by the user, by its pipeline, or by being in space."""
+    measured = model.instrument or (model.calibration and model.calibration.offset is not None)
+    in_space = seen.frame == "barycentric" and not seen.site
+    return bool(
+        measured or in_space or seen.instrument in _SET_BY_SKY_LINES or model.wavelength_error is not None
+    )
+
+
 def check_setup(data: Cube | Spectrum, model: Model) -> list[str]:
     """Refuse what cannot serve and warn of what is doubtful. Returns the flags that the result must carry."""
     seen, calibration = data.observation, model.calibration
     if abs(model.star_rv or 0) > _FASTEST_STAR:
         warn(f"a star's RV of {model.star_rv:g} km/s is beyond nearly any star's; is it in m/s?")
-    measured = model.instrument or (calibration and calibration.offset is not None)
-    if isinstance(data, Cube) and seen.site and not measured and seen.instrument not in _SET_BY_SKY_LINES:
-        warn(
-            "the wavelengths' zero point is unmeasured, and can be off by 5 to 50 km/s, which the errors do "
-            "not hold; measure it from skies with jaxrv calibrate --sky"
-        )
     if calibration is None:
         return []
     _check_calibration(calibration, data)

@@ -89,11 +89,7 @@ class Channels:
             absorbed=None,
             size=grid.size,
         )
-        if transmission is None:
-            return spectrograph
-        absorbed = spectrograph.observe(np.fft.rfft(transmission), np.zeros(1))[:, 0]
-        absorbed = np.hypot(absorbed, 1e-9 * absorbed.max())
-        return replace(spectrograph, transmission=transmission, absorbed=absorbed)
+        return spectrograph.absorbing(transmission)
 
     def rebroadened(self, grid: FineGrid, flux: np.ndarray, sigma: np.ndarray) -> np.ndarray:
         """In the states, of a spectrum on the grid that already has lines of this (channels,) width."""

@@ -192,7 +192,6 @@ def prepare(
         labels, bands, orders, live, used = map(list, zip(*kept, strict=True))
         throughput, has_continuum = (np.ones(1), True) if is_cube else _throughput(orders, bands)
         numbers: dict[str, Any] = {"unit": np.float64(scale), "correction": np.float64(correction)}
-        numbers["companion"] = np.full(2, np.nan)
         frames = [
             Frame(**pixels, **numbers, star=_star(order, channels, correction), throughput=share)  # type: ignore[arg-type]
             for pixels, order, channels, share in zip(orders, bands, used, throughput, strict=True)

@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxrv.data.units import SPEED_OF_LIGHT
 from jaxrv.engine.noise import MeasuredNoise
+from jaxrv.engine.shift import Sky
 from jaxrv.engine.starlight import HighPassStarlight, ShiftTerm, SplineStarlight, Starlight, TelluricTerm
 from jaxrv.engine.types import Plan, Setup, Switches
 from jaxrv.errors import InputError
@@ -57,9 +58,16 @@ def _parts(band: Band, splines: int) -> list[Starlight]:
     return parts + [TelluricTerm(flat)] * model.telluric_term + [ShiftTerm(flat)] * model.shift_term
 
 
-def _setup(band: Band, optics: Optics, wide: Optics, plan: Plan, splines: int) -> Setup:
+def _sky(band: Band) -> np.ndarray:
+    """The lines of the calibration's first sky, as the mean spaxel recorded them; zero if it has none."""
+    fit = band.is_cube and band.model.calibration and band.model.calibration.sky_fit
+    return fit.spectrum[band.channels] if fit else np.zeros(band.wavelength.size)
+
+
+def _setup(band: Band, optics: Optics, wide: Optics, plan: Plan, splines: int, zero_point: bool) -> Setup:
     model, states, star = band.model, band.states, band.star
     step = np.pad(np.gradient(np.log(band.wavelength[: band.length])), (0, band.padding), mode="edge")
+    per_kms = 1 / (SPEED_OF_LIGHT * step)
     searchable = np.ones(states.field, bool)
     if star:  # A companion this close is part of the star's own spectrum.
         x, y = np.indices(states.field)
@@ -75,13 +83,15 @@ def _setup(band: Band, optics: Optics, wide: Optics, plan: Plan, splines: int) -
         "fit_seeing": model.fit_seeing and band.is_cube and not (model.paper or star),
         "isolated": model.isolated,
         "star_in_field": star is not None,
+        "known_tellurics": bool(model.transmission or band._measured_transmission) and not model.isolated,
+        "zero_point": zero_point,
     }
     arrays: dict[str, Any] = {
         "wavelength": band.wavelength,
         "inside": np.arange(band.wavelength.size) < band.length,
         "usable": band.usable,
         "modes": band.modes,
-        "line_width": states.mean[1] / SPEED_OF_LIGHT / step,
+        "line_width": states.mean[1] * per_kms,
         "series": states.series.reshape(searchable.size, -1),
         "to_series": states.to_series,
         "searchable": searchable.ravel(),
@@ -90,7 +100,8 @@ def _setup(band: Band, optics: Optics, wide: Optics, plan: Plan, splines: int) -
     return Setup(
         plan=plan,
         switches=jax.tree.map(np.bool_, Switches(**switches)),
-        tellurics=band.tellurics,
+        tellurics=band.tellurics._replace(moves=np.array([per_kms, np.median(per_kms) - per_kms])),
+        sky=Sky.of(_sky(band), band.usable, band.length),
         spectrograph=optics.spectrograph,
         wide=wide.spectrograph,
         psf=band.psf,
@@ -101,7 +112,9 @@ def _setup(band: Band, optics: Optics, wide: Optics, plan: Plan, splines: int) -
     )
 
 
-def setup_of(bands: Sequence[Band], optics: Sequence[Sequence[Optics]], splines: int, rescale: bool) -> Setup:
+def setup_of(
+    bands: Sequence[Band], optics: Sequence[Sequence[Optics]], splines: int, rescale: bool, zero_point: bool
+) -> Setup:
     """The paper's model needs the field's fit only to measure the S/N's scatter or principal components."""
     band, model = bands[0], bands[0].model
     paper_weights = model.paper and model.noise is None
@@ -117,4 +130,6 @@ def setup_of(bands: Sequence[Band], optics: Sequence[Sequence[Optics]], splines:
         components=model.components,
         amplitude_prior=model.amplitude_prior,
     )
-    return by_order(list(map(partial(_setup, plan=plan, splines=splines), bands, *optics)))
+    return by_order(
+        list(map(partial(_setup, plan=plan, splines=splines, zero_point=zero_point), bands, *optics))
+    )

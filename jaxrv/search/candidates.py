@@ -1,5 +1,6 @@
 """The engine's refined peaks as candidates, with their posteriors and best fits."""
 
+import math
 from dataclasses import dataclass
 from operator import itemgetter
 
@@ -14,6 +15,7 @@ from jaxrv.engine import refine
 from jaxrv.engine.reduce import Reduction
 from jaxrv.search.query import MOST_POSITIONS, Query
 
+_ONE_SOURCE = 1.0  # spaxels, within which fits of it in different stamps agree
 _WIDEST_FOR_PRODUCT = 8.0  # km/s: the error beyond which resolved tellurics tell nothing
 # A step in line widths and in σ of the posterior, up to which a spline through the grid holds the peak.
 _SMOOTH_STEP, _SHARP_STEP = 0.25, 3.0
@@ -75,11 +77,21 @@ def _refined(peak: refine.Solution, asked: Query) -> RefinedPeak:
     return RefinedPeak(candidate, posterior, peak, spaxel, (float(peak.scales[0]), float(peak.scales[1])))
 
 
+def _are_one(peak: RefinedPeak, other: RefinedPeak) -> bool:
+    """Refinement may bring two peaks of the map to one source."""
+    return math.dist(peak.peak.position, other.peak.position) <= _ONE_SOURCE
+
+
 def refined_peaks(reduction: Reduction, asked: Query) -> tuple[list[RefinedPeak], list[RefinedPeak]]:
     """Those at the positions that were asked for; and all of them, highest first."""
     peaks, filled = asked.by_band((reduction.peaks, reduction.filled))[0]
     found = [_refined(jax.tree.map(itemgetter(slot), peaks), asked) for slot in np.flatnonzero(filled)]
-    return found[: len(asked.positions)], sorted(found, key=lambda peak: -peak.candidate.snr)
+    ranked = list[RefinedPeak]()
+    for peak in sorted(found, key=lambda peak: -peak.candidate.snr):
+        if not any(_are_one(peak, higher) for higher in ranked):
+            ranked.append(peak)
+    requested = found[: len(asked.positions)]
+    return [next(one for one in ranked if _are_one(peak, one)) for peak in requested], ranked
 
 
 def best_fits(reduction: Reduction, asked: Query) -> list[refine.StampFit]:

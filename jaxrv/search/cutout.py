@@ -18,6 +18,7 @@ class Cutout:
 
     Attributes:
         x, y: Its spaxels. Dead ones take a live one's, so that their states widen no range.
+        slip: km/s by which the exposure's spectrum has moved to the red.
         response: (states, channels) what multiplies the planet's spectrum.
     """
 
@@ -28,6 +29,7 @@ class Cutout:
     y: np.ndarray
     solved: SolvedStamp
     response: np.ndarray
+    slip: np.ndarray
 
     @property
     def blend(self) -> np.ndarray:
@@ -42,13 +44,12 @@ def cutouts(fit: FittedQuery, centre: tuple[int, int], compute: Compute) -> list
     """For each band. Positions count from the field's origin."""
     exposure, fitted, cut = fit.query.exposure, fit.field.fitted, []
     (stamps,) = run(stamp_at, [(*fit.arguments(0, compute), np.array(centre, float))], 1, compute.budget())
-    for n, (stamp, response, stretch) in enumerate(
-        fit.query.by_band((stamps, fitted.response, fitted.stretch))
-    ):
+    of_orders = fit.query.by_band((stamps, fitted.response, fitted.stretch, fitted.shift.of_planet))
+    for n, (stamp, response, stretch, slip) in enumerate(of_orders):
         band, live = exposure.bands[n], stamp.spaxels.null.pixels > 0
         x, y = np.divmod(np.where(live, stamp.rows, stamp.rows[live.argmax()]), exposure.live.shape[1])
         image = band.psf.coefficients / stretch**2, band.psf.oversampling / stretch, band.psf.basis
         modes, correction = band.modes if band.model.highpass else None, np.float64(exposure.correction)
         solved = SolvedStamp(stamp.spaxels, 1.0 * x, 1.0 * y, *image, modes, correction)
-        cut.append(Cutout(band, exposure.orders[n], exposure.throughput[n], x, y, solved, response))
+        cut.append(Cutout(band, exposure.orders[n], exposure.throughput[n], x, y, solved, response, slip))
     return cut

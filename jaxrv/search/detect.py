@@ -10,10 +10,11 @@ from jaxrv.compute import Compute
 from jaxrv.data.cube import Cube
 from jaxrv.data.detection import Detection
 from jaxrv.data.spectrum import Spectrum
-from jaxrv.data.units import frozen
+from jaxrv.data.units import SPEED_OF_LIGHT, frozen
 from jaxrv.engine.noise import MeasuredNoise
 from jaxrv.engine.reduce import Reduction
-from jaxrv.engine.types import Fitted
+from jaxrv.engine.shift import UNMEASURED
+from jaxrv.engine.types import Fitted, Shift
 from jaxrv.errors import InputError, warn
 from jaxrv.model.model import Model
 from jaxrv.model.prepare import prepare
@@ -23,6 +24,8 @@ from jaxrv.search.flags import doubts, goodness
 from jaxrv.search.query import Query, rv_grid
 from jaxrv.search.search import FittedQuery, compile_ahead, fit_fields, measured, query, search_once
 from jaxrv.settings.groups import Method, SearchSettings
+
+_BETWEEN_SPAXELS = UNMEASURED / 2  # channels by which offsets differ over a field: the paper's appendix B
 
 
 def _settings(asked: Query, template: int, compute: Compute) -> dict[str, Any]:
@@ -48,11 +51,35 @@ def _fitted(asked: Query, fitted: Fitted, reduction: Reduction) -> dict[str, Any
     told: dict[str, Any] = {"masked": float(1 - np.sum(reduction.good, dtype=float) / fitted.known.sum())}
     if isinstance(model.noise, MeasuredNoise) or not (model.noise or model.paper):
         told["correlation"] = partial.tolist() if partial.any() else []
+    if np.isfinite(fitted.shift.error):
+        told["wavelength_shift"], told["shift_error"] = (
+            float(fitted.shift.measured),
+            float(fitted.shift.error),
+        )
+        told["shift_applied"] = bool(fitted.shift.applied)
     if exposure.is_cube:
         told["psf_stretch"] = float(fitted.stretch)
     if star := exposure.star:
         told["star"] = {"x": star.x, "y": star.y, "fwhm": star.fwhm, "flux": star.flux}
     return told
+
+
+def _wavelength_errors(asked: Query, shift: Shift) -> tuple[float, float]:
+    """In km/s: the whole, and the part that a night's exposures share."""
+    model, band = asked.exposure.model, asked.exposure.bands[0]
+    calibration, stated = model.calibration, model.wavelength_error
+    if stated is not None:
+        whole = shared = 0.0 if shift.applied else stated
+    elif asked.zero_point or (calibration and calibration.offset_error_kms):
+        whole, shared = (
+            (calibration.offset_error_kms, calibration.shared_error_kms) if calibration else (0, 0)
+        )
+    else:
+        channel = SPEED_OF_LIGHT * np.median(np.diff(np.log(band.wavelength[: band.length])))
+        whole, shared = (channel * _BETWEEN_SPAXELS, 0.0) if shift.applied else [channel * UNMEASURED] * 2
+    # Much of a shift's error is the transmission's, which the night shares.
+    error = shift.error if shift.applied else 0.0
+    return float(np.hypot(whole, error)), float(np.hypot(shared, error))
 
 
 def detection(fit: FittedQuery, reduction: Reduction, template: int, compute: Compute) -> Detection:
@@ -68,7 +95,7 @@ def detection(fit: FittedQuery, reduction: Reduction, template: int, compute: Co
         return frozen(values.reshape(*exposure.live.shape, *values.shape[1:]), dtype)
 
     (unit, unit_name), scatter = exposure.flux_unit, reduction.scatter
-    calibration = exposure.model.calibration
+    wavelength_error, shared_error = _wavelength_errors(asked, fitted.shift)
     scaled, threshold = scatter.measured or not asked.rescale, asked.settings.threshold
     found = Detection(
         observation=exposure.observation,
@@ -91,8 +118,8 @@ def detection(fit: FittedQuery, reduction: Reduction, template: int, compute: Co
         posterior=peak.posterior,
         fit=best_spectra(fits, asked),
         barycentric_correction=0.0 if exposure.observation.frame == "barycentric" else exposure.correction,
-        wavelength_error=float(calibration.offset_error_kms) if calibration else 0.0,
-        shared_error=float(calibration.shared_error_kms) if calibration else 0.0,
+        wavelength_error=wavelength_error,
+        shared_error=shared_error,
         criteria={
             name: float(sum(getattr(order.maps.fit, name) for order in fits))
             for name in ("delta_aic", "delta_bic")

@@ -32,14 +32,14 @@ def planet_light(data: Cube | Spectrum, fit: FittedQuery, planets: Sequence[Cand
     """The light that the model's planet puts on each pixel of ``data``, in the data's unit."""
     exposure, fitted = fit.query.exposure, fit.field.fitted
     light, (x, y) = np.zeros((*exposure.live.shape, data.wavelength.size)), np.indices(exposure.live.shape)
-    fits = fit.query.by_band((fitted.response, fitted.stretch))
-    for band, optics, share, (response, stretch) in zip(
+    fits = fit.query.by_band((fitted.response, fitted.stretch, fitted.shift.of_planet))
+    for band, optics, share, (response, stretch, slip) in zip(
         exposure.bands, fit.query.optics[0], exposure.throughput, fits, strict=True
     ):
         transform = band.planet(exposure.model.columns(), optics).mean(axis=0)
         for planet in planets:
             shift = log_shift(np.array([planet.rv]), exposure.correction)
-            seen = optics.spectrograph.observe(transform, shift, product=True)[:, 0]
+            seen = optics.spectrograph.slipped(slip).observe(transform, shift, product=True)[:, 0]
             spectra = band.states.to_series @ (seen * response)
             images = band.psf.images(x - (planet.x or 0), y - (planet.y or 0), stretch)
             lit, flux = images.any(axis=2), share * planet.flux / exposure.flux_unit[0] * exposure.scale

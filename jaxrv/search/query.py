@@ -17,6 +17,7 @@ from jaxrv.engine.sources import MOST_SOURCES, SAME_PLACE
 from jaxrv.engine.types import Imprint, Request, Search, Setup
 from jaxrv.errors import FileError, InputError
 from jaxrv.model.band import Band
+from jaxrv.model.checks import has_zero_point
 from jaxrv.model.coverage import check_lines, check_template
 from jaxrv.model.grid import reach_of, search_of, wide_grid
 from jaxrv.model.model import Templates
@@ -83,11 +84,12 @@ class Query:
     """Its methods give arguments on this thread's device, which a night's exposures share.
 
     Attributes:
-        templates: Each is searched for on its own. With none, only ``at`` says where a source is.
+        templates: Each is searched for on its own. With none, no source is allowed for.
         at: Where a companion is known to be.
-        positions: To be measured instead, each at the highest candidate near it.
+        positions: To be measured instead, each at the nearest candidate.
         speckles: For each template, the (spectra, RVs) S/N of the model's speckle spectra.
         start, pattern: Where an earlier fit of the field has ended, and what to subtract from the frame.
+        final: False if another fit of the field will follow.
     """
 
     exposure: Exposure
@@ -100,6 +102,7 @@ class Query:
     speckles: Sequence[np.ndarray] = ()
     start: Imprint | None = None
     pattern: Any = None
+    final: bool = True
 
     @classmethod
     def of(
@@ -120,6 +123,11 @@ class Query:
         chosen = self.settings.rescale_snr
         return not self.exposure.model.paper if chosen is None else chosen
 
+    @property
+    def zero_point(self) -> bool:
+        """Whether it has one already. An extracted spectrum comes with its own wavelength solution."""
+        return not self.exposure.is_cube or has_zero_point(self.exposure.observation, self.exposure.model)
+
     @cached_property
     def optics(self) -> tuple[tuple[Optics, ...], ...]:
         """Each band's, for the search's RVs and then for the wide grid's."""
@@ -135,8 +143,8 @@ class Query:
         return self.exposure.bands[0].cache.get((*key, self.optics, this_device()), lambda: on_device(make()))
 
     def setup(self) -> Setup:
-        make = partial(setup_of, self.exposure.bands, self.optics, self.splines, self.rescale)
-        return self._shared(make, "setup", self.splines, self.rescale)
+        choices = self.splines, self.rescale, self.zero_point
+        return self._shared(partial(setup_of, self.exposure.bands, self.optics, *choices), "setup", *choices)
 
     def search(self, compute: Compute) -> Search:
         settings = replace(self.settings, rescale_snr=self.rescale)
@@ -161,7 +169,8 @@ class Query:
         orders = len(self.exposure.bands)
         columns = self._columns
         blank = self._shared(lambda: by_order([no_imprint(self.setup(), columns)] * orders), "start", columns)
-        return (self.start or blank)._replace(pattern=blank.pattern if self.pattern is None else self.pattern)
+        pattern = blank.pattern if self.pattern is None else self.pattern
+        return (self.start or blank)._replace(pattern=pattern, final=np.full(blank.final.shape, self.final))
 
     def request(self, template: int) -> Request:
         exposure, model, sky = self.exposure, self.exposure.model, self.exposure.observation.sky

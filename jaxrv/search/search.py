@@ -36,7 +36,9 @@ class FittedQuery(NamedTuple):
     def arguments(self, template: int, compute: Compute) -> tuple[Any, ...]:
         """The first of ``measure``'s. What a stage does not read is left out, lest it compile another."""
         asked, setup = self.query, self.query.setup()
-        setup = setup._replace(plan=replace(setup.plan, recorded_star=False), field_parts=(), noise=None)  # type: ignore[arg-type]
+        setup = setup._replace(
+            plan=replace(setup.plan, recorded_star=False), field_parts=(), noise=None, sky=None
+        )  # type: ignore[arg-type]
         transform = asked.transforms(template, False), asked.transforms(template, True)
         return self.frame, setup, transform, self.field.fitted, asked.search(compute)
 
@@ -70,8 +72,6 @@ def _fit(
     calls = []
     for asked in queries:
         frame, setup = asked.exposure.frame, asked.setup()
-        companion: Any = np.broadcast_to(np.array(asked.at or np.nan, float), frame.companion.shape)
-        frame = frame._replace(companion=companion)
         plan = replace(setup.plan, highpass=False, product=False, components=0, amplitude_prior=None)
         setup = setup._replace(plan=plan, parts=(), spectrograph=setup.wide)
         shared = setup, asked.transforms(slice(surveyed), True)

@@ -145,7 +145,7 @@ class FirstFits:
         """Its query, to start where the first fit ended."""
         asked, (frame, imprint) = self._members[name].query, self._shelf.get(name)
         exposure = replace(asked.exposure, frame=frame)
-        return replace(asked, exposure=exposure, start=imprint, pattern=self.pattern(name))
+        return replace(asked, exposure=exposure, start=imprint, pattern=self.pattern(name), final=True)
 
 
 def remove_pattern(
@@ -173,7 +173,7 @@ def remove_pattern(
             exposure = prepare(cube, model, barycentric=barycentric)
             asked = Query.of(exposure, [model.columns()], grid, SearchSettings(rescale_snr=False))
             if asked.exposure.is_cube and not model.paper and len(cubes) >= FEWEST_EXPOSURES:
-                night.add(index, fit_fields([asked], compute)[0])
+                night.add(index, fit_fields([replace(asked, final=False)], compute)[0])
         night.learn(range(len(cubes)))
         for index in filter(night.has_pattern, range(len(cubes))):
             exposure, light = night.resumed(index).exposure, np.zeros_like(cubes[index].flux)

@@ -27,7 +27,7 @@ class _FirstFit(Job):
     batched: ClassVar[bool] = True
 
     def load(self, compute: Compute) -> Query:
-        return self.search.load(compute)
+        return replace(self.search.load(compute), final=False)
 
     def together(self, loaded: Sequence[Query], compute: Compute, batch: int) -> Sequence[Any]:
         with compute.scope():

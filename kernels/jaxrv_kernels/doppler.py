@@ -1,5 +1,7 @@
 """A rest-frame spectrum as the channels record it: shifted, absorbed and broadened."""
 
+from dataclasses import replace
+
 import equinox as eqx
 import jax
 import numpy as np
@@ -57,7 +59,22 @@ class Spectrograph(eqx.Module):
     def _phase(self) -> Array:
         """Radians a sample of each Fourier component of the fine grid."""
         xp = self.blur.__array_namespace__()
-        return xp.arange(self.size // 2 + 1, dtype=self.blur.dtype) * (2 * np.pi / self.size)
+        return xp.arange(self.size // 2 + 1, dtype=self.position.dtype) * (2 * np.pi / self.size)
+
+    def absorbing(self, transmission: Array | None) -> "Spectrograph":
+        """With this transmission, whose lines are resolved."""
+        if transmission is None:
+            return self
+        xp = self.blur.__array_namespace__()
+        absorbed = self.observe(xp.fft.rfft(transmission), xp.zeros(1))[:, 0]
+        return replace(self, transmission=transmission, absorbed=xp.hypot(absorbed, 1e-9 * absorbed.max()))
+
+    def slipped(self, shift: Array) -> "Spectrograph":
+        """With all that it records, tellurics too, ``shift`` km/s to the red."""
+        blur = self.blur * delays(len(self.blur), 2 * np.pi / self.size * shift / self.step)
+        return replace(self, blur=blur, position=self.position - shift / self.step).absorbing(
+            self.transmission
+        )
 
     def transform(self, flux: Array, vsini: Array = None, limb_darkening: Array = 0.5) -> Array:
         """The Fourier transform of a (..., fine) rest-frame spectrum, spun up if ``vsini`` is given."""

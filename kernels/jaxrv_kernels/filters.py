@@ -1,9 +1,14 @@
-"""The paper's Fourier high-pass filter (section 4), written as a projection."""
+"""Filters along the channels: the paper's high-pass (section 4) as a projection, a derivative and a shift."""
 
+import jax.numpy as jnp
 import numpy as np
 
 from jaxrv_kernels.arrays import Array
 from jaxrv_kernels.linalg import matmul
+from jaxrv_kernels.noise import ahead
+
+_STENCIL = 4 / 5, -1 / 5, 4 / 105, -1 / 280  # a central difference of eighth order
+_LOBES = 8  # of Lanczos's kernel, which then moves lines of two channels' FWHM to a part in 300
 
 
 def cosine_modes(channels: int, cutoff: int) -> np.ndarray:
@@ -23,3 +28,18 @@ def lowpass(spectra: Array, modes: Array) -> Array:
 def highpass(spectra: Array, modes: Array | None) -> Array:
     """The rest of them; all, where there are no modes."""
     return spectra if modes is None else spectra - lowpass(spectra, modes)
+
+
+def derivative(spectra: Array) -> Array:
+    """Of (rows, channels) spectra, per channel."""
+    padded = jnp.pad(spectra, [(0, 0), (len(_STENCIL),) * 2], mode="edge")
+    slope: Array = sum(w * (ahead(padded, lag) - ahead(padded, -lag)) for lag, w in enumerate(_STENCIL, 1))
+    return slope[:, len(_STENCIL) : -len(_STENCIL)]
+
+
+def shifted(spectra: Array, channels: Array) -> Array:
+    """(rows, channels) spectra moved to the red by a number of ``channels`` that is given for each."""
+    position = np.arange(channels.size) - channels
+    index = jnp.floor(position).astype(np.int32) + np.arange(1 - _LOBES, _LOBES + 1, dtype=np.int32)[:, None]
+    taps = jnp.sinc(position - index) * jnp.sinc((position - index) / _LOBES)
+    return (jnp.take(spectra, index, 1, mode="clip") * taps).sum(axis=1) / taps.sum(axis=0)
