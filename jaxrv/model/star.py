@@ -24,6 +24,7 @@ _PLATEAU_PIXELS, _PLATEAU_WIDTH = 20, 1e-4
 _MOST_LOST, _LEAST_LINES = 0.3, 0.03  # of the lines' depth; and the rms depth that shows it
 _SOFTNESS_PRIOR = 0.02
 _LEAST_CONTRAST = 8.0
+_FEWEST_SKY = 16  # spaxels, the fainter half of which give a median
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -58,15 +59,16 @@ def measure_star(cube: Cube, channels: slice, stamp: int) -> FieldStar:
     centre, fwhm = _first_look(white, live, cube.observation.name)
     distance = np.hypot(*(np.indices(live.shape) - centre[:, None, None]))
 
-    # Lines of the sky, or of a nebula, are not the star's.
-    radius, sky = max(1.5 * fwhm, 3.0), np.zeros(flux.shape[2])
+    # A background of either sign is not the star's. Any starlight that goes with it is the fit's pedestal.
+    radius = max(1.5 * fwhm, 3.0)
     far = live & (distance > 2 * radius)
-    if far.sum() >= 16:
-        x, y = np.argwhere(far)[np.argsort(white[far], kind="stable")[: min(far.sum() // 2, 1000)]].T
-        sky = masked_median(flux[x, y], good[x, y], 0)
+    far = far if far.sum() >= _FEWEST_SKY else live
+    count = np.clip(far.sum() // 2, 1, 1000 if far is not live else _FEWEST_SKY // 2)
+    x, y = np.argwhere(far)[np.argsort(white[far], kind="stable")[:count]].T
+    sky = masked_median(flux[x, y], good[x, y], 0)
     x, y = np.nonzero(live & (distance <= radius + 1))
     core, known = flux[x, y] - sky, good[x, y]
-    usable = ~_saturated(flux[x, y], known, white[x, y])
+    usable = ~_saturated(flux[x, y], core, known)
     saturated = ~live & (distance <= 1)
     saturated[x[~usable], y[~usable]] = True
     if usable.sum() < 9:
@@ -117,8 +119,9 @@ def _first_look(white: np.ndarray, live: np.ndarray, name: str) -> tuple[np.ndar
     return centre, fwhm
 
 
-def _saturated(flux: np.ndarray, good: np.ndarray, brightness: np.ndarray) -> np.ndarray:
-    """Bright spaxels that sit on a plateau, or whose lines are weaker than those of the fainter ones."""
+def _saturated(flux: np.ndarray, starlight: np.ndarray, good: np.ndarray) -> np.ndarray:
+    """Bright spaxels whose flux sits on a plateau, or whose starlight has weaker lines than the fainter's."""
+    brightness = masked_median(starlight, good)
     top = np.sort(flux[good])[-_PLATEAU_PIXELS:][0]
     plateau = good & (np.abs(flux - top) <= _PLATEAU_WIDTH * abs(top))
     flat = plateau.any(axis=1) & (plateau.sum() >= _PLATEAU_PIXELS)
@@ -133,9 +136,9 @@ def _saturated(flux: np.ndarray, good: np.ndarray, brightness: np.ndarray) -> np
     # The ring's noise dilutes its lines, so one half of it measures them and the other finds them.
     ring = np.argsort(-np.where(bright, -np.inf, brightness), kind="stable")[: min((~bright).sum(), 12)]
     one, other = (
-        masked_median(lines(flux[half], good[half]), good[half], 0) for half in (ring[::2], ring[1::2])
+        masked_median(lines(starlight[half], good[half]), good[half], 0) for half in (ring[::2], ring[1::2])
     )
-    missing = one * good - lines(flux, good)
+    missing = one * good - lines(starlight, good)
     error = np.sqrt(missing**2 @ other**2)
     lost = missing @ other
     deep = one @ other > _LEAST_LINES**2 * one.size
