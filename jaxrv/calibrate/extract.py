@@ -4,11 +4,14 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.ndimage import binary_fill_holes
 
 from jaxrv.calibrate.background import Sighting, subtract_background
 from jaxrv.calibrate.barycentric import applied_correction
+from jaxrv.calibrate.binary import second_star
 from jaxrv.calibrate.centroid import centroids
 from jaxrv.calibrate.robust import bridged, fit_rows, polynomials
+from jaxrv.calibrate.saturation import saturated
 from jaxrv.data.calibration import Calibration
 from jaxrv.data.observation import Observation
 from jaxrv.data.units import SPEED_OF_LIGHT
@@ -31,6 +34,7 @@ class StandardExposure:
         flux, error, good: (channels,) the spectrum.
         offset, width: (channels,) its wavelength offset and relative line width, the spaxels'
             weighted by their flux.
+        companion: The separation and flux ratio of a second star in its image.
     """
 
     observation: Observation
@@ -50,6 +54,7 @@ class StandardExposure:
     good: np.ndarray
     offset: np.ndarray
     width: np.ndarray
+    companion: tuple[float, float] | None
 
 
 def extract(
@@ -65,6 +70,7 @@ def extract(
         used &= steps <= np.ceil(aperture) + MARGIN
     if used.sum() < 9 or not image[used].max() > 0:
         raise FileError(frame.cube.observation.name, "holds no star")
+    _check_linear(frame, used)
     stamp, profile, sigma, good = repaired(flux[used].astype(float), flags[used], image[used])
     spaxels = np.argwhere(used)
     position, drift, centred = _centre(frame, spaxels, stamp, good)
@@ -85,6 +91,8 @@ def extract(
     def lit(values: np.ndarray) -> np.ndarray:
         return bridged(summed @ (values * profile) / np.where(known, share, 1), known)
 
+    # Over a fifth of the band, the drift with wavelength cannot pass for a second star.
+    middle = np.array_split(profile, 5, axis=1)[2].mean(axis=1)
     wavelength, moved = frame.cube.wavelength, applied_correction(frame.cube.observation)
     return StandardExposure(
         observation=frame.cube.observation,
@@ -104,7 +112,22 @@ def extract(
         good=known,
         offset=lit(skies.offset_at(*spaxels.T)) + wavelength * moved / (SPEED_OF_LIGHT + moved),
         width=np.sqrt(np.abs(lit(skies.width_at(*spaxels.T) ** 2))),
+        companion=second_star(middle, spaxels - position, frame.fwhm) if frame.closed_loop else None,
     )
+
+
+def _check_linear(frame: Sighting, used: np.ndarray) -> None:
+    """A pipeline may have masked a saturated core already. One or two dead spaxels are bridged."""
+    cube = frame.cube
+    live = cube.good.mean(axis=-1) > 0.25
+    count = np.count_nonzero(binary_fill_holes(live) & ~live & (frame.distance() <= frame.fwhm))
+    count = count * (count > 2 and frame.closed_loop) + saturated(cube.flux[used], cube.good[used]).sum()
+    if count:
+        raise FileError(
+            cube.observation.name,
+            f"its star is saturated in {count} spaxels, which would spoil the tellurics, the PSF and the "
+            "flux scale; leave it out, or give --transmission and --psf-fwhm in place of standards",
+        )
 
 
 def _centre(

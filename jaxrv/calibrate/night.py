@@ -139,6 +139,7 @@ def calibrate_night(
             transmission_width=star.width,
             psf=star.psf,
             reference_flux=star.flux,
+            flux_unit=sightings[0].cube.observation.flux_unit,
             standard_fit=star.fit,
         )
         if sky_model is not None:
@@ -147,7 +148,7 @@ def calibrate_night(
     if standard_magnitude is None or host_magnitude is None:
         return result
     if result.reference_flux is None:
-        warn("without a closed-loop standard there is no flux calibration")
+        warn("the standards give no flux scale, so the magnitudes are not used")
         return result
     host = result.reference_flux * 10 ** (0.4 * (standard_magnitude - host_magnitude))
     return replace(result, reference_flux=host, reference="host")

@@ -28,7 +28,7 @@ class Offsets:
 
 
 def combine_skies(tonight: Sequence[SkyMap], others: Sequence[SkyMap], wavelength: np.ndarray) -> Offsets:
-    """Every sky shapes the map; only ``tonight`` sets its mean."""
+    """Every sky shapes the map, as far as it agrees with ``tonight``; only ``tonight`` sets its mean."""
     skies, count = [*tonight, *others], len(tonight)
     _check_dates(tonight[0].observation, others)
     lines = LineFit(*(np.array([vars(sky.lines)[key] for sky in skies]) for key in ("values", "covariance")))
@@ -41,7 +41,8 @@ def combine_skies(tonight: Sequence[SkyMap], others: Sequence[SkyMap], wavelengt
             raise FileError(sky.observation.name, "its offsets disagree with the other skies' everywhere")
     residual = np.where(good, offset - level[:, None, None] - master, 0)
     nights = tuple(night_of(sky.observation) for sky in skies)
-    variance = _map_variance(residual, error * _error_scale(residual, error, good, nights), good, count)
+    error = error * _error_scale(residual, error, good, nights)
+    nightly, variance = _nightly_map(residual + master, error, good, count)
     mean, shared = level[:count].mean(), error_of_mean(level[:count])
     if abs(mean) > (step := np.diff(wavelength).mean()):
         message = f"{skies[0].observation.name}: sky lines lie {mean / step:+.1f} channels from their place"
@@ -59,7 +60,7 @@ def combine_skies(tonight: Sequence[SkyMap], others: Sequence[SkyMap], wavelengt
         correlation=skies[0].correlation,
     )
     return Offsets(
-        mean + master, profile, float(to_kms * np.sqrt(variance + shared**2)), to_kms * shared, fit
+        mean + nightly, profile, float(to_kms * np.sqrt(variance + shared**2)), to_kms * shared, fit
     )
 
 
@@ -97,17 +98,28 @@ def _error_scale(residual: np.ndarray, error: np.ndarray, good: np.ndarray, nigh
     return max(1.0, np.sqrt(misfit / max(freedom, 1)))
 
 
-def _map_variance(residual: np.ndarray, error: np.ndarray, good: np.ndarray, count: int) -> float:
-    """The master map's variance on this night: its noise, and how far the night's skies really differ."""
-    of_master = (_weights(error, good) ** 2 * error**2).sum(axis=0)
-    variance = of_master[good.any(axis=0)].mean()
-    if count < len(good):
-        share, seen = _weights(error[:count], good[:count]), good[:count].any(axis=0)
-        departure = (share * residual[:count]).sum(axis=0)
-        expected = (share**2 * error[:count] ** 2).sum(axis=0) - of_master
-        excess = (departure**2 - expected)[seen]
-        variance += max(0.0, excess.mean() - excess.std() / np.sqrt(excess.size))
-    return float(variance)
+def _nightly_map(
+    offset: np.ndarray, error: np.ndarray, good: np.ndarray, count: int
+) -> tuple[np.ndarray, float]:
+    """The map of the first ``count`` skies' night, from offsets less their levels; and its variance.
+
+    It is the weighted mean of the night's own map and the other skies'. What these differ by beyond their
+    noise is added to the variance of the others', so that a map which has changed is not used.
+    """
+    maps, variances = [], []
+    for skies in (slice(count), slice(count, None)):
+        weight = _weights(error[skies], good[skies])
+        maps.append((weight * offset[skies]).sum(axis=0))
+        variances.append(
+            np.where(good[skies].any(axis=0), (weight**2 * error[skies] ** 2).sum(axis=0), np.inf)
+        )
+    if (both := np.isfinite(variances).all(axis=0)).any():
+        excess = ((maps[0] - maps[1]) ** 2 - variances[0] - variances[1])[both]
+        variances[1] += max(0.0, excess.mean() - excess.std() / np.sqrt(excess.size))
+    known, measured = np.isfinite(variances), good.any(axis=0)
+    best = (_weights(np.sqrt(variances), known) * maps).sum(axis=0)
+    variance = 1 / (1 / np.array(variances)).sum(axis=0)[measured]
+    return np.where(measured, best - best[measured].mean(), 0), float(variance.mean())
 
 
 def _check_dates(first: Observation, others: Sequence[SkyMap]) -> None:

@@ -13,10 +13,8 @@ import numpy as np
 from jaxrv.calibrate.extract import MARGIN, StandardExposure
 from jaxrv.calibrate.robust import fit_rows, polynomials
 from jaxrv.data.psf import PSF
-from jaxrv.errors import warn
 
 _OVERSAMPLING = 5
-_MOST_LOST = 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,11 +24,13 @@ class PSFFit:
     Attributes:
         captured: (frames, channels) the share of it in each frame's aperture, which an edge or a dead
             spaxel makes less than one.
+        held: The share of the standard's light in the aperture that it holds, which should be one.
         residual: The rms of the frames about it inside the aperture, as a share of its peak.
     """
 
     psf: PSF
     captured: np.ndarray
+    held: float
     residual: float
 
 
@@ -59,16 +59,9 @@ def fit_psf(frames: Sequence[StandardExposure], aperture: float) -> PSFFit:
         fitted, images = surface.fit(samples)
         held = np.array([summed[owner == k] @ fitted[owner == k] for k in range(len(frames))])
         captured = (held @ basis) / (in_aperture @ images @ basis)
-    held_share = float((in_aperture @ images @ basis).mean())
-    if abs(held_share - 1) > _MOST_LOST:
-        warn(
-            f"the fitted PSF holds {held_share:.0%} of the standard's light in the aperture, so flux ratios "
-            "will be off; check the PSF figure, and add frames whose star is well inside the field"
-        )
     residual = (samples - fitted)[summed > 0, 0].std() / images[:, 0].max()
-    return PSFFit(
-        PSF(images.T.reshape(-1, axis.size, axis.size), basis, _OVERSAMPLING), captured, float(residual)
-    )
+    psf = PSF(images.T.reshape(-1, axis.size, axis.size), basis, _OVERSAMPLING)
+    return PSFFit(psf, captured, float((in_aperture @ images @ basis).mean()), float(residual))
 
 
 class _Surface:

@@ -13,17 +13,21 @@ from jaxrv.calibrate.stellar import stellar_model
 from jaxrv.calibrate.transmission import combine_transmission
 from jaxrv.compute import side_by_side
 from jaxrv.data.calibration import Calibration, StandardFit
-from jaxrv.data.observation import degrees_apart
+from jaxrv.data.observation import Observation, degrees_apart
 from jaxrv.data.psf import PSF
 from jaxrv.data.spectrum import Spectrum
 from jaxrv.data.units import SPEED_OF_LIGHT
 from jaxrv.errors import FileError, warn
 from jaxrv.settings.groups import Method
 
+_ONE_STAR = 0.1  # degrees, beyond any dither
+_MOST_SCATTER = 0.25  # in flux, which is more than the seeing does, and means cloud or an open loop
+_MOST_LOST = 0.05  # of the light, by which a flux ratio would be off
+
 
 @dataclass(frozen=True, eq=False)
 class Standards:
-    """``psf`` and ``flux``, the standard's own, are None when every frame was open-loop."""
+    """``psf`` and ``flux``, the standard's own, are None where the frames cannot give them."""
 
     transmission: Spectrum
     width: np.ndarray | None
@@ -43,7 +47,10 @@ def reduce_standards(
     aperture: float,
     barycentric: Method,
 ) -> Standards:
-    _check_one_star(sightings)
+    first, *rest = (seen.cube.observation for seen in sightings)
+    for other in rest:
+        if other.flux_unit != first.flux_unit:
+            raise FileError(other.name, f"is in {other.flux_unit}, but {first.name} is in {first.flux_unit}")
     wavelength = sightings[0].cube.wavelength
     motion = np.array([barycentric_correction(seen.cube.observation, barycentric) for seen in sightings])
     motion += [applied_correction(seen.cube.observation) for seen in sightings]
@@ -56,11 +63,6 @@ def reduce_standards(
         captured[closed] = image.captured
     spectra = np.array([frame.flux for frame in frames]) / captured
     flux = spectra.mean(axis=1)
-    if image and np.ptp(flux[closed]) > 0.5 * np.median(flux[closed]):
-        warn(
-            f"{frames[0].observation.name}: the standard's flux varies by over 50% between frames, "
-            "so flux ratios are uncertain"
-        )
 
     redshift = (SPEED_OF_LIGHT + rv) / (SPEED_OF_LIGHT + motion)
     emitted = (wavelength - np.array([frame.offset for frame in frames])) / redshift[:, None]
@@ -89,19 +91,36 @@ def reduce_standards(
     )
     if image is None:
         return Standards(transmission, measured, None, None, fit)
-    return Standards(transmission, measured, image.psf, float(np.median(flux[closed])), fit)
-
-
-def _check_one_star(sightings: Sequence[Sighting]) -> None:
-    first, *rest = (seen.cube.observation for seen in sightings)
-    for other in rest:
-        if other.flux_unit != first.flux_unit:
-            raise FileError(other.name, f"is in {other.flux_unit}, but {first.name} is in {first.flux_unit}")
-        if first.ra is None or first.dec is None or other.ra is None or other.dec is None:
-            continue
-        if degrees_apart((first.ra, first.dec), (other.ra, other.dec)) > 0.1:
-            warn(
-                f"{other.name}: points at another star than {first.name}, "
-                "but one model, RV and magnitude are applied to both"
+    if paired := [frame for frame in frames if frame.companion]:
+        warn(
+            "{}: the standard has a companion, {:.1f} spaxels away and {:.0%} as bright, so it gives no PSF and "
+            "no flux ratios; search with --psf-fwhm or --star-in-field".format(
+                paired[0].observation.name, *paired[0].companion or ()
             )
-            return
+        )
+        return Standards(transmission, measured, None, None, fit)
+    if cause := _without_scale([frame.observation for frame in frames], flux[closed], image.held):
+        warn(f"{cause}, so there are no flux ratios, and fluxes stay in the cubes' unit")
+    return Standards(
+        transmission, measured, image.psf, None if cause else float(np.median(flux[closed])), fit
+    )
+
+
+def _without_scale(frames: Sequence[Observation], flux: np.ndarray, held: float) -> str | None:
+    """Why the closed-loop frames' ``flux`` cannot be the flux scale."""
+    first = frames[0]
+    places = {
+        seen.name: (seen.ra, seen.dec) for seen in frames if seen.ra is not None and seen.dec is not None
+    }
+    for name, place in places.items():
+        if degrees_apart(next(iter(places.values())), place) > _ONE_STAR:
+            return f"{name}: points at another star than {first.name}"
+    # The median stands while most frames agree with it.
+    if np.median(np.abs(flux / np.median(flux) - 1)) > _MOST_SCATTER:
+        return f"{first.name}: the standard's flux varies by over {_MOST_SCATTER:.0%} between frames"
+    if abs(held - 1) > _MOST_LOST:
+        return (
+            f"{first.name}: the fitted PSF holds {held:.0%} of the standard's light in the aperture (check "
+            "the PSF figure, and add frames whose star is well inside the field)"
+        )
+    return None

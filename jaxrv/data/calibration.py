@@ -106,7 +106,7 @@ class Calibration:
         transmission_width: (channels,) its line width over the nominal one.
         fine_transmission: The tellurics before the instrument blurs them, as far as they are known.
         reference_flux: Band mean of the spectrum F(λ) for which the reference star would put
-            F(λ) P(dx, dy, λ) in a spaxel, in the cubes' flux unit.
+            F(λ) P(dx, dy, λ) in a spaxel, in the standards' ``flux_unit``.
         reference: Whether that star is the planet's host or, without magnitudes, the standard.
         sky_fit, standard_fit: The intermediate results, which the figures show.
         settings: What shaped the result, as JSON values.
@@ -128,6 +128,7 @@ class Calibration:
     fine_transmission: Spectrum | None = None
     psf: PSF | None = None
     reference_flux: float | None = None
+    flux_unit: str | None = None
     reference: Literal["host", "standard"] = "standard"
     sky_fit: SkyFit | None = None
     standard_fit: StandardFit | None = None

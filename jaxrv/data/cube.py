@@ -27,7 +27,7 @@ class Cube:
         wavelength: (channels,) vacuum microns, ascending.
         flux: (x, y, channels), zero where not ``good``. float32 input stays float32.
         error: Standard deviations like ``flux``, or None to model the noise from the continuum.
-        good: (x, y, channels) usable pixels. Non-finite flux and non-positive errors are not.
+        good: (x, y, channels) usable pixels. Non-finite flux, fill values and non-positive errors are not.
         resolution: (channels,) λ / FWHM where it varies with wavelength, or None for the observation's.
     """
 

@@ -1,14 +1,19 @@
 """Flux as it enters a cube or a spectrum: per unit wavelength, with its errors and its mask."""
 
 import re
+import warnings
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from jaxrv.data.fill import absurd, fill_values
 from jaxrv.data.observation import Observation
 from jaxrv.data.units import in_unit
 from jaxrv.errors import FileError
+
+_PER_WAVELENGTH = " x (um / wavelength)^2"
 
 
 def flux_density(flux_unit: str | None) -> str | None:
@@ -25,7 +30,7 @@ def per_wavelength(
 ) -> tuple[np.ndarray, Any, Observation]:
     """Flux per unit frequency, its error and its label, each divided by microns squared."""
     factor = (wavelength**-2).astype(np.result_type(flux, np.float32))
-    label = f"{observation.flux_unit or 'F_nu'} x (um / wavelength)^2"
+    label = (observation.flux_unit or "F_nu") + _PER_WAVELENGTH
     return flux * factor, None if error is None else error * factor, replace(observation, flux_unit=label)
 
 
@@ -51,15 +56,38 @@ def usable_flux(
     flux = np.asarray(flux)
     if error is not None:
         error = np.asarray(error if unit is None else in_unit(error, unit, observation.name))
+    usable = np.isfinite(flux) & usable & (True if good is None else np.asarray(good, bool))
+    if flux.ndim == 3:
+        usable &= ~fill_values(flux, usable)
     if unit is not None:
         observation = replace(observation, flux_unit=str(unit))
         if flux_density(str(unit)) == "frequency":
             flux, error, observation = per_wavelength(wavelength, flux, error, observation)
-    usable = np.isfinite(flux) & usable & (True if good is None else np.asarray(good, bool))
     if error is not None:
         usable &= np.isfinite(error) & (error > 0)
+        if flux.ndim == 3:
+            usable &= ~absurd(np.broadcast_to(error, flux.shape), usable)
         error = np.where(usable, error, 0)
     return np.where(usable, flux, 0), error, usable, observation
+
+
+def unit_factor(unit: str, other: str) -> float | None:
+    """What turns a flux in ``unit`` into one in the ``other``; None if nothing does."""
+    if unit == other:
+        return 1.0
+    from astropy import units
+
+    def parsed(label: str) -> Any:
+        label = re.sub(r"(?i)\b(adu|dn)s?\b", "adu", label.removesuffix(_PER_WAVELENGTH))
+        return units.Unit(re.sub(r"(?i)\bcounts?\b", "adu", label), parse_strict="silent")
+
+    with (
+        suppress(ValueError, TypeError),
+        warnings.catch_warnings(action="ignore", category=units.UnitsWarning),
+    ):
+        if unit.endswith(_PER_WAVELENGTH) == other.endswith(_PER_WAVELENGTH):
+            return float(parsed(unit).to(parsed(other)))
+    return None
 
 
 def resolving_powers(resolution: Any, size: int, name: str) -> np.ndarray | None:

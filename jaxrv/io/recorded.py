@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxrv.data.cube import Cube
+from jaxrv.data.fill import fill_values
 from jaxrv.data.flux import flux_density, per_wavelength
 from jaxrv.data.observation import Observation
 from jaxrv.data.spectrum import Spectrum
@@ -117,6 +118,9 @@ def convert(recorded: Recorded, options: ReadSettings, name: str) -> Reading:
         error = np.sqrt(np.where(error > 0, error, np.nan))
     flux_per = settle("flux density", options.flux_per, flux_density(observation.flux_unit))
     if flux_per == "frequency":
+        if flux.ndim == 3:  # A fill value is no longer one value once it is scaled.
+            good = np.isfinite(flux) & (True if good is None else good)
+            good &= ~fill_values(flux, good)
         flux, error, observation = per_wavelength(wavelength, flux, error, observation)
     if flux.ndim == 3:
         data: Cube | Spectrum = _cube(wavelength, flux, error, good, resolution, observation)

@@ -1,7 +1,7 @@
 """What jaxrv understood of a file."""
 
 from contextlib import suppress
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,7 @@ from jaxrv.errors import FileError
 from jaxrv.io.files import open_bytes
 from jaxrv.io.options import split_options
 from jaxrv.io.read import understand
+from jaxrv.model.pointing import checked_sky
 
 _SIMULATED, _CARD, _MOST_CARDS = b"SIMULATE=T", 80, 360
 
@@ -31,7 +32,8 @@ def inspect_file(source: Any, **options: Any) -> dict[str, Any]:
     """
     reading = understand(source, options)
     data = reading.data
-    observation = asdict(data.observation)
+    sky, notes = (data.observation.sky, []) if isinstance(data, Spectrum) else checked_sky(data)
+    observation = asdict(replace(data.observation, sky=sky))
     steps = np.diff(np.log(data.wavelength))
     if isinstance(data, Spectrum):
         kind, axes, orders = "spectrum", ["wavelength"], np.unique(data.order).size
@@ -54,7 +56,7 @@ def inspect_file(source: Any, **options: Any) -> dict[str, Any]:
         "masked_share": 1 - float(data.good.mean()),
         "date": None if observation["mjd"] is None else iso_date(observation["mjd"]),
         **observation,
-        "notes": list(reading.notes),
+        "notes": [*reading.notes, *notes],
     }
 
 

@@ -14,6 +14,8 @@ from jaxrv.engine.psf import StampPSF
 from jaxrv.engine.tellurics import Tellurics
 from jaxrv.errors import FileError
 from jaxrv.model.cache import Cache
+from jaxrv.model.halo import HostLight
+from jaxrv.model.host_lines import HOST_RVS, hydrogen_lines, may_be_cool, rv_bias
 from jaxrv.model.instrument import Calibrated, Instrument, States
 from jaxrv.model.model import Model, Templates
 from jaxrv.model.optics import Channels, Optics, Sizes
@@ -21,6 +23,7 @@ from jaxrv.model.psf import compressed, gaussian_psf, point_psf
 from jaxrv.model.recorded import ObservedOrder
 from jaxrv.model.star import FieldStar
 from jaxrv.processing.broaden import (
+    SAMPLES_A_SIGMA,
     FineGrid,
     known_samples,
     line_sigma,
@@ -28,6 +31,8 @@ from jaxrv.processing.broaden import (
     sampling,
     template_sigma,
 )
+from jaxrv_kernels import splines
+from jaxrv_kernels.doppler import log_shift
 from jaxrv_kernels.filters import cosine_modes
 
 # At each end, where a pipeline's interpolation is poor, and where the paper's filter rings.
@@ -35,6 +40,7 @@ _EDGE_CHANNELS, _FILTERED_EDGE_CHANNELS = 4, 20
 LEAST_REACH = 512.0  # km/s, which holds nearly any host's RV and spin
 _OPAQUE = 1e-3  # of the clearest channel: what gets through is far under any noise
 _HOST_KELVIN = 5800.0  # Any black body serves: it sets only the slope of a flux ratio across the band.
+_COARSE = 0.25  # of the line's σ: finer samples add under a hundredth to its variance
 # Lines may be this much narrower than the grids are laid out for. Beyond that, they go to the next step.
 _NARROWER, _WIDTH_STEP = 0.8, 0.7
 
@@ -58,10 +64,16 @@ class Band:
         channels: slice,
         size: int,
         applied: float,
-        star: FieldStar | None,
+        correction: float,
+        light: HostLight | None,
     ) -> None:
-        """``channels`` are used, and padded to ``size``. A pipeline moved tellurics by ``applied`` km/s."""
-        self.model, self.star, self.is_cube, self.cache = model, star, isinstance(data, Cube), Cache(256)
+        """``channels`` are used, and padded to ``size``. A pipeline moved tellurics by ``applied`` km/s.
+
+        ``light`` is the host's in this cube, and ``correction`` the barycentric one.
+        """
+        self.model, self.is_cube, self.cache = model, isinstance(data, Cube), Cache(256)
+        self.star = light if isinstance(light, FieldStar) else None
+        self._light, self._correction = light, correction
         self._name, self._applied = data.observation.name, applied
         # Only a telescope in space has barycentric wavelengths and no site.
         self._airless = data.observation.frame == "barycentric" and data.observation.site is None
@@ -123,11 +135,11 @@ class Band:
     @cached_property
     def _host(self) -> ObservedOrder | None:
         """The star as it was recorded, on the mean spaxel's wavelengths."""
-        if self.star:
-            x, y, share = self.star.lit
+        if light := self._light:
+            x, y, share = light.lit
             offset, sigma = self.states.at(x, y)
             true = self._starlit - share @ offset * self.model.shift_starlight
-            return ObservedOrder(true, self.star.spectrum, self.star.good, np.sqrt(share @ sigma**2))
+            return ObservedOrder(true, light.spectrum, light.good, np.sqrt(share @ sigma**2))
         if self.model.star_observed is None:
             return None
         host = ObservedOrder.over(self.model.star_observed, self.wavelength, raw=True)
@@ -147,21 +159,52 @@ class Band:
         return replace(measured, sigma=self.states.nominal * calibration.transmission_width[self._index])
 
     @cached_property
-    def _recorded_transmission(self) -> ObservedOrder | None:
-        """Failing any other, the host stands for the tellurics.
+    def _host_lines(self) -> np.ndarray:
+        """What the recorded host would be above the air: its model, or else its hydrogen."""
+        host, model = self._host, self.model
+        assert host is not None
+        if model.star is None:
+            continuum = planck(host.wavelength, _HOST_KELVIN) if self.star else 1.0
+            return continuum * hydrogen_lines(host.wavelength, host.flux, host.good)
+        rest = host.wavelength * np.exp(
+            -log_shift(np.array(model.star_rv), self._correction) / SPEED_OF_LIGHT
+        )
+        grid = FineGrid.around(
+            *rest[[0, -1]], self.sigma / SAMPLES_A_SIGMA, 8 * self.sigma + model.star_vsini
+        )
+        fine = grid.average(*self.samples(model.star))
+        blurred = grid.coefficients(fine, self.sigma, model.star_vsini, model.limb_darkening)
+        if not (lines := splines.sample(blurred, grid.position(rest))).min() > 0:
+            raise FileError(model.star.observation.name, "a stellar model must be positive across the band")
+        return lines
 
-        A star in the field is first divided by a black body like the Sun. Seen from space, it is not used.
-        """
-        if self.model.transmission or self._measured_transmission:
+    @cached_property
+    def _recorded_transmission(self) -> ObservedOrder | None:
+        """Failing any other, the host without its own lines. A star in the field needs none from space."""
+        if self.independent_transmission or not self._host or (self.star and self._airless):
             return self._measured_transmission
-        if not (self.star and self._host):
-            return self._host
-        flux = self._host.flux / planck(self._host.wavelength, _HOST_KELVIN)
-        return None if self._airless else replace(self._host, flux=flux / flux.max())
+        flux = self._host.flux / self._host_lines
+        return replace(self._host, flux=flux / flux.max())
+
+    @property
+    def independent_transmission(self) -> bool:
+        """Whether it comes from a model or a calibration, and not from the host's own light."""
+        return bool(self.model.transmission or self._measured_transmission)
 
     @property
     def has_transmission(self) -> bool:
         return bool(self.model.transmission or self._recorded_transmission)
+
+    def host_line_error(self, columns: Templates) -> float:
+        """The RV's error in km/s from lines of a cool host that the transmission may still hold."""
+        if self.independent_transmission or self.model.star or not (air := self._recorded_transmission):
+            return 0.0
+        flux, good = air(self.true), self.usable
+        if not self.cache.get("cool", lambda: may_be_cool(self.true, flux, good, self.sigma)):
+            return 0.0
+        optics = self.optics(LEAST_REACH)
+        planets = optics.spectrograph.glimpse(self.planet(columns, optics), HOST_RVS)
+        return rv_bias(flux, good, planets.mean(axis=0))
 
     @cached_property
     def resolved(self) -> Spectrum | None:
@@ -262,12 +305,11 @@ class Band:
         return np.stack([self.transform(one, optics, self.model.vsini, self.blurred(one)) for one in columns])
 
     def blurred(self, template: Any) -> float:
-        """The σ in km/s with which a template is already broadened. A function's has no samples."""
-        if not (stated := self.model.template_resolution):
-            return 0.0
-        samples = getattr(template, "wavelength", None)
-        return template_sigma(
-            stated, 0 if samples is None else sampling(np.sort(samples), *self.true[[0, -1]])
+        """The σ in km/s by which a template is already broadened and sampled. A function has no samples."""
+        samples, stated = getattr(template, "wavelength", None), self.model.template_resolution
+        step = 0 if samples is None else sampling(np.sort(samples), *self.true[[0, -1]])
+        return (
+            template_sigma(stated or np.inf, step) if stated or _COARSE * self.sigma < step < np.inf else 0.0
         )
 
     @cached_property

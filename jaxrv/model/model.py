@@ -35,8 +35,9 @@ class Model(ModelSettings):
             ``fit_atmosphere`` a ``GridInterpolator``, alone or among spectra.
         calibration: Offsets, transmission, PSF and flux scale from skies and standards.
         transmission: A model transmission, at high resolution; replaces the calibration's.
-        star: The host's model spectrum. It needs ``star_rv``.
-        star_observed: Instead of ``star``: the host as recorded, tellurics included.
+        star: The host's model spectrum. It needs ``star_rv``. Beside ``star_observed`` or ``star_in_field``,
+            it tells the host's lines from the tellurics.
+        star_observed: The host as recorded, tellurics included.
         speckles: For a spectrum: others, extracted in the same way around the companion. Rescaling
             the S/N then sees the noise at other positions, as it does in a cube.
         starlight, noise, instrument: In place of the parts that the settings build.
@@ -77,6 +78,11 @@ class Model(ModelSettings):
     @property
     def own_starlight(self) -> tuple[Starlight, ...]:
         return tuple(self.starlight) if isinstance(self.starlight, Sequence) else (self.starlight,)
+
+    @property
+    def records_star(self) -> bool:
+        """Whether the starlight is the host's as recorded, so that a model of it only tells its own lines."""
+        return self.star_in_field or self.star_observed is not None
 
     @property
     def highpass(self) -> bool:

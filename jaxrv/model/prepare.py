@@ -8,6 +8,8 @@ import numpy as np
 
 from jaxrv.calibrate.barycentric import applied_correction, barycentric_correction, below_horizon
 from jaxrv.data.cube import Cube
+from jaxrv.data.fill import absurd
+from jaxrv.data.flux import unit_factor
 from jaxrv.data.observation import Observation
 from jaxrv.data.spectrum import Spectrum
 from jaxrv.engine.types import Frame
@@ -15,7 +17,9 @@ from jaxrv.errors import FileError, held_warnings, warn
 from jaxrv.model.band import Band
 from jaxrv.model.checks import check_setup
 from jaxrv.model.coverage import rest_span
-from jaxrv.model.model import Model
+from jaxrv.model.halo import measure_halo
+from jaxrv.model.model import Model, Templates
+from jaxrv.model.pointing import checked_sky
 from jaxrv.model.setup import by_order
 from jaxrv.model.star import FieldStar, measure_star
 from jaxrv.processing.broaden import require_coverage
@@ -23,7 +27,6 @@ from jaxrv.processing.clean import without_outliers
 from jaxrv.settings.groups import Method
 from jaxrv_kernels.doppler import log_shift
 
-_STAR_ERROR, _SATURATED_STAR_ERROR = 0.03, 0.15  # spaxels, by which speckles move the fit of its image
 _CHANNELS_TOGETHER = 256  # what a spectrum's orders are padded to, so that like spectra share a program
 
 
@@ -36,6 +39,7 @@ class Exposure:
         live, used: The (x, y) spaxels that hold any pixel, and each band's channels that do.
         throughput: The share of a companion's light that each band records, with a mean of one.
         has_continuum: Of a spectrum, from which it may have been taken out.
+        reference: The flux and the name of the unit in which fluxes are reported.
         notes, flags: The warnings that it gave, and the names of those that cast doubt on any result.
     """
 
@@ -49,6 +53,7 @@ class Exposure:
     throughput: np.ndarray
     has_continuum: bool
     scale: float
+    reference: tuple[float, str]
     correction: float
     barycentric: Method
     notes: tuple[str, ...]
@@ -65,17 +70,20 @@ class Exposure:
     @property
     def flux_unit(self) -> tuple[float, str]:
         """The factor that turns an amplitude into the flux that is reported, and that flux's unit."""
-        calibration = self.model.calibration
-        if self.star:
-            return self.scale / self.star.flux, "flux ratio to the host"
-        if self.is_cube and calibration and calibration.reference_flux:
-            return self.scale / calibration.reference_flux, f"flux ratio to the {calibration.reference}"
-        return self.scale, self.observation.flux_unit or "data units"
+        return self.scale / self.reference[0], self.reference[1]
+
+    def host_line_error(self, columns: Templates) -> float:
+        """What the host's own lines could do to the RV of these templates, km/s."""
+        return float(np.mean([band.host_line_error(columns) for band in self.bands]))
+
+
+def _has_air(model: Model) -> bool:
+    return bool(model.transmission or (model.calibration and model.calibration.transmission))
 
 
 def _applied_correction(observation: Observation, model: Model) -> float:
     """What a ground-based pipeline has already shifted the telluric lines by, km/s."""
-    if not (model.transmission or (model.calibration and model.calibration.transmission)):
+    if not _has_air(model):
         return 0.0
     if observation.frame == "barycentric" and observation.site and None in (observation.mjd, observation.ra):
         cause = (
@@ -122,7 +130,7 @@ def _star(band: Band, used: np.ndarray, correction: float) -> np.ndarray:
         return band.host
     rv = np.array([model.star_rv], float)
     require_coverage(model.star, *rest_span(band, used, rv, correction))
-    return band.modelled_host(log_shift(rv, correction))
+    return band.host if model.records_star else band.modelled_host(log_shift(rv, correction))
 
 
 def _pixels(data: Cube | Spectrum, band: Band, scale: float) -> dict[str, Any]:
@@ -153,14 +161,38 @@ def _throughput(orders: list[dict[str, Any]], bands: list[Band]) -> tuple[np.nda
     return shares / shares.mean(), True
 
 
-def _band(data: Cube | Spectrum, model: Model, channels: slice, size: int, applied: float) -> Band:
+def _band(
+    data: Cube | Spectrum, model: Model, channels: slice, size: int, applied: float, correction: float
+) -> Band:
+    """Exposures share one, unless it rests on their own starlight or on their date."""
+    seen, make = data.observation, partial(Band, model, data, channels, size, applied, correction)
     if model.star_in_field:
         if not isinstance(data, Cube):
-            raise FileError(data.observation.name, "is a spectrum, with no field to take the star from")
-        return Band(model, data, channels, size, applied, measure_star(data, channels, model.stamp))
+            raise FileError(seen.name, "is a spectrum, with no field to take the star from")
+        return make(measure_star(data, channels, model.stamp))
+    on_ground = seen.site or seen.frame == "topocentric"
+    if isinstance(data, Cube) and on_ground and not (model.records_star or model.isolated or _has_air(model)):
+        return make(measure_halo(data, channels))
     arrays = (None if values is None else values.tobytes() for values in (data.wavelength, data.resolution))
-    key = *arrays, channels.start, channels.stop, size, data.flux.shape, data.observation.resolution, applied
-    return model._bands.get(key, partial(Band, model, data, channels, size, applied, None))
+    key = *arrays, channels.start, channels.stop, size, data.flux.shape, seen.resolution, applied
+    return model._bands.get((*key, model.star and model.star_observed and correction), partial(make, None))
+
+
+def _reference(data: Cube | Spectrum, model: Model, star: FieldStar | None) -> tuple[float, str]:
+    """The flux, in the data's unit, of the unit in which fluxes are reported; and its name."""
+    seen, calibration = data.observation, model.calibration
+    if star and star.has_flux:
+        return star.flux, "flux ratio to the host"
+    if star or not (isinstance(data, Cube) and calibration and calibration.reference_flux):
+        return 1.0, seen.flux_unit or "data units"
+    units = calibration.flux_unit, seen.flux_unit
+    if not (factor := unit_factor(units[0], units[1]) if units[0] and units[1] else 1.0):
+        raise FileError(
+            seen.name,
+            f"is in {units[1]}, but the standards of {calibration.name} are in {units[0]}, so neither their "
+            "flux nor their transmission applies; reduce both alike, or calibrate from the skies alone",
+        )
+    return factor * calibration.reference_flux, f"flux ratio to the {calibration.reference}"
 
 
 def prepare(
@@ -171,6 +203,8 @@ def prepare(
     A cube can be given the ``band`` of an earlier copy of itself.
     """
     observation, is_cube = data.observation, isinstance(data, Cube)
+    if isinstance(data, Spectrum) and (filled := absurd(data.flux, data.good)).any():
+        data = Spectrum(**vars(data) | {"good": data.good & ~filled})
     with held_warnings() as notes:
         flags, applied = check_setup(data, model), _applied_correction(observation, model)
         correction = barycentric_correction(observation, barycentric) + applied
@@ -184,7 +218,9 @@ def prepare(
         size += 0 if is_cube else -size % _CHANNELS_TOGETHER
         kept = []
         for label, channels in runs:
-            pixels = _pixels(data, order := band or _band(data, model, channels, size, applied), scale)
+            pixels = _pixels(
+                data, order := band or _band(data, model, channels, size, applied, correction), scale
+            )
             if (seen := pixels["known"] & (pixels["flux"] != 0) & order.usable).any():
                 kept.append((label, order, pixels, seen.any(axis=1), seen.any(axis=0)))
         if not kept:
@@ -199,11 +235,14 @@ def prepare(
         ]
         if observation.site and model.star and not bands[0].has_transmission:
             warn(f"{observation.name}: no transmission was given, so telluric lines are taken as removed")
+        star = bands[0].star
+        if isinstance(data, Cube):
+            sky, doubts = checked_sky(data, star.position if star else None)
+            observation = replace(observation, sky=sky)
+            for doubt in doubts:
+                warn(f"{observation.name}: {doubt}")
     for note in notes:
         warn(note)
-    if (star := bands[0].star) and (sky := observation.sky):
-        error = (_SATURATED_STAR_ERROR if star.saturated.any() else _STAR_ERROR) * sky.scale
-        observation = replace(observation, sky=sky.with_star_in_field(star.x, star.y, error))
     return Exposure(
         observation=observation,
         model=model,
@@ -215,6 +254,7 @@ def prepare(
         throughput=throughput,
         has_continuum=has_continuum,
         scale=scale,
+        reference=_reference(data, model, star),
         correction=correction,
         barycentric=barycentric,
         notes=tuple(notes),

@@ -3,60 +3,65 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.ndimage import gaussian_filter, uniform_filter1d
+from scipy.ndimage import binary_closing, binary_fill_holes, map_coordinates
 from scipy.optimize import least_squares
 
 from jaxrv.calibrate.extract import repaired
 from jaxrv.calibrate.robust import bridged
+from jaxrv.calibrate.saturation import saturated
 from jaxrv.data.cube import Cube
 from jaxrv.data.psf import PSF
 from jaxrv.data.units import across_band
 from jaxrv.engine.psf import REACH
 from jaxrv.errors import FileError
-from jaxrv.processing.clean import robust_sigma
+from jaxrv.model.halo import HostLight
+from jaxrv.model.pointing import Glimpse, first_look
 from jaxrv_kernels import chebyshev
 from jaxrv_kernels.clean import masked_median
 
 _SLICES = 6
 _OVERSAMPLING, _WAVELENGTH_NODES = 8, 6
 _GAUSS = np.sqrt(0.15) * np.array([-1, 0, 1]), np.array([5, 8, 5]) / 18
-_PLATEAU_PIXELS, _PLATEAU_WIDTH = 20, 1e-4
-_MOST_LOST, _LEAST_LINES = 0.3, 0.03  # of the lines' depth; and the rms depth that shows it
 _SOFTNESS_PRIOR = 0.02
-_LEAST_CONTRAST = 8.0
+_POSITION_ERROR, _SATURATED_ERROR = 0.03, 0.15  # spaxels, by which speckles move the fit of its image
+_MOST_RISE = 0.1  # of the peak, outwards: several times an Airy ring
+_MOST_HIDDEN = 0.2  # of the light. One dead spaxel hides less, and the wings alone misjudge the rest.
+_REMEDY = "in place of --star-in-field, give --star and --star-rv, with --calibration or --psf-fwhm"
 _FEWEST_SKY = 16  # spaxels, the fainter half of which give a median
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class FieldStar:
+class FieldStar(HostLight):
     """A star as one band of its cube shows it.
 
     Attributes:
         x, y, fwhm: Its place and width at mid-band, in spaxels.
-        spectrum, good: (channels,) with a maximum of one.
         flux: The band mean of the spectrum that, times ``psf``, gives the cube's flux.
-        lit: The x, y and share of the light of the spaxels that gave the spectrum.
         saturated: (x, y) spaxels of its core that cannot be used.
+        has_flux: Whether the others hold enough of its light to give flux ratios.
     """
 
     x: float
     y: float
     fwhm: float
-    spectrum: np.ndarray
-    good: np.ndarray
     flux: float
     psf: PSF
-    lit: tuple[np.ndarray, np.ndarray, np.ndarray]
     saturated: np.ndarray
+    has_flux: bool
+
+    @property
+    def position(self) -> tuple[float, float, float]:
+        """x, y and their error."""
+        return self.x, self.y, _SATURATED_ERROR if self.saturated.any() else _POSITION_ERROR
 
 
 def measure_star(cube: Cube, channels: slice, stamp: int) -> FieldStar:
     """The brightest source is the star. Its PSF is an elliptical Moffat function that changes with λ."""
-    flux, good = cube.flux[..., channels], cube.good[..., channels]
-    good = good & (flux != 0)
-    live = good.sum(axis=2) > 0.25 * good.sum(axis=2).max()
-    white = masked_median(flux, good).astype(float)
-    centre, fwhm = _first_look(white, live, cube.observation.name)
+    flux = cube.flux[..., channels]
+    good = cube.good[..., channels] & (flux != 0)
+    if (look := first_look(cube, channels)) is None:
+        raise FileError(cube.observation.name, f"no star stands out in its field; {_REMEDY}")
+    white, live, centre, fwhm = look
     distance = np.hypot(*(np.indices(live.shape) - centre[:, None, None]))
 
     # A background of either sign is not the star's. Any starlight that goes with it is the fit's pedestal.
@@ -68,9 +73,9 @@ def measure_star(cube: Cube, channels: slice, stamp: int) -> FieldStar:
     sky = masked_median(flux[x, y], good[x, y], 0)
     x, y = np.nonzero(live & (distance <= radius + 1))
     core, known = flux[x, y] - sky, good[x, y]
-    usable = ~_saturated(flux[x, y], core, known)
-    saturated = ~live & (distance <= 1)
-    saturated[x[~usable], y[~usable]] = True
+    usable = ~saturated(flux[x, y], known)
+    hidden = ~live & (distance <= 1)
+    hidden[x[~usable], y[~usable]] = True
     if usable.sum() < 9:
         raise FileError(cube.observation.name, "has too few unsaturated spaxels around its star")
     x, y, core, known = x[usable], y[usable], core[usable].astype(float), known[usable]
@@ -83,6 +88,8 @@ def measure_star(cube: Cube, channels: slice, stamp: int) -> FieldStar:
     images = np.array([core[:, part].sum(axis=1) / spectrum[part].sum() for part in parts])
     places = np.array([place[part].mean() for part in parts])
     shape, shares = _fit_moffat(images, places, x - centre[0], y - centre[1], fwhm)
+    _check_image(look, centre + shape[:2], float(np.exp(shape[4])), hidden, cube.observation.name)
+    lost = _moffat(shape, np.zeros(1), *(np.argwhere(~live | hidden) - centre).T)
     # The spaxels hold a share of the light that changes with wavelength.
     spectrum *= np.polyval(np.polyfit(places, shares, 2), place)
     half = (stamp // 2 + REACH + 2) * _OVERSAMPLING
@@ -97,52 +104,22 @@ def measure_star(cube: Cube, channels: slice, stamp: int) -> FieldStar:
         flux=float(spectrum.mean()),
         psf=PSF(samples, chebyshev.interpolation(_WAVELENGTH_NODES, place), _OVERSAMPLING),
         lit=(x, y, core.sum(axis=1) / core.sum()),
-        saturated=saturated,
+        saturated=hidden,
+        has_flux=bool(lost.sum() < _MOST_HIDDEN),
     )
 
 
-def _first_look(white: np.ndarray, live: np.ndarray, name: str) -> tuple[np.ndarray, float]:
-    """The middle of the brightest region, which may have a hole, and its width."""
-    image = np.where(live, white - np.median(white[live]), 0)
-    smooth = gaussian_filter(image, 1.0) / np.maximum(gaussian_filter(live * 1.0, 1.0), 0.3)
-    steps = np.diff(image, axis=1)[live[:, 1:] & live[:, :-1]]
-    if live.sum() < 9 or not smooth.max() > _LEAST_CONTRAST * robust_sigma(steps):
-        raise FileError(name, "no star stands out in its field; give the star's spectrum and a PSF instead")
-    places = np.indices(image.shape)
-    centre = np.array(np.unravel_index(smooth.argmax(), image.shape), float)
-    fwhm = 2.0
-    for _ in range(4):
-        near = np.hypot(*(places - centre[:, None, None])) <= 1.5 * fwhm + 1
-        bright = near & (image > image[near].max() / 2)
-        centre = places[:, bright].mean(axis=1)
-        fwhm = float(np.sqrt(8 * (places[:, bright].var(axis=1).sum() + 1 / 6)))
-    return centre, fwhm
-
-
-def _saturated(flux: np.ndarray, starlight: np.ndarray, good: np.ndarray) -> np.ndarray:
-    """Bright spaxels whose flux sits on a plateau, or whose starlight has weaker lines than the fainter's."""
-    brightness = masked_median(starlight, good)
-    top = np.sort(flux[good])[-_PLATEAU_PIXELS:][0]
-    plateau = good & (np.abs(flux - top) <= _PLATEAU_WIDTH * abs(top))
-    flat = plateau.any(axis=1) & (plateau.sum() >= _PLATEAU_PIXELS)
-    bright = brightness > 0.3 * brightness.max()
-    if (~bright).sum() < 4:
-        return flat
-
-    def lines(spectra: np.ndarray, known: np.ndarray) -> np.ndarray:
-        smooth = uniform_filter1d(spectra * known, 25) / np.maximum(uniform_filter1d(known * 1.0, 25), 0.1)
-        return np.where(known & (smooth > 0), spectra / np.where(smooth > 0, smooth, 1) - 1, 0).clip(-1, 1)
-
-    # The ring's noise dilutes its lines, so one half of it measures them and the other finds them.
-    ring = np.argsort(-np.where(bright, -np.inf, brightness), kind="stable")[: min((~bright).sum(), 12)]
-    one, other = (
-        masked_median(lines(starlight[half], good[half]), good[half], 0) for half in (ring[::2], ring[1::2])
-    )
-    missing = one * good - lines(starlight, good)
-    error = np.sqrt(missing**2 @ other**2)
-    lost = missing @ other
-    deep = one @ other > _LEAST_LINES**2 * one.size
-    return flat | (bright & deep & (lost > _MOST_LOST * (one @ other)) & (lost > 6 * error))
+def _check_image(look: Glimpse, centre: np.ndarray, fwhm: float, hidden: np.ndarray, name: str) -> None:
+    """Refuse a star whose light is not seen to fall on every side. ``hidden`` spaxels are saturated."""
+    field = binary_fill_holes(binary_closing(np.pad(look.live, 2)))
+    sides = centre[:, None] + 2 + max(fwhm / 2, 1) * np.array([[1, -1, 0, 0], [0, 0, 1, -1]])
+    if not map_coordinates(field, sides, order=0).all():
+        raise FileError(name, f"its star lies on or past the edge of the field; {_REMEDY}")
+    seen = look.live & ~hidden
+    ring = np.rint(np.hypot(*(np.argwhere(seen) - centre).T))
+    profile = np.array([np.median(look.white[seen][ring == k]) for k in np.unique(ring[ring < 3 * fwhm + 3])])
+    if (profile - np.minimum.accumulate(profile)).max() > _MOST_RISE * np.ptp(profile):
+        raise FileError(name, f"its star is dimmed in the middle, as by a coronagraph; {_REMEDY}")
 
 
 def _moffat(shape: np.ndarray, place: np.ndarray, x: np.ndarray, y: np.ndarray) -> np.ndarray:

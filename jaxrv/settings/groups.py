@@ -27,7 +27,7 @@ from jaxrv.settings.values import (
 )
 
 STARLIGHT = ("star", "star_observed", "star_in_field", "isolated")
-"""The settings of which exactly one describes the starlight."""
+"""The settings that describe the starlight: one, or ``star`` beside a recorded host."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -50,11 +50,13 @@ class ModelSettings(Settings):
         ge=0.1,
         le=100,
     )
-    star: File | None = setting(None, "F", "host's model spectrum")
+    star: File | None = setting(
+        None, "F", "host's model spectrum; beside a recorded host, it keeps the host's lines off the planet"
+    )
     star_rv: Number | None = setting(None, "V", "host's barycentric RV, km/s", ge=-30_000, le=30_000)
     star_vsini: Number = setting(0.0, "V", "host's projected spin, km/s", ge=0, le=3000)
-    star_observed: File | None = setting(None, "F", "instead of --star: the host as recorded, with tellurics")
-    star_in_field: Switch = setting(False, "", "instead of --star: the host's spectrum and PSF in each cube")
+    star_observed: File | None = setting(None, "F", "the host as recorded, with tellurics")
+    star_in_field: Switch = setting(False, "", "take the host's spectrum and PSF from each cube")
     isolated: Switch = setting(False, "", "instead of --star: there is no starlight")
     speckles: Files = setting((), "F", "spectra from around the companion, to measure its noise; repeat it")
     resolution: Number | None = setting(
@@ -108,8 +110,12 @@ class ModelSettings(Settings):
             raise InputError("needs a template: give the companion's spectrum with --template F")
         if self.stamp % 2 != 1:
             raise InputError(f"stamp must be odd, not {self.stamp}")
-        if sum(bool(getattr(self, name)) for name in STARLIGHT) != 1:
-            raise InputError(f"describe the starlight by exactly one of {', '.join(STARLIGHT)}")
+        recorded = bool(self.star_observed) + self.star_in_field
+        if (recorded or bool(self.star)) + self.isolated != 1:
+            raise InputError(
+                f"describe the starlight by exactly one of {', '.join(STARLIGHT)}; "
+                "star may also go with star_observed or star_in_field"
+            )
         if self.star is not None and self.star_rv is None:
             raise InputError("a stellar model needs star_rv, its barycentric RV")
         if self.isolated and (self.telluric_term or self.shift_term):

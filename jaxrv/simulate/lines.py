@@ -1,45 +1,12 @@
 """Line lists: wavenumbers in cm⁻¹ and relative strengths.
 
-CO, CO₂ and OH follow from molecular constants, so their bands fall where the real ones do.
+CO₂ and OH follow from molecular constants, so their bands fall where the real ones do.
 Water and methane are fixed random forests under realistic envelopes.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 
-from jaxrv.data.units import SECOND_RADIATION
-
-
-class Lines(NamedTuple):
-    wavenumber: np.ndarray
-    strength: np.ndarray
-
-
-def _joined(parts: list[Lines]) -> Lines:
-    return Lines(*(np.concatenate(column) for column in zip(*parts, strict=True)))
-
-
-def _boltzmann(energy: np.ndarray, temperature: float) -> np.ndarray:
-    return np.exp(-SECOND_RADIATION * energy / temperature)
-
-
-def carbon_monoxide(temperature: float) -> Lines:
-    """The first (K band) and second (H band) overtones of ¹²C¹⁶O, with their hot bands."""
-
-    def level(v: int, j: np.ndarray) -> np.ndarray:
-        h, rotation = v + 0.5, j * (j + 1.0)
-        vibration = 2169.8136 * h - 13.28831 * h**2 + 0.010511 * h**3
-        return vibration + (1.9312809 - 0.0175044 * h) * rotation - 6.12147e-6 * rotation**2
-
-    parts = []
-    j = np.arange(1, 110)
-    for v in range(6):
-        for jump, band in ((2, (v + 1) * (v + 2) / 2), (3, 0.007 * (v + 1) * (v + 2) * (v + 3) / 6)):
-            for lower, upper in ((j - 1, j), (j, j - 1)):
-                population = _boltzmann(level(v, lower) - level(0, 0 * j), temperature) / temperature
-                parts.append(Lines(level(v + jump, upper) - level(v, lower), band * j * population))
-    return _joined(parts)
+from jaxrv.data.lines import Lines, boltzmann, joined
 
 
 def carbon_dioxide(temperature: float) -> Lines:
@@ -48,9 +15,9 @@ def carbon_dioxide(temperature: float) -> Lines:
     weak = ((6347.85, 0.3865, 0.013), (6227.92, 0.3867, 0.013))
     j = np.arange(0, 70, 2)
     lower = 0.39022 * j * (j + 1)
-    return _joined(
+    return joined(
         [
-            Lines(origin + b * k * (k + 1) - lower, band * weight * _boltzmann(lower, temperature))
+            Lines(origin + b * k * (k + 1) - lower, band * weight * boltzmann(lower, temperature))
             for origin, b, band in bands + weak
             for k, weight in ((j + 1, j + 1), (j - 1, j))
         ]
@@ -71,7 +38,7 @@ def hydroxyl(temperature: float = 200.0) -> Lines:
     for v, band in zip(range(2, 10), (0.7, 1.0, 1.1, 1.0, 0.9, 0.8, 0.6, 0.5), strict=True):
         for ladder, omega in ((-1, 1.5), (1, 0.5)):
             j = omega + np.arange(12)
-            population = band * _boltzmann(level(v, j, ladder) - level(v, np.array(1.5), -1), temperature)
+            population = band * boltzmann(level(v, j, ladder) - level(v, np.array(1.5), -1), temperature)
             honl_london = {
                 1: ((j + 1) ** 2 - omega**2) / (j + 1),
                 0: omega**2 * (2 * j + 1) / (j * (j + 1)),
@@ -80,7 +47,7 @@ def hydroxyl(temperature: float = 200.0) -> Lines:
             for change, weight in honl_london.items():
                 wavenumber = level(v, j, ladder) - level(v - 2, j + change, ladder)
                 parts.append(Lines(wavenumber, weight * population))
-    return _joined(parts)
+    return joined(parts)
 
 
 def water(temperature: float) -> Lines:
@@ -102,6 +69,6 @@ def _forest(
     for centre, band in bands:
         lower = generator.gamma(1.5, energy, count)
         wavenumber = centre + reach * np.sqrt(lower) * generator.standard_normal(count)
-        strength = band * generator.lognormal(0, 1.5, count) * _boltzmann(lower, temperature)
+        strength = band * generator.lognormal(0, 1.5, count) * boltzmann(lower, temperature)
         parts.append(Lines(wavenumber, strength * (1000 / temperature) ** 1.5))
-    return _joined(parts)
+    return joined(parts)

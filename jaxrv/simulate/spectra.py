@@ -9,6 +9,7 @@ from functools import cache
 import numpy as np
 from scipy.fft import irfft, next_fast_len, rfft, rfftfreq
 
+from jaxrv.data.lines import Lines, carbon_monoxide
 from jaxrv.data.observation import Observation
 from jaxrv.data.spectrum import Spectrum
 from jaxrv.data.units import SPEED_OF_LIGHT, planck
@@ -33,7 +34,7 @@ def simulate_planet(temperature: float = 1200.0) -> Spectrum:
     """
     if not 500 <= temperature <= 3000:
         raise InputError(f"the simulated planet's temperature must be 500 to 3000 K, not {temperature}")
-    depth = 150_000 * _profile(lines.carbon_monoxide(temperature), 1.5, 3.0)
+    depth = 150_000 * _profile(carbon_monoxide(temperature), 1.5, 3.0)
     depth += 70 * _profile(lines.water(temperature), 1.5, 3.0)
     escaping = 1 / (1 + depth)
     flux = escaping * _planck(1.2 * temperature) + (1 - escaping) * _planck(0.75 * temperature)
@@ -84,7 +85,7 @@ def smoothed(flux: np.ndarray, sigma: float, lorentz: float = 0.0, vsini: float 
     return irfft(rfft(padded) * response, size)[1000 : 1000 + flux.size]
 
 
-def _profile(listed: lines.Lines, sigma: float, lorentz: float) -> np.ndarray:
+def _profile(listed: Lines, sigma: float, lorentz: float) -> np.ndarray:
     """The sum of Voigt profiles, each with its line's strength as its area in km/s."""
     place = np.log(1e4 / np.maximum(listed.wavenumber, 1) / WAVELENGTH[0]) * SPEED_OF_LIGHT / STEP_KMS
     inside = (place > 1) & (place < WAVELENGTH.size - 2)

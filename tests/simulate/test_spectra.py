@@ -2,11 +2,12 @@ import numpy as np
 import pytest
 
 from jaxrv import InputError, simulate_planet
-from jaxrv.simulate import lines, spectra
+from jaxrv.data.lines import carbon_monoxide
+from jaxrv.simulate import spectra
 
 
 def test_co_bandheads_are_where_they_are_observed():
-    listed = lines.carbon_monoxide(1500.0)
+    listed = carbon_monoxide(1500.0)
     strong = listed.wavenumber[(listed.wavenumber < 5000) & (listed.strength > 1e-5)]
     assert 1e4 / strong.max() == pytest.approx(2.29353, abs=2e-5)
     assert 1e4 / listed.wavenumber.max() == pytest.approx(1.5582, abs=1e-4)

@@ -1,5 +1,7 @@
 """Keck/OSIRIS cubes from the OSIRIS data reduction pipeline, mosaics included."""
 
+import re
+
 from astropy.io import fits
 
 from jaxrv.data.observation import KECK, Observation
@@ -53,9 +55,15 @@ def read(hdus: fits.HDUList, options: ReadSettings, name: str) -> Recorded:
         true = {"stretch": true_scale / scale, "pointing_error": _POINTING_ERROR}
         sky = sky_frame(primary.header, primary.header, (3, 2), **true)
     if sky and (cards.text("CTYPE2") or "").startswith("RA"):
+        sky = None
         notes += (
-            "has RA on axis 2, as the pipeline wrote in error until 2014; reduce it again for astrometry",
+            "has RA on axis 2, as the pipeline wrote in error until 2014, so its WCS is not used and it gives "
+            "no positions on the sky; reduce it again for astrometry",
         )
+    # The pipeline gives DN/s and writes no unit. A unit of counts is left over from the raw frame.
+    flux_unit = cards.text("BUNIT")
+    if not flux_unit or re.match(r"adu|dn|count", flux_unit.casefold()):
+        flux_unit = "DN/s"
     observation = Observation(
         instrument="OSIRIS",
         band=cards.text("SFILTER", "SFWNAME"),
@@ -68,7 +76,7 @@ def read(hdus: fits.HDUList, options: ReadSettings, name: str) -> Recorded:
         exposure_time=_exposure_time(cards, mjd),
         plate_scale=true_scale,
         sky=sky,
-        flux_unit="DN/s",
+        flux_unit=flux_unit,
         closed_loop=False if "open" in loops else True if "closed" in loops else None,
     )
     return Recorded(

@@ -19,7 +19,7 @@ from jaxrv.io.text.dates import parse_epoch
 
 _KIND = "calibration"
 _SCALARS = ("band", "offset_error_kms", "reference_flux", "reference", "settings")
-_SINCE_VERSION_2 = ("mjd", "plate_scale", "shared_error_kms")
+_OPTIONAL = ("mjd", "plate_scale", "shared_error_kms", "flux_unit")  # in older files
 _IMAGES = {"offset": "um", "tilt": "um"} | dict.fromkeys(
     ("line_width", "line_width_slope", "transmission_width")
 )
@@ -35,7 +35,7 @@ def write_calibration(calibration: Calibration, path: PathLike) -> None:
     >>> calibration = jaxrv.Calibration(wavelength=cube.wavelength, offset=np.full((11, 16), 3.6e-5))
     >>> jaxrv.write_calibration(calibration, "night.fits")
     """
-    meta = {key: getattr(calibration, key) for key in _SCALARS + _SINCE_VERSION_2}
+    meta = {key: getattr(calibration, key) for key in _SCALARS + _OPTIONAL}
     hdus = [_image("WAVELENGTH", calibration.wavelength, "um")]
     for key, unit in _IMAGES.items():
         if (values := getattr(calibration, key)) is not None:
@@ -101,7 +101,7 @@ def read_calibration(path: PathLike) -> Calibration:
                 parts[key] = kind(**dict(_members(kind, key, hdus, meta[key])))
         if (skies := parts.get("sky_fit")) and "mjd" not in meta:
             parts |= _from_skies(skies)
-        parts |= {key: meta[key] for key in _SINCE_VERSION_2 if key in meta}
+        parts |= {key: meta[key] for key in _OPTIONAL if key in meta}
         return Calibration(name=str(path), wavelength=_array(hdus["WAVELENGTH"]), **parts)
 
 

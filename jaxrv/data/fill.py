@@ -1,0 +1,34 @@
+"""Values that a pipeline wrote in place of a measurement, and did not flag."""
+
+import numpy as np
+
+_GAP = 7  # octaves. Light fades through every level, so nothing real stands a hundredfold above all else.
+_OCTAVES, _LOWEST = 2100, -1074  # of a float64
+_FEWEST_ALIKE = 9  # pixels, which noise never makes equal
+
+
+def absurd(values: np.ndarray, good: np.ndarray) -> np.ndarray:
+    """The good values, of either sign, that a wide gap in size parts from most of them."""
+    counts = np.zeros(_OCTAVES, int)
+    for part, kept in zip(*np.atleast_2d(values, good), strict=True):
+        counts += np.bincount(np.frexp(part[kept & (part != 0)])[1] - _LOWEST, minlength=_OCTAVES)
+    filled = np.flatnonzero(counts)
+    upper = filled[np.cumsum(counts[filled]) >= counts.sum() / 2]
+    gaps = np.flatnonzero(np.diff(upper) > _GAP)
+    if not gaps.size:
+        return np.zeros(good.shape, bool)
+    return good & (np.abs(values) >= np.ldexp(1.0, upper[gaps[0]] + _LOWEST))
+
+
+def fill_values(flux: np.ndarray, good: np.ndarray) -> np.ndarray:
+    """A cube's absurd pixels, and its spaxels and channels that hold one value where others vary."""
+    flux, seen = flux.astype(np.result_type(flux, np.float32), copy=False), good & (flux != 0)
+    filled = np.zeros(flux.shape, bool)
+    for axis in (2, (0, 1)):
+        low = flux.min(axis, keepdims=True, where=seen, initial=np.inf)
+        high = flux.max(axis, keepdims=True, where=seen, initial=-np.inf)
+        enough = seen.sum(axis, keepdims=True) >= _FEWEST_ALIKE
+        if np.any(enough & (low < high)):
+            filled |= seen & enough & (low == high)
+        seen &= ~filled
+    return filled | absurd(flux, seen)

@@ -1,0 +1,110 @@
+"""A recorded host's own lines, told from the tellurics without a model of either."""
+
+import numpy as np
+from scipy.ndimage import gaussian_filter1d
+from scipy.optimize import least_squares
+
+from jaxrv.calibrate.robust import polynomials
+from jaxrv.data.lines import carbon_monoxide, hydrogen
+from jaxrv.data.units import SPEED_OF_LIGHT
+from jaxrv.processing.broaden import FineGrid
+
+HOST_RVS = np.arange(-200.0, 201.0, 10.0)
+"""km/s, between which nearly every host lies."""
+
+_SERIES, _UPPER = range(2, 7), 20  # Balmer to Humphreys; higher levels merge into a continuum
+_WINGS = 3000.0  # km/s, which an A star's lines reach
+_SIGMAS = 5.0  # of the tellurics around it, by which a line of hydrogen must stand out
+_LOCAL = 40.0  # channels, over which the tellurics are alike
+_FLOOR = 0.003  # of the light: no stretch of a recorded star is known better
+_CO_KELVIN, _CO_DEPTH = 3500.0, 30.0  # a cool photosphere, and its strongest line's optical depth
+_CO_SIGMAS = 2.5  # Chance reaches it for one host in forty, and that only widens an error.
+_CO_HEADS = np.array([1.5582, 1.5780, 1.5982, 1.6189, 1.6401, 1.6618, 2.2935, 2.3227, 2.3535, 2.3829])
+
+
+def lines_of(spectra: np.ndarray, width: float) -> np.ndarray:
+    """Relative to a continuum that is smooth over ``width`` channels."""
+    smooth = gaussian_filter1d(spectra, width)
+    return np.where(smooth > 0, spectra / np.where(smooth > 0, smooth, 1) - 1, 0)
+
+
+def _inverse_variance(residual: np.ndarray, good: np.ndarray) -> np.ndarray:
+    return good / (gaussian_filter1d((good * residual) ** 2, _LOCAL) + _FLOOR**2)
+
+
+def hydrogen_lines(wavelength: np.ndarray, flux: np.ndarray, good: np.ndarray) -> np.ndarray:
+    """The factor by which hydrogen absorbs or emits; one unless it stands out of the tellurics.
+
+    The lines share an RV and a profile, a Gaussian core with Lorentzian wings, whose strength changes
+    linearly along each series. The tellurics count as noise.
+    """
+    velocity, good = SPEED_OF_LIGHT * np.log(wavelength), good & (flux > 0)
+    series, near = [], np.zeros(flux.size, bool)
+    for lower in _SERIES:
+        offsets = (
+            velocity - SPEED_OF_LIGHT * np.log(hydrogen(lower, np.arange(lower + 1, _UPPER + 1)))[:, None]
+        )
+        if len(offsets := offsets[(offsets[:, 0] < -_WINGS / 2) & (offsets[:, -1] > _WINGS / 2)]):
+            series.append(offsets)
+            near |= good & (np.abs(offsets) < 2 * _WINGS).any(axis=0)
+    if near.sum() < _LOCAL:
+        return np.ones(flux.size)
+    depth = np.log(np.where(good, flux, 1))
+    root = np.sqrt(_inverse_variance(lines_of(flux, 3.0), near))
+    span = np.ptp(velocity[near])
+    continuum = polynomials(near.sum(), 2 + int(span / (4 * _WINGS)))
+
+    def fit(shape: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        rv, core, wings, mix = shape
+        columns = []
+        for offsets in series:
+            apart = offsets - rv
+            profiles = (1 - mix) * np.exp(-0.5 * (apart / core) ** 2) + mix / (1 + (apart / wings) ** 2)
+            columns.append(polynomials(len(offsets), min(len(offsets), 2)) @ profiles)
+        lines = np.vstack(columns)
+        design = np.vstack([lines[:, near], continuum]).T
+        amplitudes = np.linalg.lstsq(design * root[near, None], (depth * root)[near])[0]
+        return amplitudes[: len(lines)] @ lines, depth[near] - design @ amplitudes
+
+    bounds = [HOST_RVS[0], 30, 100, 0], [HOST_RVS[-1], _WINGS / 4, _WINGS / 3, 1]
+    best = least_squares(
+        lambda shape: fit(shape)[1] * root[near],
+        [0, 150, 500, 0.5],
+        bounds=bounds,
+        x_scale="jac",
+        loss="soft_l1",
+    )
+    lines, residual = fit(best.x)
+    weight = root[near] ** 2 * lines[near] ** 2
+    stands_out = np.abs(lines[near]).max() ** 2 * weight.sum() > _SIGMAS**2 * (weight @ residual**2)
+    return np.exp(lines * stands_out)
+
+
+def may_be_cool(wavelength: np.ndarray, flux: np.ndarray, good: np.ndarray, sigma: float) -> bool:
+    """Whether the host shows the bands of CO, or the wavelengths could not. Its lines' σ is ``sigma`` km/s."""
+    if np.count_nonzero((wavelength[good][0] < _CO_HEADS) & (wavelength[good][-1] > _CO_HEADS)) < 2:
+        return True
+    grid = FineGrid.around(wavelength[0], wavelength[-1], min(sigma / 4, 5.0), 2 * _WINGS)
+    wavenumber, strength = carbon_monoxide(_CO_KELVIN)
+    opacity = np.histogram(grid.position(1e4 / wavenumber), np.arange(grid.size + 1) - 0.5, weights=strength)[
+        0
+    ]
+    bands = gaussian_filter1d(1 + np.exp(-_CO_DEPTH * opacity / opacity.max()), sigma / grid.step)
+    rvs = np.r_[HOST_RVS, np.linspace(2 * HOST_RVS[-1], _WINGS, 60) * (-1) ** np.arange(60)]
+    moved = np.interp(grid.position(wavelength) - rvs[:, None] / grid.step, np.arange(grid.size), bands)
+    # Only single lines tell: the bands' outline also matches that of the telluric methane.
+    seen, models = lines_of(flux, 4.0), lines_of(moved, 4.0)
+    weighted = models * _inverse_variance(seen, good)
+    match = weighted @ seen / np.sqrt((weighted * models).sum(axis=1))
+    return bool(match[: HOST_RVS.size].max() > _CO_SIGMAS * match[HOST_RVS.size :].std())
+
+
+def rv_bias(flux: np.ndarray, good: np.ndarray, planets: np.ndarray) -> float:
+    """The rms shift of the RV, in km/s, if all the lines in ``flux`` were the host's and none were telluric.
+
+    ``planets`` is the template at ``HOST_RVS``. Lines s move the fit of lines f by ⟨s, f′⟩ / ⟨f′, f′⟩.
+    """
+    slopes = np.gradient(lines_of(planets, _LOCAL / 2), HOST_RVS, axis=0)
+    weighted = slopes * good * np.maximum(flux, 0)
+    shifts = weighted @ lines_of(flux, _LOCAL / 2) / (weighted * slopes).sum(axis=1)
+    return float(np.sqrt(np.mean(shifts**2)))
