@@ -11,6 +11,7 @@ from jaxrv.engine.clean import clean, paper_precision
 from jaxrv.engine.rounds import Rounds
 from jaxrv.engine.shared import no_field
 from jaxrv.engine.sources import no_sources, seeing
+from jaxrv.engine.throughput import throughput
 from jaxrv.engine.types import Bank, Fitted, Frame, Imprint, Setup, Shift, WideGrid
 from jaxrv_kernels.clean import grow
 
@@ -62,6 +63,12 @@ def fit_field(frame: Frame, setup: Setup, templates: Bank, start: Imprint, wide:
         rows = jax.lax.top_k(last.clear * last.light.sum(axis=1), min(_BRIGHTEST, len(flux)))[1]
         brightest = (last.residual * last.inlier)[rows] * root[rows] * last.clear[rows, None]
         shift, response, _ = rounds.planets(last.field)
+        kept, images = (
+            jnp.ones(1, np.float32),
+            (last.light.mean(axis=1), last.precision.bands[:, 0].mean(axis=1)),
+        )
+        if plan.is_cube:
+            kept = throughput(rounds.regressors, last.field.kept, *images, last.clear, last.sources, setup)
         fitted = Fitted(
             flux=jnp.where(good, flux, filled) - last.correction,
             precision=last.precision,
@@ -70,6 +77,7 @@ def fit_field(frame: Frame, setup: Setup, templates: Bank, start: Imprint, wide:
             response=response,
             sources=last.sources,
             shift=shift,
+            throughput=kept,
             stretch=jnp.where(switches.fit_seeing, seeing(last.sources), 1),
             photon_variance=last.photon_variance,
         )
@@ -79,6 +87,15 @@ def fit_field(frame: Frame, setup: Setup, templates: Bank, start: Imprint, wide:
         precision = paper_precision(frame, flux, good, setup)
         shift = Shift(zero, zero + np.inf, zero > 0, zero, start.field.lines[0])
         fitted = Fitted(
-            flux, precision, counts, frame.star, setup.transmission, sources, shift, zero + 1, zero
+            flux,
+            precision,
+            counts,
+            frame.star,
+            setup.transmission,
+            sources,
+            shift,
+            jnp.ones(len(flux), np.float32),
+            zero + 1,
+            zero,
         )
     return FieldFit(fitted, imprint, sample, brightest)

@@ -34,7 +34,6 @@ class Reduction(NamedTuple):
         sums: By spaxel, panel and node. Any position's likelihood follows from them, without the cube.
         snr, log_likelihood_ratio: Rescaled, and zero where not ``covered``.
         flux_error, noise_variance: The mean error before rescaling; and the variance of the best fit.
-        cover: The share of the squared PSF that falls on live spaxels.
         good, starlight: Each spaxel's number of good pixels, and its mean flux.
         peaks, filled: The positions that were asked for, and then the other candidates.
         fits: Of those positions, and then of the highest candidate.
@@ -48,7 +47,6 @@ class Reduction(NamedTuple):
     log_likelihood_ratio: Map
     flux_error: Image
     noise_variance: Image
-    cover: Image
     covered: Bool[Array, " spaxels"]
     good: Image
     starlight: Image
@@ -150,11 +148,10 @@ def measure(
         sums=sums,
         maps=maps,
         snr=snr.astype(np.float32),
-        flux=(fit.flux * covered[:, None]).astype(np.float32),
+        flux=(fit.flux * (covered / fitted.throughput)[:, None]).astype(np.float32),
         log_likelihood_ratio=(ratio / scale**2).astype(np.float32),
-        flux_error=fit.flux_error.mean(axis=1) * covered,
+        flux_error=fit.flux_error.mean(axis=1) * covered / fitted.throughput,
         noise_variance=fit.noise_variance.min(axis=1),
-        cover=cover,
         covered=covered,
         good=fitted.good.sum(axis=1, dtype=np.float32),
         starlight=fitted.flux.mean(axis=1) * (null.pixels > 0),

@@ -40,6 +40,8 @@ class Solution(NamedTuple):
         gain: What product broadening adds to that, or NaN where it was not tried.
         joined: The fit at the mode, for one flux in all orders.
         scales: The factors on the errors of its flux and its RV.
+        throughput, cover: The share of its flux that the field's fit has left; and of its squared PSF that
+            falls on live spaxels.
     """
 
     row: Count
@@ -52,6 +54,8 @@ class Solution(NamedTuple):
     joined: Maps
     scales: Float[Array, " 2"]
     snr: Scalar
+    throughput: Scalar
+    cover: Scalar
 
 
 class StampFit(NamedTuple):
@@ -128,8 +132,14 @@ class Refinement:
         best = self._best_fit(offset, zoom.near[mode], model.plan.product | (gain[mode] > 0))
         joined = join_orders(best.maps, model.frame.throughput, model.plan)
         posterior, snr = (marginal[: rv.size], zoom.near, nearby, gain), joined.fit.snr / self.scales[0]
+        power = (
+            (zoom.images**2).sum(axis=2)
+            @ self.live
+            / (model.setup.psf.centred(model.fitted.stretch) ** 2).sum()
+        )
+        shares = model.fitted.throughput[self.row].astype(float), (power * zoom.weights).sum()
         position = self.centre + offset
-        return Solution(self.row, position, covariance, *posterior, joined, self.scales, snr), best
+        return Solution(self.row, position, covariance, *posterior, joined, self.scales, snr, *shares), best
 
     def _sums(self, of_maps: Sums, outline: Array, close: Array) -> Sums:
         """The stamp's, by panel and then by window. A panel keeps the maps' unless they show other sources."""

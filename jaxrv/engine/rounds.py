@@ -19,7 +19,7 @@ from jaxrv.engine.shared import correction_of, fit_shared, regressors_of
 from jaxrv.engine.shift import lever_of, shift_of
 from jaxrv.engine.sources import fit_sources, light_and_clear
 from jaxrv.engine.starlight import Scene
-from jaxrv.engine.survey import revised, survey
+from jaxrv.engine.survey import GHOSTS, LEAST_SNR, revised, survey
 from jaxrv.engine.types import (
     Bank,
     Count,
@@ -53,7 +53,6 @@ _MOST_ROUNDS = 3  # on each side of the survey: more barely move a result, unles
 # A round's change in χ² a pixel, below which no other follows: enough for the survey, and for the maps.
 _NEARLY_SETTLED, _SETTLED = 1.0, 0.003
 _SOURCES_SETTLED = 10.0  # χ² gained by their last step, after which the next would gain under one
-_HIDING_SNR = 12.0  # in the first survey: a fainter source's wings hide no candidate
 _HEAVIEST = 0.8  # the quantile of the squared S/N beyond which a spaxel counts no more, at first
 _LEAST_MISFIT, _LEAST_VARIANCE = 1e-4, 1e-8  # of data with no noise
 
@@ -147,7 +146,7 @@ class Rounds:
             due = now.done & wanted
             sources, changed = when(due, look, (now.sources, jnp.array(False)))
             blind = due & (surveys == 0)
-            hides = blind & start.final & (jnp.abs(sources.snr[0]) >= _HIDING_SNR)
+            hides = blind & start.final & (GHOSTS * jnp.abs(sources.snr[0]) > LEAST_SNR)
             now = now._replace(sources=sources, rounds=now.rounds * ~due, done=now.done & ~(changed | blind))
             return now, surveys + due, (wanted & ~due) | hides
 

@@ -41,7 +41,13 @@ Regressors = Float[Array, "spaxels regressors"]
 
 def no_field(setup: Setup) -> Field:
     spectra = np.zeros((REGRESSORS, setup.usable.shape[-1]), np.float32)
-    return Field(np.zeros((2, setup.tellurics.changes.shape[-3] + 2)), np.zeros(2), spectra, spectra)  # type: ignore[arg-type]
+    return Field(
+        np.zeros((2, setup.tellurics.changes.shape[-3] + 2)),
+        np.zeros(2),
+        spectra,
+        spectra,
+        np.zeros(2 * REGRESSORS, np.float32),
+    )  # type: ignore[arg-type]
 
 
 def regressors_of(image: Image, live: Bool[Array, " spaxels"], setup: Setup) -> Regressors:
@@ -115,21 +121,24 @@ def fit_shared(
     gram = jnp.array([[plain, factor * mixed], [factor * mixed, square]]).transpose(4, 2, 0, 3, 1)
 
     used = ((jnp.arange(REGRESSORS) < count)[:, None] & jnp.array([True, ~setup.switches.isolated])).ravel()
-    spectra = _significant_solution(
+    spectra, shares = _significant_solution(
         gram.reshape(-1, used.size, used.size), pull.reshape(used.size, -1).T, used
     )
-    return new._replace(scaled=spectra[1::2].clip(*_SCALED_LIMITS), added=spectra[::2]), factor
+    # Where a spectrum is kept at all, so is nearly all of any change to it.
+    kept = (matmul(plain[0, 0], jnp.sign(shares)) / (plain[0, 0].sum() + 1e-30) * used).astype(np.float32)
+    return new._replace(scaled=spectra[1::2].clip(*_SCALED_LIMITS), added=spectra[::2], kept=kept), factor
 
 
-def _significant_solution(gram: Array, pull: Array, used: Array) -> Float[Array, "unknowns channels"]:
+def _significant_solution(gram: Array, pull: Array, used: Array) -> tuple[Array, Array]:
     """Least squares in each channel, keeping of each unknown only what stands out beside the earlier ones.
 
-    One that the data do not need would only add its own noise to every spaxel at once.
+    One that the data do not need would only add its own noise to every spaxel at once. Gives the
+    (unknowns, channels) solution, and the (channels, unknowns) share that is kept.
     """
     diagonal = jnp.diagonal(gram, axis1=1, axis2=2)
     unit = used * (diagonal > 0) / jnp.sqrt(jnp.where(diagonal > 0, diagonal, 1))
     gram = gram * unit[:, None] * unit[..., None] + _RIDGE * np.eye(used.size)
     whitener = whiten(gram.astype(np.float32))[0]
     scores = (whitener * (pull * unit)[:, None]).sum(axis=2)
-    kept = scores * kept_share(scores, _FEATURE_WIDTHS, _CHANNELS_APART, axes=[0])
-    return ((whitener * kept[..., None]).sum(axis=1) * unit).T.astype(np.float32)
+    shares = kept_share(scores, _FEATURE_WIDTHS, _CHANNELS_APART, axes=[0])
+    return ((whitener * (scores * shares)[..., None]).sum(axis=1) * unit).T.astype(np.float32), shares

@@ -16,7 +16,12 @@ from jaxrv.processing.shrink import excess_factor
 from jaxrv_kernels.doppler import log_shift
 from jaxrv_kernels.starlight import Spaxels
 
-_LEAST_SNR = 4.5  # which noise reaches about once in a cube
+LEAST_SNR = 4.5
+"""Which noise reaches about once in a cube."""
+
+GHOSTS = 0.4
+"""Of a source's S/N, that the field's fit spreads to other places until it is known. They wait for that."""
+
 _NEW_SNR = 5.0  # in a second survey, so that the same noise seldom starts a new fit
 _FEWEST_STAMPS = 4  # in a field whose scatter is not mostly a source's own
 _GONE = -0.5  # of its S/N, left in the residual by a source that is no longer there
@@ -56,7 +61,7 @@ def survey(
 
     snr, flux, rv, maps = jax.lax.map(look, templates)
     size = jnp.abs(snr).max(axis=0)
-    rows, filled = highest(size, local_maxima(size, plan, stamp) & (size >= _LEAST_SNR), MOST_SOURCES)
+    rows, filled = highest(size, local_maxima(size, plan, stamp) & (size >= LEAST_SNR), MOST_SOURCES)
     best = jnp.abs(snr).argmax(axis=0)[rows].astype(np.int32)
     seed = jnp.stack([rv[best, rows], *jnp.asarray(positions(plan))[:, rows]], axis=1)
     radius, x, y = distances(plan, *known.point[0, 1:3]), *seed.T[1:]
@@ -86,7 +91,8 @@ def revised(earlier: Sources, left: Sources, again: Flag) -> tuple[Sources, Flag
     apart = jnp.linalg.norm(earlier.point[:, None, 1:3] - left.point[:, 1:3], axis=2)
     beside = known[:, None] & (apart <= SAME_PLACE)
     gone = (beside & (left.snr / jnp.where(known, earlier.snr, 1)[:, None] <= _GONE)).any(axis=1)
-    new = (jnp.abs(left.snr) >= jnp.where(again, _NEW_SNR, _LEAST_SNR)) & ~beside.any(axis=0)
+    least = jnp.where(again, _NEW_SNR, jnp.maximum(LEAST_SNR, GHOSTS * jnp.abs(left.snr).max()))
+    new = (jnp.abs(left.snr) >= least) & ~beside.any(axis=0)
     both = earlier._replace(snr=earlier.snr * ~gone), left._replace(snr=left.snr * new)
     joined = jax.tree.map(lambda *parts: jnp.concatenate(parts), *both)
     order = jax.lax.top_k(jnp.abs(joined.snr), MOST_SOURCES)[1]

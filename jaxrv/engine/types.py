@@ -87,7 +87,7 @@ class Setup(NamedTuple):
         modes: What the low-pass filter keeps.
         line_width: The line-spread function's σ, in channels.
         series, to_series: A spaxel's spectrum is ``series @ to_series @`` that in the states.
-        searchable: Positions that are not part of a star in the field.
+        searchable, core: Positions that are not part of a star in the field; and those that gave its spectrum.
         spectrograph, wide: On fine grids that allow the search's RVs, and those of the ``WideGrid``.
         field_parts, parts: The starlight's columns in the field's fit, splines first; and in the maps.
     """
@@ -102,6 +102,7 @@ class Setup(NamedTuple):
     series: Float[Array, "spaxels states"]
     to_series: Float[Array, "states states"]
     searchable: Bool[Array, " spaxels"]
+    core: Image
     transmission: InStates
     tellurics: "Tellurics"
     sky: "Sky"
@@ -196,12 +197,14 @@ class Field(NamedTuple):
     Attributes:
         lines, variances: The amplitudes of the tellurics and of the sky's lines; and their shifts' variances.
         scaled, added: The spectra u and v.
+        kept: The share of each v and u, in turn, that stands out of its noise.
     """
 
     lines: Float[Array, "2 amplitudes"]
     variances: Float[Array, " 2"]
     scaled: Float[Array, "regressors channels"]
     added: Float[Array, "regressors channels"]
+    kept: Float[Array, " unknowns"]
 
 
 class Shift(NamedTuple):
@@ -287,6 +290,7 @@ class Fitted(NamedTuple):
         flux: With the field's corrections taken out, and bad pixels filled.
         known: How many pixels each spaxel had before outliers were masked.
         star, response: The starlight's spectrum, and what multiplies the planet's.
+        throughput: The share of a faint planet's flux that the field's fit leaves.
         stretch: The PSF's width in this exposure, over the night's.
         photon_variance: The variance that a unit of light adds.
     """
@@ -298,6 +302,7 @@ class Fitted(NamedTuple):
     response: InStates
     sources: Sources
     shift: Shift
+    throughput: Image
     stretch: Scalar
     photon_variance: Scalar
 

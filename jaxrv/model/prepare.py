@@ -9,7 +9,7 @@ import numpy as np
 from jaxrv.calibrate.barycentric import applied_correction, barycentric_correction, below_horizon
 from jaxrv.data.cube import Cube
 from jaxrv.data.fill import absurd
-from jaxrv.data.flux import unit_factor
+from jaxrv.data.flux import unit_factor, with_light
 from jaxrv.data.observation import Observation
 from jaxrv.data.spectrum import Spectrum
 from jaxrv.engine.types import Frame
@@ -35,6 +35,7 @@ class Exposure:
     """The result of ``prepare``. A cube has one band, and a spectrum one for each of its ``orders``.
 
     Attributes:
+        data: As it was given.
         frame: With its flux in units of ``scale``.
         live, used: The (x, y) spaxels that hold any pixel, and each band's channels that do.
         throughput: The share of a companion's light that each band records, with a mean of one.
@@ -43,6 +44,7 @@ class Exposure:
         notes, flags: The warnings that it gave, and the names of those that cast doubt on any result.
     """
 
+    data: Cube | Spectrum
     observation: Observation
     model: Model
     bands: tuple[Band, ...]
@@ -196,11 +198,15 @@ def _reference(data: Cube | Spectrum, model: Model, star: FieldStar | None) -> t
 
 
 def prepare(
-    data: Cube | Spectrum, model: Model, *, barycentric: Method = "astropy", band: Band | None = None
+    data: Cube | Spectrum,
+    model: Model,
+    *,
+    barycentric: Method = "astropy",
+    companions: np.ndarray | None = None,
 ) -> Exposure:
     """All the work on an exposure that comes before the engine. It is safe to run in a thread.
 
-    A cube can be given the ``band`` of an earlier copy of itself.
+    The star is measured without the light of any ``companions``, which is shaped as the data are.
     """
     observation, is_cube = data.observation, isinstance(data, Cube)
     if isinstance(data, Spectrum) and (filled := absurd(data.flux, data.good)).any():
@@ -216,11 +222,9 @@ def prepare(
         runs = _orders(data, model)
         size = max(channels.stop - channels.start for _, channels in runs)
         size += 0 if is_cube else -size % _CHANNELS_TOGETHER
-        kept = []
+        kept, starlit = [], data if companions is None else with_light(data, -companions)
         for label, channels in runs:
-            pixels = _pixels(
-                data, order := band or _band(data, model, channels, size, applied, correction), scale
-            )
+            pixels = _pixels(data, order := _band(starlit, model, channels, size, applied, correction), scale)
             if (seen := pixels["known"] & (pixels["flux"] != 0) & order.usable).any():
                 kept.append((label, order, pixels, seen.any(axis=1), seen.any(axis=0)))
         if not kept:
@@ -243,6 +247,7 @@ def prepare(
     for note in notes:
         warn(note)
     return Exposure(
+        data=data,
         observation=observation,
         model=model,
         bands=tuple(bands),

@@ -68,10 +68,11 @@ def _setup(band: Band, optics: Optics, wide: Optics, plan: Plan, splines: int, z
     model, states, star = band.model, band.states, band.star
     step = np.pad(np.gradient(np.log(band.wavelength[: band.length])), (0, band.padding), mode="edge")
     per_kms = 1 / (SPEED_OF_LIGHT * step)
-    searchable = np.ones(states.field, bool)
+    searchable, core = np.ones(states.field, bool), np.zeros(states.field, np.float32)
     if star:  # A companion this close is part of the star's own spectrum.
         x, y = np.indices(states.field)
         searchable = np.hypot(x - star.x, y - star.y) > star.fwhm
+        core[star.lit[:2]] = 1
     further = [part for part in model.own_starlight if not (type(part) is SplineStarlight or plan.highpass)]
     field_parts, parts = (
         tuple(part.for_band(band.length, band.wavelength.size) for part in chosen)
@@ -83,7 +84,7 @@ def _setup(band: Band, optics: Optics, wide: Optics, plan: Plan, splines: int, z
         "fit_seeing": model.fit_seeing and band.is_cube and not (model.paper or star),
         "isolated": model.isolated,
         "star_in_field": star is not None,
-        "known_tellurics": bool(model.transmission or band._measured_transmission) and not model.isolated,
+        "known_tellurics": band.independent_transmission and not model.isolated,
         "zero_point": zero_point,
     }
     arrays: dict[str, Any] = {
@@ -95,6 +96,7 @@ def _setup(band: Band, optics: Optics, wide: Optics, plan: Plan, splines: int, z
         "series": states.series.reshape(searchable.size, -1),
         "to_series": states.to_series,
         "searchable": searchable.ravel(),
+        "core": core.ravel(),
         "transmission": band.transmission,
     }
     return Setup(
@@ -125,7 +127,7 @@ def setup_of(
         highpass=model.highpass,
         fits_field=not paper_weights or rescale or model.components > 0,
         paper_weights=paper_weights,
-        recorded_star=model.star is None,
+        recorded_star=model.star is None or model.records_star,
         product=model.broadening == "product",
         components=model.components,
         amplitude_prior=model.amplitude_prior,

@@ -15,6 +15,11 @@ from jaxrv.engine import refine
 from jaxrv.engine.reduce import Reduction
 from jaxrv.search.query import MOST_POSITIONS, Query
 
+LEAST_COVER = 0.7
+"""Of the squared PSF on live spaxels, which a peak on the last of them falls short of."""
+
+# What the seeing does to the part of the PSF that falls off the field: as a share, and in spaxels.
+_UNSEEN_PSF = 0.2
 _ONE_SOURCE = 1.0  # spaxels, within which fits of it in different stamps agree
 _WIDEST_FOR_PRODUCT = 8.0  # km/s: the error beyond which resolved tellurics tell nothing
 # A step in line widths and in σ of the posterior, up to which a spline through the grid holds the peak.
@@ -60,9 +65,14 @@ def _on_sky(sky: SkyFrame | None, x: float, y: float, covariance: np.ndarray) ->
 
 def _refined(peak: refine.Solution, asked: Query) -> RefinedPeak:
     exposure, fit, (x, y) = asked.exposure, peak.joined.fit, peak.position.tolist()
-    posterior, unit = _posterior(peak, asked.rv, exposure.bands[0].line_width), exposure.flux_unit[0]
+    posterior, unit = (
+        _posterior(peak, asked.rv, exposure.bands[0].line_width),
+        exposure.flux_unit[0] / peak.throughput,
+    )
+    unseen = _UNSEEN_PSF * (1 - peak.cover) * (peak.cover < LEAST_COVER)
     between = asked.settings.subspaxel and exposure.model.stamp > 1
-    sky = _on_sky(exposure.observation.sky, x, y, np.asarray(peak.covariance) if between else np.eye(2) / 12)
+    covariance = (np.asarray(peak.covariance) if between else np.eye(2) / 12) + unseen**2 * np.eye(2)
+    sky = _on_sky(exposure.observation.sky, x, y, covariance)
     candidate = Candidate(
         x=x if exposure.is_cube else None,
         y=y if exposure.is_cube else None,
@@ -70,7 +80,7 @@ def _refined(peak: refine.Solution, asked: Query) -> RefinedPeak:
         rv_err=posterior.error,
         snr=float(peak.snr),
         flux=float(fit.flux * unit),
-        flux_error=float(fit.flux_error * peak.scales[0] * unit),
+        flux_error=float(np.hypot(fit.flux_error * peak.scales[0], unseen * fit.flux) * unit),
         **sky if exposure.is_cube else {},
     )
     spaxel = divmod(int(peak.row), exposure.live.shape[1])

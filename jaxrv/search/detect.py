@@ -113,7 +113,7 @@ def detection(fit: FittedQuery, reduction: Reduction, template: int, compute: Co
         rv_scale=peak.scales[1],
         threshold=float(threshold),
         best=peak.candidate,
-        amplitudes=tuple((unit * peak.peak.joined.fit.amplitudes).tolist()),
+        amplitudes=tuple((unit / peak.peak.throughput * peak.peak.joined.fit.amplitudes).tolist()),
         candidates=tuple(other.candidate for other in ranked if other.candidate.snr >= threshold),
         posterior=peak.posterior,
         fit=best_spectra(fits, asked),

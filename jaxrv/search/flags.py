@@ -9,14 +9,13 @@ from jaxrv.engine.reduce import Reduction
 from jaxrv.engine.refine import StampFit
 from jaxrv.engine.types import Fitted
 from jaxrv.search.blend import hidden_peak, is_elongated
-from jaxrv.search.candidates import RefinedPeak
+from jaxrv.search.candidates import LEAST_COVER, RefinedPeak
 from jaxrv.search.query import Query
 
 POOR_CHI2 = 2.0
 """What the model misses is then as large as the noise."""
 
 _LARGE_SCALE = 2.0  # The noise then explains only a quarter of the variance.
-_LEAST_COVER = 0.7  # of the squared PSF, which a peak on the last live spaxel falls short of
 _MOST_MASKED = 0.05  # of the pixels: several times what cosmic rays take
 _RIVAL = 0.5  # of the best's S/N, which another exposure's conditions could turn round
 
@@ -84,15 +83,13 @@ def doubts(
             "the errors are scaled to match"
         )
     if found.detected:
-        flags |= _of_detection(asked, found, peak, fits, reduction) | _blend(found, fits[0], stamp)
+        flags |= _of_detection(asked, found, peak, fits) | _blend(found, fits[0], stamp)
     if asked.settings.at_sky and asked.at is None:
         flags["off_field"] = "the place asked for lies outside its field"
     return flags
 
 
-def _of_detection(
-    asked: Query, found: Detection, peak: RefinedPeak, fits: list[StampFit], reduction: Reduction
-) -> dict[str, str]:
+def _of_detection(asked: Query, found: Detection, peak: RefinedPeak, fits: list[StampFit]) -> dict[str, str]:
     best, flags = found.best, {}
     if found.posterior.touches_edge:
         flags["grid_edge"] = "the RV posterior touches the edge of the grid; widen the grid"
@@ -104,7 +101,7 @@ def _of_detection(
     _, known, good = np.sum([fit.totals for fit in fits], axis=0)
     if known and (masked := 1 - good / known) > _MOST_MASKED:
         flags["outliers"] = f"{masked:.0%} of the companion's pixels were masked as outliers"
-    if asked.exposure.is_cube and reduction.cover[peak.peak.row] < _LEAST_COVER:
+    if asked.exposure.is_cube and peak.peak.cover < LEAST_COVER:
         flags["field_edge"] = "much of the companion's light falls off the field or on dead spaxels"
     rivals = [other for other in found.candidates if other is not best and other.snr > _RIVAL * best.snr]
     if rivals and asked.at is None:

@@ -100,9 +100,8 @@ class _TrialField:
         light += rng.normal(size=light.shape) * np.sqrt(
             self.variance_a_photon * exposure.scale * np.abs(light)
         )
-        band = exposure.bands[0] if exposure.is_cube else None
         planted = with_light(self.data, light)
-        exposure = prepare(planted, exposure.model, barycentric=exposure.barycentric, band=band)
+        exposure = prepare(planted, exposure.model, barycentric=exposure.barycentric)
         asked = replace(asked, exposure=exposure, positions=tuple((p.x or 0, p.y or 0) for p in planets))
         for planet, found in zip(
             planets, refined_peaks(search_once(asked, self.compute)[1], asked)[0], strict=True

@@ -90,6 +90,7 @@ class Query:
         speckles: For each template, the (spectra, RVs) S/N of the model's speckle spectra.
         start, pattern: Where an earlier fit of the field has ended, and what to subtract from the frame.
         final: False if another fit of the field will follow.
+        in_core: The flux of the companions without which the star was measured, each time that it was.
     """
 
     exposure: Exposure
@@ -103,6 +104,7 @@ class Query:
     start: Imprint | None = None
     pattern: Any = None
     final: bool = True
+    in_core: tuple[float, ...] = ()
 
     @classmethod
     def of(

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from scipy.fft import dct
 
@@ -13,7 +14,7 @@ from jaxrv.engine.field import FieldFit, fit_field
 from jaxrv.engine.linear import SOURCE_RADIUS
 from jaxrv.engine.reduce import Reduction, measure
 from jaxrv.engine.types import Frame
-from jaxrv.errors import InputError
+from jaxrv.errors import InputError, held_warnings
 from jaxrv.model.model import Templates
 from jaxrv.model.prepare import Exposure, prepare
 from jaxrv.model.setup import MOST_SPLINES
@@ -21,6 +22,7 @@ from jaxrv.search.batches import on_device, run
 from jaxrv.search.query import Query
 from jaxrv.settings.groups import SearchSettings
 
+_MOST_STAR_FITS, _STAR_SETTLED = 4, 0.02  # a companion's flux changes by a few times less after each
 _CHANNELS_A_SPLINE = 10  # at the least, or they would fit the planet's lines
 _FOLLOWED = 0.7  # cosine modes that each spline follows well
 _WIGGLE_POWER = 4.0  # over the noise's, which a mean of a dozen modes does not reach by chance
@@ -97,16 +99,42 @@ def compile_ahead(queries: Sequence[Query], compute: Compute, batch: int = 1) ->
 def fit_fields(
     queries: Sequence[Query], compute: Compute, batch: int = 1, surveyed: int | None = None
 ) -> list[FittedQuery]:
-    """With the sources of the first ``surveyed`` templates, or all. Those that need more splines get them."""
+    """With the sources of the first ``surveyed`` templates, or all. A fit may ask for another set-up."""
     fits = _fit(queries, compute, batch, surveyed, ahead=False)
     if not all(np.asarray(fit.field.fitted.precision.valid).all() for fit in fits):
         raise InputError("the noise must have a finite, positive precision on the good pixels alone")
-    needed = [replace(fit.query, splines=_splines_needed(fit)) for fit in fits]
-    more = [n for n, asked in enumerate(needed) if asked.splines > queries[n].splines]
-    if not more:
-        return fits
-    again = dict(zip(more, fit_fields([needed[n] for n in more], compute, batch), strict=True))
+    revised = {n: asked for n, fit in enumerate(fits) if (asked := _revised(fit))}
+    again = dict(
+        zip(revised, revised and fit_fields(list(revised.values()), compute, batch, surveyed), strict=True)
+    )
     return [again.get(n, fit) for n, fit in enumerate(fits)]
+
+
+def _revised(fit: FittedQuery) -> Query | None:
+    """With more splines; or with the star measured again, without the companions that lie in its core.
+
+    Each time, they get back most of the light that the star's spectrum had taken from them.
+    """
+    asked, exposure = fit.query, fit.query.exposure
+    if (splines := _splines_needed(fit)) > asked.splines:
+        return replace(asked, splines=splines)
+    if not exposure.star or asked.start or len(asked.in_core) >= _MOST_STAR_FITS:
+        return None
+    sources, band = jax.device_get(fit.field.fitted.sources), exposure.bands[0]
+    apart = np.hypot(*(np.array(exposure.star.lit[:2])[..., None] - sources.point.T[1:3, None])).min(axis=0)
+    slots = np.flatnonzero((sources.snr > 0) & (apart <= 1))
+    flux = float(sources.amplitudes[slots].sum())
+    if not flux > 0 or (asked.in_core and abs(asked.in_core[-1] / flux - 1) < _STAR_SETTLED):
+        return None
+    light = np.zeros_like(exposure.data.flux)
+    for slot in slots:
+        spectra = band.states.series @ sources.spectrum[slot]
+        light[..., band.channels] += spectra * (sources.images[slot] @ band.psf.basis).reshape(spectra.shape)
+    with held_warnings():  # It has given them.
+        exposure = prepare(
+            exposure.data, exposure.model, barycentric=exposure.barycentric, companions=exposure.scale * light
+        )
+    return replace(asked, exposure=exposure, in_core=(*asked.in_core, flux))
 
 
 def _splines_needed(fit: FittedQuery) -> int:

@@ -93,7 +93,7 @@ class FirstFits:
         if exposure.star:  # Its set-up serves no other cube, and is as large as one.
             band.cache.clear()
         self._members[name] = _Member(
-            query=replace(fit.query, exposure=replace(exposure, frame=None)),  # type: ignore[arg-type]
+            query=replace(fit.query, exposure=replace(exposure, frame=None, data=None)),  # type: ignore[arg-type]
             detector=(*detector, band.wavelength[0], band.length),
             landmarks=_landmarks(fit),
             clear=np.asarray(imprint.clear),
