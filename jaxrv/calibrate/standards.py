@@ -91,12 +91,12 @@ def reduce_standards(
     )
     if image is None:
         return Standards(transmission, measured, None, None, fit)
-    if paired := [frame for frame in frames if frame.companion]:
+    pairs = [frame.companion for frame in frames if frame.companion]
+    if 2 * len(pairs) >= closed.sum():  # One double image among many is a jump of the telescope.
+        separation, ratio = np.median(pairs, axis=0)
         warn(
-            "{}: the standard has a companion, {:.1f} spaxels away and {:.0%} as bright, so it gives no PSF and "
-            "no flux ratios; search with --psf-fwhm or --star-in-field".format(
-                paired[0].observation.name, *paired[0].companion or ()
-            )
+            f"{first.name}: the standard has a companion, {separation:.1f} spaxels away and {ratio:.0%} as "
+            "bright, so it gives no PSF and no flux ratios; search with --psf-fwhm or --star-in-field"
         )
         return Standards(transmission, measured, None, None, fit)
     if cause := _without_scale([frame.observation for frame in frames], flux[closed], image.held):

@@ -67,5 +67,7 @@ def doubts(
     if "vsini" in samples and (limit := spin_limit(samples["vsini"])):
         flags["spin_unresolved"] = f"the spin is not resolved; quote vsini < {limit:.3g} km/s (95%)"
     if "vsini" in samples and _coarsest(problem, float(np.median(samples["vsini"]))) > 0.55:
-        flags["coarse_template"] = "the templates barely resolve the lines, so the spin comes out too slow"
+        flags["coarse_template"] = (
+            "the templates barely resolve the lines, so the spin rests on undoing their blur"
+        )
     return flags

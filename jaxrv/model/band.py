@@ -14,7 +14,7 @@ from jaxrv.engine.psf import StampPSF
 from jaxrv.engine.tellurics import Tellurics
 from jaxrv.errors import FileError
 from jaxrv.model.cache import Cache
-from jaxrv.model.halo import HostLight
+from jaxrv.model.halo import Halo, HostLight
 from jaxrv.model.host_lines import HOST_RVS, hydrogen_lines, may_be_cool, rv_bias
 from jaxrv.model.instrument import Calibrated, Instrument, States
 from jaxrv.model.model import Model, Templates
@@ -40,7 +40,6 @@ _EDGE_CHANNELS, _FILTERED_EDGE_CHANNELS = 4, 20
 LEAST_REACH = 512.0  # km/s, which holds nearly any host's RV and spin
 _OPAQUE = 1e-3  # of the clearest channel: what gets through is far under any noise
 _HOST_KELVIN = 5800.0  # Any black body serves: it sets only the slope of a flux ratio across the band.
-_COARSE = 0.25  # of the line's σ: finer samples add under a hundredth to its variance
 # Lines may be this much narrower than the grids are laid out for. Beyond that, they go to the next step.
 _NARROWER, _WIDTH_STEP = 0.8, 0.7
 
@@ -183,7 +182,8 @@ class Band:
         """Failing any other, the host without its own lines. A star in the field needs none from space."""
         if self.independent_transmission or not self._host or (self.star and self._airless):
             return self._measured_transmission
-        flux = self._host.flux / self._host_lines
+        light, lines = self._light, self._host_lines
+        flux = light.tellurics(lines / lines.max()) if isinstance(light, Halo) else self._host.flux / lines
         return replace(self._host, flux=flux / flux.max())
 
     @property
@@ -306,11 +306,9 @@ class Band:
 
     def blurred(self, template: Any) -> float:
         """The σ in km/s by which a template is already broadened and sampled. A function has no samples."""
-        samples, stated = getattr(template, "wavelength", None), self.model.template_resolution
+        samples = getattr(template, "wavelength", None)
         step = 0 if samples is None else sampling(np.sort(samples), *self.true[[0, -1]])
-        return (
-            template_sigma(stated or np.inf, step) if stated or _COARSE * self.sigma < step < np.inf else 0.0
-        )
+        return template_sigma(self.model.template_resolution, step, self.sigma)
 
     @cached_property
     def usable(self) -> np.ndarray:

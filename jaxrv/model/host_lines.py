@@ -81,7 +81,7 @@ def hydrogen_lines(wavelength: np.ndarray, flux: np.ndarray, good: np.ndarray) -
 
 
 def may_be_cool(wavelength: np.ndarray, flux: np.ndarray, good: np.ndarray, sigma: float) -> bool:
-    """Whether the host shows the bands of CO, or the wavelengths could not. Its lines' σ is ``sigma`` km/s."""
+    """Whether the host shows the bands of CO, or these wavelengths could not. ``sigma`` is in km/s."""
     if np.count_nonzero((wavelength[good][0] < _CO_HEADS) & (wavelength[good][-1] > _CO_HEADS)) < 2:
         return True
     grid = FineGrid.around(wavelength[0], wavelength[-1], min(sigma / 4, 5.0), 2 * _WINGS)

@@ -15,6 +15,7 @@ from jaxrv_kernels.broadening import gaussian_transfer, spin_transfer
 FWHM_IN_SIGMAS = float(np.sqrt(8 * np.log(2)))
 SAMPLES_A_SIGMA = 8  # cubic interpolation of a broadened spectrum is then good to 1e-6
 _MOST_SAMPLES = 2**26
+_COARSE = 0.25  # of a line's σ: finer samples add under a hundredth to its variance
 _LOST = 0.01  # of a Fourier component
 
 
@@ -23,9 +24,14 @@ def line_sigma(resolution: float) -> float:
     return SPEED_OF_LIGHT / resolution / FWHM_IN_SIGMAS
 
 
-def template_sigma(resolution: float, step: float) -> float:
-    """A broadened template's σ in km/s, with the blur of straight lines between samples ``step`` apart."""
-    return float(np.sqrt(line_sigma(resolution) ** 2 + step**2 / 6))
+def template_sigma(resolution: float | None, step: float, sigma: float) -> float:
+    """The σ in km/s by which a template is blurred already, as far as that matters beside lines of ``sigma``.
+
+    Straight lines between samples ``step`` apart add step² / 6 to the variance.
+    """
+    if resolution or _COARSE * sigma < step < np.inf:
+        return float(np.sqrt(line_sigma(resolution or np.inf) ** 2 + step**2 / 6))
+    return 0.0
 
 
 def sampling(wavelength: np.ndarray, low: float, high: float) -> float:

@@ -57,8 +57,8 @@ def read(hdus: fits.HDUList, options: ReadSettings, name: str) -> Recorded:
     if sky and (cards.text("CTYPE2") or "").startswith("RA"):
         sky = None
         notes += (
-            "has RA on axis 2, as the pipeline wrote in error until 2014, so its WCS is not used and it gives "
-            "no positions on the sky; reduce it again for astrometry",
+            "has RA on axis 2, as the pipeline wrote in error until 2014, so its WCS is not used and it "
+            "gives no positions on the sky; reduce it again for astrometry",
         )
     # The pipeline gives DN/s and writes no unit. A unit of counts is left over from the raw frame.
     flux_unit = cards.text("BUNIT")
