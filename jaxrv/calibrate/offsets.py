@@ -31,10 +31,11 @@ def combine_skies(tonight: Sequence[SkyMap], others: Sequence[SkyMap], wavelengt
     """Every sky shapes the map, as far as it agrees with ``tonight``; only ``tonight`` sets its mean."""
     skies, count = [*tonight, *others], len(tonight)
     _check_dates(tonight[0].observation, others)
-    lines = LineFit(*(np.array([vars(sky.lines)[key] for sky in skies]) for key in ("values", "covariance")))
     good = np.array([sky.good for sky in skies])
-    profiles, profile = smooth_profiles(lines, good, count, wavelength)
-    offset, error = (good * values for values in lines.given(profiles))
+    # Tilts and widths may change too, and their smooth maps gain little from other nights.
+    groups = [_offsets(group, wavelength) for group in (tonight, others) if group]
+    offset, error = good * np.concatenate([values for values, _ in groups], axis=1)
+    profile = groups[0][1]
     master, level, good = _master_map(offset, error, good)
     for sky, kept in zip(skies, good, strict=True):
         if not kept.any():
@@ -62,6 +63,13 @@ def combine_skies(tonight: Sequence[SkyMap], others: Sequence[SkyMap], wavelengt
     return Offsets(
         mean + nightly, profile, float(to_kms * np.sqrt(variance + shared**2)), to_kms * shared, fit
     )
+
+
+def _offsets(skies: Sequence[SkyMap], wavelength: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """(2, skies, x, y) offsets and errors at the smoothed profiles of these skies; and their mean profile."""
+    lines = LineFit(*(np.array([vars(sky.lines)[key] for sky in skies]) for key in ("values", "covariance")))
+    profiles, profile = smooth_profiles(lines, np.array([sky.good for sky in skies]), wavelength)
+    return np.array(lines.given(profiles)), profile
 
 
 def _master_map(offset: np.ndarray, error: np.ndarray, good: np.ndarray) -> tuple[np.ndarray, ...]:

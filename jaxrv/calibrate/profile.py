@@ -177,12 +177,10 @@ def fit_lines(
     return LineFit(values * units, covariance[:, :4, :4] * units * units[:, None])
 
 
-def smooth_profiles(
-    fits: LineFit, good: np.ndarray, tonight: int, wavelength: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Each sky's (skies, x, y, 3) profiles with their noise filtered out, and the night's (x, y, 3).
+def smooth_profiles(fits: LineFit, good: np.ndarray, wavelength: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each sky's (skies, x, y, 3) profiles with their noise filtered out, and their mean.
 
-    All skies shape the maps, and the first ``tonight`` set their means. What is too small to matter is zero.
+    The skies share the maps, but for their means. What is too small to matter is zero.
     """
     values = fits.values[..., 1:]
     weight = good[..., None] / np.diagonal(fits.covariance, axis1=-2, axis2=-1)[..., 1:]
@@ -192,7 +190,7 @@ def smooth_profiles(
     # Fixed errors of the pixels do not average down, so the error is one sky's.
     errors = np.median(weight[good], axis=0) ** -0.5
     maps = np.stack([_filtered(mean[..., k], known, errors[k]) for k in range(3)], axis=-1)
-    each, night = maps + levels[:, None, None], maps + levels[:tonight].mean(axis=0)
+    each, night = maps + levels[:, None, None], maps + levels.mean(axis=0)
     tilt_floor = max(_NEGLIGIBLE_TILT_KMS * wavelength.mean() / SPEED_OF_LIGHT, 0.1 * errors[0])
     matters = night[known].std(axis=0) + np.abs(night[known].mean(axis=0)) > np.maximum(
         [tilt_floor, _NEGLIGIBLE_WIDTH, _NEGLIGIBLE_WIDTH], 3 * errors / np.sqrt(known.sum())

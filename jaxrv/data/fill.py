@@ -13,11 +13,18 @@ def absurd(values: np.ndarray, good: np.ndarray) -> np.ndarray:
     for part, kept in zip(*np.atleast_2d(values, good), strict=True):
         counts += np.bincount(np.frexp(part[kept & (part != 0)])[1] - _LOWEST, minlength=_OCTAVES)
     filled = np.flatnonzero(counts)
-    upper = filled[np.cumsum(counts[filled]) >= counts.sum() / 2]
+    share = np.cumsum(counts[filled]) / max(counts.sum(), 1)
+    upper, middle = filled[share >= 0.5], filled[(share >= 0.25) & (share <= 0.75)]
     gaps = np.flatnonzero(np.diff(upper) > _GAP)
-    if not gaps.size:
+    # Only a model without noise has no usual size, and its wings may fall by more from spaxel to spaxel.
+    if not gaps.size or middle.size > _GAP:
         return np.zeros(good.shape, bool)
     return good & (np.abs(values) >= np.ldexp(1.0, upper[gaps[0]] + _LOWEST))
+
+
+def absurd_in_orders(flux: np.ndarray, good: np.ndarray, order: np.ndarray) -> np.ndarray:
+    """Of a spectrum that is sorted by order. One order may be far brighter than the next."""
+    return np.concatenate([absurd(flux[order == label], good[order == label]) for label in np.unique(order)])
 
 
 def fill_values(flux: np.ndarray, good: np.ndarray) -> np.ndarray:

@@ -53,6 +53,7 @@ class Band:
         states: How the spaxels differ from that one. Spectra "in the states" are (states, channels).
         resolution, sigma: The nominal λ / FWHM, and the line-spread function's σ in km/s, at mid-band.
         seen: What the channels see in each state.
+        psf_is_stars: Whether the PSF is the field star's. A saturated one's is the last resort.
         cache: Set-up that its exposures share.
     """
 
@@ -101,7 +102,11 @@ class Band:
         self._seen_starlight = self.seen
         if not model.shift_starlight:
             self._seen_starlight = replace(self.seen, wavelength=np.broadcast_to(self._starlit, offset.shape))
-        self.psf = self._psf(instrument.psf(data.wavelength))
+        given, measured = instrument.psf(data.wavelength), model.calibration and model.calibration.psf
+        self.psf_is_stars = bool(
+            self.star and (self.star.has_flux or not measured) and not (given or model.psf_fwhm)
+        )
+        self.psf = self._psf(given)
 
     def _resolution(self, data: Cube | Spectrum) -> np.ndarray:
         model, stated = self.model, data.observation.resolution
@@ -118,7 +123,7 @@ class Band:
         if own is None and model.psf_fwhm is not None:
             psf = gaussian_psf(model.psf_fwhm, self.wavelength, model.stamp)
             return compressed(psf, slice(None), model.stamp)
-        if own is None and self.star:
+        if self.star and self.psf_is_stars:
             return compressed(self.star.psf, slice(None), model.stamp)
         if measured := own or (model.calibration and model.calibration.psf):
             return compressed(measured, self.channels, model.stamp)

@@ -14,7 +14,9 @@ HOST_RVS = np.arange(-200.0, 201.0, 10.0)
 
 _SERIES, _UPPER = range(2, 7), 20  # Balmer to Humphreys; higher levels merge into a continuum
 _WINGS = 3000.0  # km/s, which an A star's lines reach
-_SIGMAS = 5.0  # of the tellurics around it, by which a line of hydrogen must stand out
+_NARROWEST = 60.0, 200.0  # km/s, of a core and of wings: narrower lines are the air's
+_SIGMAS = 3.0  # of the tellurics around it, by which a line of hydrogen must stand out
+_MOST_TELLURICS = 0.05  # rms. Among deeper lines, their bands could pass for one of hydrogen.
 _LOCAL = 40.0  # channels, over which the tellurics are alike
 _FLOOR = 0.003  # of the light: no stretch of a recorded star is known better
 _CO_KELVIN, _CO_DEPTH = 3500.0, 30.0  # a cool photosphere, and its strongest line's optical depth
@@ -36,21 +38,23 @@ def hydrogen_lines(wavelength: np.ndarray, flux: np.ndarray, good: np.ndarray) -
     """The factor by which hydrogen absorbs or emits; one unless it stands out of the tellurics.
 
     The lines share an RV and a profile, a Gaussian core with Lorentzian wings, whose strength changes
-    linearly along each series. The tellurics count as noise.
+    smoothly along each series. The tellurics count as noise.
     """
     velocity, good = SPEED_OF_LIGHT * np.log(wavelength), good & (flux > 0)
-    series, near = [], np.zeros(flux.size, bool)
+    series, near, precision = [], np.zeros(flux.size, bool), _inverse_variance(lines_of(flux, 3.0), good)
     for lower in _SERIES:
         offsets = (
             velocity - SPEED_OF_LIGHT * np.log(hydrogen(lower, np.arange(lower + 1, _UPPER + 1)))[:, None]
         )
-        if len(offsets := offsets[(offsets[:, 0] < -_WINGS / 2) & (offsets[:, -1] > _WINGS / 2)]):
+        inside = (offsets[:, 0] < -_WINGS / 2) & (offsets[:, -1] > _WINGS / 2)
+        clear = precision[np.abs(offsets).argmin(axis=1)] > _MOST_TELLURICS**-2
+        if len(offsets := offsets[inside & clear]):
             series.append(offsets)
             near |= good & (np.abs(offsets) < 2 * _WINGS).any(axis=0)
     if near.sum() < _LOCAL:
         return np.ones(flux.size)
     depth = np.log(np.where(good, flux, 1))
-    root = np.sqrt(_inverse_variance(lines_of(flux, 3.0), near))
+    root = np.sqrt(precision)
     span = np.ptp(velocity[near])
     continuum = polynomials(near.sum(), 2 + int(span / (4 * _WINGS)))
 
@@ -60,13 +64,13 @@ def hydrogen_lines(wavelength: np.ndarray, flux: np.ndarray, good: np.ndarray) -
         for offsets in series:
             apart = offsets - rv
             profiles = (1 - mix) * np.exp(-0.5 * (apart / core) ** 2) + mix / (1 + (apart / wings) ** 2)
-            columns.append(polynomials(len(offsets), min(len(offsets), 2)) @ profiles)
+            columns.append(polynomials(len(offsets), min(len(offsets), 3)) @ profiles)
         lines = np.vstack(columns)
         design = np.vstack([lines[:, near], continuum]).T
         amplitudes = np.linalg.lstsq(design * root[near, None], (depth * root)[near])[0]
         return amplitudes[: len(lines)] @ lines, depth[near] - design @ amplitudes
 
-    bounds = [HOST_RVS[0], 30, 100, 0], [HOST_RVS[-1], _WINGS / 4, _WINGS / 3, 1]
+    bounds = [HOST_RVS[0], *_NARROWEST, 0], [HOST_RVS[-1], _WINGS / 4, _WINGS / 3, 1]
     best = least_squares(
         lambda shape: fit(shape)[1] * root[near],
         [0, 150, 500, 0.5],

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxrv.calibrate.barycentric import applied_correction, barycentric_correction, below_horizon
 from jaxrv.data.cube import Cube
-from jaxrv.data.fill import absurd
+from jaxrv.data.fill import absurd_in_orders
 from jaxrv.data.flux import unit_factor
 from jaxrv.data.observation import Observation
 from jaxrv.data.spectrum import Spectrum
@@ -183,7 +183,7 @@ def _reference(data: Cube | Spectrum, model: Model, star: FieldStar | None) -> t
     seen, calibration = data.observation, model.calibration
     if star and star.has_flux:
         return star.flux, "flux ratio to the host"
-    if star or not (isinstance(data, Cube) and calibration and calibration.reference_flux):
+    if not (isinstance(data, Cube) and calibration and calibration.reference_flux):
         return 1.0, seen.flux_unit or "data units"
     units = calibration.flux_unit, seen.flux_unit
     if not (factor := unit_factor(units[0], units[1]) if units[0] and units[1] else 1.0):
@@ -203,7 +203,7 @@ def prepare(
     A cube can be given the ``band`` of an earlier copy of itself.
     """
     observation, is_cube = data.observation, isinstance(data, Cube)
-    if isinstance(data, Spectrum) and (filled := absurd(data.flux, data.good)).any():
+    if isinstance(data, Spectrum) and (filled := absurd_in_orders(data.flux, data.good, data.order)).any():
         data = Spectrum(**vars(data) | {"good": data.good & ~filled})
     with held_warnings() as notes:
         flags, applied = check_setup(data, model), _applied_correction(observation, model)
@@ -236,6 +236,12 @@ def prepare(
         if observation.site and model.star and not bands[0].has_transmission:
             warn(f"{observation.name}: no transmission was given, so telluric lines are taken as removed")
         star = bands[0].star
+        if star and bands[0].psf_is_stars and not star.has_flux:
+            flags.append("no_flux_scale")
+            warn(
+                f"{observation.name}: its star's core is saturated or dead, and the wings give neither its "
+                "flux nor the PSF, so only the RV holds; give --psf-fwhm or a calibration with standards"
+            )
         if isinstance(data, Cube):
             sky, doubts = checked_sky(data, star.position if star else None)
             observation = replace(observation, sky=sky)

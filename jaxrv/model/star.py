@@ -111,15 +111,18 @@ def measure_star(cube: Cube, channels: slice, stamp: int) -> FieldStar:
 
 def _check_image(look: Glimpse, centre: np.ndarray, fwhm: float, hidden: np.ndarray, name: str) -> None:
     """Refuse a star whose light is not seen to fall on every side. ``hidden`` spaxels are saturated."""
+    seen = look.live & ~hidden
+    for middle in (look.centre, centre):
+        ring = np.rint(np.hypot(*(np.argwhere(seen) - middle).T))
+        profile = [np.median(look.white[seen][ring == k]) for k in np.unique(ring[ring < 3 * look.fwhm + 3])]
+        if (profile - np.minimum.accumulate(profile)).max() > _MOST_RISE * np.ptp(profile):
+            raise FileError(
+                name, f"its star is dark in the middle, so it is behind a coronagraph, or double; {_REMEDY}"
+            )
     field = binary_fill_holes(binary_closing(np.pad(look.live, 2)))
     sides = centre[:, None] + 2 + max(fwhm / 2, 1) * np.array([[1, -1, 0, 0], [0, 0, 1, -1]])
     if not map_coordinates(field, sides, order=0).all():
         raise FileError(name, f"its star lies on or past the edge of the field; {_REMEDY}")
-    seen = look.live & ~hidden
-    ring = np.rint(np.hypot(*(np.argwhere(seen) - centre).T))
-    profile = np.array([np.median(look.white[seen][ring == k]) for k in np.unique(ring[ring < 3 * fwhm + 3])])
-    if (profile - np.minimum.accumulate(profile)).max() > _MOST_RISE * np.ptp(profile):
-        raise FileError(name, f"its star is dimmed in the middle, as by a coronagraph; {_REMEDY}")
 
 
 def _moffat(shape: np.ndarray, place: np.ndarray, x: np.ndarray, y: np.ndarray) -> np.ndarray:
