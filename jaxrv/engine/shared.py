@@ -121,6 +121,8 @@ def fit_shared(
     gram = jnp.array([[plain, factor * mixed], [factor * mixed, square]]).transpose(4, 2, 0, 3, 1)
 
     used = ((jnp.arange(REGRESSORS) < count)[:, None] & jnp.array([True, ~setup.switches.isolated])).ravel()
+    # A star in the field shows its lines best in its core. Far from it, a companion's wings look like its own.
+    used = used.at[1].set(used[1] & ~setup.switches.star_in_field)
     spectra, shares = _significant_solution(
         gram.reshape(-1, used.size, used.size), pull.reshape(used.size, -1).T, used
     )

@@ -27,6 +27,7 @@ WINGS = 0.03
 # The widths of priors, and the longest steps: on the RV in line widths, x and y, and the log of the PSF's
 # width. The first three are half a cell of the survey.
 _PRIORS = np.array([0.7, 0.7, 0.7, 0.2])
+_KNOWN_WIDTH = 1e-3  # instead, where the star itself shows the exposure's PSF
 _FIRST_STEPS = 4  # of Gauss and Newton, which suffice from half a cell away
 _OWN_FLUX = 0.5  # of the survey's: a peak that keeps less once brighter sources are fitted was their wing
 _SEEING_SNR, _STRETCHES = 10.0, (0.7, 1.6)  # below which noise would set the width; and its limits
@@ -88,6 +89,8 @@ def fit_sources(
     """
     plan, psf, count, dtype = setup.plan, setup.psf, templates.shape[1], data.dtype
     (x, y), units = jnp.asarray(positions(plan)), jnp.asarray(_PRIORS).at[0].mul(wide.line_width)
+
+    units = units.at[3].set(jnp.where(setup.switches.star_in_field, _KNOWN_WIDTH, units[3]))
 
     def images(point: Array, rows: Array | slice) -> Array:
         return psf.images(x[rows] - point[1], y[rows] - point[2], jnp.exp(point[3]))
