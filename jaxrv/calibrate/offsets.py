@@ -126,7 +126,7 @@ def _nightly_map(
         variances[1] += max(0.0, excess.mean() - excess.std() / np.sqrt(excess.size))
     known, measured = np.isfinite(variances), good.any(axis=0)
     best = (_weights(np.sqrt(variances), known) * maps).sum(axis=0)
-    variance = 1 / (1 / np.array(variances)).sum(axis=0)[measured]
+    variance = 1 / (1 / np.array(variances)).sum(axis=0)[known[0]]
     return np.where(measured, best - best[measured].mean(), 0), float(variance.mean())
 
 

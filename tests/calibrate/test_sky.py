@@ -117,6 +117,20 @@ def test_skies_from_other_nights_or_years_are_named_and_do_not_set_the_mean(smal
         calibrated(night, master_skies=[relabelled(late[0], mjd=56000.4)])
 
 
+def test_a_master_map_serves_only_as_far_as_it_agrees_with_the_night(small_night, calibrated):
+    night, changed = (small_night(band="Hbb", standards=0, shape=(8, 12), skies=4, seed=k) for k in (0, 1))
+    mirrored = [
+        Cube(c.wavelength, c.flux[::-1], good=c.good[::-1], observation=c.observation) for c in changed.skies
+    ]
+    own, same, other = (
+        calibrated(night, skies=night.skies[:2], master_skies=[relabelled(sky, mjd=55420.4) for sky in skies])
+        for skies in ([], night.skies[2:], mirrored)
+    )
+    assert same.offset_error_kms < 0.85 * own.offset_error_kms
+    assert other.offset_error_kms == pytest.approx(own.offset_error_kms, rel=0.15)
+    assert map_error(other, night).std() < 1.15 * map_error(own, night).std()
+
+
 def test_the_stray_is_blamed_wherever_it_is_listed(small_night, calibrated):
     night = small_night(band="Hbb", standards=0, shape=(4, 4))
     coarse = [relabelled(sky, plate_scale=35.0, name="coarse") for sky in night.skies]

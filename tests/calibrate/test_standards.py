@@ -100,7 +100,7 @@ def test_frames_of_unequal_sharpness_are_averaged(small_night, calibrated):
 
 def test_flux_times_psf_is_what_the_host_would_record(night, calibrated, calibration):
     host = calibrated(night, standard_magnitude=6.0, host_magnitude=5.24)
-    assert (calibration.reference, host.reference) == ("standard", "host")
+    assert (calibration.reference, host.reference, host.flux_unit) == ("standard", "host", "DN/s")
     peak = 25_000 * SimulatedOptics((1, 1), host.wavelength, 2.4, 0.5).image(0, 0).mean()
     assert host.reference_flux * host.psf(0.0, 0.0).mean() == pytest.approx(peak, rel=0.01)
 
@@ -197,11 +197,45 @@ def test_a_standard_of_another_night_is_left_out(night, calibrated, calibration)
 def test_doubtful_standards_are_announced(night, calibrated):
     a, b = night.standards[:2]
     with pytest.warns(JaxrvWarning, match="another star"):
-        calibrated(night, skies=(), standards=[a, altered(b, ra=10.0)])
+        assert calibrated(night, skies=(), standards=[a, altered(b, ra=10.0)]).reference_flux is None
     with pytest.warns(JaxrvWarning, match="varies"):
-        calibrated(night, skies=(), standards=[a, altered(b, b.flux * 3)])
+        assert calibrated(night, skies=(), standards=[a, altered(b, b.flux * 3)]).reference_flux is None
     with pytest.warns(JaxrvWarning, match="--standard-rv"):
         calibrated(night, skies=(), standard_rv=None)
+
+
+@pytest.mark.parametrize(
+    "saturate",
+    [
+        lambda flux: np.minimum(flux, 0.3 * flux.max()),
+        lambda flux: 0.5 * flux.max() * np.tanh(2 * flux / flux.max()),
+        lambda flux: flux * (flux.max(axis=2, keepdims=True) < 0.5 * flux.max()),
+    ],
+    ids=["clipped", "rolled off", "masked"],
+)
+def test_a_saturated_standard_is_refused(small_night, calibrated, saturate):
+    night = small_night(skies=0, standards=1, noise=0.01)
+    flux, rng = saturate(night.standards[0].flux), np.random.default_rng(0)
+    flux = flux * (1 + 0.015 * rng.normal(size=flux.shape))  # The pixels' gains hide a plateau.
+    with pytest.raises(InputError, match="standard 1: its star is saturated"):
+        calibrated(
+            night, standards=[altered(night.standards[0], flux, night.standards[0].good & (flux != 0))]
+        )
+
+
+@pytest.mark.parametrize(("step", "ratio"), [((2, 1), 1.0), ((0, -3), 0.4), ((-3, 3), 0.1)])
+def test_a_binary_standard_gives_only_the_transmission(night, calibrated, step, ratio):
+    pairs = [
+        altered(
+            cube,
+            cube.flux + ratio * np.roll(cube.flux, step, (0, 1)),
+            cube.good & np.roll(cube.good, step, (0, 1)),
+        )
+        for cube in night.standards[:2]
+    ]
+    with pytest.warns(JaxrvWarning, match=f"has a companion, {np.hypot(*step):.1f} spaxels away"):
+        found = calibrated(night, skies=(), standards=pairs)
+    assert found.psf is found.reference_flux is None and against_truth(found, night)[1] < 0.01
 
 
 def test_bad_input_is_refused_with_its_cause(night, small_night, calibrated):
@@ -227,18 +261,19 @@ def test_bad_input_is_refused_with_its_cause(night, small_night, calibrated):
             calibrated(night, **changes)
 
 
-def test_a_psf_that_misses_the_light_warns():
+def test_a_psf_that_misses_the_light_gives_no_flux_scale():
     cramped = {"band": "Hbb", "shape": (9, 20), "channels": 120, "psf_fwhm": 1.5}
     x, y = np.mgrid[-15:16, -15:16] / 5
     for seed in range(30):  # Whether two frames pin it down depends on where they fell.
         night = simulate_night(exposures=0, skies=0, standards=2, seed=seed, **cramped)
         with warnings.catch_warnings(record=True) as heard:
             warnings.simplefilter("always")
-            psf = calibrate_night(
+            found = calibrate_night(
                 standards=night.standards, standard_model=night.star, standard_rv=8, aperture=3
-            ).psf
-        lost = abs(psf(x, y)[np.hypot(x, y) <= 3].sum(axis=0).mean() / 25 - 1)
-        assert any("flux ratios will be off" in str(each.message) for each in heard) == (lost > 0.05)
+            )
+        lost = abs(found.psf(x, y)[np.hypot(x, y) <= 3].sum(axis=0).mean() / 25 - 1)
+        assert any("no flux ratios" in str(each.message) for each in heard) == (lost > 0.05)
+        assert (found.reference_flux is None) == (lost > 0.05)
         if lost > 0.05:
             return
     pytest.fail("no PSF missed the light")

@@ -71,7 +71,18 @@ def test_osiris_has_its_true_plate_scale_about_the_reference_pixel(tmp_path, sma
     )
     assert sky.star_error == 20
     with pytest.warns(JaxrvWarning, match="in error until 2014"):
-        read_cube(written(tmp_path, small_cube, "osiris", cards("PC", 0, False, (2, 3))))
+        old = read_cube(written(tmp_path, small_cube, "osiris", cards("PC", 0, False, (2, 3)) | STAR))
+    assert old.observation.sky is None
+
+
+@pytest.mark.parametrize(("stated", "unit"), [("ADU per coadd", "DN/s"), ("W/m2/um", "W/m2/um")])
+def test_osiris_keeps_a_stated_unit_unless_it_is_the_raw_frames(tmp_path, small_cube, stated, unit):
+    assert inspect_file(written(tmp_path, small_cube, "osiris", {"BUNIT": stated}))["flux_unit"] == unit
+
+
+def test_inspect_says_that_miris_header_misplaces_its_star(shared):
+    found = inspect_file(shared / "data/cubes/miri_16cygb_ch4-short_s3d.fits.gz")
+    assert found["sky"]["star_error"] == pytest.approx(3000, rel=0.05) and "is wrong" in found["notes"][0]
 
 
 def test_the_star_can_be_stated_and_is_never_guessed(tmp_path, small_cube):

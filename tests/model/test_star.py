@@ -9,6 +9,8 @@ from scipy.special import erf
 import jaxrv
 from closed_form import AIR, PLANET, RESOLUTION, STAR
 from jaxrv.data.units import planck
+from jaxrv.model.prepare import prepare
+from jaxrv.model.star import measure_star
 
 WAVELENGTH, PLACE, RATIO, RV = np.linspace(2.195, 2.255, 800), (8.3, 7.6), 4e-3, 25.0
 SIGMA = 299792.458 / RESOLUTION / 2.3548
@@ -46,12 +48,13 @@ def model():
     return jaxrv.Model(template=PLANET.spectrum(), star_in_field=True)
 
 
-def check(found, flux=0.15):
+def check(found):
     star, (planet,) = found.fitted["star"], found.candidates
     assert (star["x"], star["y"]) == pytest.approx(PLACE, abs=0.05)
     assert (planet.x, planet.y) == pytest.approx((9.1, 15.4), abs=0.15)
     assert abs(planet.rv - RV) < 3 * planet.rv_err
-    assert planet.flux == pytest.approx(RATIO, rel=flux) and found.flux_unit == "flux ratio to the host"
+    if "no_flux_scale" not in found.flags:
+        assert planet.flux == pytest.approx(RATIO, rel=0.15) and found.flux_unit == "flux ratio to the host"
 
 
 def test_nothing_but_the_template_is_needed(model):
@@ -71,8 +74,8 @@ def test_nothing_but_the_template_is_needed(model):
 )
 def test_a_saturated_core(model, saturate):
     found = jaxrv.detect(observed(saturate), model, barycentric="none")
-    check(found, flux=0.4)
-    assert "saturated" in found.flags
+    check(found)
+    assert {"saturated", "no_flux_scale"} <= set(found.flags) and found.flux_unit == "data units"
 
 
 def test_wiggles_get_more_splines(model):
@@ -87,3 +90,70 @@ def test_wiggles_get_more_splines(model):
 def test_a_spectrum_has_no_field(model):
     with pytest.raises(jaxrv.InputError, match="no field to take the star from"):
         jaxrv.detect(jaxrv.Spectrum(WAVELENGTH, STAR(WAVELENGTH)), model, barycentric="none")
+
+
+def starlit(place=PLACE, lines=None, change=lambda flux: flux, **header):
+    """A star alone, in 200 channels."""
+    wavelength, rng = WAVELENGTH[::4], np.random.default_rng(1)
+    flux = change(3e5 * point(*place, AIR(wavelength, SIGMA) ** 2 if lines is None else lines))
+    flux = flux + np.sqrt(np.abs(flux) + 100) * rng.normal(size=flux.shape)
+    return jaxrv.Cube(wavelength, flux, observation=jaxrv.Observation(resolution=RESOLUTION, **header))
+
+
+@pytest.mark.parametrize("level", [-5000, 5000])
+@pytest.mark.parametrize("crop", [np.s_[:, :], np.s_[4:13, 4:12]])
+def test_a_background_of_either_sign_changes_nothing(level, crop):
+    background = level * (1 + 0.2 * np.random.default_rng(2).normal(size=200))
+    cube = starlit(lines=np.ones(200))
+    plain, found = (
+        measure_star(jaxrv.Cube(cube.wavelength, cube.flux[crop] + own), slice(0, 200), 5)
+        for own in (0, background)
+    )
+    assert not found.saturated.any()
+    assert (found.x, found.y, found.flux) == pytest.approx((plain.x, plain.y, plain.flux), rel=0.01)
+
+
+def behind(radius, leak):
+    return lambda flux: flux * np.where(np.hypot(X - PLACE[0], Y - PLACE[1]) < radius, leak, 1)
+
+
+@pytest.mark.parametrize(
+    ("cube", "cause"),
+    [
+        ({"place": (-1.2, 9)}, "past the edge"),
+        ({"place": (8, 24)}, "past the edge"),
+        ({"place": (16.3, 21.2)}, "past the edge"),
+        ({"change": lambda flux: np.where(X > 7, np.nan, flux)}, "past the edge"),
+        ({"change": behind(2, 0)}, "coronagraph"),
+        ({"change": behind(3.5, 0.02)}, "coronagraph"),
+        ({"change": lambda flux: 0 * flux + 1e3 * (2 + np.sin(X / 2) * np.cos(Y / 2))}, "no star stands out"),
+    ],
+)
+def test_a_star_that_is_not_whole_in_the_field_is_refused(cube, cause):
+    with pytest.raises(jaxrv.FileError, match=f"{cause}.*give --star"):
+        measure_star(starlit(**cube), slice(0, 200), 5)
+
+
+def test_a_star_just_inside_the_field_keeps_its_flux():
+    middle, edge = (measure_star(starlit(place), slice(0, 200), 5) for place in (PLACE, (1.3, 19.6)))
+    assert (edge.x, edge.y) == pytest.approx((1.3, 19.6), abs=0.05)
+    assert edge.flux == pytest.approx(middle.flux, rel=0.05)
+
+
+def test_a_saturated_star_gives_way_to_a_known_psf(model):
+    cube = starlit(change=lambda flux: np.minimum(flux, 1e4), flux_unit="e/s")
+    alone, helped = (prepare(cube, own, barycentric="none") for own in (model, replace(model, psf_fwhm=2.2)))
+    assert (alone.flags, helped.flags) == (("no_flux_scale",), ())
+    assert helped.flux_unit == (helped.scale, "e/s")
+
+
+@pytest.mark.parametrize("miss", [0.4, 6.0])
+def test_a_wrong_header_is_named(model, miss):
+    sky = jaxrv.SkyFrame(matrix=[[-50, 0], [0, 50]], star=(PLACE[0], PLACE[1] + miss), star_error=20)
+    cube = starlit(sky=sky)
+    modelled = replace(model, star_in_field=False, star=STAR.spectrum(), star_rv=0, psf_fwhm=2.2)
+    measured, stated = (prepare(cube, own, barycentric="none") for own in (model, modelled))
+    assert measured.observation.sky.star == pytest.approx(PLACE, abs=0.05)
+    assert stated.observation.sky.star_error == pytest.approx(300 if miss > 1 else 20, rel=0.1)
+    for exposure in measured, stated:
+        assert any("header is wrong" in note for note in exposure.notes) == (miss > 1)
