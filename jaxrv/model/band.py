@@ -170,12 +170,12 @@ class Band:
         if model.star is None:
             continuum = planck(host.wavelength, _HOST_KELVIN) if self.star else 1.0
             return continuum * hydrogen_lines(host.wavelength, host.flux, host.good)
-        rest = host.wavelength * np.exp(
-            -log_shift(np.array(model.star_rv), self._correction) / SPEED_OF_LIGHT
+        shift, margin = (
+            log_shift(np.array(model.star_rv), self._correction),
+            8 * self.sigma + model.star_vsini,
         )
-        grid = FineGrid.around(
-            *rest[[0, -1]], self.sigma / SAMPLES_A_SIGMA, 8 * self.sigma + model.star_vsini
-        )
+        rest = host.wavelength * np.exp(-shift / SPEED_OF_LIGHT)
+        grid = FineGrid.around(rest[0], rest[-1], self.sigma / SAMPLES_A_SIGMA, margin)
         fine = grid.average(*self.samples(model.star))
         blurred = grid.coefficients(fine, self.sigma, model.star_vsini, model.limb_darkening)
         if not (lines := splines.sample(blurred, grid.position(rest))).min() > 0:

@@ -128,7 +128,7 @@ def test_a_master_map_serves_only_as_far_as_it_agrees_with_the_night(small_night
     )
     assert same.offset_error_kms < 0.85 * own.offset_error_kms
     assert other.offset_error_kms == pytest.approx(own.offset_error_kms, rel=0.15)
-    assert map_error(other, night).std() < 1.15 * map_error(own, night).std()
+    assert (other.offset_kms - own.offset_kms)[own.sky_fit.measured].std() < 0.3 * own.offset_error_kms
 
 
 def test_the_stray_is_blamed_wherever_it_is_listed(small_night, calibrated):
