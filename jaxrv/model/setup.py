@@ -68,11 +68,10 @@ def _setup(band: Band, optics: Optics, wide: Optics, plan: Plan, splines: int, z
     model, states, star = band.model, band.states, band.star
     step = np.pad(np.gradient(np.log(band.wavelength[: band.length])), (0, band.padding), mode="edge")
     per_kms = 1 / (SPEED_OF_LIGHT * step)
-    searchable, core = np.ones(states.field, bool), np.zeros(states.field, np.float32)
+    searchable = np.ones(states.field, bool)
     if star:  # A companion this close is part of the star's own spectrum.
         x, y = np.indices(states.field)
         searchable = np.hypot(x - star.x, y - star.y) > star.fwhm
-        core[star.lit[:2]] = 1
     further = [part for part in model.own_starlight if not (type(part) is SplineStarlight or plan.highpass)]
     field_parts, parts = (
         tuple(part.for_band(band.length, band.wavelength.size) for part in chosen)
@@ -96,7 +95,7 @@ def _setup(band: Band, optics: Optics, wide: Optics, plan: Plan, splines: int, z
         "series": states.series.reshape(searchable.size, -1),
         "to_series": states.to_series,
         "searchable": searchable.ravel(),
-        "core": core.ravel(),
+        "core": star.aperture.ravel() if star else np.zeros(searchable.size, np.float32),
         "transmission": band.transmission,
     }
     return Setup(

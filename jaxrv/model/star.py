@@ -37,6 +37,7 @@ class FieldStar(HostLight):
     Attributes:
         x, y, fwhm: Its place and width at mid-band, in spaxels.
         flux: The band mean of the spectrum that, times ``psf``, gives the cube's flux.
+        aperture: (x, y) the weights with which its spectrum was summed.
         saturated: (x, y) spaxels of its core that cannot be used.
         has_flux: Whether the others hold enough of its light to give flux ratios.
     """
@@ -46,6 +47,7 @@ class FieldStar(HostLight):
     fwhm: float
     flux: float
     psf: PSF
+    aperture: np.ndarray
     saturated: np.ndarray
     has_flux: bool
 
@@ -81,7 +83,11 @@ def measure_star(cube: Cube, channels: slice, stamp: int) -> FieldStar:
     x, y, core, known = x[usable], y[usable], core[usable].astype(float), known[usable]
     core, profile, _, known = repaired(core, known, masked_median(core, known))
     seen = (known * np.abs(profile)).sum(axis=0) > 0.25 * np.abs(profile).sum(axis=0)
-    spectrum = bridged(core.sum(axis=0), seen)
+    # Light at the level of the core's rim may be any source's, so a spaxel counts as far as it stands above it.
+    light, aperture = masked_median(core, known), np.zeros(live.shape, np.float32)
+    rim = max(np.median(light[distance[x, y] > distance[x, y].max() - 1]), 0)
+    weights = aperture[x, y] = (1 - rim / np.maximum(light, rim + 1e-30)) ** 2
+    spectrum = bridged(weights @ core, seen)
 
     place = across_band(cube.wavelength[channels])
     parts = np.array_split(np.flatnonzero(seen), _SLICES)
@@ -94,12 +100,12 @@ def measure_star(cube: Cube, channels: slice, stamp: int) -> FieldStar:
     spectrum *= np.polyval(np.polyfit(places, shares, 2), place)
     half = (stamp // 2 + REACH + 2) * _OVERSAMPLING
     axis, nodes = np.arange(-half, half + 1) / _OVERSAMPLING, chebyshev.nodes(_WAVELENGTH_NODES)
-    # A companion has the star's wings too. The median of a ring holds no neighbour's light.
+    # A companion has the star's wings too, down to the level around its core. A ring's median spares neighbours.
     rest = (images / shares[:, None] - _moffat(shape, places[:, None], x - centre[0], y - centre[1])).mean(0)
     apart = np.hypot(x - centre[0] - shape[0], y - centre[1] - shape[1])
     rings = np.rint(apart) == np.unique(np.rint(apart))[:, None]
-    profile = masked_median(apart, rings), masked_median(rest, rings)
-    wings = np.interp(np.hypot(axis[:, None], axis), np.r_[profile[0], apart.max() + 2], np.r_[profile[1], 0])
+    radii, profile = masked_median(apart, rings), masked_median(rest, rings)
+    wings = np.interp(np.hypot(axis[:, None], axis), radii, profile - profile[-1])
     samples = _moffat(shape, nodes[:, None, None], axis[:, None] + shape[0], axis + shape[1]) + wings
     return FieldStar(
         x=float(centre[0] + shape[0]),
@@ -109,7 +115,8 @@ def measure_star(cube: Cube, channels: slice, stamp: int) -> FieldStar:
         good=seen,
         flux=float(spectrum.mean()),
         psf=PSF(samples, chebyshev.interpolation(_WAVELENGTH_NODES, place), _OVERSAMPLING),
-        lit=(x, y, core.sum(axis=1) / core.sum()),
+        lit=(x, y, weights * light / (weights @ light)),
+        aperture=aperture,
         saturated=hidden,
         has_flux=bool(lost.sum() < _MOST_HIDDEN),
     )

@@ -51,6 +51,10 @@ def kept_share(
 
 
 def excess_factor(variance: Array, independent: Any) -> Array:
-    """The factor on an error, for a mean of so many squared scores: one, unless that is clearly above one."""
-    excess = variance.__array_namespace__().maximum(variance - 1, 0)
-    return (1 + excess * kept_share(excess / (2 / independent) ** 0.5)) ** 0.5
+    """The factor on an error, for a mean of so many squared scores: one, unless that is well above one.
+
+    An excess within its own error is dropped, and a larger one counts more and more fully.
+    """
+    xp, chance = variance.__array_namespace__(), (2 / independent) ** 0.5
+    excess = xp.maximum(variance - 1, chance)
+    return (1 + excess - chance**2 / excess) ** 0.5

@@ -3,19 +3,24 @@
 import math
 
 import numpy as np
+from scipy.ndimage import label
 
 from jaxrv.data.detection import Detection
 from jaxrv.engine.reduce import Reduction
 from jaxrv.engine.refine import StampFit
+from jaxrv.engine.sources import MOST_SOURCES
 from jaxrv.engine.types import Fitted
 from jaxrv.search.blend import hidden_peak, is_elongated
 from jaxrv.search.candidates import LEAST_COVER, RefinedPeak
 from jaxrv.search.query import Query
+from jaxrv.settings.groups import SearchSettings
 
 POOR_CHI2 = 2.0
 """What the model misses is then as large as the noise."""
 
 _LARGE_SCALE = 2.0  # The noise then explains only a quarter of the variance.
+_FAILED_SCALE = 10.0  # It then explains a hundredth.
+_MOST_FALSE = 0.25  # planets to be expected in one search, where noise gives a hundred-thousandth
 _MOST_MASKED = 0.05  # of the pixels: several times what cosmic rays take
 _RIVAL = 0.5  # of the best's S/N, which another exposure's conditions could turn round
 
@@ -32,6 +37,26 @@ def goodness(
     if asked.exposure.frame.error is None:
         return None
     return float(sum(fit.totals[0] for fit in fits) / max(joined.null.pixels - joined.null.parameters, 1))
+
+
+def failure(found: Detection, line_width: float) -> dict[str, str]:
+    """The flag for a cube's fit that has failed, so that its peaks mean nothing."""
+    if found.best.x is None or found.probes is None or found.scale_by_place is None:
+        return {}
+    least = max(found.threshold, SearchSettings.threshold)
+    count = sum(candidate.snr >= least for candidate in found.candidates)
+    # The probes hold no planet, so their peaks of either sign say how many a search of its size would give.
+    peaks = label(np.abs(found.probes) >= least, np.pad(np.ones((3, 3, 1)), [(0, 0), (0, 0), (1, 1)]))[1] / 2
+    expected = peaks / found.probes.shape[2] * max(np.ptp(found.rv) / (2 * line_width), 1)
+    if (scale := np.median(found.scale_by_place[found.covered])) > _FAILED_SCALE:
+        cause = f"its S/N scatters {scale:.0f} times as much as the noise explains"
+    elif expected > _MOST_FALSE:
+        cause = f"what it leaves would pass for {expected:.1f} companions at other RVs"
+    elif count > MOST_SOURCES:
+        cause = f"it has {count} peaks, and can tell only {MOST_SOURCES} sources from its own misfit"
+    else:
+        return {}
+    return {"failed": f"the fit has failed, and lists no candidate: {cause}; check the star and the template"}
 
 
 def _blend(found: Detection, fit: StampFit, stamp: int) -> dict[str, str]:

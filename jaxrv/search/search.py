@@ -13,7 +13,7 @@ from jaxrv.data.spectrum import Spectrum
 from jaxrv.engine.field import FieldFit, fit_field
 from jaxrv.engine.linear import SOURCE_RADIUS
 from jaxrv.engine.reduce import Reduction, measure
-from jaxrv.engine.types import Frame
+from jaxrv.engine.types import Frame, Sources
 from jaxrv.errors import InputError, held_warnings
 from jaxrv.model.model import Templates
 from jaxrv.model.prepare import Exposure, prepare
@@ -120,21 +120,26 @@ def _revised(fit: FittedQuery) -> Query | None:
         return replace(asked, splines=splines)
     if not exposure.star or asked.start or len(asked.in_core) >= _MOST_STAR_FITS:
         return None
-    sources, band = jax.device_get(fit.field.fitted.sources), exposure.bands[0]
-    apart = np.hypot(*(np.array(exposure.star.lit[:2])[..., None] - sources.point.T[1:3, None])).min(axis=0)
-    slots = np.flatnonzero((sources.snr > 0) & (apart <= 1))
-    flux = float(sources.amplitudes[slots].sum())
+    light, flux = _light_in_core(exposure, jax.device_get(fit.field.fitted.sources))
     if not flux > 0 or (asked.in_core and abs(asked.in_core[-1] / flux - 1) < _STAR_SETTLED):
         return None
-    light = np.zeros_like(exposure.data.flux)
-    for slot in slots:
-        spectra = band.states.series @ sources.spectrum[slot]
-        light[..., band.channels] += spectra * (sources.images[slot] @ band.psf.basis).reshape(spectra.shape)
     with held_warnings():  # It has given them.
-        exposure = prepare(
-            exposure.data, exposure.model, barycentric=exposure.barycentric, companions=exposure.scale * light
-        )
+        exposure = prepare(exposure.data, exposure.model, barycentric=exposure.barycentric, companions=light)
     return replace(asked, exposure=exposure, in_core=(*asked.in_core, flux))
+
+
+def _light_in_core(exposure: Exposure, sources: Sources) -> tuple[np.ndarray, float]:
+    """That of the companions among the spaxels that gave the star's spectrum, as the data are; and its flux."""
+    band, light, flux = exposure.bands[0], np.zeros_like(exposure.data.flux), 0.0
+    core = np.argwhere(band.star.aperture if band.star else [])
+    for slot in np.flatnonzero(sources.snr > 0):
+        if np.hypot(*(core - sources.point[slot, 1:3]).T).min() <= 1:
+            spectra = exposure.scale * band.states.series @ sources.spectrum[slot]
+            light[..., band.channels] += spectra * (sources.images[slot] @ band.psf.basis).reshape(
+                spectra.shape
+            )
+            flux += float(sources.amplitudes[slot].sum())
+    return light, flux
 
 
 def _splines_needed(fit: FittedQuery) -> int:
