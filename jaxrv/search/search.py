@@ -26,6 +26,7 @@ _MOST_STAR_FITS, _STAR_SETTLED = 4, 0.02  # a companion's flux changes by a few 
 _CHANNELS_A_SPLINE = 10  # at the least, or they would fit the planet's lines
 _FOLLOWED = 0.7  # cosine modes that each spline follows well
 _WIGGLE_POWER = 4.0  # over the noise's, which a mean of a dozen modes does not reach by chance
+_LEFT_POWER = 2.0  # Once wiggles have shown, splines are added until they are no larger than the noise.
 
 
 class FittedQuery(NamedTuple):
@@ -143,22 +144,24 @@ def _light_in_core(exposure: Exposure, sources: Sources) -> tuple[np.ndarray, fl
 
 
 def _splines_needed(fit: FittedQuery) -> int:
-    """An undersampled image makes each spaxel's continuum wiggle.
+    """An undersampled image makes each spaxel's continuum wiggle, and fringes a fibre's.
 
-    That shows in the brightest spaxels' residuals, as far more power in the smooth modes than in the next.
+    That shows in the residuals of the orders or of the brightest spaxels, as far more power in the smooth modes than in the next.
     """
     exposure, splines = fit.query.exposure, fit.query.splines
-    if not (exposure.is_cube and exposure.model.chooses_nodes):
+    # In an isolated spectrum, what wiggles is the template's misfit.
+    if not exposure.model.chooses_nodes or (exposure.model.isolated and not exposure.is_cube):
         return splines
-    residual = np.asarray(fit.field.brightest)
+    length = int(np.median([band.length for band in exposure.bands]))
+    residual = np.reshape(fit.field.brightest, (-1, exposure.bands[0].wavelength.size))[:, :length]
     power = dct(residual[residual.any(axis=1)], norm="ortho") ** 2
-    most = min(residual.shape[1] // _CHANNELS_A_SPLINE, MOST_SPLINES)
+    most, limit = min(length // _CHANNELS_A_SPLINE, MOST_SPLINES), _WIGGLE_POWER
     while 2 * splines <= most and len(power):
         edges = np.geomspace(_FOLLOWED * splines, _FOLLOWED * most, 2 + most // splines // 2).astype(int)
         smooth = (np.add.reduceat(power, edges, axis=1)[:, :-1] / np.diff(edges)).max(axis=1)
-        if np.median(smooth / np.maximum(power[:, most : 3 * most].mean(axis=1), 1)) < _WIGGLE_POWER:
+        if np.median(smooth / np.maximum(power[:, most : 3 * most].mean(axis=1), 1)) < limit:
             break
-        splines *= 2
+        splines, limit = 2 * splines, _LEFT_POWER
     return splines
 
 
