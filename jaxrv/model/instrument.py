@@ -13,8 +13,9 @@ from jaxrv.data.units import SPEED_OF_LIGHT
 from jaxrv.errors import InputError
 
 _SAMPLE_CHANNELS, _SAMPLE_SPAXELS = 9, 512  # which show what is smooth in wavelength, and the mean
-_PRECISION = 1e-6  # of a line's depth
-_COUNTS = 1, 12, 48, 96, 200  # of states, rounded up: none vary, offsets do, widths and tilts too
+# Of a line's depth: far under the noise's floor; and that to which states are added while there is room.
+_NEEDED, _PRECISION = 1e-4, 1e-6
+_COUNTS = 1, 12, 24, 48, 96, 200  # of states, rounded up: none vary, offsets do, widths and tilts too
 # Waves that stand for every spectrum and product of spectra, as (frequency, damping) in units of 1 / σ.
 _WAVES = np.array([(k, (k * k + j * j) / 4) for k in (0, 0.5, 1, 1.5, 2, 3, 4) for j in (0, k, 2.5)]).T
 
@@ -124,9 +125,10 @@ class States:
         waves = np.exp(1j * frequency * moved[..., None] - damping * widened[..., None]) - np.exp(-damping)
         triangle, order = qr(waves.reshape(x.size, -1).view(float).T, mode="r", pivoting=True)
         sizes = np.diagonal(triangle)
-        count = np.count_nonzero(np.abs(sizes) > _PRECISION * np.sqrt(waves[0].size))
-        if count >= _COUNTS[-1]:
+        needed, count = (np.abs(sizes) > np.c_[[_NEEDED, _PRECISION]] * np.sqrt(waves[0].size)).sum(axis=1)
+        if needed >= _COUNTS[-1]:
             raise InputError("the wavelength offsets differ between spaxels by many line widths")
+        count = min(count, next(room for room in _COUNTS[1:] if room > needed) - 1)
         series = np.ones((x.size, count + 1))
         series[order, 1:] = (triangle[:count] / sizes[:count, None]).T
         return order[:count], series

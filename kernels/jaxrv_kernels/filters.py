@@ -8,7 +8,7 @@ from jaxrv_kernels.linalg import matmul
 from jaxrv_kernels.noise import ahead
 
 _STENCIL = 4 / 5, -1 / 5, 4 / 105, -1 / 280  # a central difference of eighth order
-_LOBES = 8  # of Lanczos's kernel, which then moves lines of two channels' FWHM to a part in 300
+_LOBES = 8  # of the kernel on each side, which moves lines of 2.2 channels' FWHM to 1% of their depth
 
 
 def cosine_modes(channels: int, cutoff: int) -> np.ndarray:
@@ -39,7 +39,10 @@ def derivative(spectra: Array) -> Array:
 
 def shifted(spectra: Array, channels: Array) -> Array:
     """(rows, channels) spectra moved to the red by a number of ``channels`` that is given for each."""
-    position = np.arange(channels.size) - channels
-    index = jnp.floor(position).astype(np.int32) + np.arange(1 - _LOBES, _LOBES + 1, dtype=np.int32)[:, None]
-    taps = jnp.sinc(position - index) * jnp.sinc((position - index) / _LOBES)
-    return (jnp.take(spectra, index, 1, mode="clip") * taps).sum(axis=1) / taps.sum(axis=0)
+    lobes, whole = np.arange(-_LOBES, _LOBES, dtype=np.int32), jnp.floor(channels)
+    apart = lobes + (channels - whole)[:, None].clip(1e-12, 1 - 1e-12)
+    # A sinc under a window. The taps of a channel share their sine, so it cancels.
+    taps = (-1.0) ** lobes / apart * (1 - (apart / _LOBES) ** 2) ** 3
+    index = (np.arange(channels.size) - whole).astype(np.int32)[:, None] + lobes
+    moved = matmul(taps[:, None], jnp.take(spectra.T, index, 0, mode="clip"))[:, 0]
+    return moved.T / taps.sum(axis=1)
