@@ -10,7 +10,7 @@ from jaxrv.engine.reduce import Reduction
 from jaxrv.engine.refine import StampFit
 from jaxrv.engine.sources import MOST_SOURCES
 from jaxrv.engine.types import Fitted
-from jaxrv.search.blend import hidden_peak, is_elongated
+from jaxrv.search.blend import hidden_peak, is_elongated, moves_with_rv
 from jaxrv.search.candidates import LEAST_COVER, RefinedPeak
 from jaxrv.search.query import Query
 from jaxrv.settings.groups import SearchSettings
@@ -59,7 +59,7 @@ def failure(found: Detection, line_width: float) -> dict[str, str]:
     return {"failed": f"the fit has failed, and lists no candidate: {cause}; check the star and the template"}
 
 
-def _blend(found: Detection, fit: StampFit, stamp: int) -> dict[str, str]:
+def _blend(found: Detection, fit: StampFit, stamp: int, line_width: float) -> dict[str, str]:
     """The flag for a detection that may hold a second companion, unless that is a candidate already."""
     best = found.best
     others = [(other.x or 0, other.y or 0) for other in found.candidates if other is not best]
@@ -67,6 +67,8 @@ def _blend(found: Detection, fit: StampFit, stamp: int) -> dict[str, str]:
         return {}
     if (rv := hidden_peak(found, others, stamp)) is not None:
         cause = f"near {rv:.0f} km/s the map peaks beside the companion"
+    elif moves_with_rv(found, line_width):
+        cause = "the companion's position changes with RV"
     elif is_elongated(found, fit):
         cause = "the companion's image is elongated"
     else:
@@ -108,7 +110,9 @@ def doubts(
             "the errors are scaled to match"
         )
     if found.detected:
-        flags |= _of_detection(asked, found, peak, fits) | _blend(found, fits[0], stamp)
+        flags |= _of_detection(asked, found, peak, fits) | _blend(
+            found, fits[0], stamp, exposure.bands[0].line_width
+        )
     if asked.settings.at_sky and asked.at is None:
         flags["off_field"] = "the place asked for lies outside its field"
     return flags

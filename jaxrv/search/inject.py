@@ -85,13 +85,23 @@ class _TrialField:
         """Of a planet's flux there, rescaled."""
         return self.flux_error[place] * self.by_rv[np.abs(self.asked.rv - rv).argmin()]
 
-    def places(self, rng: np.random.Generator) -> Iterator[tuple[int, int]]:
-        """Random spaxels, far enough apart that their planets do not touch each other's stamps."""
-        taken = np.empty((0, 2))
-        for place in rng.permutation(np.argwhere(self.free)):
-            if not (np.abs(taken - place).max(axis=1) <= self.stamp + 2 * REACH).any():
-                taken = np.vstack([taken, place])
-                yield int(place[0]), int(place[1])
+    def places(self, count: int, rng: np.random.Generator) -> list[list[np.ndarray]]:
+        """Random spaxels, in groups whose planets do not touch each other's stamps.
+
+        All are drawn first. Drawn to fit a group, they would crowd at the edges, far from the starlight.
+        """
+        groups = list[list[np.ndarray]]()
+        for place in rng.choice(np.argwhere(self.free), count):
+            for group in groups:
+                if (
+                    len(group) < MOST_POSITIONS
+                    and np.abs(group - place).max(axis=1).min() > self.stamp + 2 * REACH
+                ):
+                    group.append(place)
+                    break
+            else:
+                groups.append([place])
+        return groups
 
     def recover(self, planets: Sequence[Candidate], rng: np.random.Generator) -> Iterator[Trial]:
         """Add the planets to the raw data, and run the whole search again, cleaning included."""
@@ -120,12 +130,12 @@ class _TrialField:
     def trials(self, count: int, snr: float, flux: float | None, rng: np.random.Generator) -> list[Trial]:
         rv, is_cube = self.asked.rv, self.asked.exposure.is_cube
         done: list[Trial] = []
-        while len(done) < count:
+        for group in self.places(count, rng):
             planets = []
-            for place in list(self.places(rng))[: min(count - len(done), MOST_POSITIONS)]:
+            for place in group:
                 x, y = (place + rng.uniform(-0.5, 0.5, 2)).tolist() if is_cube else (None, None)
                 velocity = float(rv[0] + np.ptp(rv) * rng.uniform(0.25, 0.75))
-                error = float(self.error(place, velocity))
+                error = float(self.error(tuple(place), velocity))
                 own = flux or snr * error
                 planets.append(Candidate(x=x, y=y, rv=velocity, snr=own / error, flux=own, flux_error=error))
             done += self.recover(planets, rng)

@@ -153,7 +153,7 @@ def _splines_needed(fit: FittedQuery) -> int:
     if not exposure.model.chooses_nodes or (exposure.model.isolated and not exposure.is_cube):
         return splines
     length = int(np.median([band.length for band in exposure.bands]))
-    residual = np.reshape(fit.field.brightest, (-1, exposure.bands[0].wavelength.size))[:, :length]
+    residual = np.asarray(fit.field.brightest).reshape(-1, exposure.bands[0].wavelength.size)[:, :length]
     power = dct(residual[residual.any(axis=1)], norm="ortho") ** 2
     most, limit = min(length // _CHANNELS_A_SPLINE, MOST_SPLINES), _WIGGLE_POWER
     while 2 * splines <= most and len(power):

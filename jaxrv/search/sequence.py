@@ -69,8 +69,16 @@ class _Member:
     query: Query
     detector: Hashable
     landmarks: Landmarks
+    sources: np.ndarray
     clear: np.ndarray
     sample: Any
+
+
+def _around_shared(one: _Member, other: _Member) -> np.ndarray:
+    """The spaxels near a source that both show in one place, as in aligned cubes whose headers keep dithers."""
+    shared = one.sources[(np.linalg.norm(one.sources[:, None] - other.sources, axis=2) < 1).any(axis=1)]
+    spaxels = np.indices(one.query.exposure.live.shape).reshape(2, -1).T
+    return (np.linalg.norm(spaxels - shared[:, None], axis=2) <= _APART).any(axis=0)
 
 
 class FirstFits:
@@ -96,6 +104,7 @@ class FirstFits:
             query=replace(fit.query, exposure=replace(exposure, frame=None, data=None)),  # type: ignore[arg-type]
             detector=(*detector, band.wavelength[0], band.length),
             landmarks=_landmarks(fit),
+            sources=np.asarray(imprint.sources.point)[np.asarray(imprint.sources.snr) > 0, 1:3],
             clear=np.asarray(imprint.clear),
             sample=fit.field.sample,
         )
@@ -118,6 +127,8 @@ class FirstFits:
         apart = np.zeros((len(padded), *clear.shape), bool)
         for i, j in np.ndindex(count, count):
             apart[i, j] = _apart(members[i].landmarks, members[j].landmarks)
+            if apart[i, j].any():
+                clear &= ~_around_shared(members[i], members[j])
         widths = np.asarray(_priors(samples, clear, units, apart.mean(axis=2) > 0.5))
         if not widths.any():
             return
