@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Int
 
 from jaxrv.engine.control import at_slot, for_each, positions, stamp_rows, with_slot
-from jaxrv.engine.types import Bank, Frame, Image, InStates, Scalar, Setup, Sources, Spectra, WideGrid
+from jaxrv.engine.types import Bank, Flag, Frame, Image, InStates, Scalar, Setup, Sources, Spectra, WideGrid
 from jaxrv_kernels.clean import masked_median
 from jaxrv_kernels.doppler import log_shift
 from jaxrv_kernels.linalg import einsum, inverse, matmul
@@ -138,8 +138,8 @@ def fit_sources(
     return for_each(sources.snr != 0, fit, (sources, jnp.zeros(())))
 
 
-def seeing(sources: Sources) -> Scalar:
-    """The brightest companion's width over the PSF's, if that clearly differs; else one."""
+def seeing(sources: Sources, wanted: Flag) -> tuple[Scalar, Scalar]:
+    """The brightest companion's width over the PSF's, and the error of its log. A faint one's is not taken."""
     source = at_slot(sources, sources.snr.argmax())
-    differs = (source.snr >= _SEEING_SNR) & (jnp.abs(source.point[3]) >= 2 * source.width_error)
-    return jnp.where(differs, jnp.clip(jnp.exp(source.point[3]), *_STRETCHES), 1)
+    taken = wanted & (source.snr >= _SEEING_SNR)
+    return jnp.where(taken, jnp.clip(jnp.exp(source.point[3]), *_STRETCHES), 1), taken * source.width_error

@@ -291,7 +291,7 @@ class Fitted(NamedTuple):
         known: How many pixels each spaxel had before outliers were masked.
         star, response: The starlight's spectrum, and what multiplies the planet's.
         throughput: The share of a faint planet's flux that the field's fit leaves.
-        stretch: The PSF's width in this exposure, over the night's.
+        stretch, stretch_error: The PSF's width in this exposure, over the night's; and the error of its log.
         photon_variance: The variance that a unit of light adds.
     """
 
@@ -304,6 +304,7 @@ class Fitted(NamedTuple):
     shift: Shift
     throughput: Image
     stretch: Scalar
+    stretch_error: Scalar
     photon_variance: Scalar
 
     @property
