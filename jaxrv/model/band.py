@@ -15,7 +15,7 @@ from jaxrv.engine.tellurics import Tellurics
 from jaxrv.errors import FileError
 from jaxrv.model.cache import Cache
 from jaxrv.model.halo import Halo, HostLight
-from jaxrv.model.host_lines import HOST_RVS, hydrogen_lines, may_be_cool, rv_bias
+from jaxrv.model.host_lines import HOST_RVS, hydrogen_lines, is_hot, may_be_cool, rv_bias
 from jaxrv.model.instrument import Calibrated, Instrument, States
 from jaxrv.model.model import Model, Templates
 from jaxrv.model.optics import Channels, Optics, Sizes
@@ -163,13 +163,18 @@ class Band:
         return replace(measured, sigma=self.states.nominal * calibration.transmission_width[self._index])
 
     @cached_property
+    def _hydrogen(self) -> np.ndarray:
+        assert self._host is not None
+        return hydrogen_lines(self._host.wavelength, self._host.flux, self._host.good)
+
+    @cached_property
     def _host_lines(self) -> np.ndarray:
         """What the recorded host would be above the air: its model, or else its hydrogen."""
         host, model = self._host, self.model
         assert host is not None
         if model.star is None:
             continuum = planck(host.wavelength, _HOST_KELVIN) if self.star else 1.0
-            return continuum * hydrogen_lines(host.wavelength, host.flux, host.good)
+            return continuum * self._hydrogen
         shift, margin = (
             log_shift(np.array(model.star_rv), self._correction),
             8 * self.sigma + model.star_vsini,
@@ -205,7 +210,7 @@ class Band:
         if self.independent_transmission or self.model.star or not (air := self._recorded_transmission):
             return 0.0
         flux, good = air(self.true), self.usable
-        if not self.cache.get("cool", lambda: may_be_cool(self.true, flux, good, self.sigma)):
+        if is_hot(air.wavelength, self._hydrogen) or not may_be_cool(self.true, flux, good, self.sigma):
             return 0.0
         optics = self.optics(LEAST_REACH)
         planets = optics.spectrograph.glimpse(self.planet(columns, optics), HOST_RVS)

@@ -19,6 +19,7 @@ _SIGMAS = 3.0  # of the tellurics around it, by which a line of hydrogen must st
 _MOST_TELLURICS = 0.05  # rms. Among deeper lines, their bands could pass for one of hydrogen.
 _LOCAL = 40.0  # channels, over which the tellurics are alike
 _FLOOR = 0.003  # of the light: no stretch of a recorded star is known better
+_HOT_WIDTH, _HOT_DEPTH = 300.0, 0.08  # Blurred by this σ in km/s, Vega's Brackett lines are deeper still.
 _CO_KELVIN, _CO_DEPTH = 3500.0, 30.0  # a cool photosphere, and its strongest line's optical depth
 _CO_SIGMAS = 2.5  # Chance reaches it for one host in forty, and that only widens an error.
 _CO_HEADS = np.array([1.5582, 1.5780, 1.5982, 1.6189, 1.6401, 1.6618, 2.2935, 2.3227, 2.3535, 2.3829])
@@ -82,6 +83,12 @@ def hydrogen_lines(wavelength: np.ndarray, flux: np.ndarray, good: np.ndarray) -
     weight = root[near] ** 2 * lines[near] ** 2
     stands_out = np.abs(lines[near]).max() ** 2 * weight.sum() > _SIGMAS**2 * (weight @ residual**2)
     return np.exp(lines * stands_out)
+
+
+def is_hot(wavelength: np.ndarray, absorption: np.ndarray) -> bool:
+    """Whether its ``hydrogen_lines`` are as strong as only a star without molecules has them."""
+    step = SPEED_OF_LIGHT * np.median(np.diff(np.log(wavelength)))
+    return bool(gaussian_filter1d(absorption, _HOT_WIDTH / step).min() < 1 - _HOT_DEPTH)
 
 
 def may_be_cool(wavelength: np.ndarray, flux: np.ndarray, good: np.ndarray, sigma: float) -> bool:

@@ -7,7 +7,7 @@ from scipy.ndimage import gaussian_filter1d
 import jaxrv
 from closed_form import AIR, PLANET, RESOLUTION, STAR, C, Lines
 from jaxrv.data.lines import hydrogen
-from jaxrv.model.host_lines import HOST_RVS, hydrogen_lines, may_be_cool, rv_bias
+from jaxrv.model.host_lines import HOST_RVS, hydrogen_lines, is_hot, may_be_cool, rv_bias
 from jaxrv.model.prepare import prepare
 
 WAVELENGTH, SIGMA = np.linspace(2.195, 2.255, 400), C / RESOLUTION / 2.3548
@@ -86,6 +86,7 @@ def test_brackett_gamma_is_told_from_the_tellurics(depth):
     line = 1 - depth / np.cosh(C * np.log(K_BAND / 2.16612) / 300 - 0.2)
     host = K_BAND**-3 * forest(K_BAND, 1, 0.01) * line
     assert hydrogen_lines(K_BAND, host, host > 0) == pytest.approx(line, abs=0.025 if depth else 0)
+    assert is_hot(K_BAND, line) == (depth > 0.1)
 
 
 def test_a_cool_host_is_known_by_its_carbon_monoxide():
