@@ -53,6 +53,7 @@ _SECTIONS = {
     Compute: ("hardware", None),
 }
 _EXPOSURE = ModelSettings, SearchSettings, Barycorrpy, ReadSettings, RunSettings, Compute
+_ONLY_FOR_RV = tuple(name for name in declared(CombineSettings) if name != "clip")
 
 
 def add_arguments(parser: ArgumentParser, command: str) -> None:
@@ -79,10 +80,12 @@ def add_arguments(parser: ArgumentParser, command: str) -> None:
         case "rv":
             define(partial(_search, combine=True), "jaxrv-results", CombineSettings, *_EXPOSURE)
         case "stack":
-            define(_stack, "jaxrv-stack", StackSettings, *_EXPOSURE, without=("at", "calibration"))
+            others = "at", "calibration", *_ONLY_FOR_RV
+            define(_stack, "jaxrv-stack", StackSettings, CombineSettings, *_EXPOSURE, without=others)
         case "fit":
             parser.usage = "%(prog)s FILE... (--template F | --grid FOLDER_OR_FILE) [options]"
-            define(_fit, "jaxrv-fit", FitSettings, *_EXPOSURE, without=("calibration", "joint"))
+            others = "calibration", "joint", *_ONLY_FOR_RV
+            define(_fit, "jaxrv-fit", FitSettings, CombineSettings, *_EXPOSURE, without=others)
         case "inject":
             unused = "rescale_snr", "subspaxel", "at", "at_sky", "joint", "fit_pattern"
             define(_inject, "jaxrv-injection", InjectSettings, *_EXPOSURE, without=unused)
@@ -128,7 +131,7 @@ def _common(args: Namespace) -> dict[str, Any]:
 
 
 def _exposure_options(args: Namespace, group: type) -> dict[str, Any]:
-    options = given(args, ModelSettings, SearchSettings, RunSettings, group)
+    options = given(args, ModelSettings, SearchSettings, RunSettings, CombineSettings, group)
     if star := given(args, Barycorrpy):
         if options.get("barycentric", "").lower() != "barycorrpy":
             raise InputError(

@@ -1,9 +1,11 @@
 """RVs of single exposures, and what they give together (paper, section 5.2)."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from typing import Any
+
+import numpy as np
 
 from jaxrv.data.dates import iso_date
 from jaxrv.data.detection import SKY_OFFSETS, Detection
@@ -26,6 +28,52 @@ def night_of(observation: Observation) -> str:
     return iso_date(math.floor(midnight))[:10]
 
 
+@dataclass(frozen=True, kw_only=True)
+class Scene:
+    """What an exposure looked at, and how brightly it saw it. By this it is compared with the others.
+
+    Attributes:
+        target, target_is_star: RA and Dec in degrees: the star's if its place is known, else the pointing.
+        spaxel: mas.
+        flux: The detected companion's, in ``flux_unit``.
+        starlight, noise: The medians over the field of a spaxel's light, and of a companion's flux error.
+        checksum: Of its S/N map.
+    """
+
+    target: tuple[float, float] | None
+    target_is_star: bool
+    spaxel: float | None
+    flux_unit: str
+    flux: float | None
+    starlight: float | None
+    noise: float | None
+    checksum: float
+
+    @classmethod
+    def of(cls, detection: Detection) -> "Scene":
+        """Light and noise are None unless they are positive, and have a scale."""
+        seen, covered, middle = detection.observation, detection.covered, detection.rv.size // 2
+        star = seen.sky.coordinates if seen.sky and seen.sky.star else None
+        ra, dec = star or (seen.ra, seen.dec)
+        snr, flux = (maps[..., middle][covered].astype(float) for maps in (detection.snr, detection.flux))
+        has_starlight = detection.starlight is not None and not detection.settings.get("isolated")
+
+        def level(values: Any) -> float | None:
+            known = np.size(values) and "no_flux_scale" not in detection.flags
+            return median if known and 0 < (median := float(np.median(values))) < math.inf else None
+
+        return cls(
+            target=None if ra is None or dec is None else (ra, dec),
+            target_is_star=star is not None,
+            spaxel=round(seen.sky.scale, 1) if seen.sky else seen.plate_scale,
+            flux_unit=detection.flux_unit,
+            flux=level(detection.best.flux) if detection.detected else None,
+            starlight=level(np.asarray(detection.starlight)[covered]) if has_starlight else None,
+            noise=level(flux[snr != 0] / snr[snr != 0]),
+            checksum=float(np.nansum(np.abs(snr))),
+        )
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class ExposureRV:
     """One exposure's RV without its maps, or any published value.
@@ -43,9 +91,10 @@ class ExposureRV:
             independent between dithered exposures.
         night: Exposures with one label are averaged as one night.
         x, y, raoff, decoff, snr, barycentric_correction: Of the best peak, as in ``Detection``.
-        reduced_chi2, flags, warnings: As in ``Detection``.
+        reduced_chi2, flags, warnings, wavelength_shift: As in ``Detection``.
         peaks: The (x, y, flux, flux error) of that peak, and then of the other candidates that it could be
             mistaken for.
+        scene: What tells its target and its unit. None for a published value, or one stored before 0.3.
         left_out: Why the exposure is not to be combined, or None.
     """
 
@@ -70,6 +119,8 @@ class ExposureRV:
     flags: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
     peaks: tuple[tuple[float, ...], ...] = ()
+    wavelength_shift: float | None = None
+    scene: Scene | None = None
 
     def __post_init__(self) -> None:
         for error in (self.wavelength_error, self.shared_error):
@@ -93,6 +144,7 @@ class ExposureRV:
             left_out = "off the grid: its RV lies beyond the RVs that were searched"
         if "off_field" in detection.flags:
             left_out = "off the field: it does not cover the place asked for"
+        scaled = "no_flux_scale" not in detection.flags
         chosen = detection.settings.get("at") or detection.settings.get("at_sky")
         others = [each for each in detection.candidates if each != best and not chosen]
         return cls(
@@ -105,7 +157,7 @@ class ExposureRV:
             band=observation.band,
             x=best.x,
             y=best.y,
-            **{name: getattr(best, name) for name in SKY_OFFSETS},
+            **{name: getattr(best, name) for name in SKY_OFFSETS if scaled},
             snr=best.snr,
             detected=detection.detected,
             barycentric_correction=detection.barycentric_correction,
@@ -116,9 +168,25 @@ class ExposureRV:
             peaks=tuple(
                 (each.x, each.y, each.flux, each.flux_error)
                 for each in (best, *others)
-                if each.x is not None and each.y is not None
+                if scaled and each.x is not None and each.y is not None
             ),
+            wavelength_shift=detection.wavelength_shift,
+            scene=Scene.of(detection),
         )
+
+    def left_out_as(self, kind: str) -> bool:
+        """Whether ``left_out`` begins with these words, such as "no detection" or "outlier"."""
+        return (self.left_out or "").startswith(kind)
+
+    @property
+    def zero_point(self) -> Hashable:
+        """The same for exposures that share their wavelengths' zero point."""
+        return self.night, self.shared_error > 0 and str(self.band)
+
+    @property
+    def unshared_error(self) -> float:
+        """The part of its wavelength error that no other exposure shares, km/s."""
+        return math.sqrt(self.wavelength_error**2 - self.shared_error**2)
 
     @property
     def rv(self) -> float:

@@ -51,7 +51,7 @@ class StackedExposure:
     Attributes:
         shift: mas east and north by which a bright companion showed its header to put things off.
         pointing_error: mas, after that.
-        throughput: Relative to the others of its band.
+        throughput: Its share of a companion's light, relative to the best of its band.
     """
 
     file: str

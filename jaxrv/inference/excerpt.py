@@ -1,5 +1,6 @@
 """What a fit keeps of one exposure: the stamp around the companion, and what the search found there."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,10 +11,12 @@ from jaxrv.data.combination import ExposureRV
 from jaxrv.data.detection import Detection
 from jaxrv.data.spectrum import Spectrum
 from jaxrv.engine.reduce import Reduction
+from jaxrv.errors import held_warnings, warn
 from jaxrv.search.cutout import Cutout, cutouts
 from jaxrv.search.detect import detection
 from jaxrv.search.query import Query
 from jaxrv.search.search import FittedQuery
+from jaxrv.search.verdict import judge, widened
 from jaxrv_kernels.direct import SolvedStamp
 
 
@@ -59,8 +62,8 @@ class Excerpt:
     """One exposure, cut down to the pieces that a fit needs.
 
     Attributes:
-        measured: The search's result. It is left out unless the companion's place is known.
-        detected: Whether the search saw the companion by itself.
+        measured: The search's result.
+        detected, placed: Whether the search saw the companion by itself; and whether its place is known.
         place, place_error: (x, y) and the width of its prior in spaxels; zero for a spectrum.
         snr: (RVs,) there.
         flux_scale, scale: The factor on the flux's error, and the larger of that and the RV's.
@@ -70,6 +73,7 @@ class Excerpt:
 
     measured: ExposureRV
     detected: bool
+    placed: bool
     is_cube: bool
     place: tuple[float, float]
     place_error: float
@@ -100,13 +104,11 @@ def excerpt(fit: FittedQuery, reduction: Reduction, compute: Compute) -> Excerpt
     middle = live[np.linalg.norm(live - live.mean(axis=0), axis=1).argmin()]
     place, error = (known := _place(fit.query, found)) or (middle, 1.0)
     centre = round(place[0]), round(place[1])
-    measured = ExposureRV.from_detection(found)
-    if known and (measured.left_out or "").startswith("no detection"):
-        measured = replace(measured, detected=True, left_out=None)
     span = exposure.bands[0].true[0], exposure.bands[-1].true[-1]
     return Excerpt(
-        measured=measured,
+        measured=ExposureRV.from_detection(found),
         detected=found.detected,
+        placed=known is not None,
         is_cube=exposure.is_cube,
         place=(float(place[0]), float(place[1])),
         place_error=error,
@@ -117,3 +119,25 @@ def excerpt(fit: FittedQuery, reduction: Reduction, compute: Compute) -> Excerpt
         family=(seen.instrument, exposure.is_cube, seen.band or f"{np.mean(span):.2g}", found.flux_unit),
         pieces=tuple(map(Piece.of, cutouts(fit, centre, compute))),
     )
+
+
+def as_judged(
+    found: Sequence[Excerpt | ExposureRV], clip: float, varying: bool
+) -> list[Excerpt | ExposureRV]:
+    """Each under its verdict. One that shows nothing is used all the same if the companion's place is known.
+
+    Exposures in another unit, or with no flux scale, get a flux of their own.
+    """
+    with held_warnings():  # Each that is left out is named below.
+        verdicts = judge((part.measured if isinstance(part, Excerpt) else part for part in found), clip)
+    rows, judged = widened([verdict.exposure for verdict in verdicts], varying), list(found)
+    for index, (part, row) in enumerate(zip(found, rows, strict=True)):
+        if not isinstance(part, Excerpt):
+            continue
+        if row.left_out_as("no detection"):
+            row = replace(row, detected=True, left_out=None) if part.placed else row
+        elif row.left_out:
+            warn(f"{row.name}: is left out of the fit: {row.left_out}")
+        family = verdicts[index].unit, "no_flux_scale" in row.flags, *part.family
+        judged[index] = replace(part, measured=row, family=family)
+    return judged

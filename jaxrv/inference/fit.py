@@ -15,7 +15,7 @@ from jaxrv.data.cube import Cube
 from jaxrv.data.spectrum import Spectrum
 from jaxrv.errors import InputError, held_warnings, warn
 from jaxrv.inference.atmosphere import GridInterpolator
-from jaxrv.inference.excerpt import Excerpt, excerpt
+from jaxrv.inference.excerpt import Excerpt, as_judged, excerpt
 from jaxrv.inference.joint import grid_axes
 from jaxrv.inference.result import conclude
 from jaxrv.inference.start import find_start, first_guess, gain_on, to_search_with
@@ -24,13 +24,13 @@ from jaxrv.model.prepare import prepare
 from jaxrv.progress import progress_bar
 from jaxrv.search.query import rv_grid
 from jaxrv.search.search import query, search_once
-from jaxrv.settings.groups import FitSettings, Method, SearchSettings
+from jaxrv.settings.groups import CombineSettings, FitSettings, Method, SearchSettings
 
 _POOR_START = 0.1  # of χ² a channel, that the best spectrum gains on the one searched with
 
 Excerpting = Callable[[Mapping[str, float]], Sequence[tuple[Excerpt | ExposureRV, Model]]]
-"""From a spin and a grid's parameters to search with, to each exposure's excerpt and model. An exposure that
-failed has only its row."""
+"""From a spin and a grid's parameters to search with, to each exposure's judged excerpt and its model. An
+exposure that was not searched has only its row."""
 
 
 def fit_atmosphere(
@@ -43,6 +43,7 @@ def fit_atmosphere(
     priors: Mapping[str, Any] | None = None,
     at: tuple[float, float] | None = None,
     at_sky: tuple[float, float] | None = None,
+    clip: float = CombineSettings.clip,
     barycentric: Method = "astropy",
     ess: int = FitSettings.ess,
     max_steps: int = FitSettings.max_steps,
@@ -64,6 +65,7 @@ def fit_atmosphere(
         nightly_rv: Fit one RV for each night.
         priors: By name: a numpyro distribution, a Gaussian's (mean, sd), or a number that fixes the value.
         at, at_sky: Where the companion is, which lets cubes count in which it is too faint to be found.
+        clip: As for ``combine``, whose verdict on each exposure holds here too.
         ess: Stop once every parameter has this many effective samples and an R-hat of at most 1.01.
         max_steps: The budget: likelihood evaluations of each chain after the warm-up.
 
@@ -74,12 +76,13 @@ def fit_atmosphere(
     """
     settings = FitSettings(free=free, nightly_rv=nightly_rv, ess=ess, max_steps=max_steps, seed=seed)  # type: ignore[arg-type]
     search, grid, compute = SearchSettings(at=at, at_sky=at_sky), rv_grid(rv), compute or Compute()
+    clip = CombineSettings(clip=clip).clip
     exposures = [data] if isinstance(data, Cube | Spectrum) else list(data)
     models = [model] * len(exposures) if isinstance(model, Model) else list(model)
     if not exposures or len(models) != len(exposures):
         raise InputError("give one or more exposures, and one model or one for each")
 
-    def cut(guess: Mapping[str, float]) -> list[tuple[Excerpt, Model]]:
+    def cut(guess: Mapping[str, float]) -> list[tuple[Excerpt | ExposureRV, Model]]:
         searching, found = {own: to_search_with(own, guess) for own in set(models)}, []
         with progress_bar(len(exposures), "Searching", "exposure", progress) as bar:
             for each, own in zip(exposures, models, strict=True):
@@ -87,7 +90,7 @@ def fit_atmosphere(
                 asked = query(exposure, [exposure.model.columns()], grid, search, compute)
                 found.append(excerpt(*search_once(asked, compute), compute))
                 bar.update()
-        return list(zip(found, models, strict=True))
+        return list(zip(as_judged(found, clip, nightly_rv), models, strict=True))
 
     return fit_excerpts(cut, models, grid, settings, priors or {}, compute, progress)
 

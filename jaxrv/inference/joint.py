@@ -24,6 +24,7 @@ from jaxrv_kernels.taps import TappedStamp
 _USUAL_SPINS = [0.0, 200.0]  # km/s
 _UNITS = {"teff": "K"}
 _ANY = (-np.inf, np.inf)
+_OWN_ZERO_POINT = 0.1  # line widths: a scatter that would pass for a spin of a fifth of one
 
 
 class Posterior(eqx.Module):
@@ -110,16 +111,31 @@ class Problem:
 
     @cached_property
     def _zero_points(self) -> tuple[dict[str, float], np.ndarray]:
-        """The error of the mean wavelength of each night's exposures in each band, by name."""
-        rows = [own.measured for own in self.excerpts]
-        names = ["_".join(filter(None, ["zero_point", own.night, own.band])) for own in rows]
+        """The error of the mean wavelength of each night's exposures in each band, by name.
+
+        An exposure whose wavelengths may lie far from the others' has its own, lest they broaden the lines.
+        """
+        rows, names = [own.measured for own in self.excerpts], []
+        for number, (row, excerpt) in enumerate(zip(rows, self.excerpts, strict=True), 1):
+            alone = row.unshared_error > _OWN_ZERO_POINT * np.median(excerpt.pieces[0].sigma)
+            names.append(
+                "_".join(filter(None, ["zero_point", row.night, row.band, str(number) * bool(alone)]))
+            )
         errors = {}
         for name in dict.fromkeys(
             name for name, own in zip(names, rows, strict=True) if own.wavelength_error
         ):
             alike = [own for label, own in zip(names, rows, strict=True) if label == name]
-            apart = sum(own.wavelength_error**2 - own.shared_error**2 for own in alike) / len(alike) ** 2
-            errors[name] = float(np.sqrt(max(own.shared_error for own in alike) ** 2 + apart))
+            apart = sum(own.unshared_error**2 for own in alike) / len(alike) ** 2
+            # Split among several parameters, the shared error must still not average out.
+            parts = len(
+                {
+                    label
+                    for label, own in zip(names, rows, strict=True)
+                    if own.zero_point == alike[0].zero_point
+                }
+            )
+            errors[name] = float(np.sqrt(parts * max(own.shared_error for own in alike) ** 2 + apart))
         return errors, np.array([[*errors, name].index(name) for name in names])
 
     @cached_property

@@ -1,16 +1,26 @@
 """Whether values agree within their errors: outliers, χ², and the evidence for an extra error."""
 
+from collections.abc import Hashable, Iterable
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.optimize import brentq
-from scipy.special import logsumexp, ndtr, stdtrit
+from scipy.special import chdtrc, logsumexp, ndtr, stdtrit
 
 from jaxrv.processing.clean import MAD_TO_SIGMA
 
 _MAD_EFFICIENCY = 0.37  # of the median absolute deviation against the standard deviation
 _MEDIAN_ERROR = 1.2533  # of the median against the mean
 _EXTRA_ERRORS = 400
+_DISAGREEMENT = 0.0027  # as rare as 3σ
+
+
+def grouped(keys: Iterable[Hashable]) -> list[list[int]]:
+    """The indices of each distinct key."""
+    indices: dict[Hashable, list[int]] = {}
+    for index, key in enumerate(keys):
+        indices.setdefault(key, []).append(index)
+    return list(indices.values())
 
 
 def weighted_mean(values: np.ndarray, errors: np.ndarray) -> tuple[float, float]:
@@ -53,6 +63,17 @@ class Blocks:
 def chi2(values: np.ndarray, errors: np.ndarray) -> float:
     """About their weighted mean."""
     return float(np.sum(((values - weighted_mean(values, errors)[0]) / errors) ** 2))
+
+
+def disagree(values: np.ndarray, errors: np.ndarray) -> bool:
+    return values.size > 1 and bool(chdtrc(values.size - 1, chi2(values, errors)) < _DISAGREEMENT)
+
+
+def unexplained_scatter(values: np.ndarray, errors: np.ndarray) -> float:
+    """If they disagree, the error that brings their reduced χ² to 1 when it is added to each; else zero."""
+    if not disagree(values, errors):
+        return 0.0
+    return brentq(lambda extra: chi2(values, np.hypot(errors, extra)) - values.size + 1, 0, np.ptp(values))
 
 
 def outliers(values: np.ndarray, errors: np.ndarray, clip: float) -> dict[int, float]:

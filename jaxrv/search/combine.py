@@ -1,21 +1,17 @@
 """From the RVs of single exposures to nightly and overall values (paper, section 5.2)."""
 
-from collections.abc import Hashable, Iterable
-from dataclasses import replace
+from collections.abc import Iterable, Sequence
 
 import numpy as np
-from scipy.special import chdtrc
 
 from jaxrv.data.combination import Combination, ExposureRV, NightlyRV
 from jaxrv.data.detection import Detection
 from jaxrv.data.posterior import RVPosterior
 from jaxrv.errors import InputError, warn
-from jaxrv.search.agreement import Blocks, chi2, extra_error, outliers, weighted_mean
-from jaxrv.search.identity import once_each, one_companion
+from jaxrv.search.agreement import Blocks, chi2, disagree, extra_error, grouped, weighted_mean
 from jaxrv.search.posteriors import broaden, multiply, subtract
+from jaxrv.search.verdict import judge
 from jaxrv.settings.groups import CombineSettings
-
-_DISAGREEMENT = 0.0027  # as rare as 3σ
 
 
 def combine(
@@ -33,36 +29,39 @@ def combine(
     with a warning and a flag, and their scatter sets the combined error.
 
     Args:
-        exposures: On any RV grids. A generator keeps one set of maps in memory. Where a field holds
-            several companions, those that measured another than most did are left out.
+        exposures: On any RV grids. A generator keeps one set of maps in memory. Those that failed, or are
+            of another target or companion than most, are left out, as in ``stack`` and ``fit_atmosphere``.
         clip: Leave out exposures this many σ from the others of their night; 0 keeps all.
         scale_errors: Inflate all errors to a reduced χ² of 1 where it is larger.
         varying: The RV may change between nights, so their scatter is no error.
         max_nightly_error: km/s; the upper end of the uniform prior in the Bayes factor.
 
     Raises:
-        InputError: No exposure holds a detection.
+        InputError: Every exposure is left out.
 
     >>> both = jaxrv.combine([jaxrv.RVPosterior.gaussian(-10, 2), jaxrv.RVPosterior.gaussian(-12, 2)])
     >>> print(f"{both.rv:.1f} ± {both.error:.1f}")
     -11.0 ± 1.4
     """
     settings = CombineSettings.among(locals())
-    measured = [_measurement(exposure, index) for index, exposure in enumerate(exposures)]
-    if all(each.left_out for each in measured):
-        raise InputError(f"none of the {len(measured)} exposures holds a detection to combine")
-    measured = one_companion(once_each(measured))
-    if clip:
-        measured = _without_outliers(measured, clip)
-    used = [each for each in measured if each.left_out is None]
-    members = _grouped(map(_calibration, used))
+    verdicts = judge((_measurement(exposure, index) for index, exposure in enumerate(exposures)), clip)
+    return combine_judged([verdict.exposure for verdict in verdicts], settings)
+
+
+def combine_judged(measured: Sequence[ExposureRV], settings: CombineSettings) -> Combination:
+    """``combine``, for exposures that have had their verdict."""
+    scale_errors, varying = settings.scale_errors, settings.varying
+    if not (used := [each for each in measured if each.left_out is None]):
+        causes = "; ".join(dict.fromkeys((each.left_out or "").partition(":")[0] for each in measured))
+        raise InputError(f"none of the {len(measured)} exposures holds a detection to combine ({causes})")
+    members = grouped(each.zero_point for each in used)
     blocks = Blocks(
         np.array([each.rv for each in used]),
-        np.array([np.hypot(each.statistical_error, _own_error(each)) for each in used]),
+        np.array([np.hypot(each.statistical_error, each.unshared_error) for each in used]),
         members,
         np.array([max(used[index].shared_error for index in block) for block in members]),
     )
-    by_night = _grouped(used[block[0]].night for block in members)
+    by_night = grouped(used[block[0]].night for block in members)
     pools = by_night if varying else [list(range(len(members)))]
     within, scale = (blocks.error_scale(each) if scale_errors else 1.0 for each in (by_night, pools))
 
@@ -71,8 +70,9 @@ def combine(
         # Only the scatter within nights may inflate these errors: that between nights is on trial.
         means, errors = blocks.means(within)
         means, errors = np.array([weighted_mean(means[night], errors[night]) for night in by_night]).T
-        log_factor, nightly_error = extra_error(means, errors, max_nightly_error)
-        if not varying and chdtrc(freedom, misfit := chi2(means, errors)) < _DISAGREEMENT:
+        log_factor, nightly_error = extra_error(means, errors, settings.max_nightly_error)
+        if not varying and disagree(means, errors):
+            misfit = chi2(means, errors)
             scale, between = within, (misfit / freedom) ** 0.5 if scale_errors else 1.0
             flags.append("nights_disagree")
             warn(
@@ -80,7 +80,7 @@ def combine(
                 f"{means.max():.2f} km/s, and all are kept; if the RV changes, use the nightly values"
             )
 
-    own = [broaden(each.posterior, _own_error(each)) for each in used if each.posterior]
+    own = [broaden(each.posterior, each.unshared_error) for each in used if each.posterior]
     posteriors = [
         broaden(multiply([own[index] for index in block], scale), shared)
         for block, shared in zip(members, blocks.shared, strict=True)
@@ -107,37 +107,6 @@ def combine(
         settings=settings.record(),
         flags=tuple(flags),
     )
-
-
-def _grouped(keys: Iterable[Hashable]) -> list[list[int]]:
-    places: dict[Hashable, list[int]] = {}
-    for index, key in enumerate(keys):
-        places.setdefault(key, []).append(index)
-    return list(places.values())
-
-
-def _calibration(exposure: ExposureRV) -> Hashable:
-    """The same for exposures that share their wavelengths' zero point."""
-    return exposure.night, exposure.shared_error > 0 and str(exposure.band)
-
-
-def _own_error(exposure: ExposureRV) -> float:
-    """The part of its wavelength error that no other exposure shares."""
-    return (exposure.wavelength_error**2 - exposure.shared_error**2) ** 0.5
-
-
-def _without_outliers(exposures: list[ExposureRV], clip: float) -> list[ExposureRV]:
-    """Each night is judged alone: between nights, the planet may have moved."""
-    judged = list(exposures)
-    for night in _grouped(each.night for each in exposures):
-        night = [index for index in night if exposures[index].left_out is None]
-        own = [exposures[index] for index in night]
-        alike = len(set(map(_calibration, own))) == 1
-        errors = [np.hypot(e.statistical_error, _own_error(e)) if alike else e.error for e in own]
-        for place, sigmas in outliers(np.array([each.rv for each in own]), np.array(errors), clip).items():
-            reason = f"outlier: {sigmas:.1f} sigma from the other exposures"
-            judged[night[place]] = replace(own[place], left_out=reason)
-    return judged
 
 
 def rv_difference(first: Combination | RVPosterior, second: Combination | RVPosterior) -> RVPosterior:

@@ -2,7 +2,7 @@
 
 import os
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from itertools import combinations
@@ -14,7 +14,7 @@ from jaxrv.data.combination import Combination
 from jaxrv.data.posterior import RVPosterior
 from jaxrv.data.recovery import Recovery
 from jaxrv.data.stack import Stack
-from jaxrv.errors import FileError, InputError, OutputError, warn
+from jaxrv.errors import FileError, InputError, OutputError, held_warnings
 from jaxrv.io.files import PathLike
 from jaxrv.io.options import ReadSettings
 from jaxrv.io.orbits.table import read_orbit_table
@@ -39,12 +39,13 @@ from jaxrv.workflow.driver import Driver
 from jaxrv.workflow.executor import Failure, Output
 from jaxrv.workflow.exposures import InjectJob, Outcome, forget_models
 from jaxrv.workflow.orbit import expect_orbit, fit_campaign_orbit, nightly_measurements
+from jaxrv.workflow.owners import check_peaks, check_requests, check_stacks
 from jaxrv.workflow.ownership import renew, writing
 from jaxrv.workflow.plan import Planet, Recipe, check_exists, find_files
 from jaxrv.workflow.report import REPORT
 from jaxrv.workflow.report.contents import Report
 from jaxrv.workflow.report.origin import command_of
-from jaxrv.workflow.searches import folders_of, inputs_of, result_path, search, search_jobs, series_of
+from jaxrv.workflow.searches import Judged, folders_of, inputs_of, judged, search, search_jobs, series_of
 from jaxrv.workflow.series import Series, series_files
 from jaxrv.workflow.stacking import molecule_maps_path, stack_night, stack_night_files
 from jaxrv.workflow.store import files_read, fingerprint, result_name, slug
@@ -54,6 +55,7 @@ if TYPE_CHECKING:
     from jaxrv.data.orbit_fit import OrbitFit
 
 Files = PathLike | Iterable[PathLike]
+Searches = Sequence[Sequence[Judged]]
 
 
 def search_files(
@@ -99,7 +101,8 @@ def search_files(
         driver.expect("rv", [driver.out / REPORT, *_series_files(driver, planet)])
         search(driver, search_jobs(driver, planet))
         driver.check_failures()
-        series = report.listen(series_of, driver, planet, "", files)
+        searches = report.listen(judged, driver, planet, files)
+        series = report.listen(series_of, driver, planet, "", searches)
         report.add_series(series, combined=combine)
     return series
 
@@ -117,8 +120,8 @@ def stack_files(
     """Search each cube, and ``stack`` the results on the sky. The arguments are ``search_files``'s.
 
     This is ``jaxrv stack``, for a companion that is too faint for one exposure, or for a contrast curve.
-    ``pointing_error`` is a keyword too. ``calibration`` may be several files, for a mix of bands or nights:
-    each cube takes the one of its band that is nearest in date.
+    ``pointing_error`` and ``clip`` are keywords too. ``calibration`` may be several files, for a mix of bands
+    or nights: each cube takes the one of its band that is nearest in date.
 
     >>> (stack,) = jaxrv.stack_files(
     ...     ["1.fits", "2.fits"], "stack", template="planet.txt", star_in_field=True
@@ -132,9 +135,10 @@ def stack_files(
     command = command_of(stack_files, locals())
     calibrations, error = settings.pop("calibration", None) or (), settings.pop("pointing_error", None)
     reading = {"pointing_error": error} | dict(reading or {})
+    combining = CombineSettings(clip=settings.pop("clip", CombineSettings.clip))
     recipe = _one_night(files, settings, reading, StackSettings)
     recipes = by_calibration(recipe, calibrations := find_files(_listed(calibrations)))
-    planet, run = Planet(recipes=recipes, combining=None), RunSettings.among(settings)
+    planet, run = Planet(recipes=recipes, combining=combining), RunSettings.among(settings)
     driver = Driver(Path(out), run, compute or Compute(), plots, progress, _inputs(recipes, calibrations))
     with driver.open(), Report(driver, "A stack on the sky", command, recipes).writing() as report:
         driver.expect("stack", [driver.out / REPORT, *stack_night_files(driver, planet)])
@@ -142,7 +146,9 @@ def stack_files(
         search(driver, [replace(job, plots=False) for job in search_jobs(driver, planet)])
         driver.check_failures()
         driver.clear_summaries()
-        stacks = stack_night(driver, planet, recipes, StackSettings.among(settings))
+        with held_warnings():  # Each stack names the exposures that it leaves out.
+            searches = judged(driver, planet)
+        stacks = stack_night(driver, planet, searches, StackSettings.among(settings))
         report.add_stacks(stacks, molecule_maps_path(driver, planet))
     return stacks
 
@@ -174,6 +180,7 @@ def fit_files(
     files = _listed(files)
     command = command_of(fit_files, locals())
     calibrations, fitting = settings.pop("calibration", None) or (), FitSettings.among(settings)
+    clip = CombineSettings(clip=settings.pop("clip", CombineSettings.clip)).clip
     templates = find_files(_listed(settings.get("template") or ()))
     if not (templates or fitting.grid):
         raise InputError("needs a template or a grid: give --template F, or --grid FOLDER_OR_FILE")
@@ -187,7 +194,7 @@ def fit_files(
         Report(driver, "A companion's spin and atmosphere", command, recipes).writing() as report,
     ):
         driver.expect("report", [driver.out / REPORT])
-        fit = fit_into(driver, recipes, fitting, driver.out, priors or {})
+        fit = fit_into(driver, recipes, fitting, driver.out, priors or {}, clip)
         report.add_fit(fit, driver.out)
     return fit
 
@@ -302,7 +309,7 @@ def run_campaign(
     report.page.listings[f"The campaign file, {Path(path).name}"] = campaign.text
     tables = (campaign.orbit or {}).get("astrometry")
     astrometry = report.listen(read_orbit_table, tables) if tables else None
-    report.listen(_check_owners, campaign.planets)
+    check_requests(campaign.planets)
     with driver.open(), report.writing():
         _expect_campaign(driver, campaign)
         made, causes, notes = calibrate_nights(driver, campaign.nights)
@@ -314,15 +321,20 @@ def run_campaign(
             lost = Failure(job.name, FileError(job.name, "its night has no calibration"))
             driver.results |= {output.path: lost for output in job.outputs}
         search(driver, jobs)
-        series = dict(_series(report, planets))
+        searches = {
+            name: report.listen(judged, driver, planet, name=name) for name, planet in planets.items()
+        }
+        check_peaks({name: templates[0] for name, templates in searches.items()})
+        series = dict(_series(report, planets, searches))
         combined = {name: own[0].combination for name, own in series.items() if own[0].combination}
         differences = _differences(report, combined)
         stacks = {
-            name: dict(_stacks(report, name, planet, campaign.stack))
+            name: dict(_stacks(report, name, planet, searches[name], campaign.stack))
             for name, planet in planets.items()
             if campaign.stack
         }
-        fits = dict(_fits(report, planets, campaign.fit)) if campaign.fit else {}
+        check_stacks(stacks)
+        fits = dict(_fits(report, planets, searches, campaign.fit)) if campaign.fit else {}
         nightly = (
             night
             for name, planet in planets.items()
@@ -418,9 +430,11 @@ def _calibrated(planet: Planet, made: Mapping[str, Path | None]) -> Planet:
     return replace(planet, recipes=tuple(map(use, planet.recipes)))
 
 
-def _series(report: Report, planets: Mapping[str, Planet]) -> Iterator[tuple[str, tuple[Series, ...]]]:
+def _series(
+    report: Report, planets: Mapping[str, Planet], searches: Mapping[str, Searches]
+) -> Iterator[tuple[str, tuple[Series, ...]]]:
     for name, planet in planets.items():
-        series = tuple(report.listen(series_of, report.driver, planet, name, name=name))
+        series = tuple(report.listen(series_of, report.driver, planet, name, searches[name], name=name))
         report.add_series(series, name)
         yield name, series
 
@@ -437,50 +451,43 @@ def _may_fail(report: Report, step: str) -> Iterator[None]:
 
 
 def _stacks(
-    report: Report, name: str, planet: Planet, settings: StackSettings
+    report: Report, name: str, planet: Planet, searches: Searches, settings: StackSettings
 ) -> Iterator[tuple[str, tuple[Stack, ...]]]:
     """Night by night, since a planet moves."""
     for night in _nights(planet):
-        recipes = [recipe for recipe in planet.recipes if recipe.night == night]
         with _may_fail(report, f"stack of {name} on night {night}"):
-            stacks = tuple(stack_night(report.driver, planet, recipes, settings, night))
+            stacks = tuple(stack_night(report.driver, planet, searches, settings, night))
             report.add_stacks(stacks, molecule_maps_path(report.driver, planet, night), name, night)
             yield night, stacks
 
 
 def _fits(
-    report: Report, planets: Mapping[str, Planet], settings: FitSettings
+    report: Report, planets: Mapping[str, Planet], searches: Mapping[str, Searches], settings: FitSettings
 ) -> Iterator[tuple[str, "AtmosphereFit"]]:
-    """A grid replaces the search's templates."""
+    """A grid replaces the search's templates. The search's verdicts stand, so the fit clips nothing more."""
     from jaxrv.workflow.fitting import fit_into, fit_result_files
 
     driver = report.driver
     for name, planet in planets.items():
-        folder, searched, recipes = driver.out / planet.folder / "fit", folders_of(driver, planet)[0], []
+        folder, recipes = driver.out / planet.folder / "fit", []
+        verdicts = {row.file: row.verdict for row in searches[name][0] if row.outcome.path}
+        rejected = {
+            file: verdict.exposure
+            for file, verdict in verdicts.items()
+            if verdict.rejected or verdict.of_other_companion
+        }
         for own in planet.recipes:
             model = replace(own.model, template=settings.grid or own.model.template)
-            files = [
-                each for each in own.files if isinstance(driver.results[result_path(each, searched)], Outcome)
-            ]
+            files = [file for file in own.files if file in verdicts]
             recipes += [own.changed(files=tuple(files), model=model)] if files else []
         with _may_fail(report, step := f"fit of {name}"):
             if not recipes:
                 raise InputError("none of its exposures could be searched")
-            fit = fit_into(driver, recipes, settings, folder, settings.priors or {}, check=False)
+            fit = fit_into(driver, recipes, settings, folder, settings.priors or {}, 0, rejected)
             report.add_fit(fit, folder, name)
             yield name, fit
         if step in report.causes:
             renew(folder, "fit", fit_result_files(folder), driver.inputs)
-
-
-def _check_owners(planets: Mapping[str, Planet]) -> None:
-    owners: dict[str, str] = {}
-    for name, recipe in ((name, recipe) for name, planet in planets.items() for recipe in planet.recipes):
-        for file in recipe.files:
-            if (other := owners.setdefault(os.path.realpath(file), name)) != name and not (
-                recipe.search.at or recipe.search.at_sky
-            ):
-                warn(f"{file}: is listed for {other} and {name}, and each takes its highest peak")
 
 
 def _differences(report: Report, combined: Mapping[str, Combination]) -> dict[Any, RVPosterior]:

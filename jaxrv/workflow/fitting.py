@@ -13,7 +13,7 @@ from jaxrv.data.combination import ExposureRV
 from jaxrv.engine.reduce import Reduction
 from jaxrv.errors import FileError, held_warnings, warn
 from jaxrv.inference.atmosphere import GridInterpolator
-from jaxrv.inference.excerpt import Excerpt, excerpt
+from jaxrv.inference.excerpt import Excerpt, as_judged, excerpt
 from jaxrv.inference.fit import fit_excerpts
 from jaxrv.inference.start import to_search_with
 from jaxrv.io.options import split_options
@@ -113,13 +113,18 @@ def fit_into(
     settings: FitSettings,
     folder: Path,
     priors: Mapping[str, Any],
-    check: bool = True,
+    clip: float,
+    rejected: Mapping[str, ExposureRV] | None = None,
 ) -> AtmosphereFit:
     """Fit these recipes' exposures, unless that is stored. Their templates name any grid among them.
 
-    Without ``check``, the failures are left for the caller to report.
+    A campaign gives the files that it has ``rejected``, which are not searched again, and reports failures.
     """
-    path, digest = folder / "fit.nc", _fingerprint(driver, recipes, settings, priors)
+    reasons = {file: row.left_out for file, row in (rejected or {}).items()}
+    path, digest = (
+        folder / "fit.nc",
+        fingerprint(_fingerprint(driver, recipes, settings, priors), clip, reasons),
+    )
     # A distribution cannot be told from another by its text.
     known = not (driver.settings.redo or any(hasattr(own, "log_prob") for own in priors.values()))
     if known and (receipt := read_receipt(path, digest)) and receipt["plots"] >= driver.plots:
@@ -137,6 +142,7 @@ def fit_into(
         for recipe, model in zip(recipes, models, strict=True):
             names, own = recipe.model.template, to_search_with(model, guess)
             searched = recipe.changed(
+                files=tuple(file for file in recipe.files if file not in reasons),
                 model=replace(recipe.model, vsini=own.vsini),
                 search=replace(recipe.search, joint=True),
                 spectra=dict(zip(names, own.templates, strict=True)),
@@ -146,10 +152,11 @@ def fit_into(
                 jobs.append(ExcerptJob(name=file, outputs=(output,), recipe=searched))
                 owners.append(model)
                 driver.results.pop(output.path, None)
-        search(driver, jobs)
-        if check:
+        search(driver, [job for job in jobs if job.name not in reasons])
+        if rejected is None:
             driver.check_failures(kept=False)
-        taken = [_taken(driver, job) for job in jobs]
+        taken = [(rejected or {}).get(job.name) or _taken(driver, job) for job in jobs]
+        taken = as_judged(taken, clip, settings.nightly_rv)
         used = (found for found in taken if isinstance(found, Excerpt) and not found.measured.left_out)
         driver.check(fit_result_files(folder, len({found.family for found in used})))
         return list(zip(taken, owners, strict=True))

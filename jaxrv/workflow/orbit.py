@@ -1,5 +1,6 @@
 """Orbit fits into a folder: of a table, or of a campaign's nightly RVs and positions."""
 
+import math
 import os
 import sys
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -7,6 +8,8 @@ from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
+
+import numpy as np
 
 from jaxrv.compute import Compute
 from jaxrv.data.combination import Combination, night_of
@@ -29,7 +32,8 @@ from jaxrv.workflow.store import claim, files_read, fingerprint, read_receipt, r
 if TYPE_CHECKING:
     from jaxrv.orbit.priors import Prior
 
-_SAME_NIGHT = 1.0  # days; published epochs are often rounded to the date
+_SAME_NIGHT = 0.75  # days from noon: a published date may be that of the evening, or of the morning
+_NIGHT_LENGTH = 0.5  # days
 _FIGURES = [f"orbit_{name}.png" for name in ("sky", "contours", "corner", "rv_difference", "star")]
 
 
@@ -159,7 +163,11 @@ def nightly_measurements(
 ) -> Iterator[Measurement]:
     """A planet's RV on each night. A night's stack that shows it comes first, and gives its place too."""
     nights: dict[str, Any] = {night.night: night for night in (combination.nights if combination else ())}
-    nights |= {name: own[0] for name, own in stacks.items() if own[0].detected}
+    nights |= {
+        name: own[0]
+        for name, own in stacks.items()
+        if own[0].detected and "ambiguous" not in own[0].best.flags
+    }
     for name, night in nights.items():
         best = getattr(night, "best", night)
         if night.mjd is None:
@@ -174,6 +182,39 @@ def nightly_measurements(
             yield RadialVelocity(night.mjd, number, rv.mode, rv.error, posterior=rv, instrument="jaxrv")
 
 
+def without_repeats(published: OrbitTable, measured: Sequence[Measurement]) -> list[Measurement]:
+    """Both together. Rows of one companion, kind and night may rest on the same data, so one source is kept.
+
+    That is the campaign for an RV, which it has measured anew; and for a position the more precise.
+    """
+
+    def middle(row: Measurement) -> float:
+        return row.epoch + 0.5 * (row.epoch % 1 == 0)
+
+    kept, added = list(published.measurements), list[Measurement]()
+    for row in measured:
+        is_rv = isinstance(row, RadialVelocity)
+        alike = [old for old in kept if old.planet == row.planet and isinstance(old, RadialVelocity) == is_rv]
+        nearest = min((abs(middle(old) - row.epoch) for old in alike), default=math.inf)
+        # Of two dates within reach only the nearer is this night's, but a night can have several rows.
+        reach = min(max(nearest, _NIGHT_LENGTH), _SAME_NIGHT)
+        repeats = [old for old in alike if abs(middle(old) - row.epoch) <= reach]
+        replaces = is_rv or all(_area(row) < _area(old) for old in repeats)
+        if replaces:
+            kept, added = [old for old in kept if old not in repeats], [*added, row]
+        if repeats:
+            warn(
+                f"{published.name}: already has {'an RV' if is_rv else 'a position'} of object {row.planet} "
+                f"on {night_of(Observation(mjd=row.epoch))}; the night counts once, with the "
+                f"{'campaign' if replaces else 'table'}'s value"
+            )
+    return kept + added
+
+
+def _area(position: Any) -> float:
+    return float(np.linalg.det(position.covariance))
+
+
 def fit_campaign_orbit(
     driver: Driver,
     measured: Iterable[Measurement],
@@ -181,22 +222,15 @@ def fit_campaign_orbit(
     keys: Mapping[str, Any] | None,
 ) -> OrbitFit | None:
     """Write a table of ``astrometry`` and then what was ``measured``; with [orbit] keys, fit it."""
-    rows, path = list(astrometry.measurements if astrometry else ()), driver.out / "orbit_table.csv"
+    rows, path = list[Measurement](), driver.out / "orbit_table.csv"
     for row in measured:
         if isinstance(row, RadialVelocity):
-            published = astrometry.velocities if astrometry else ()
-            if any(
-                own.planet == row.planet and abs(own.epoch - row.epoch) < _SAME_NIGHT for own in published
-            ):
-                assert astrometry is not None
-                night = night_of(Observation(mjd=row.epoch))
-                warn(f"{astrometry.name}: already has an RV of object {row.planet} on {night}; both are used")
             if keys and keys.get("posteriors") and row.posterior:
                 row = RadialVelocity.from_posterior(row.epoch, row.planet, row.posterior, instrument="jaxrv")
             else:
                 row = replace(row, posterior=None)
         rows.append(row)
-    if rows:
+    if rows := without_repeats(astrometry, rows) if astrometry else rows:
         with writing(path) as scratch:
             write_orbit_table(table := OrbitTable(rows, name=str(path)), scratch)
         if keys and not isinstance(fit := fit_unless_stored(driver, table, "orbit", keys), Failure):

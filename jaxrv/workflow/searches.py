@@ -1,15 +1,17 @@
 """A planet's exposures × templates: their jobs, in order, and the series that they give."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxrv.compute import side_by_side
 from jaxrv.data.combination import ExposureRV
 from jaxrv.search.sequence import FEWEST_EXPOSURES
+from jaxrv.search.verdict import Verdict, judge
+from jaxrv.settings.groups import CombineSettings
 from jaxrv.workflow.driver import Driver, as_left_out
 from jaxrv.workflow.executor import Failure, Output, Task
 from jaxrv.workflow.exposures import Outcome, SearchJob, forget_models
@@ -55,8 +57,17 @@ def search_jobs(driver: Driver, planet: Planet) -> Iterator[SearchJob]:
                 yield SearchJob(name=file, outputs=outputs, plots=driver.plots, recipe=recipe)
 
 
-def series_of(driver: Driver, planet: Planet, title: str, listed: tuple[str, ...] = ()) -> list[Series]:
-    """Sum up each template's results, for the files as ``listed`` or else the recipes'."""
+class Judged(NamedTuple):
+    """One file's search with one template, and the verdict on it."""
+
+    file: str
+    night: str | None
+    outcome: Outcome
+    verdict: Verdict
+
+
+def judged(driver: Driver, planet: Planet, listed: tuple[str, ...] = ()) -> list[list[Judged]]:
+    """For each template, the files as ``listed`` or else the recipes'. Later steps obey these verdicts."""
 
     def outcome(file: str, folder: Path, night: str | None) -> Outcome:
         if not isinstance(result := driver.results[result_path(file, folder)], Failure):
@@ -64,12 +75,26 @@ def series_of(driver: Driver, planet: Planet, title: str, listed: tuple[str, ...
         failed = ExposureRV(name=file, posterior=None, detected=False, left_out=as_left_out(result))
         return Outcome(exposure=replace(failed, night=night or failed.night))
 
+    def of_template(folder: Path) -> Iterator[Judged]:
+        outcomes = [outcome(file, folder, night) for file, night in files]
+        verdicts = judge(
+            (found.exposure for found in outcomes), (planet.combining or CombineSettings(clip=0)).clip
+        )
+        for (file, night), found, verdict in zip(files, outcomes, verdicts, strict=True):
+            yield Judged(file, night, replace(found, exposure=verdict.exposure), verdict)
+
+    files = [(file, recipe.night) for recipe in planet.recipes for file in listed or recipe.files]
+    return [list(of_template(folder)) for folder in folders_of(driver, planet)]
+
+
+def series_of(
+    driver: Driver, planet: Planet, title: str, searches: Sequence[Sequence[Judged]]
+) -> list[Series]:
+    """Sum up each template's ``searches``."""
     driver.clear_summaries()
     series = []
     for index, folder in enumerate(folders_of(driver, planet)):
-        outcomes = [
-            outcome(file, folder, own.night) for own in planet.recipes for file in listed or own.files
-        ]
+        outcomes = [row.outcome for row in searches[index]]
         nights = {recipe.label: recipe.record(recipe.templates[index]) for recipe in planet.recipes}
         options: dict[str, Any] = {
             "settings": nights.get("", {"nights": nights}),

@@ -9,8 +9,7 @@ from jaxrv.data.combination import Combination, ExposureRV
 from jaxrv.data.detection import Candidate
 from jaxrv.io.results.combination import write_combination
 from jaxrv.io.results.tables import write_candidate_table, write_exposure_table, write_night_table
-from jaxrv.search.combine import combine
-from jaxrv.search.identity import once_each
+from jaxrv.search.combine import combine_judged
 from jaxrv.settings.groups import CombineSettings
 from jaxrv.workflow.exposures import Outcome
 from jaxrv.workflow.figures import Figures
@@ -59,11 +58,10 @@ def summarise(
     title: str,
     figures: Figures,
 ) -> Series:
-    """Combine, unless ``combining`` is None, and write the tables and figures."""
-    exposures, combination = tuple(once_each([outcome.exposure for outcome in outcomes])), None
+    """Combine the judged ``outcomes``, unless ``combining`` is None, and write the tables and figures."""
+    exposures, combination = tuple(outcome.exposure for outcome in outcomes), None
     if combining and not all(exposure.left_out for exposure in exposures):
-        combination = combine(exposures, **combining.chosen())
-        exposures = combination.exposures
+        combination = combine_judged(exposures, combining)
     settings = {**settings, **(combining.record() if combining else {})}
     results = tuple(outcome.path for outcome in outcomes)
     relative = [path.relative_to(folder).as_posix() if path else None for path in results]

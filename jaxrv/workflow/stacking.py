@@ -1,6 +1,6 @@
 """Stacks of stored detections: what ``jaxrv stack`` does, and a campaign's stage."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -10,29 +10,28 @@ from jaxrv.data.cube import Cube
 from jaxrv.data.detection import Detection
 from jaxrv.data.spectrum import Spectrum
 from jaxrv.data.stack import InjectedPlanet, Stack, StackedExposure
-from jaxrv.errors import InputError, held_warnings
-from jaxrv.io.options import split_options
+from jaxrv.errors import held_warnings
 from jaxrv.io.results.detection import read_detection
 from jaxrv.io.results.stack import write_stack
 from jaxrv.model.model import Model
 from jaxrv.search.query import Query
 from jaxrv.search.search import fit_fields
 from jaxrv.search.stacking.check import checked, planets_at_limit, with_planets
-from jaxrv.search.stacking.stack import stack
-from jaxrv.settings.groups import StackSettings
-from jaxrv.workflow.driver import Driver, as_left_out
+from jaxrv.search.stacking.stack import stack_judged
+from jaxrv.settings.groups import CombineSettings, StackSettings
+from jaxrv.workflow.driver import Driver
 from jaxrv.workflow.executor import Failure
 from jaxrv.workflow.exposures import SearchJob
 from jaxrv.workflow.ownership import writing
-from jaxrv.workflow.plan import Planet, Recipe, template_name
-from jaxrv.workflow.searches import folders_of, result_path, search, search_jobs
+from jaxrv.workflow.plan import Planet, template_name
+from jaxrv.workflow.searches import Judged, folders_of, search, search_jobs
 from jaxrv.workflow.store import fingerprint, slug
 
 
 class StoredDetections(Sequence[Detection]):
-    """Each is read when it is asked for, so that a stack holds one at a time."""
+    """Each is read when it is asked for, so that a stack holds one at a time. A failure has no path."""
 
-    def __init__(self, paths: Iterable[Path]) -> None:
+    def __init__(self, paths: Iterable[Any]) -> None:
         self._paths = list(paths)
 
     def __len__(self) -> int:
@@ -58,14 +57,26 @@ class PlantedSearchJob(SearchJob):
 
 
 def stack_night(
-    driver: Driver, planet: Planet, recipes: Sequence[Recipe], settings: StackSettings, night: str = ""
+    driver: Driver,
+    planet: Planet,
+    searches: Sequence[Sequence[Judged]],
+    settings: StackSettings,
+    night: str = "",
 ) -> list[Stack]:
-    """Stack these recipes' stored detections for each template, and write the files and figures."""
-    named = {}
+    """Stack the night's stored detections for each template, and write the files and figures."""
+    named, recipes = {}, [recipe for recipe in planet.recipes if (recipe.night or "") == night]
     for index, folder in enumerate(folders_of(driver, planet)):
-        found = _stack(driver, recipes, folder, settings)
+        rows = [row for row in searches[index] if (row.night or "") == night]
+        found = stack_judged(
+            StoredDetections(row.outcome.path for row in rows),
+            [row.verdict for row in rows],
+            recipes[0].search,
+            planet.combining or CombineSettings(),
+            settings.throughput_scatter,
+            driver.here,
+        )
         if settings.inject and index == 0:
-            found = _with_check(driver, planet, recipes, found, settings)
+            found = _with_check(driver, replace(planet, recipes=tuple(recipes)), rows, found, settings)
         records = {recipe.label: recipe.record(recipe.templates[index]) for recipe in recipes}
         about: dict[str, Any] = {
             "template": list(recipes[0].templates[index]),
@@ -99,46 +110,19 @@ def _suffix(night: str) -> str:
     return f"_{slug(night)}" if night else ""
 
 
-def _stored(driver: Driver, recipes: Sequence[Recipe], folder: Path) -> dict[str, Any]:
-    """What the search of each file gave."""
-    return {file: driver.results[result_path(file, folder)] for own in recipes for file in own.files}
-
-
-def _stack(driver: Driver, recipes: Sequence[Recipe], folder: Path, settings: StackSettings) -> Stack:
-    results, chosen = _stored(driver, recipes, folder), recipes[0].search
-    stored = {file: each.path for file, each in results.items() if not isinstance(each, Failure)}
-    if not stored:
-        raise InputError("none of its exposures could be searched")
-    found = stack(
-        StoredDetections(stored.values()),
-        throughput_scatter=settings.throughput_scatter,
-        threshold=chosen.threshold,
-        at_sky=chosen.at_sky,
-        compute=driver.here,
-    )
-    rows: Mapping[str, StackedExposure] = dict(zip(stored, found.exposures, strict=True))
-    exposures = (
-        replace(rows[file], file=split_options(file)[0])
-        if file in rows
-        else StackedExposure(file=file, left_out=as_left_out(result))
-        for file, result in results.items()
-    )
-    return replace(found, exposures=tuple(exposures))
-
-
 def _with_check(
-    driver: Driver, planet: Planet, recipes: Sequence[Recipe], found: Stack, settings: StackSettings
+    driver: Driver, planet: Planet, searches: Sequence[Judged], found: Stack, settings: StackSettings
 ) -> Stack:
     """Search again with planets of the first template added, in a folder of their own."""
     planets = tuple(planets_at_limit(found, settings.inject))
-    rows = dict(zip((file for own in recipes for file in own.files), found.exposures, strict=True))
+    rows = dict(zip((row.file for row in searches), found.exposures, strict=True))
     again = tuple(
         replace(
             own,
             files=tuple(file for file in own.files if planets and not rows[file].left_out),
             model=replace(own.model, template=own.templates[0]),
         )
-        for own in recipes
+        for own in planet.recipes
     )
     planted, jobs = replace(planet, recipes=again, folder=planet.folder / "injected"), []
     for seed, job in enumerate(search_jobs(driver, planted)):
@@ -149,11 +133,11 @@ def _with_check(
         jobs.append(PlantedSearchJob(name=job.name, outputs=outputs, recipe=job.recipe, **own))
     with held_warnings():  # The first search has given them.
         search(driver, jobs)
-    results = _stored(driver, recipes, folders_of(driver, planet)[0])
-    paths = {file: each.path for file, each in results.items() if not isinstance(each, Failure)}
-    plain = StoredDetections(paths.values())
+    paths = {row.file: row.outcome.path for row in searches}
     for job in jobs:
         if isinstance(result := driver.results.pop(job.outputs[0].path), Failure):
             raise result.error
         paths[job.name] = result.path
-    return checked(found, planets, plain, StoredDetections(paths.values()), driver.here)
+    plain = StoredDetections(row.outcome.path for row in searches)
+    changed = StoredDetections(paths[row.file] for row in searches)
+    return checked(found, planets, plain, changed, [row.verdict for row in searches], driver.here)

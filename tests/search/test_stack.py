@@ -157,7 +157,7 @@ def test_strays_are_left_out_and_cubes_without_a_wcs_keep_their_spaxels():
         "",
         "",
         "",
-        "is",
+        "repeat:",
         "points",
         "has",
     ]

@@ -3,7 +3,7 @@
 from dataclasses import fields
 from typing import Any
 
-from jaxrv.data.combination import Combination, ExposureRV, NightlyRV
+from jaxrv.data.combination import Combination, ExposureRV, NightlyRV, Scene
 from jaxrv.io.files import PathLike
 from jaxrv.io.results.container import open_result, posteriors_hdu, stored_posterior, write_fits
 
@@ -50,6 +50,9 @@ def read_combination(path: PathLike) -> Combination:
                 kind(posterior=stored_posterior(hdus[name], at), **each) for at, each in enumerate(meta[name])
             )
 
+        for row in meta["exposures"]:
+            if scene := row.get("scene"):
+                row["scene"] = Scene(**scene | {"target": scene["target"] and tuple(scene["target"])})
         return Combination(
             posterior=stored_posterior(hdus["posterior"], 0),
             exposures=members("exposures", ExposureRV),

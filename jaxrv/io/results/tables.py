@@ -21,7 +21,7 @@ _TYPES: dict[str, type] = {"index": int, "exposure": int, "n_used": int, "object
 _TYPES |= dict.fromkeys(
     ("file", "date", "night", "band", "left_out", "flux_unit", "result", "flags", "warnings"), str
 )
-_UNITS = {"x": "pix", "y": "pix", "mjd": "d"}
+_UNITS = {"x": "pix", "y": "pix", "mjd": "d", "wavelength_shift": "km/s"}
 _UNITS |= dict.fromkeys(
     ("rv", "rv_err", "rv_err_statistical", "wavelength_error", "shared_error", "barycentric_correction"),
     "km/s",
@@ -53,6 +53,7 @@ def exposure_row(exposure: ExposureRV) -> dict[str, Any]:
                 "warnings",
                 "shared_error",
                 *SKY_OFFSETS,
+                "wavelength_shift",
             )
         },
     }

@@ -1,19 +1,17 @@
-"""What the exposures of a stack tell about each other: their pointing, and their throughput."""
+"""The pointing of a stack's exposures, corrected by a companion that most of them show."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
-from scipy.ndimage import map_coordinates
 
 from jaxrv.engine.sources import SURE_SNR
-from jaxrv.search.stacking.layers import Layer, SkyGrid
+from jaxrv.search.stacking.layers import Layer
 
 _PLACE_ERROR = 2.0  # spaxels, over the S/N
 _FLUX_SCATTER = 0.3  # in its log
 _FARTHEST = 5.0  # σ
 _LEAST_SHARE = 0.75
-_CLEARLY_DIMMER = np.log(1.25)
 
 
 def aligned(layers: Sequence[Layer]) -> list[Layer]:
@@ -62,33 +60,3 @@ def aligned(layers: Sequence[Layer]) -> list[Layer]:
         return replace(layer, frame=frame, shift=tuple(shift.tolist()), common_error=weights.sum() ** -0.5)
 
     return [moved(layer) if layer in matches else layer for layer in layers]
-
-
-def with_throughputs(layers: Sequence[Layer], grid: SkyGrid) -> list[Layer]:
-    """Cloud dims the starlight and the planet alike. Seeing does not, so only large changes are believed."""
-    levels = dict.fromkeys(layers, 0.0)
-    for band in {layer.band for layer in layers}:
-        lit = [each for each in layers if each.band == band and each.starlight is not None]
-        for _ in range(4 if len(lit) > 1 else 0):
-            total, count = np.zeros((2, grid.east.size * grid.north.size))
-            for layer, cells, light in _log_starlight(lit, grid):
-                total[cells] += light - levels[layer]
-                count[cells] += 1
-            for layer, cells, light in _log_starlight(lit, grid):
-                levels[layer] = float(np.median(light - total[cells] / count[cells]))
-        usual = np.median([levels[layer] for layer in lit] or [0])
-        levels |= {layer: levels[layer] - usual for layer in lit}
-    return [
-        replace(layer, throughput=float(np.exp(level))) if abs(level) > _CLEARLY_DIMMER else layer
-        for layer, level in levels.items()
-    ]
-
-
-def _log_starlight(layers: Sequence[Layer], grid: SkyGrid) -> Iterator[tuple[Layer, np.ndarray, np.ndarray]]:
-    """Of those that have starlight nearly everywhere."""
-    for layer in layers:
-        assert layer.starlight is not None
-        cells, places, _ = grid.footprint(layer)
-        light = map_coordinates(layer.starlight, places, order=0, mode="nearest")
-        if np.mean(light > 0) > 0.8:
-            yield layer, cells[light > 0], np.log(light[light > 0])

@@ -14,8 +14,10 @@ from jaxrv.data.stack import InjectedPlanet, Stack, StackedExposure
 from jaxrv.errors import InputError, held_warnings, warn
 from jaxrv.search.inject import planet_light
 from jaxrv.search.search import FittedQuery
+from jaxrv.search.stacking.alignment import aligned
+from jaxrv.search.stacking.layers import SkyGrid, read_layers
 from jaxrv.search.stacking.maps import sum_layers
-from jaxrv.search.stacking.stack import on_the_sky
+from jaxrv.search.verdict import Verdict
 
 _APART = 16  # cells between planets, besides four pointing errors
 _LEAST_SHARE, _DOUBTFUL_SHARE = 0.1, 0.7
@@ -66,6 +68,7 @@ def checked(
     planets: Sequence[InjectedPlanet],
     plain: Sequence[Detection],
     planted: Sequence[Detection],
+    verdicts: Sequence[Verdict],
     compute: Compute,
 ) -> Stack:
     """With each planet's S/N at its own place, when the ``planted`` maps replace the ``plain`` ones.
@@ -74,7 +77,9 @@ def checked(
     them, since so many planets would pass for noise.
     """
     with held_warnings(), compute.scope():
-        layers, grid, _ = on_the_sky(plain, None)
+        layers = aligned(read_layers(plain, verdicts, None)[0])
+        layers = [replace(layer, throughput=stack.exposures[layer.index].throughput or 1) for layer in layers]
+        grid = SkyGrid.around(layers)
         before, after = (sum_layers(layers, own, grid, compute) for own in (plain, planted))
     snr, found = after.snr * after.scale / before.scale, []
     for each in planets:

@@ -7,21 +7,20 @@ from functools import cache, cached_property
 import numpy as np
 from scipy.ndimage import distance_transform_edt, map_coordinates, spline_filter1d
 
-from jaxrv.data.combination import night_of
+from jaxrv.data.combination import ExposureRV, night_of
 from jaxrv.data.detection import Detection
 from jaxrv.data.observation import Observation
 from jaxrv.data.sky import SkyFrame
 from jaxrv.data.stack import StackedExposure
-from jaxrv.data.units import SPEED_OF_LIGHT
 from jaxrv.errors import FileError, InputError, warn
 from jaxrv.processing.broaden import line_sigma
 from jaxrv.search.stacking.significance import sidelobes
+from jaxrv.search.verdict import Verdict, unstackable
 
 _MARGIN = 3  # spaxels around a map, for its spline
 _CELLS_A_SPAXEL = 2
 _FARTHEST = 5.0  # fields from the others
-_LONGEST_DAYS = 60.0
-_WAVELENGTH_FLOOR = 0.05  # channels
+_LONGEST_DAYS = 60.0  # in which β Pic b, at 120 mas a year, crosses a spaxel of 20 mas
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -30,11 +29,13 @@ class Layer:
 
     Attributes:
         index: Its place among the detections.
+        exposure: What its own search measured, with the verdict on that.
         band: Exposures with one label share a flux.
         sensitivity: (x, y) one over the error of a planet's flux, at the usual RV and throughput.
         sources: (candidates, 4) the x, y, S/N and flux of what it shows by itself.
         shift, common_error: mas east and north by which its header was found to be off; and the error of
             that, which other exposures share.
+        halo, throughput: Its starlight over the usual in its band; and a companion's light over the best.
         correlation: Of the S/N between positions two spaxels apart.
         probes, sidelobes: How many probes it has, and their correlation between RVs.
         rv_scale: By how much more its noise disturbs an RV than a flux.
@@ -42,6 +43,7 @@ class Layer:
     """
 
     index: int
+    exposure: ExposureRV
     observation: Observation
     frame: SkyFrame
     band: str
@@ -51,6 +53,7 @@ class Layer:
     sources: np.ndarray
     shift: tuple[float, ...] = (0.0, 0.0)
     common_error: float = 0.0
+    halo: float = 1.0
     throughput: float = 1.0
     correlation: float
     probes: int
@@ -58,9 +61,6 @@ class Layer:
     rv_range: tuple[float, float]
     rv_scale: float
     line_width: float
-    wavelength_error: float
-    shared_error: float
-    flags: tuple[str, ...]
 
     @property
     def pointing_error(self) -> float:
@@ -108,7 +108,7 @@ def sensitivities(found: Detection, columns: np.ndarray | slice = slice(None)) -
     return np.divide(snr, flux, out=np.zeros(flux.shape), where=flux != 0) * found.covered[..., None]
 
 
-def _layer(found: Detection, index: int, frame: SkyFrame) -> Layer:
+def _layer(found: Detection, index: int, exposure: ExposureRV, frame: SkyFrame) -> Layer:
     some = np.unique(np.linspace(0, found.rv.size - 1, 9).astype(int))
     # Sources are left out, and differences are steadier than products.
     snr = np.where(
@@ -119,10 +119,9 @@ def _layer(found: Detection, index: int, frame: SkyFrame) -> Layer:
     )
     pairs = pairs[:, np.isfinite(pairs).all(axis=0)]
     seen, settings, wavelength = found.observation, found.settings, found.fit.wavelength
-    # A stack's statistical error falls below what any pipeline's wavelengths are good to.
-    floor = 0.0 if found.wavelength_error else _WAVELENGTH_FLOOR * np.median(np.diff(np.log(wavelength)))
     return Layer(
         index=index,
+        exposure=exposure,
         observation=seen,
         frame=frame,
         band=seen.band or f"{wavelength.mean():.2f} um",
@@ -138,9 +137,6 @@ def _layer(found: Detection, index: int, frame: SkyFrame) -> Layer:
         rv_range=(found.rv[0], found.rv[-1]),
         rv_scale=found.rv_scale / found.snr_scale,
         line_width=float(np.hypot(line_sigma(settings["resolution"]), settings.get("vsini", 0) / 2)),
-        wavelength_error=found.wavelength_error or SPEED_OF_LIGHT * floor,
-        shared_error=found.shared_error or SPEED_OF_LIGHT * floor,
-        flags=found.flags,
     )
 
 
@@ -168,17 +164,45 @@ def _frame(found: Detection, pointing_error: float | None) -> SkyFrame:
 
 
 def read_layers(
-    detections: Sequence[Detection], pointing_error: float | None
+    detections: Sequence[Detection], verdicts: Sequence[Verdict], pointing_error: float | None
 ) -> tuple[list[Layer], dict[int, StackedExposure]]:
-    """Those that can be stacked, and by index the others."""
-    layers, causes, first = [], {}, dict[tuple[float | None, bytes], str]()
-    for index, found in enumerate(detections):
-        layers.append(layer := _layer(found, index, _frame(found, pointing_error)))
-        if (key := (layer.observation.mjd, found.snr[::3, ::3, 0].round(3).tobytes())) in first:
-            causes[index] = f"is a copy of {first[key]}"
-        first.setdefault(key, layer.observation.name)
+    """Those that the verdicts allow and that lie together on the sky; and by index the others."""
+    layers, causes = [], unstackable(verdicts)
+    for index, verdict in enumerate(verdicts):
+        if index not in causes:
+            found = detections[index]
+            layers.append(_layer(found, index, verdict.exposure, _frame(found, pointing_error)))
     if not layers:
-        raise InputError("there is no exposure to stack")
+        reasons = [
+            f"{verdicts[index].exposure.name} is left out as {cause}" for index, cause in causes.items()
+        ]
+        raise InputError("; ".join(["there is no exposure to stack", *reasons[:1]]))
+    causes |= _misplaced(layers)
+    left_out = {}
+    for index in sorted(causes):
+        row = verdicts[index].exposure
+        if row.posterior:  # A file that could not be searched has been reported.
+            warn(f"{row.name}: is left out of the stack: {causes[index]}")
+        left_out[index] = StackedExposure(file=row.name, mjd=row.mjd, band=row.band, left_out=causes[index])
+    layers = [layer for layer in layers if layer.index not in causes]
+    dates = {
+        layer.observation.mjd: layer.observation for layer in layers if layer.observation.mjd is not None
+    }
+    if dates and max(dates) - min(dates) > _LONGEST_DAYS:
+        first, last = night_of(dates[min(dates)]), night_of(dates[max(dates)])
+        raise InputError(
+            f"the exposures run from {first} to {last}, and in over {_LONGEST_DAYS:g} days a companion "
+            "moves; stack each run of nights alone, as jaxrv run does"
+        )
+    units = {(layer.band, layer.flux_unit) for layer in layers}
+    if len(units) > len({band for band, _ in units}):
+        layers = [replace(layer, band=f"{layer.band}, {layer.flux_unit}") for layer in layers]
+    return layers, left_out
+
+
+def _misplaced(layers: Sequence[Layer]) -> dict[int, str]:
+    """By index, why one grid cannot hold an exposure with the others."""
+    causes: dict[int, str] = {}
     if any(layer.observation.sky for layer in layers):
         causes |= {layer.index: "has no celestial WCS" for layer in layers if not layer.observation.sky}
     else:
@@ -194,20 +218,7 @@ def read_layers(
             np.ptp(layer.corners, axis=1)
         ):
             causes[layer.index] = f"points {apart / 1000:.1f} arcsec from the others"
-    left_out = {}
-    for layer in (layers[index] for index in sorted(causes)):
-        warn(f"{layer.observation.name}: {causes[layer.index]}, and is left out of the stack")
-        left_out[layer.index] = replace(described(layer), left_out=causes[layer.index])
-    layers = [layer for layer in layers if layer.index not in causes]
-    dates = [layer.observation for layer in layers if layer.observation.mjd is not None]
-    dates.sort(key=lambda seen: seen.mjd or 0)
-    if dates and (dates[-1].mjd or 0) - (dates[0].mjd or 0) > _LONGEST_DAYS:
-        span = f"{night_of(dates[0])} to {night_of(dates[-1])}"
-        warn(f"the stack runs from {span}, and a companion may have moved")
-    units = {(layer.band, layer.flux_unit) for layer in layers}
-    if len(units) > len({band for band, _ in units}):
-        layers = [replace(layer, band=f"{layer.band}, {layer.flux_unit}") for layer in layers]
-    return layers, left_out
+    return causes
 
 
 def described(layer: Layer) -> StackedExposure:

@@ -1,28 +1,35 @@
 """Find companions that are too faint for one exposure, by summing the exposures' evidence on the sky."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
+from dataclasses import replace
+from itertools import compress
 
 import numpy as np
 from scipy.special import logsumexp
 
 from jaxrv.compute import Compute
-from jaxrv.data.combination import night_of
+from jaxrv.data.combination import ExposureRV
 from jaxrv.data.detection import Detection
 from jaxrv.data.posterior import RVPosterior
-from jaxrv.data.stack import Companion, Stack, StackedExposure
+from jaxrv.data.stack import Companion, Stack
 from jaxrv.data.units import frozen
 from jaxrv.engine.sources import SAME_PLACE
 from jaxrv.errors import InputError, held_warnings, warn
+from jaxrv.search.combine import combine_judged
 from jaxrv.search.posteriors import broaden
-from jaxrv.search.stacking.alignment import aligned, with_throughputs
+from jaxrv.search.stacking.alignment import aligned
 from jaxrv.search.stacking.layers import Layer, SkyGrid, described, read_layers
 from jaxrv.search.stacking.maps import Peak, SkyMaps, sum_layers
 from jaxrv.search.stacking.posterior import Zoom, resolve
-from jaxrv.settings.groups import SearchSettings, StackSettings
+from jaxrv.search.stacking.throughput import weighed_by_companion, weighed_by_starlight
+from jaxrv.search.verdict import Verdict, judge
+from jaxrv.settings.groups import CombineSettings, SearchSettings, StackSettings
 
 _SHARED_PLACE_ERROR = 0.02  # spaxels: what a PSF that is not quite right does to every exposure alike
 _LARGE_SCALE = 1.5
-_OF_EXPOSURES = ("off_grid", "unscaled", "other_night", "below_horizon", "saturated")
+_OF_EXPOSURES = ("off_grid", "unscaled", "other_night", "saturated")
+_NEARLY_ALL = 0.9  # of the weight: an RV without the rest loses 5% of its precision
+_FAR = 4.0  # pointing errors
 
 
 def stack(
@@ -32,6 +39,7 @@ def stack(
     throughput_scatter: float = StackSettings.throughput_scatter,
     threshold: float = SearchSettings.threshold,
     at_sky: tuple[float, float] | None = None,
+    clip: float = CombineSettings.clip,
     compute: Compute | None = None,
 ) -> Stack:
     """Sum the maps of dithered and rotated cubes, in any mix of bands, on one sky grid × barycentric RV.
@@ -45,16 +53,38 @@ def stack(
         pointing_error: mas rms in each axis, in place of the cubes' own. A star in the field overrides it.
         throughput_scatter: How far each exposure's flux may differ from the others', as a share.
         at_sky: mas east and north of the companion to measure, instead of the highest peak.
+        clip: As for ``combine``, whose verdict on each exposure holds here too.
+
+    Raises:
+        InputError: The exposures span over 60 days, are in several units, or are all left out.
 
     >>> found = jaxrv.stack(detections, pointing_error=20)  # doctest: +SKIP
     >>> print(found.best.raoff, found.best.decoff, found.best.rv, found.best.snr)  # doctest: +SKIP
     """
     scatter = StackSettings(throughput_scatter=throughput_scatter).throughput_scatter
-    search, compute = SearchSettings(threshold=threshold, at_sky=at_sky), compute or Compute()
+    search, combining = SearchSettings(threshold=threshold, at_sky=at_sky), CombineSettings(clip=clip)
     detections = detections if isinstance(detections, Sequence) else list(detections)
+    with held_warnings():  # The stack names each exposure that it leaves out.
+        verdicts = judge(map(ExposureRV.from_detection, detections), combining.clip)
+    return stack_judged(
+        detections, verdicts, search, combining, scatter, compute or Compute(), pointing_error
+    )
+
+
+def stack_judged(
+    detections: Sequence[Detection],
+    verdicts: Sequence[Verdict],
+    search: SearchSettings,
+    combining: CombineSettings,
+    scatter: float,
+    compute: Compute,
+    pointing_error: float | None = None,
+) -> Stack:
+    """``stack``, for exposures that have had their verdict. Those that it rejects are not read."""
     with held_warnings() as notes, compute.scope():
-        layers, grid, left_out = on_the_sky(detections, pointing_error)
-        maps = sum_layers(layers, detections, grid, compute)
+        layers, left_out = read_layers(detections, verdicts, pointing_error)
+        grid = SkyGrid.around(layers := aligned(layers))
+        layers, maps = _weighed_sum(layers, detections, grid, compute)
         peaks = maps.peaks(search.threshold)
         doubt = maps.blur + max(layer.common_error for layer in layers)
         chosen = _chosen(maps, peaks, search.at_sky, doubt) if search.at_sky else peaks[0]
@@ -62,9 +92,15 @@ def stack(
         zooms = [_first_zoom(maps, peak, layers, scatter) for peak in wanted]
         zooms = resolve(zooms, layers, detections, list(maps.levels), scatter, compute)
         found = {
-            peak: _companion(maps, peak, zoom, layers, search.threshold)
+            peak: _companion(maps, peak, zoom, layers, search.threshold, combining)
             for peak, zoom in zip(wanted, zooms, strict=True)
         }
+        mixed = any(verdict.of_other_companion for verdict in verdicts) and not search.at_sky
+        if mixed and not any(_measures(layer, maps.place(chosen)) for layer in layers):
+            warn(
+                "the files hold more than one companion, and most exposures did not measure the highest peak"
+            )
+            found[chosen] = replace(found[chosen], flags=(*found[chosen].flags, "ambiguous"))
     for note in notes:
         warn(note)
 
@@ -99,13 +135,23 @@ def stack(
     )
 
 
-def on_the_sky(
-    detections: Sequence[Detection], pointing_error: float | None
-) -> tuple[list[Layer], SkyGrid, dict[int, StackedExposure]]:
-    """The layers, aligned and weighed; the grid that holds them; and by index the exposures left out."""
-    layers, left_out = read_layers(detections, pointing_error)
-    grid = SkyGrid.around(layers := aligned(layers))
-    return with_throughputs(layers, grid), grid, left_out
+def _weighed_sum(
+    layers: Sequence[Layer], detections: Sequence[Detection], grid: SkyGrid, compute: Compute
+) -> tuple[list[Layer], SkyMaps]:
+    """Summed once more if the highest peak is a companion, and shows other throughputs than the starlight."""
+    guessed = weighed_by_starlight(layers, grid)
+    maps = sum_layers(guessed, detections, grid, compute)
+    if maps.height(peak := maps.highest(maps.depth > 0)) >= SearchSettings.threshold:
+        measured = weighed_by_companion(guessed, detections, maps.place(peak))
+        if [layer.throughput for layer in measured] != [layer.throughput for layer in guessed]:
+            return measured, sum_layers(measured, detections, grid, compute)
+    return guessed, maps
+
+
+def _measures(layer: Layer, place: np.ndarray) -> bool:
+    """Whether the exposure's own RV is in use, and is that of a companion at this east and north."""
+    row, reach = layer.exposure, SAME_PLACE + _FAR * layer.pointing_error
+    return not row.left_out and bool(np.hypot(*(layer.frame.spaxels(*place[:2]) - [row.x, row.y])) <= reach)
 
 
 def _chosen(maps: SkyMaps, peaks: Sequence[Peak], at: tuple[float, float], doubt: float) -> Peak:
@@ -134,7 +180,14 @@ def _first_zoom(maps: SkyMaps, peak: Peak, layers: Sequence[Layer], scatter: flo
     )
 
 
-def _companion(maps: SkyMaps, peak: Peak, zoom: Zoom, layers: Sequence[Layer], threshold: float) -> Companion:
+def _companion(
+    maps: SkyMaps,
+    peak: Peak,
+    zoom: Zoom,
+    layers: Sequence[Layer],
+    threshold: float,
+    combining: CombineSettings,
+) -> Companion:
     assert zoom.log_density is not None
     east, north = zoom.centre[:2].tolist()
     sensitivity = [
@@ -146,11 +199,16 @@ def _companion(maps: SkyMaps, peak: Peak, zoom: Zoom, layers: Sequence[Layer], t
     statistical = RVPosterior(zoom.axes[2], logsumexp(zoom.log_density, axis=(0, 1)) / rv_scale**2)
     posterior, snr = broaden(statistical, _wavelength_error(layers, weight)), maps.height(peak)
     used = [layer for layer, share in zip(layers, weight, strict=True) if share]
-    flags = {flag: "" for flag in _OF_EXPOSURES if any(flag in layer.flags for layer in used)}
+    flags = {flag: "" for flag in _OF_EXPOSURES if any(flag in layer.exposure.flags for layer in used)}
     if snr >= threshold:
         flags |= _doubts(maps, zoom, statistical)
     for message in filter(None, flags.values()):
         warn(f"the companion at ({east:.0f}, {north:.0f}): {message}")
+    # The exposures' own peaks are refined with resolved tellurics, and their scatter checks their errors.
+    shown = np.array([_measures(layer, zoom.centre) for layer in layers])
+    if weight[shown].sum() >= _NEARLY_ALL:
+        together = combine_judged([layer.exposure for layer in compress(layers, shown)], combining)
+        posterior, flags = together.posterior, flags | dict.fromkeys(together.flags, "")
     # The best-placed exposures set the position, and so pass on the error that they share.
     placing = weight / (
         weight * np.square([layer.pointing_error for layer in layers]) + (2 / max(snr, 1)) ** 2
@@ -200,11 +258,10 @@ def _doubts(maps: SkyMaps, zoom: Zoom, posterior: RVPosterior) -> dict[str, str]
 
 def _wavelength_error(layers: Sequence[Layer], weight: np.ndarray) -> float:
     """km/s, for a mean with these weights. The zero point is shared within a night and band."""
-    variance, shared = 0.0, dict[tuple[str, str], float]()
-    for layer, share in zip(layers, weight, strict=True):
-        variance += share**2 * max(layer.wavelength_error**2 - layer.shared_error**2, 0)
-        key = night_of(layer.observation), layer.band
-        shared[key] = shared.get(key, 0) + share * layer.shared_error
+    variance, shared = 0.0, dict[Hashable, float]()
+    for row, share in zip((layer.exposure for layer in layers), weight, strict=True):
+        variance += (share * row.unshared_error) ** 2
+        shared[row.zero_point] = shared.get(row.zero_point, 0) + share * row.shared_error
     return float(np.sqrt(variance + sum(each**2 for each in shared.values())))
 
 

@@ -66,7 +66,13 @@ LEFT_OUT = Reason(
     "if they are many, the rest may be a biased sample.",
     "Look at each in the table. `--at-sky` chooses the companion, `--clip 0` keeps outliers, "
     "and `jaxrv stack` uses exposures that are too faint alone.",
-    phrases=("counts once", "show nothing and are left out", "is left out of the stack"),
+    phrases=(
+        "and counts once",
+        "show nothing and are left out",
+        "is left out of the stack",
+        "is left out of the fit",
+        "more than one target",
+    ),
 )
 OTHER = Reason(
     "Other warnings",
@@ -82,15 +88,27 @@ REASONS = (
     NOT_CONVERGED,
     NO_ZERO_POINT,
     Reason(
+        "The fit of an exposure failed",
+        "The model does not describe its data, so it lists no candidate and nothing rests on it.",
+        "Look at its map and its fit, and at how `jaxrv inspect FILE` reads it.",
+        "failed",
+    ),
+    Reason(
+        "An exposure has no flux scale",
+        "Its RV is combined. It has no flux ratio or position, so it is in no stack.",
+        "Heed the exposure's own warning, which names the cause.",
+        "no_flux_scale",
+    ),
+    Reason(
         "The date, pointing or site is wrong",
-        "They put the target below the horizon, so the barycentric correction cannot be trusted.",
+        "They put the target below the horizon, so its RV would be wrong, and the exposure is left out.",
         "State the right ones with `--date`, `--position` and `--site`.",
         "below_horizon",
         ("a wrong date, pointing or site",),
     ),
     Reason(
         "The calibration is of another night",
-        "Wavelengths and telluric lines change from night to night, which can bias the RV.",
+        "Wavelengths change from night to night, so it is left out unless it measured its own shift.",
         "Calibrate this night from its own skies and standards.",
         "other_night",
         ("change from night to night",),
@@ -135,7 +153,7 @@ REASONS = (
         "Another candidate is over half as high, so the wrong one may have been measured.",
         "Look at the map, and choose with `--at X Y` or `--at-sky EAST NORTH`.",
         "ambiguous",
-        ("is nearly as high", "more than one companion", "each takes its highest peak"),
+        ("is nearly as high", "more than one companion"),
     ),
     Reason(
         "The companion may be two",

@@ -41,6 +41,7 @@ def searched_row(own: ExposureRV, candidates: Sequence[Candidate], result: Path 
     cells["S/N"] = Cell.of(own.snr, ".1f")
     cells |= measured if own.detected and own.posterior else dict.fromkeys(measured, Cell())
     cells["χ²/N"] = Cell.of(own.reduced_chi2, ".2f")
+    cells["Wavelength shift (km/s)"] = Cell.of(own.wavelength_shift, "+.1f")
     facts = [("MJD", f"{own.mjd:.5f}")] if own.mjd is not None else []
     if own.barycentric_correction is not None:
         facts.append(("Barycentric correction", f"{own.barycentric_correction:+.3f} km/s"))
