@@ -77,9 +77,9 @@ def checked(
     them, since so many planets would pass for noise.
     """
     with held_warnings(), compute.scope():
-        layers = aligned(read_layers(plain, verdicts, None)[0])
-        layers = [replace(layer, throughput=stack.exposures[layer.index].throughput or 1) for layer in layers]
-        grid = SkyGrid.around(layers)
+        grid = SkyGrid.around(layers := aligned(read_layers(plain, verdicts, None)[0]))
+        throughputs = [row.throughput for row in stack.exposures]
+        layers = [replace(layer, throughput=share) for layer in layers if (share := throughputs[layer.index])]
         before, after = (sum_layers(layers, own, grid, compute) for own in (plain, planted))
     snr, found = after.snr * after.scale / before.scale, []
     for each in planets:

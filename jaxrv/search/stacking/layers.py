@@ -165,8 +165,8 @@ def _frame(found: Detection, pointing_error: float | None) -> SkyFrame:
 
 def read_layers(
     detections: Sequence[Detection], verdicts: Sequence[Verdict], pointing_error: float | None
-) -> tuple[list[Layer], dict[int, StackedExposure]]:
-    """Those that the verdicts allow and that lie together on the sky; and by index the others."""
+) -> tuple[list[Layer], dict[int, str]]:
+    """Those that the verdicts allow and that lie together on the sky; and by index, why not the others."""
     layers, causes = [], unstackable(verdicts)
     for index, verdict in enumerate(verdicts):
         if index not in causes:
@@ -178,12 +178,6 @@ def read_layers(
         ]
         raise InputError("; ".join(["there is no exposure to stack", *reasons[:1]]))
     causes |= _misplaced(layers)
-    left_out = {}
-    for index in sorted(causes):
-        row = verdicts[index].exposure
-        if row.posterior:  # A file that could not be searched has been reported.
-            warn(f"{row.name}: is left out of the stack: {causes[index]}")
-        left_out[index] = StackedExposure(file=row.name, mjd=row.mjd, band=row.band, left_out=causes[index])
     layers = [layer for layer in layers if layer.index not in causes]
     dates = {
         layer.observation.mjd: layer.observation for layer in layers if layer.observation.mjd is not None
@@ -197,7 +191,7 @@ def read_layers(
     units = {(layer.band, layer.flux_unit) for layer in layers}
     if len(units) > len({band for band, _ in units}):
         layers = [replace(layer, band=f"{layer.band}, {layer.flux_unit}") for layer in layers]
-    return layers, left_out
+    return layers, causes
 
 
 def _misplaced(layers: Sequence[Layer]) -> dict[int, str]:

@@ -9,7 +9,7 @@ from functools import lru_cache
 
 import numpy as np
 from scipy.ndimage import binary_erosion, label
-from scipy.special import logsumexp, ndtr
+from scipy.special import chdtri, logsumexp, ndtr
 
 from jaxrv.processing.clean import robust_sigma
 from jaxrv.processing.shrink import excess_factor, kept_share
@@ -25,6 +25,7 @@ _PLANETS = np.r_[0:12:1.5, 12:38:2]
 _DRAWS = np.where(_PLANETS < 1, 1600, np.where(_PLANETS < 8, 300, 40))
 _REACH = 3.0  # pointing errors
 _COUNTED_SNR, _PRIOR_PEAKS = 3.0, 5
+_MEDIAN_EFFICIENCY = 2 / np.pi  # against the mean
 _PLANET_SNR = 3.5  # above which the highest probe, with its neighbours, may be a planet itself
 
 
@@ -150,11 +151,13 @@ def shared_scatter(probes: np.ndarray, own: np.ndarray, covered: np.ndarray, cel
     count, top = probes.shape[2], probes.argmax(axis=2)[..., None]
     planet = (np.abs(np.arange(count) - top) <= 1) & (probes.max(axis=2, keepdims=True) > _PLANET_SNR)
     variance = np.mean(probes**2, axis=2, where=~planet)
-    # What the whole field shares is left to excess_scatter, so that it counts once.
+    # The probes show what the whole field shares far more precisely than the map's few independent RVs do.
+    usual = np.median(variance[covered]) / (chdtri(count, 0.5) / count)
+    everywhere = excess_factor(usual, _MEDIAN_EFFICIENCY * count * covered.sum() / cells**2)
     variance /= max(np.median(variance[covered]), 1)
     excess = np.maximum(variance - 1 - 1.5 * own, 0) * covered
     kept = kept_share(excess / (1 + own) / np.sqrt(2.5 / count), (cells / 2, cells), cells)
-    return np.sqrt(1 + excess * kept)
+    return everywhere * np.sqrt(1 + excess * kept)
 
 
 def excess_scatter(snr: np.ndarray, clear: np.ndarray, rings: np.ndarray) -> np.ndarray:

@@ -11,7 +11,7 @@ from jaxrv.compute import Compute
 from jaxrv.data.combination import ExposureRV
 from jaxrv.data.detection import Detection
 from jaxrv.data.posterior import RVPosterior
-from jaxrv.data.stack import Companion, Stack
+from jaxrv.data.stack import Companion, Stack, StackedExposure
 from jaxrv.data.units import frozen
 from jaxrv.engine.sources import SAME_PLACE
 from jaxrv.errors import InputError, held_warnings, warn
@@ -19,9 +19,9 @@ from jaxrv.search.combine import combine_judged
 from jaxrv.search.posteriors import broaden
 from jaxrv.search.stacking.alignment import aligned
 from jaxrv.search.stacking.layers import Layer, SkyGrid, described, read_layers
-from jaxrv.search.stacking.maps import Peak, SkyMaps, sum_layers
+from jaxrv.search.stacking.maps import Peak, SkyMaps
 from jaxrv.search.stacking.posterior import Zoom, resolve
-from jaxrv.search.stacking.throughput import weighed_by_companion, weighed_by_starlight
+from jaxrv.search.stacking.throughput import best_sum
 from jaxrv.search.verdict import Verdict, judge
 from jaxrv.settings.groups import CombineSettings, SearchSettings, StackSettings
 
@@ -82,9 +82,12 @@ def stack_judged(
 ) -> Stack:
     """``stack``, for exposures that have had their verdict. Those that it rejects are not read."""
     with held_warnings() as notes, compute.scope():
-        layers, left_out = read_layers(detections, verdicts, pointing_error)
-        grid = SkyGrid.around(layers := aligned(layers))
-        layers, maps = _weighed_sum(layers, detections, grid, compute)
+        placed, causes = read_layers(detections, verdicts, pointing_error)
+        grid = SkyGrid.around(placed := aligned(placed))
+        layers, maps = best_sum(placed, detections, grid, compute)
+        harmful = {layer.index for layer in placed} - {layer.index for layer in layers}
+        causes |= dict.fromkeys(harmful, "too noisy: the stack goes deeper without it")
+        exposures = {index: _left_out(verdicts[index].exposure, causes[index]) for index in sorted(causes)}
         peaks = maps.peaks(search.threshold)
         doubt = maps.blur + max(layer.common_error for layer in layers)
         chosen = _chosen(maps, peaks, search.at_sky, doubt) if search.at_sky else peaks[0]
@@ -109,7 +112,7 @@ def stack_judged(
 
     separation, contrast = _contrast(maps, search.threshold)
     dates = [layer.observation.mjd for layer in layers if layer.observation.mjd is not None]
-    exposures = left_out | {layer.index: described(layer) for layer in layers}
+    exposures |= {layer.index: described(layer) for layer in layers}
     passing = (each for peak, each in found.items() if peak in peaks and each.snr >= search.threshold)
     return Stack(
         raoff=frozen(grid.east),
@@ -135,17 +138,10 @@ def stack_judged(
     )
 
 
-def _weighed_sum(
-    layers: Sequence[Layer], detections: Sequence[Detection], grid: SkyGrid, compute: Compute
-) -> tuple[list[Layer], SkyMaps]:
-    """Summed once more if the highest peak is a companion, and shows other throughputs than the starlight."""
-    guessed = weighed_by_starlight(layers, grid)
-    maps = sum_layers(guessed, detections, grid, compute)
-    if maps.height(peak := maps.highest(maps.depth > 0)) >= SearchSettings.threshold:
-        measured = weighed_by_companion(guessed, detections, maps.place(peak))
-        if [layer.throughput for layer in measured] != [layer.throughput for layer in guessed]:
-            return measured, sum_layers(measured, detections, grid, compute)
-    return guessed, maps
+def _left_out(exposure: ExposureRV, cause: str) -> StackedExposure:
+    if exposure.posterior:  # A file that could not be searched has been reported.
+        warn(f"{exposure.name}: is left out of the stack: {cause}")
+    return StackedExposure(file=exposure.name, mjd=exposure.mjd, band=exposure.band, left_out=cause)
 
 
 def _measures(layer: Layer, place: np.ndarray) -> bool:

@@ -1,4 +1,4 @@
-"""How much of a companion's light each exposure of a stack has kept.
+"""What each exposure is worth to a stack: how much of a companion's light it has kept, for its noise.
 
 Cloud dims the starlight and the companion alike, while poor adaptive optics brightens the halo and adds
 nothing to the companion. So the starlight gives only a guess, which a companion corrects once it is found.
@@ -11,21 +11,58 @@ import numpy as np
 from scipy.ndimage import map_coordinates
 from scipy.special import softmax
 
+from jaxrv.compute import Compute
 from jaxrv.data.detection import Detection
 from jaxrv.search.agreement import chi2, grouped, weighted_mean
 from jaxrv.search.stacking.layers import Layer, SkyGrid, at_rvs
+from jaxrv.search.stacking.maps import SkyMaps, sum_layers
 from jaxrv.search.verdict import FLUX_SCATTER
+from jaxrv.settings.groups import SearchSettings
 
-_CLEARLY = 1.25  # a factor in starlight that the seeing alone does not reach
+_CLEARLY = 1.25  # a factor in starlight or noise that the seeing alone does not reach
 _ROUNDS = 4  # of fitting the halo and its levels in turn, which settles dithered fields to a per cent
 _LIT_SHARE = 0.8  # of a field; with less, the starlight is noise about zero
 _SIGNIFICANT = 3.0  # σ
 _BETTER = 2.0  # in χ²: Akaike's price of one more choice
 _CELL_ERROR = 0.3  # spaxels: how far a peak's cell may lie from it
-_COVERED = 0.95  # of the chance that the companion is in the field
+_COVERED = 0.95  # of an area: nearly all
+_GAIN = 0.97  # in the limit, beyond the error of the measured noise
 
 
-def weighed_by_starlight(layers: Sequence[Layer], grid: SkyGrid) -> list[Layer]:
+def best_sum(
+    layers: Sequence[Layer], detections: Sequence[Detection], grid: SkyGrid, compute: Compute
+) -> tuple[list[Layer], SkyMaps]:
+    """The layers that are worth adding, with their throughputs, and their sum."""
+    layers = _weighed_by_starlight(layers, grid)
+    maps = sum_layers(layers, detections, grid, compute)
+    if maps.height(peak := maps.highest(maps.depth > 0)) >= SearchSettings.threshold:
+        guesses = [layer.throughput for layer in layers]
+        layers = _weighed_by_companion(layers, detections, maps.place(peak))
+        if [layer.throughput for layer in layers] != guesses:
+            maps = sum_layers(layers, detections, grid, compute)
+    # The weights are for independent noise. Where exposures share theirs, poor ones can do harm.
+    covered = maps.depth > 0
+    if len(good := _good_part(layers)) < len(layers) and np.median(maps.scale[covered]) > 1:
+        part = sum_layers(good, detections, grid, compute)
+        both = part.depth > 0
+        if both.sum() >= _COVERED * covered.sum() and np.median(part.error[both] / maps.error[both]) < _GAIN:
+            return good, part
+    return layers, maps
+
+
+def _good_part(layers: Sequence[Layer]) -> list[Layer]:
+    """Those that are about as sensitive as the best of their band."""
+    worth = {
+        layer: layer.throughput * np.median(layer.sensitivity[layer.sensitivity > 0]) for layer in layers
+    }
+    best = {
+        band: max(worth[layer] for layer in layers if layer.band == band)
+        for band in {layer.band for layer in layers}
+    }
+    return [layer for layer in layers if _CLEARLY * worth[layer] > best[layer.band]]
+
+
+def _weighed_by_starlight(layers: Sequence[Layer], grid: SkyGrid) -> list[Layer]:
     """An exposure that is dimmer than the usual one of its band is taken as seen through cloud."""
     levels = dict.fromkeys(layers, 0.0)
     for band in {layer.band for layer in layers}:
@@ -60,7 +97,7 @@ def _dimming(halos: np.ndarray) -> np.ndarray:
     return np.where(halos < 1 / _CLEARLY, halos, 1.0)
 
 
-def weighed_by_companion(
+def _weighed_by_companion(
     layers: Sequence[Layer], detections: Sequence[Detection], place: np.ndarray
 ) -> list[Layer]:
     """With the throughputs that a companion at this east, north and RV shows, where they differ."""
