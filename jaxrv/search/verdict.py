@@ -311,13 +311,17 @@ def _same_unit(first: ExposureRV, second: ExposureRV) -> bool:
 
 
 def _with_units(verdicts: list[Verdict]) -> list[Verdict]:
-    examples: dict[Hashable, list[ExposureRV]] = {}
-    numbered = []
-    for verdict in verdicts:
-        exposure, unit = verdict.exposure, 0
-        if not verdict.rejected:
-            known = examples.setdefault(_photometric_system(exposure), [])
-            unit = next((n for n, example in enumerate(known) if _same_unit(exposure, example)), len(known))
-            known += [exposure] * (unit == len(known))
-        numbered.append(replace(verdict, unit=unit))
+    """Cloud can make an exposure fit two units, of which it is given the more common."""
+    numbered = list(verdicts)
+    standing = {index: verdict.exposure for index, verdict in enumerate(verdicts) if not verdict.rejected}
+    for system in set(map(_photometric_system, standing.values())):
+        members = {index: row for index, row in standing.items() if _photometric_system(row) == system}
+        units: list[set[int]] = []
+        for index, example in members.items():
+            if not any(index in unit for unit in units):
+                units.append({other for other, row in members.items() if _same_unit(row, example)})
+        units.sort(key=len, reverse=True)
+        for index in members:
+            number = next(number for number, unit in enumerate(units) if index in unit)
+            numbered[index] = replace(verdicts[index], unit=number)
     return numbered

@@ -20,10 +20,13 @@ def aligned(layers: Sequence[Layer]) -> list[Layer]:
     Their pointing errors then shrink to that of its fit, and the error of the mean is one that they share.
     """
     sources = {
-        layer: np.c_[layer.frame.offsets(*own[:, :2].T).T, np.log(own[:, 3]), own[:, 2]]
+        layer: np.array(
+            [(*layer.frame.offsets(peak.x, peak.y), np.log(peak.flux), peak.snr) for peak in sure]
+        )
         for layer in layers
-        for own in [layer.sources[layer.sources[:, 2] >= SURE_SNR]]
-        if len(own) and layer.observation.sky and layer.pointing_error > _PLACE_ERROR / SURE_SNR
+        if (sure := [peak for peak in layer.candidates if peak.snr >= SURE_SNR])
+        and layer.observation.sky
+        and layer.pointing_error > _PLACE_ERROR / SURE_SNR
     }
     if len(sources) < 2:
         return list(layers)

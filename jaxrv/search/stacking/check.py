@@ -80,6 +80,7 @@ def checked(
         grid = SkyGrid.around(layers := aligned(read_layers(plain, verdicts, None)[0]))
         throughputs = [row.throughput for row in stack.exposures]
         layers = [replace(layer, throughput=share) for layer in layers if (share := throughputs[layer.index])]
+        layers = aligned(layers)  # Without the poor exposures, enough may show a companion.
         before, after = (sum_layers(layers, own, grid, compute) for own in (plain, planted))
     snr, found = after.snr * after.scale / before.scale, []
     for each in planets:

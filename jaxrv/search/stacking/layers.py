@@ -8,7 +8,7 @@ import numpy as np
 from scipy.ndimage import distance_transform_edt, map_coordinates, spline_filter1d
 
 from jaxrv.data.combination import ExposureRV, night_of
-from jaxrv.data.detection import Detection
+from jaxrv.data.detection import Candidate, Detection
 from jaxrv.data.observation import Observation
 from jaxrv.data.sky import SkyFrame
 from jaxrv.data.stack import StackedExposure
@@ -32,7 +32,7 @@ class Layer:
         exposure: What its own search measured, with the verdict on that.
         band: Exposures with one label share a flux.
         sensitivity: (x, y) one over the error of a planet's flux, at the usual RV and throughput.
-        sources: (candidates, 4) the x, y, S/N and flux of what it shows by itself.
+        candidates: What it shows by itself.
         shift, common_error: mas east and north by which its header was found to be off; and the error of
             that, which other exposures share.
         halo, throughput: Its starlight over the usual in its band; and a companion's light over the best.
@@ -50,7 +50,7 @@ class Layer:
     flux_unit: str
     sensitivity: np.ndarray
     starlight: np.ndarray | None
-    sources: np.ndarray
+    candidates: tuple[Candidate, ...]
     shift: tuple[float, ...] = (0.0, 0.0)
     common_error: float = 0.0
     halo: float = 1.0
@@ -128,9 +128,7 @@ def _layer(found: Detection, index: int, exposure: ExposureRV, frame: SkyFrame) 
         flux_unit=found.flux_unit,
         sensitivity=np.median(sensitivities(found, some), axis=2),
         starlight=None if frame.measured or settings.get("isolated") else found.starlight,
-        sources=np.reshape(
-            [(each.x or 0, each.y or 0, each.snr, each.flux) for each in found.candidates], (-1, 4)
-        ),
+        candidates=found.candidates,
         correlation=float(1 - np.sum(np.diff(pairs, axis=0) ** 2) / np.sum(pairs**2)) if pairs.any() else 0.5,
         probes=0 if found.probes is None else found.probes.shape[2],
         sidelobes=np.zeros(0) if found.probes is None else sidelobes(found.probes[found.covered]),

@@ -1,8 +1,8 @@
 """Find companions that are too faint for one exposure, by summing the exposures' evidence on the sky."""
 
+import math
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import replace
-from itertools import compress
 
 import numpy as np
 from scipy.special import logsumexp
@@ -99,7 +99,7 @@ def stack_judged(
             for peak, zoom in zip(wanted, zooms, strict=True)
         }
         mixed = any(verdict.of_other_companion for verdict in verdicts) and not search.at_sky
-        if mixed and not any(_measures(layer, maps.place(chosen)) for layer in layers):
+        if mixed and not any(_measured_rv(layer, maps.place(chosen)) is layer.exposure for layer in layers):
             warn(
                 "the files hold more than one companion, and most exposures did not measure the highest peak"
             )
@@ -144,10 +144,17 @@ def _left_out(exposure: ExposureRV, cause: str) -> StackedExposure:
     return StackedExposure(file=exposure.name, mjd=exposure.mjd, band=exposure.band, left_out=cause)
 
 
-def _measures(layer: Layer, place: np.ndarray) -> bool:
-    """Whether the exposure's own RV is in use, and is that of a companion at this east and north."""
-    row, reach = layer.exposure, SAME_PLACE + _FAR * layer.pointing_error
-    return not row.left_out and bool(np.hypot(*(layer.frame.spaxels(*place[:2]) - [row.x, row.y])) <= reach)
+def _measured_rv(layer: Layer, place: np.ndarray) -> ExposureRV | None:
+    """Of the exposure's own peak at this east and north, if it has one. For its best, that is its verdict's."""
+    row, spaxel = layer.exposure, layer.frame.spaxels(*place[:2])
+    peak = min(layer.candidates, key=lambda peak: math.dist(spaxel, (peak.x or 0, peak.y or 0)), default=None)
+    if not peak or math.dist(spaxel, (peak.x or 0, peak.y or 0)) > SAME_PLACE + _FAR * layer.pointing_error:
+        return None
+    if (peak.x, peak.y) == (row.x, row.y) and not row.left_out:
+        return row
+    if not (peak.rv_err and layer.rv_range[0] < peak.rv < layer.rv_range[1]) or "off_grid" in row.flags:
+        return None
+    return replace(row, posterior=RVPosterior.gaussian(peak.rv, peak.rv_err), detected=True, left_out=None)
 
 
 def _chosen(maps: SkyMaps, peaks: Sequence[Peak], at: tuple[float, float], doubt: float) -> Peak:
@@ -201,9 +208,9 @@ def _companion(
     for message in filter(None, flags.values()):
         warn(f"the companion at ({east:.0f}, {north:.0f}): {message}")
     # The exposures' own peaks are refined with resolved tellurics, and their scatter checks their errors.
-    shown = np.array([_measures(layer, zoom.centre) for layer in layers])
-    if weight[shown].sum() >= _NEARLY_ALL:
-        together = combine_judged([layer.exposure for layer in compress(layers, shown)], combining)
+    shown = [_measured_rv(layer, zoom.centre) for layer in layers]
+    if weight @ [row is not None for row in shown] >= _NEARLY_ALL:
+        together = combine_judged(list(filter(None, shown)), combining)
         posterior, flags = together.posterior, flags | dict.fromkeys(together.flags, "")
     # The best-placed exposures set the position, and so pass on the error that they share.
     placing = weight / (

@@ -14,6 +14,7 @@ from scipy.special import softmax
 from jaxrv.compute import Compute
 from jaxrv.data.detection import Detection
 from jaxrv.search.agreement import chi2, grouped, weighted_mean
+from jaxrv.search.stacking.alignment import aligned
 from jaxrv.search.stacking.layers import Layer, SkyGrid, at_rvs
 from jaxrv.search.stacking.maps import SkyMaps, sum_layers
 from jaxrv.search.verdict import FLUX_SCATTER
@@ -43,7 +44,7 @@ def best_sum(
     # The weights are for independent noise. Where exposures share theirs, poor ones can do harm.
     covered = maps.depth > 0
     if len(good := _good_part(layers)) < len(layers) and np.median(maps.scale[covered]) > 1:
-        part = sum_layers(good, detections, grid, compute)
+        part = sum_layers(good := aligned(good), detections, grid, compute)
         both = part.depth > 0
         if both.sum() >= _COVERED * covered.sum() and np.median(part.error[both] / maps.error[both]) < _GAIN:
             return good, part
