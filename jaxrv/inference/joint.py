@@ -24,7 +24,7 @@ from jaxrv_kernels.taps import TappedStamp
 _USUAL_SPINS = [0.0, 200.0]  # km/s
 _UNITS = {"teff": "K"}
 _ANY = (-np.inf, np.inf)
-_OWN_ZERO_POINT = 0.1  # line widths: a scatter that would pass for a spin of a fifth of one
+_OWN_ZERO_POINT = 0.15  # line widths: a scatter that passes for the slowest spin that can be told
 
 
 class Posterior(eqx.Module):

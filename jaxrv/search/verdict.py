@@ -120,7 +120,7 @@ def widened(exposures: Sequence[ExposureRV], varying: bool) -> list[ExposureRV]:
 
     def mean(block: list[int]) -> tuple[float, float]:
         rv, error = weighted_mean(*_unshared([rows[index] for index in block]))
-        return rv, math.hypot(error, rows[block[0]].shared_error)
+        return rv, math.hypot(error, min(rows[index].shared_error for index in block))
 
     def add(indices: list[int], scatter: float, *errors: str) -> None:
         if scatter:
@@ -147,8 +147,10 @@ def widened(exposures: Sequence[ExposureRV], varying: bool) -> list[ExposureRV]:
 
 
 def _unshared(exposures: Sequence[ExposureRV]) -> np.ndarray:
-    """(2, exposures) their RVs, and the errors that they do not share."""
-    pairs = [(row.rv, math.hypot(row.statistical_error, row.unshared_error)) for row in exposures]
+    """(2, exposures) their RVs, and their errors less the part that all of them share."""
+    alike = len({row.zero_point for row in exposures}) == 1
+    shared = min(row.shared_error for row in exposures) if alike else 0.0
+    pairs = [(row.rv, math.sqrt(row.error**2 - shared**2)) for row in exposures]
     return np.reshape(pairs, (-1, 2)).T
 
 
@@ -281,8 +283,6 @@ def _discordant(night: list[ExposureRV], clip: float) -> Reasons:
     indices = [index for index, exposure in enumerate(night) if not exposure.left_out]
     used = [night[index] for index in indices]
     rv, errors = _unshared(used)
-    if len({exposure.zero_point for exposure in used}) > 1:
-        errors = np.array([exposure.error for exposure in used])
     found = outliers(rv, errors, clip)
     for member, sigmas in found.items():
         yield indices[member], f"outlier: {sigmas:.1f} sigma from the other exposures"

@@ -145,7 +145,7 @@ def _left_out(exposure: ExposureRV, cause: str) -> StackedExposure:
 
 
 def _measured_rv(layer: Layer, place: np.ndarray) -> ExposureRV | None:
-    """Of the exposure's own peak at this east and north, if it has one. For its best, that is its verdict's."""
+    """Of the exposure's own peak at this east and north, if it has one. Its best gives the row itself."""
     row, spaxel = layer.exposure, layer.frame.spaxels(*place[:2])
     peak = min(layer.candidates, key=lambda peak: math.dist(spaxel, (peak.x or 0, peak.y or 0)), default=None)
     if not peak or math.dist(spaxel, (peak.x or 0, peak.y or 0)) > SAME_PLACE + _FAR * layer.pointing_error:
