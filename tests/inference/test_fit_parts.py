@@ -116,3 +116,12 @@ def test_edges_and_unresolved_spins_are_told_from_clear_peaks():
     assert _edge(unit, [-4, 4]) is None and _edge(unit[unit < 1], [-4, 1]) == 1
     assert spin_limit(30 + 6 * unit) is None
     assert spin_limit(np.abs(10 * unit)) == pytest.approx(19.6, abs=0.2)
+
+
+def test_exposures_whose_wavelengths_may_lie_far_apart_have_a_zero_point_each(problem):
+    """Their mean must still be as uncertain as the shared error and half the other variance make it."""
+    errors = {"wavelength_error": np.hypot(20, 3), "shared_error": 3.0}
+    excerpts = [replace(part, measured=replace(part.measured, **errors)) for part in problem.excerpts]
+    priors = [row.prior for row in replace(problem, excerpts=excerpts).parameters if row.kind == "zero_point"]
+    assert len(priors) == 2
+    assert np.hypot(*(sd for _, sd in priors)) / 2 == pytest.approx(np.hypot(20 / 2**0.5, 3))

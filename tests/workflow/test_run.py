@@ -242,3 +242,9 @@ def test_a_full_disk_stops_the_run_with_one_message(campaign, cli, run, monkeypa
     status, _, err = cli("run", campaign, "--no-plots")
     assert status == 2 and err.count("jaxrv: ") == 1 and "No space left" in err
     assert stored() == before
+
+
+def test_two_planets_in_the_same_cubes_need_their_places(campaign, cli):
+    campaign.write_text(campaign.read_text() + 'science.b = "science/*.fits"\n')
+    status, _, err = cli("run", campaign)
+    assert status == 2 and "take the same peak; say where each is, with at_sky" in err

@@ -200,17 +200,19 @@ def sum_layers(
     rings = np.log2(np.maximum(grid.distance() / grid.spaxel, 4)).astype(int)
     # At the rim, the pointing error takes in places with no data, which lowers the sum.
     inside = distance_transform_edt(np.pad(depth > 0, 1))[1:-1, 1:-1] * grid.step
+    least = 1.0
     if count >= _FEWEST_PROBES:
         lobes = [layer.sidelobes for layer in layers if layer.probes == count]
         own = np.mean(np.mean(lobes, axis=0) ** 2) * plain.max(axis=2) ** 2
         apart = _INDEPENDENT * grid.spaxel / grid.step
         shared = significance.shared_scatter(probes, own, depth > 0, apart)[..., None]
+        least = significance.field_scatter(probes[depth > 0], apart)
     scale = shared * np.ones(snr.shape)
     for _ in range(2):  # What stands out depends on the scale.
         sources = np.abs(snr / scale).max(axis=2) > _SOURCE_SNR * _typical(snr / scale, depth > 0)
         away = ~binary_dilation(sources, iterations=reach)
         clear = (inside > 2 * blur) & away
-        scale = shared * significance.excess_scatter(snr / shared, clear, rings)
+        scale = shared * np.maximum(significance.excess_scatter(snr / shared, clear, rings), least)
     searched, usual = inside > min(1.5 * blur, inside.max() / 2), np.median(scale, axis=2)
     slopes = significance.roughness(snr / scale, clear)
     # Probes would seem too quiet if some exposures lacked them, or if scaled for an excess at other RVs.

@@ -151,13 +151,21 @@ def shared_scatter(probes: np.ndarray, own: np.ndarray, covered: np.ndarray, cel
     count, top = probes.shape[2], probes.argmax(axis=2)[..., None]
     planet = (np.abs(np.arange(count) - top) <= 1) & (probes.max(axis=2, keepdims=True) > _PLANET_SNR)
     variance = np.mean(probes**2, axis=2, where=~planet)
-    # The probes show what the whole field shares far more precisely than the map's few independent RVs do.
-    usual = np.median(variance[covered]) / (chdtri(count, 0.5) / count)
-    everywhere = excess_factor(usual, _MEDIAN_EFFICIENCY * count * covered.sum() / cells**2)
+    # What the whole field shares is left to excess_scatter and field_scatter, so that it counts once.
     variance /= max(np.median(variance[covered]), 1)
     excess = np.maximum(variance - 1 - 1.5 * own, 0) * covered
     kept = kept_share(excess / (1 + own) / np.sqrt(2.5 / count), (cells / 2, cells), cells)
-    return everywhere * np.sqrt(1 + excess * kept)
+    return np.sqrt(1 + excess * kept)
+
+
+def field_scatter(probes: np.ndarray, cells: float) -> float:
+    """The factor of one or more by which the (places, probes) plain sum scatters over the whole field.
+
+    The probes hold many more independent RVs than the map, and so show a smaller excess.
+    """
+    count = probes.shape[1]
+    variance = np.median(np.mean(probes**2, axis=1)) / (chdtri(count, 0.5) / count)
+    return float(excess_factor(variance, _MEDIAN_EFFICIENCY * probes.size / cells**2))
 
 
 def excess_scatter(snr: np.ndarray, clear: np.ndarray, rings: np.ndarray) -> np.ndarray:
