@@ -29,7 +29,7 @@ def night_of(observation: Observation) -> str:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Scene:
+class ExposureScene:
     """What an exposure looked at, and how brightly it saw it. By this it is compared with the others.
 
     Attributes:
@@ -37,6 +37,7 @@ class Scene:
         spaxel: mas.
         flux: The detected companion's, in ``flux_unit``.
         starlight, noise: The medians over the field of a spaxel's light, and of a companion's flux error.
+        other_rvs: The RV and its error of each candidate but the one that was measured.
         checksum: Of its S/N map.
     """
 
@@ -47,10 +48,16 @@ class Scene:
     flux: float | None
     starlight: float | None
     noise: float | None
+    other_rvs: tuple[tuple[float, float], ...]
     checksum: float
 
+    def __post_init__(self) -> None:
+        vars(self).update(
+            target=self.target and tuple(self.target), other_rvs=tuple(map(tuple, self.other_rvs))
+        )
+
     @classmethod
-    def of(cls, detection: Detection) -> "Scene":
+    def of(cls, detection: Detection) -> "ExposureScene":
         """Light and noise are None unless they are positive, and have a scale."""
         seen, covered, middle = detection.observation, detection.covered, detection.rv.size // 2
         star = seen.sky.coordinates if seen.sky and seen.sky.star else None
@@ -70,6 +77,9 @@ class Scene:
             flux=level(detection.best.flux) if detection.detected else None,
             starlight=level(np.asarray(detection.starlight)[covered]) if has_starlight else None,
             noise=level(flux[snr != 0] / snr[snr != 0]),
+            other_rvs=tuple(
+                (peak.rv, peak.rv_err or 0.0) for peak in detection.candidates if peak != detection.best
+            ),
             checksum=float(np.nansum(np.abs(snr))),
         )
 
@@ -120,7 +130,7 @@ class ExposureRV:
     warnings: tuple[str, ...] = ()
     peaks: tuple[tuple[float, ...], ...] = ()
     wavelength_shift: float | None = None
-    scene: Scene | None = None
+    scene: ExposureScene | None = None
 
     def __post_init__(self) -> None:
         for error in (self.wavelength_error, self.shared_error):
@@ -171,7 +181,7 @@ class ExposureRV:
                 if scaled and each.x is not None and each.y is not None
             ),
             wavelength_shift=detection.wavelength_shift,
-            scene=Scene.of(detection),
+            scene=ExposureScene.of(detection),
         )
 
     def left_out_as(self, kind: str) -> bool:

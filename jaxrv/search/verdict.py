@@ -66,12 +66,12 @@ def judge(exposures: Iterable[ExposureRV], clip: float = CombineSettings.clip) -
     """In their order. Each test sees only the exposures that have passed those before it."""
     verdicts = [Verdict(row, not row.posterior or _is_rejected_already(row)) for row in exposures]
 
-    def apply(test: Callable[[list[ExposureRV]], Reasons], *, nightly: bool, rejects: bool = True) -> None:
+    def apply(test: Callable[[list[ExposureRV]], Reasons], *, nightly: bool) -> None:
         standing = [index for index, verdict in enumerate(verdicts) if not verdict.rejected]
         for group in grouped(nightly and verdicts[index].exposure.night for index in standing):
             indices = [standing[member] for member in group]
             for member, reason in test([verdicts[index].exposure for index in indices]):
-                index = indices[member]
+                index, rejects = indices[member], not reason.startswith(_OTHER_COMPANION)
                 verdicts[index] = Verdict(replace(verdicts[index].exposure, left_out=reason), rejects)
 
     apply(_faulty, nightly=False)
@@ -79,7 +79,7 @@ def judge(exposures: Iterable[ExposureRV], clip: float = CombineSettings.clip) -
     for nightly in True, False:  # Between nights things move, so a stray shows best within its own.
         apply(_other_targets, nightly=nightly)
     for nightly in True, False:
-        apply(_other_companions, nightly=nightly, rejects=False)
+        apply(_other_companions, nightly=nightly)
     apply(lambda night: _discordant(night, clip), nightly=True)
     return _with_units(verdicts)
 
@@ -285,7 +285,13 @@ def _discordant(night: list[ExposureRV], clip: float) -> Reasons:
     rv, errors = _unshared(used)
     found = outliers(rv, errors, clip)
     for member, sigmas in found.items():
-        yield indices[member], f"outlier: {sigmas:.1f} sigma from the other exposures"
+        peaks = scene.other_rvs if (scene := used[member].scene) else ()
+        if any(
+            abs(other - np.median(rv)) < clip * math.hypot(error, np.median(errors)) for other, error in peaks
+        ):
+            yield indices[member], f"{_OTHER_COMPANION}: it is another of its peaks that has the RV of most"
+        else:
+            yield indices[member], f"outlier: {sigmas:.1f} sigma from the other exposures"
     beyond = {n: row.left_out or "" for n, row in enumerate(night) if row.left_out_as("off the grid")}
     if len(beyond) < len(used) - len(found):
         yield from beyond.items()

@@ -3,7 +3,7 @@
 from dataclasses import fields
 from typing import Any
 
-from jaxrv.data.combination import Combination, ExposureRV, NightlyRV, Scene
+from jaxrv.data.combination import Combination, ExposureRV, ExposureScene, NightlyRV
 from jaxrv.io.files import PathLike
 from jaxrv.io.results.container import open_result, posteriors_hdu, stored_posterior, write_fits
 
@@ -52,7 +52,7 @@ def read_combination(path: PathLike) -> Combination:
 
         for row in meta["exposures"]:
             if scene := row.get("scene"):
-                row["scene"] = Scene(**scene | {"target": scene["target"] and tuple(scene["target"])})
+                row["scene"] = ExposureScene(**scene)
         return Combination(
             posterior=stored_posterior(hdus["posterior"], 0),
             exposures=members("exposures", ExposureRV),
