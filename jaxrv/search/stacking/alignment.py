@@ -1,19 +1,17 @@
-"""What the exposures of a stack tell about each other: their pointing, and their throughput."""
+"""The pointing of a stack's exposures, corrected by a companion that most of them show."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
-from scipy.ndimage import map_coordinates
 
 from jaxrv.engine.sources import SURE_SNR
-from jaxrv.search.stacking.layers import Layer, SkyGrid
+from jaxrv.search.stacking.layers import Layer
 
 _PLACE_ERROR = 2.0  # spaxels, over the S/N
 _FLUX_SCATTER = 0.3  # in its log
 _FARTHEST = 5.0  # σ
 _LEAST_SHARE = 0.75
-_CLEARLY_DIMMER = np.log(1.25)
 
 
 def aligned(layers: Sequence[Layer]) -> list[Layer]:
@@ -22,10 +20,13 @@ def aligned(layers: Sequence[Layer]) -> list[Layer]:
     Their pointing errors then shrink to that of its fit, and the error of the mean is one that they share.
     """
     sources = {
-        layer: np.c_[layer.frame.offsets(*own[:, :2].T).T, np.log(own[:, 3]), own[:, 2]]
+        layer: np.array(
+            [(*layer.frame.offsets(peak.x, peak.y), np.log(peak.flux), peak.snr) for peak in sure]
+        )
         for layer in layers
-        for own in [layer.sources[layer.sources[:, 2] >= SURE_SNR]]
-        if len(own) and layer.observation.sky and layer.pointing_error > _PLACE_ERROR / SURE_SNR
+        if (sure := [peak for peak in layer.candidates if peak.snr >= SURE_SNR])
+        and layer.observation.sky
+        and layer.pointing_error > _PLACE_ERROR / SURE_SNR
     }
     if len(sources) < 2:
         return list(layers)
@@ -62,33 +63,3 @@ def aligned(layers: Sequence[Layer]) -> list[Layer]:
         return replace(layer, frame=frame, shift=tuple(shift.tolist()), common_error=weights.sum() ** -0.5)
 
     return [moved(layer) if layer in matches else layer for layer in layers]
-
-
-def with_throughputs(layers: Sequence[Layer], grid: SkyGrid) -> list[Layer]:
-    """Cloud dims the starlight and the planet alike. Seeing does not, so only large changes are believed."""
-    levels = dict.fromkeys(layers, 0.0)
-    for band in {layer.band for layer in layers}:
-        lit = [each for each in layers if each.band == band and each.starlight is not None]
-        for _ in range(4 if len(lit) > 1 else 0):
-            total, count = np.zeros((2, grid.east.size * grid.north.size))
-            for layer, cells, light in _log_starlight(lit, grid):
-                total[cells] += light - levels[layer]
-                count[cells] += 1
-            for layer, cells, light in _log_starlight(lit, grid):
-                levels[layer] = float(np.median(light - total[cells] / count[cells]))
-        usual = np.median([levels[layer] for layer in lit] or [0])
-        levels |= {layer: levels[layer] - usual for layer in lit}
-    return [
-        replace(layer, throughput=float(np.exp(level))) if abs(level) > _CLEARLY_DIMMER else layer
-        for layer, level in levels.items()
-    ]
-
-
-def _log_starlight(layers: Sequence[Layer], grid: SkyGrid) -> Iterator[tuple[Layer, np.ndarray, np.ndarray]]:
-    """Of those that have starlight nearly everywhere."""
-    for layer in layers:
-        assert layer.starlight is not None
-        cells, places, _ = grid.footprint(layer)
-        light = map_coordinates(layer.starlight, places, order=0, mode="nearest")
-        if np.mean(light > 0) > 0.8:
-            yield layer, cells[light > 0], np.log(light[light > 0])
