@@ -1,6 +1,6 @@
 """The first stage: from a frame to its fitted field, and to what a second pass needs of it."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -36,9 +36,8 @@ class FieldFit(NamedTuple):
 def no_imprint(setup: Setup, columns: int) -> Imprint:
     """Where a first fit starts."""
     pixels = np.zeros((3, setup.series.shape[-2], setup.usable.shape[-1]), jnp.bfloat16)
-    return Imprint(
-        no_field(setup), no_sources(setup, columns), pixels, pixels[0, :, 0] > 0, pixels[0], np.True_
-    )  # type: ignore[arg-type]
+    start: Any = no_field(setup), no_sources(setup, columns), pixels, pixels[0, :, 0] > 0, pixels[0], np.True_
+    return Imprint(*start)
 
 
 def fit_field(frame: Frame, setup: Setup, templates: Bank, start: Imprint, wide: WideGrid) -> FieldFit:
@@ -63,12 +62,8 @@ def fit_field(frame: Frame, setup: Setup, templates: Bank, start: Imprint, wide:
         rows = jax.lax.top_k(last.clear * last.light.sum(axis=1), min(_BRIGHTEST, len(flux)))[1]
         brightest = (last.residual * last.inlier)[rows] * root[rows] * last.clear[rows, None]
         shift, response, _ = rounds.planets(last.field)
-        kept, images = (
-            jnp.ones(1, np.float32),
-            (last.light.mean(axis=1), last.precision.bands[:, 0].mean(axis=1)),
-        )
-        if plan.is_cube:
-            kept = throughput(rounds.regressors, last.field.kept, *images, last.clear, last.sources, setup)
+        stretch, stretch_error = seeing(last.sources, switches.fit_seeing)
+        images = last.light.mean(axis=1), last.precision.bands[:, 0].mean(axis=1), last.clear
         fitted = Fitted(
             flux=jnp.where(good, flux, filled) - last.correction,
             precision=last.precision,
@@ -77,8 +72,9 @@ def fit_field(frame: Frame, setup: Setup, templates: Bank, start: Imprint, wide:
             response=response,
             sources=last.sources,
             shift=shift,
-            throughput=kept,
-            stretch=jnp.where(switches.fit_seeing, seeing(last.sources), 1),
+            throughput=throughput(rounds.regressors, last.field.kept, *images, last.sources, setup),
+            stretch=stretch,
+            stretch_error=stretch_error,
             photon_variance=last.photon_variance,
         )
     if plan.paper_weights:
@@ -86,16 +82,6 @@ def fit_field(frame: Frame, setup: Setup, templates: Bank, start: Imprint, wide:
         flux, sources = jnp.where(good, flux, filled), imprint.sources if imprint else start.sources
         precision = paper_precision(frame, flux, good, setup)
         shift = Shift(zero, zero + np.inf, zero > 0, zero, start.field.lines[0])
-        fitted = Fitted(
-            flux,
-            precision,
-            counts,
-            frame.star,
-            setup.transmission,
-            sources,
-            shift,
-            jnp.ones(len(flux), np.float32),
-            zero + 1,
-            zero,
-        )
+        unfitted = shift, jnp.ones(len(flux), np.float32), zero + 1, zero, zero
+        fitted = Fitted(flux, precision, counts, frame.star, setup.transmission, sources, *unfitted)
     return FieldFit(fitted, imprint, sample, brightest)

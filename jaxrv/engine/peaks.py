@@ -94,17 +94,21 @@ def candidates(plain: Map, snr: Map, covered: Covered, search: Search, setup: Se
 
 def with_sources(slots: Slots, snr: Map, sources: Sources, shown: Array, search: Search, plan: Plan) -> Peaks:
     """The map's peaks, and then those of the ``shown`` sources that a brighter one's wing has hidden."""
-    (rows, filled), (rv, *place, _) = slots, sources.point.T
-    near = filled & (distances(plan, *place)[:, rows] <= SAME_PLACE)
-    middle = vertex(snr[rows].astype(float), search.rv, snr[rows].argmax(axis=1))
-    scatter = (near * sources.scatter[:, None]).max(axis=0, initial=1)
+    (rows, filled), (rv, x, y, _) = slots, sources.point.T
+    near = filled & (distances(plan, x, y)[:, rows] <= SAME_PLACE)
+    seen = (
+        rows,
+        _peak_rvs(snr[rows], search),
+        (near * sources.scatter[:, None]).max(axis=0, initial=1),
+        filled,
+    )
     hidden = (
-        _row(*place, plan),
+        _row(x, y, plan),
         rv.clip(search.rv[0], search.rv[-1]),
         sources.scatter,
         shown & ~near.any(axis=1),
     )
-    return Peaks(*map(jnp.append, (rows, middle, scatter, filled), hidden))
+    return Peaks(*map(jnp.append, seen, hidden))
 
 
 def with_requests(peaks: Peaks, snr: Map, search: Search, request: Request, plan: Plan) -> Peaks:
@@ -112,18 +116,18 @@ def with_requests(peaks: Peaks, snr: Map, search: Search, request: Request, plan
 
     Each takes the nearest peak that is high enough to be a candidate, or else its own spaxel.
     """
-    asked, wanted = jnp.isfinite(request.positions[:, 0]), jnp.nan_to_num(request.positions).T
+    asked, (x, y) = jnp.isfinite(request.positions[:, 0]), jnp.nan_to_num(request.positions).T
     high = peaks.filled & (snr[peaks.rows].max(axis=1) >= search.threshold - _REFINEMENT_GAIN)
-    apart = jnp.where(high, distances(plan, *wanted)[:, peaks.rows], np.inf)
-    rows, nearest, snaps = _row(*wanted, plan), apart.argmin(axis=1), apart.min(axis=1) <= request.snap
-    own = Peaks(
-        rows, vertex(snr[rows].astype(float), search.rv, snr[rows].argmax(axis=1)), jnp.ones(()), asked
-    )
-    chosen = jax.tree.map(lambda theirs, ours: jnp.where(snaps, theirs[nearest], ours), peaks, own)
-    taken = (asked[:, None] & (chosen.rows[:, None] == peaks.rows)).any(axis=0)
-    return jax.tree.map(
-        jnp.append, chosen._replace(filled=asked), peaks._replace(filled=peaks.filled & ~taken)
-    )
+    apart, rows = jnp.where(high, distances(plan, x, y)[:, peaks.rows], np.inf), _row(x, y, plan)
+    nearest, snaps = apart.argmin(axis=1), apart.min(axis=1) <= request.snap
+    there = Peaks(rows, _peak_rvs(snr[rows], search), jnp.ones(()), asked)
+    chosen = jax.tree.map(lambda found, given: jnp.where(snaps, found[nearest], given), peaks, there)
+    others = peaks.filled & ~(asked[:, None] & (chosen.rows[:, None] == peaks.rows)).any(axis=0)
+    return jax.tree.map(jnp.append, chosen._replace(filled=asked), peaks._replace(filled=others))
+
+
+def _peak_rvs(snr: Float[Array, "slots rvs"], search: Search) -> Float[Array, " slots"]:
+    return vertex(snr.astype(float), search.rv, snr.argmax(axis=1))
 
 
 def _row(x: Array, y: Array, plan: Plan) -> Rows:

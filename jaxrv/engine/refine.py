@@ -42,6 +42,7 @@ class Solution(NamedTuple):
         scales: The factors on the errors of its flux and its RV.
         throughput, cover: The share of its flux that the field's fit has left; and of its squared PSF that
             falls on live spaxels.
+        stretch_error: Of the log of the PSF's width, which the flux follows in proportion.
     """
 
     row: Count
@@ -56,6 +57,7 @@ class Solution(NamedTuple):
     snr: Scalar
     throughput: Scalar
     cover: Scalar
+    stretch_error: Scalar
 
 
 class StampFit(NamedTuple):
@@ -132,17 +134,14 @@ class Refinement:
         best = self._best_fit(offset, zoom.near[mode], model.plan.product | (gain[mode] > 0))
         joined = join_orders(best.maps, model.frame.throughput, model.plan)
         posterior, snr = (marginal[: rv.size], zoom.near, nearby, gain), joined.fit.snr / self.scales[0]
-        power = (
-            (zoom.images**2).sum(axis=2)
-            @ self.live
-            / (model.setup.psf.centred(model.fitted.stretch) ** 2).sum()
-        )
-        shares = model.fitted.throughput[self.row].astype(float), (power * zoom.weights).sum()
+        fitted, squares = model.fitted, (zoom.images**2).sum(axis=2) * self.live * zoom.weights[:, None]
+        cover = squares.sum() / (model.setup.psf.centred(fitted.stretch) ** 2).sum()
+        shares = fitted.throughput[self.row].astype(float), cover, fitted.stretch_error
         position = self.centre + offset
         return Solution(self.row, position, covariance, *posterior, joined, self.scales, snr, *shares), best
 
     def _sums(self, of_maps: Sums, outline: Array, close: Array) -> Sums:
-        """The stamp's, by panel and then by window. A panel keeps the maps' unless they show other sources."""
+        """The stamp's, by panel and then by window. A panel keeps the maps' unless other sources show."""
         model, search, stamp = self.model, self.search, self.stamp
         panels, count = search.nodes.shape
         nodes = jnp.vstack([search.nodes, self.middle + self.windows[:, None] * chebyshev.nodes(count)])

@@ -41,13 +41,8 @@ Regressors = Float[Array, "spaxels regressors"]
 
 def no_field(setup: Setup) -> Field:
     spectra = np.zeros((REGRESSORS, setup.usable.shape[-1]), np.float32)
-    return Field(
-        np.zeros((2, setup.tellurics.changes.shape[-3] + 2)),
-        np.zeros(2),
-        spectra,
-        spectra,
-        np.zeros(2 * REGRESSORS, np.float32),
-    )  # type: ignore[arg-type]
+    lines, kept = np.zeros((2, setup.tellurics.changes.shape[-3] + 2)), np.zeros(2 * REGRESSORS, np.float32)
+    return Field(lines, np.zeros(2), spectra, spectra, kept)  # type: ignore[arg-type]
 
 
 def regressors_of(image: Image, live: Bool[Array, " spaxels"], setup: Setup) -> Regressors:
@@ -96,19 +91,7 @@ def fit_shared(
     added, scaled = (matmul(weighted.T, w * left).astype(float) for w in (precision, lit))
     count = jnp.clip(live // _SPAXELS_A_REGRESSOR, 1, REGRESSORS) * ((weights > 0).sum() >= _FEWEST_SPAXELS)
 
-    # With a field, whatever is the same in every spaxel is the sky's or a background.
-    sky = (count > 0) * mixed[0, 0] / (1.001 * plain[0, 0] + 1e-30)
-    excess = (scaled[0] - sky * added[0]) / (square[0, 0] - sky * mixed[0, 0] + 1e-30)
-    emission = (added[0] - mixed[0, 0] * excess) / (plain[0, 0] + 1e-30)
-    power = sum(ahead(emission, lag) ** 2 for lag in (-1, 0, 1)) * _SKY_CHANGES**2
-    ridge = (
-        np.diag(np.arange(REGRESSORS) > 0)[..., None] / (power + 1e-30)
-        + 1e-3 * np.eye(REGRESSORS)[..., None] * plain
-    )
-    whitener = whiten((plain + ridge).T)[0] * (count > 0)
-    sky, pull = ((whitener * values.T[:, None]).sum(axis=2) for values in (mixed[0], added))
-    information = square[0, 0] - (sky**2).sum(axis=1)
-    excess = (scaled[0] - (sky * pull).sum(axis=1)) / (information + 1e-30)
+    excess, information = _starlight_excess(plain, mixed[0], square[0, 0], added, scaled[0], count > 0)
     excess = jnp.stack([excess, added[0] / (plain[0, 0] + 1e-30)])
     new = fit_lines(field, excess, jnp.stack([information, plain[0, 0]]), frame, setup)
     before, after = (setup.tellurics.seen(frame.star, state.lines[0])[0] for state in (field, new))
@@ -121,7 +104,7 @@ def fit_shared(
     gram = jnp.array([[plain, factor * mixed], [factor * mixed, square]]).transpose(4, 2, 0, 3, 1)
 
     used = ((jnp.arange(REGRESSORS) < count)[:, None] & jnp.array([True, ~setup.switches.isolated])).ravel()
-    # A star in the field shows its lines best in its core. Far from it, a companion's wings look like its own.
+    # A star in the field shows its lines in its core. Far from it, a companion's wings look like its own.
     used = used.at[1].set(used[1] & ~setup.switches.star_in_field)
     spectra, shares = _significant_solution(
         gram.reshape(-1, used.size, used.size), pull.reshape(used.size, -1).T, used
@@ -129,6 +112,25 @@ def fit_shared(
     # Where a spectrum is kept at all, so is nearly all of any change to it.
     kept = (matmul(plain[0, 0], jnp.sign(shares)) / (plain[0, 0].sum() + 1e-30) * used).astype(np.float32)
     return new._replace(scaled=spectra[1::2].clip(*_SCALED_LIMITS), added=spectra[::2], kept=kept), factor
+
+
+def _starlight_excess(
+    plain: Array, mixed: Array, square: Array, added: Array, scaled: Array, has_field: Array
+) -> tuple[Array, Array]:
+    """In each channel, the first u and its inverse variance, from the normal equations of it and every v.
+
+    With a field, whatever is the same in every spaxel is the sky's or a background. A sky line may also
+    change over the field, by a share of its height.
+    """
+    sky = has_field * mixed[0] / (1.001 * plain[0, 0] + 1e-30)
+    excess = (scaled - sky * added[0]) / (square - sky * mixed[0] + 1e-30)
+    emission = (added[0] - mixed[0] * excess) / (plain[0, 0] + 1e-30)
+    variance = sum(ahead(emission, lag) ** 2 for lag in (-1, 0, 1)) * _SKY_CHANGES**2
+    priors = np.diag(np.arange(REGRESSORS) > 0)[..., None] / (variance + 1e-30)
+    whitener = whiten((plain * (1 + 1e-3 * np.eye(REGRESSORS)[..., None]) + priors).T)[0] * has_field
+    shared, pull = ((whitener * values.T[:, None]).sum(axis=2) for values in (mixed, added))
+    information = square - (shared**2).sum(axis=1)
+    return (scaled - (shared * pull).sum(axis=1)) / (information + 1e-30), information
 
 
 def _significant_solution(gram: Array, pull: Array, used: Array) -> tuple[Array, Array]:

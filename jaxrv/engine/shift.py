@@ -42,7 +42,7 @@ class Sky(NamedTuple):
 
 
 def fit_lines(field: Field, excess: Array, information: Array, frame: Frame, setup: Setup) -> Field:
-    """From the starlight's relative ``excess`` over its model and the field's mean residual, (2, channels)."""
+    """From the starlight's relative ``excess`` over its model and the field's mean residual, in turn."""
     tellurics, sky, unit = setup.tellurics, setup.sky, setup.sky.unit / frame.unit
     star = tellurics.seen(frame.star, field.lines[0])[0]
     observed = jnp.stack([star * (1 + excess[0]), 1 + excess[1] / (unit + 1e-30)])

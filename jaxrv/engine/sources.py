@@ -1,5 +1,7 @@
 """The sources in a field, fitted jointly with the starlight, so that the field's fit spares their light."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -40,9 +42,8 @@ def no_sources(setup: Setup, columns: int) -> Sources:
         np.zeros((MOST_SOURCES, *shape), np.float32) for shape in ((), (states, channels), (spaxels, terms))
     ]
     double = [np.zeros((MOST_SOURCES, *shape)) for shape in ((3,), (4,), (), (columns,))]
-    return Sources(
-        np.zeros(MOST_SOURCES, np.int32), single[0], single[0], single[0] + 1, *double, *single[1:], single[0]
-    )  # type: ignore[arg-type, call-arg]
+    numbers: Any = np.zeros(MOST_SOURCES, np.int32), single[0], single[0], single[0] + 1, *double, *single[1:]
+    return Sources(*numbers, contrast=single[0])  # type: ignore[arg-type, misc]
 
 
 def _light(source: Sources, rows: Int[Array, " rows"] | slice, setup: Setup) -> Spectra:
@@ -139,7 +140,7 @@ def fit_sources(
 
 
 def seeing(sources: Sources, wanted: Flag) -> tuple[Scalar, Scalar]:
-    """The brightest companion's width over the PSF's, and the error of its log. A faint one's is not taken."""
+    """The brightest companion's width over the PSF's, and the error of its log; unless it is faint."""
     source = at_slot(sources, sources.snr.argmax())
     taken = wanted & (source.snr >= _SEEING_SNR)
     return jnp.where(taken, jnp.clip(jnp.exp(source.point[3]), *_STRETCHES), 1), taken * source.width_error

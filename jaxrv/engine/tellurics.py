@@ -87,13 +87,12 @@ class Tellurics(NamedTuple):
         width = _SHIFT / self.moves[0].mean()
         nuisances = np.full(len(self.continuum) + 1, _NUISANCE_PRECISION)
 
-        def step(_: int, now: tuple[Amplitudes, Array, Scalar]) -> tuple[Amplitudes, Array, Scalar]:
+        def step(index: int, now: tuple[Amplitudes, Array, Scalar]) -> tuple[Amplitudes, Array, Scalar]:
             amplitudes, nuisance, _ = now
             absorbed = jnp.stack([model, lines]) * jnp.exp(matmul(amplitudes[:-2], changes))
             spectra = shifted(jnp.vstack([absorbed, changes]), matmul(amplitudes[-2:], self.moves))
-            expected, moved = spectra[:2]
-            slope, whole = -derivative(jnp.stack([moved, expected]))
-            slope *= expected / jnp.hypot(moved, _DARKEST * moved.max())
+            (expected, passed), (whole, slope) = spectra[:2], -derivative(spectra[:2])
+            slope *= expected / jnp.hypot(passed, _DARKEST * passed.max())
             rows = expected * spectra[2:], slope * self.moves, expected * self.continuum, whole - slope
             design, left = jnp.vstack(rows), (observed - expected) * seen
             residual = left - matmul(nuisance, design[count:])
@@ -108,39 +107,31 @@ class Tellurics(NamedTuple):
             update = matmul(covariance, matmul(weighted, left) - prior * away)
             # The residuals' own pull on the shift shows misfit lines, which a robust scatter does not.
             pulls = matmul(covariance[count - 2], weighted) * (left - matmul(update, design))
-            scatter = (sum(ahead(pulls, lag) for lag in range(_BLOCK)) ** 2).sum() / _BLOCK
+            scatter = (jnp.stack([ahead(pulls, n) for n in range(_BLOCK)]).sum(axis=0) ** 2).sum() / _BLOCK
             amplitudes += update[:count]
-            return (
-                amplitudes.at[:-2].set(amplitudes[:-2].clip(-_FARTHEST, _FARTHEST)),
-                update[count:],
-                jnp.maximum(covariance[(count - 2,) * 2], scatter),
-            )
+            amplitudes = amplitudes.at[:-2].set(amplitudes[:-2].clip(-_FARTHEST, _FARTHEST))
+            return amplitudes, update[count:], jnp.maximum(covariance[count - 2, count - 2], scatter)
 
-        lag = (
-            _whole_lag(observed, shifted(lines[None], matmul(so_far[-2:], self.moves))[0], seen)
-            * width
-            / _SHIFT
-        )
+        def moved(spectrum: Spectrum, amplitudes: Amplitudes) -> Spectrum:
+            return shifted(spectrum[None], matmul(amplitudes[-2:], self.moves))[0]
+
+        lag = _whole_lag(observed, moved(lines, so_far), seen) / self.moves[0].mean()
         start = so_far + lag * np.r_[np.zeros(count - 2), 1, 0.5]
         amplitudes, _, spread = jax.lax.fori_loop(0, _STEPS, step, (start, 0 * nuisances, jnp.ones(())))
         # A robust fit would also go on without the lines, as outliers.
-        unchanged = shifted(model[None], matmul(amplitudes[-2:], self.moves))[0]
-        data, known = _steps(jnp.stack([observed, unchanged]), seen) / jnp.sqrt(variance + variance.mean())
+        both = jnp.stack([observed, moved(model, amplitudes)])
+        data, known = _steps(both, seen) / jnp.sqrt(variance + variance.mean())
         depth = (data * known).sum() / ((known**2).sum() + 1e-300)
         return amplitudes, jnp.where((depth > _DEPTHS[0]) & (depth < _DEPTHS[1]), spread, np.inf)
 
     def matching(self, star: Spectrum, transmission: Spectrum) -> tuple[Amplitudes, Scalar]:
         """The same for the transmission to have a recorded star's tellurics."""
         seen = self.continuum.any(axis=0) & (star > 0) & (transmission > 0)
-        ratio, splines = (
-            jnp.log(jnp.where(seen, star, 1) / jnp.where(seen, transmission, 1)),
-            self.continuum * seen,
-        )
+        ratio = jnp.log(jnp.where(seen, star, 1) / jnp.where(seen, transmission, 1))
+        splines, start = self.continuum * seen, jnp.zeros(len(self.changes) + 2)
         smooth = matmul(matmul(inverse(matmul(splines, splines.T)), matmul(splines, ratio)), self.continuum)
         information = (_RECORDED_SNR / star.max()) ** 2 * seen
-        return self.fit(
-            star, information, transmission * jnp.exp(smooth), transmission, jnp.zeros(len(self.changes) + 2)
-        )
+        return self.fit(star, information, transmission * jnp.exp(smooth), transmission, start)
 
 
 def _steps(spectra: Array, seen: Array) -> Array:

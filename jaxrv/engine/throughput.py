@@ -29,7 +29,9 @@ def throughput(
     sources: Sources,
     setup: Setup,
 ) -> Image:
-    """For a planet on each spaxel. ``kept`` is the share of each v and u that the fit has found significant."""
+    """For a planet on each spaxel. ``kept`` is the share of each v and u that the fit has kept."""
+    if not setup.plan.is_cube:
+        return jnp.ones(1, np.float32)
     plan, psf, width = setup.plan, setup.psf, setup.psf.stamp + 2 * _WINGS
     design = jnp.stack([regressors, regressors * starlight[:, None]], axis=2).reshape(len(weights), -1)
     fitted = design * (weights * clear)[:, None]

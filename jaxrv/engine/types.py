@@ -87,7 +87,7 @@ class Setup(NamedTuple):
         modes: What the low-pass filter keeps.
         line_width: The line-spread function's σ, in channels.
         series, to_series: A spaxel's spectrum is ``series @ to_series @`` that in the states.
-        searchable, core: Positions that are not part of a star in the field; and those that gave its spectrum.
+        searchable, core: Positions that are not part of a star in the field; and its spectrum's weights.
         spectrograph, wide: On fine grids that allow the search's RVs, and those of the ``WideGrid``.
         field_parts, parts: The starlight's columns in the field's fit, splines first; and in the maps.
     """

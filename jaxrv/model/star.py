@@ -83,7 +83,7 @@ def measure_star(cube: Cube, channels: slice, stamp: int) -> FieldStar:
     x, y, core, known = x[usable], y[usable], core[usable].astype(float), known[usable]
     core, profile, _, known = repaired(core, known, masked_median(core, known))
     seen = (known * np.abs(profile)).sum(axis=0) > 0.25 * np.abs(profile).sum(axis=0)
-    # Light at the level of the core's rim may be any source's, so a spaxel counts as far as it stands above it.
+    # Light at the level of the core's rim may be any source's, so a spaxel counts as it stands above that.
     light, aperture = masked_median(core, known), np.zeros(live.shape, np.float32)
     rim = max(np.median(light[distance[x, y] > distance[x, y].max() - 1]), 0)
     weights = aperture[x, y] = (1 - rim / np.maximum(light, rim + 1e-30)) ** 2
@@ -100,7 +100,7 @@ def measure_star(cube: Cube, channels: slice, stamp: int) -> FieldStar:
     spectrum *= np.polyval(np.polyfit(places, shares, 2), place)
     half = (stamp // 2 + REACH + 2) * _OVERSAMPLING
     axis, nodes = np.arange(-half, half + 1) / _OVERSAMPLING, chebyshev.nodes(_WAVELENGTH_NODES)
-    # A companion has the star's wings too, down to the level around its core. A ring's median spares neighbours.
+    # A companion has the star's wings too, down to the level of that rim. A ring's median holds no neighbour.
     rest = (images / shares[:, None] - _moffat(shape, places[:, None], x - centre[0], y - centre[1])).mean(0)
     apart = np.hypot(x - centre[0] - shape[0], y - centre[1] - shape[1])
     rings = np.rint(apart) == np.unique(np.rint(apart))[:, None]

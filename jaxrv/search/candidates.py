@@ -70,6 +70,7 @@ def _refined(peak: refine.Solution, asked: Query) -> RefinedPeak:
         exposure.flux_unit[0] / peak.throughput,
     )
     unseen = _UNSEEN_PSF * (1 - peak.cover) * (peak.cover < LEAST_COVER)
+    psf_error = np.hypot(unseen, peak.stretch_error)
     between = asked.settings.subspaxel and exposure.model.stamp > 1
     covariance = (np.asarray(peak.covariance) if between else np.eye(2) / 12) + unseen**2 * np.eye(2)
     sky = _on_sky(exposure.observation.sky, x, y, covariance)
@@ -80,7 +81,7 @@ def _refined(peak: refine.Solution, asked: Query) -> RefinedPeak:
         rv_err=posterior.error,
         snr=float(peak.snr),
         flux=float(fit.flux * unit),
-        flux_error=float(np.hypot(fit.flux_error * peak.scales[0], unseen * fit.flux) * unit),
+        flux_error=float(np.hypot(fit.flux_error * peak.scales[0], psf_error * fit.flux) * unit),
         **sky if exposure.is_cube else {},
     )
     spaxel = divmod(int(peak.row), exposure.live.shape[1])

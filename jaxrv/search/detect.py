@@ -64,7 +64,7 @@ def _fitted(asked: Query, fitted: Fitted, reduction: Reduction) -> dict[str, Any
     return told
 
 
-def _wavelength_errors(asked: Query, shift: Shift) -> tuple[float, float]:
+def _wavelength_errors(asked: Query, template: int, shift: Shift) -> tuple[float, float]:
     """In km/s: the whole, and the part that a night's exposures share."""
     model, band = asked.exposure.model, asked.exposure.bands[0]
     calibration, stated = model.calibration, model.wavelength_error
@@ -77,8 +77,9 @@ def _wavelength_errors(asked: Query, shift: Shift) -> tuple[float, float]:
     else:
         channel = SPEED_OF_LIGHT * np.median(np.diff(np.log(band.wavelength[: band.length])))
         whole, shared = (channel * _BETWEEN_SPAXELS, 0.0) if shift.applied else [channel * UNMEASURED] * 2
-    # Much of a shift's error is the transmission's, which the night shares.
-    error = shift.error if shift.applied else 0.0
+    # Much of a shift's error is the transmission's, which the night shares, as it does the host's lines.
+    of_host = asked.exposure.host_line_error(asked.templates[template])
+    error = np.hypot(shift.error if shift.applied else 0.0, of_host)
     return float(np.hypot(whole, error)), float(np.hypot(shared, error))
 
 
@@ -95,7 +96,7 @@ def detection(fit: FittedQuery, reduction: Reduction, template: int, compute: Co
         return frozen(values.reshape(*exposure.live.shape, *values.shape[1:]), dtype)
 
     (unit, unit_name), scatter = exposure.flux_unit, reduction.scatter
-    wavelength_error, shared_error = _wavelength_errors(asked, fitted.shift)
+    wavelength_error, shared_error = _wavelength_errors(asked, template, fitted.shift)
     scaled, threshold = scatter.measured or not asked.rescale, asked.settings.threshold
     found = Detection(
         observation=exposure.observation,

@@ -172,7 +172,8 @@ class Query:
         columns = self._columns
         blank = self._shared(lambda: by_order([no_imprint(self.setup(), columns)] * orders), "start", columns)
         pattern = blank.pattern if self.pattern is None else self.pattern
-        return (self.start or blank)._replace(pattern=pattern, final=np.full(blank.final.shape, self.final))
+        final: Any = np.full(blank.final.shape, self.final)
+        return (self.start or blank)._replace(pattern=pattern, final=final)
 
     def request(self, template: int) -> Request:
         exposure, model, sky = self.exposure, self.exposure.model, self.exposure.observation.sky

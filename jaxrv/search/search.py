@@ -4,29 +4,21 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
-from scipy.fft import dct
 
 from jaxrv.compute import Compute
 from jaxrv.data.spectrum import Spectrum
 from jaxrv.engine.field import FieldFit, fit_field
 from jaxrv.engine.linear import SOURCE_RADIUS
 from jaxrv.engine.reduce import Reduction, measure
-from jaxrv.engine.types import Frame, Sources
-from jaxrv.errors import InputError, held_warnings
+from jaxrv.engine.types import Frame
+from jaxrv.errors import InputError
 from jaxrv.model.model import Templates
 from jaxrv.model.prepare import Exposure, prepare
-from jaxrv.model.setup import MOST_SPLINES
 from jaxrv.search.batches import on_device, run
 from jaxrv.search.query import Query
+from jaxrv.search.revise import revised_query
 from jaxrv.settings.groups import SearchSettings
-
-_MOST_STAR_FITS, _STAR_SETTLED = 4, 0.02  # a companion's flux changes by a few times less after each
-_CHANNELS_A_SPLINE = 10  # at the least, or they would fit the planet's lines
-_FOLLOWED = 0.7  # cosine modes that each spline follows well
-_WIGGLE_POWER = 4.0  # over the noise's, which a mean of a dozen modes does not reach by chance
-_LEFT_POWER = 2.0  # Once wiggles have shown, splines are added until they are no larger than the noise.
 
 
 class FittedQuery(NamedTuple):
@@ -39,9 +31,8 @@ class FittedQuery(NamedTuple):
     def arguments(self, template: int, compute: Compute) -> tuple[Any, ...]:
         """The first of ``measure``'s. What a stage does not read is left out, lest it compile another."""
         asked, setup = self.query, self.query.setup()
-        setup = setup._replace(
-            plan=replace(setup.plan, recorded_star=False), field_parts=(), noise=None, sky=None
-        )  # type: ignore[arg-type]
+        unread: dict[str, Any] = {"field_parts": (), "noise": None, "sky": None}
+        setup = setup._replace(plan=replace(setup.plan, recorded_star=False), **unread)
         transform = asked.transforms(template, False), asked.transforms(template, True)
         return self.frame, setup, transform, self.field.fitted, asked.search(compute)
 
@@ -104,65 +95,10 @@ def fit_fields(
     fits = _fit(queries, compute, batch, surveyed, ahead=False)
     if not all(np.asarray(fit.field.fitted.precision.valid).all() for fit in fits):
         raise InputError("the noise must have a finite, positive precision on the good pixels alone")
-    revised = {n: asked for n, fit in enumerate(fits) if (asked := _revised(fit))}
-    again = dict(
-        zip(revised, revised and fit_fields(list(revised.values()), compute, batch, surveyed), strict=True)
-    )
-    return [again.get(n, fit) for n, fit in enumerate(fits)]
-
-
-def _revised(fit: FittedQuery) -> Query | None:
-    """With more splines; or with the star measured again, without the companions that lie in its core.
-
-    Each time, they get back most of the light that the star's spectrum had taken from them.
-    """
-    asked, exposure = fit.query, fit.query.exposure
-    if (splines := _splines_needed(fit)) > asked.splines:
-        return replace(asked, splines=splines)
-    if not exposure.star or asked.start or len(asked.in_core) >= _MOST_STAR_FITS:
-        return None
-    light, flux = _light_in_core(exposure, jax.device_get(fit.field.fitted.sources))
-    if not flux > 0 or (asked.in_core and abs(asked.in_core[-1] / flux - 1) < _STAR_SETTLED):
-        return None
-    with held_warnings():  # It has given them.
-        exposure = prepare(exposure.data, exposure.model, barycentric=exposure.barycentric, companions=light)
-    return replace(asked, exposure=exposure, in_core=(*asked.in_core, flux))
-
-
-def _light_in_core(exposure: Exposure, sources: Sources) -> tuple[np.ndarray, float]:
-    """That of the companions among the spaxels that gave the star's spectrum, as the data are; and its flux."""
-    band, light, flux = exposure.bands[0], np.zeros_like(exposure.data.flux), 0.0
-    core = np.argwhere(band.star.aperture if band.star else [])
-    for slot in np.flatnonzero(sources.snr > 0):
-        if np.hypot(*(core - sources.point[slot, 1:3]).T).min() <= 1:
-            spectra = exposure.scale * band.states.series @ sources.spectrum[slot]
-            light[..., band.channels] += spectra * (sources.images[slot] @ band.psf.basis).reshape(
-                spectra.shape
-            )
-            flux += float(sources.amplitudes[slot].sum())
-    return light, flux
-
-
-def _splines_needed(fit: FittedQuery) -> int:
-    """An undersampled image makes each spaxel's continuum wiggle, and fringes a fibre's.
-
-    That shows in the residuals of the orders or of the brightest spaxels, as far more power in the smooth modes than in the next.
-    """
-    exposure, splines = fit.query.exposure, fit.query.splines
-    # In an isolated spectrum, what wiggles is the template's misfit.
-    if not exposure.model.chooses_nodes or (exposure.model.isolated and not exposure.is_cube):
-        return splines
-    length = int(np.median([band.length for band in exposure.bands]))
-    residual = np.asarray(fit.field.brightest).reshape(-1, exposure.bands[0].wavelength.size)[:, :length]
-    power = dct(residual[residual.any(axis=1)], norm="ortho") ** 2
-    most, limit = min(length // _CHANNELS_A_SPLINE, MOST_SPLINES), _WIGGLE_POWER
-    while 2 * splines <= most and len(power):
-        edges = np.geomspace(_FOLLOWED * splines, _FOLLOWED * most, 2 + most // splines // 2).astype(int)
-        smooth = (np.add.reduceat(power, edges, axis=1)[:, :-1] / np.diff(edges)).max(axis=1)
-        if np.median(smooth / np.maximum(power[:, most : 3 * most].mean(axis=1), 1)) < limit:
-            break
-        splines, limit = 2 * splines, _LEFT_POWER
-    return splines
+    if revised := {n: asked for n, fit in enumerate(fits) if (asked := revised_query(fit.query, fit.field))}:
+        for n, fit in zip(revised, fit_fields(list(revised.values()), compute, batch, surveyed), strict=True):
+            fits[n] = fit
+    return fits
 
 
 def measured(fits: Sequence[FittedQuery], template: int, compute: Compute, batch: int = 1) -> list[Reduction]:

@@ -75,7 +75,7 @@ class _Member:
 
 
 def _around_shared(one: _Member, other: _Member) -> np.ndarray:
-    """The spaxels near a source that both show in one place, as in aligned cubes whose headers keep dithers."""
+    """The spaxels near a source that both have in one place, as aligned cubes do whatever their headers."""
     shared = one.sources[(np.linalg.norm(one.sources[:, None] - other.sources, axis=2) < 1).any(axis=1)]
     spaxels = np.indices(one.query.exposure.live.shape).reshape(2, -1).T
     return (np.linalg.norm(spaxels - shared[:, None], axis=2) <= _APART).any(axis=0)
