@@ -52,7 +52,11 @@ def check_template(
 def check_lines(template: Spectrum, band: Band, optics: Optics) -> float:
     """Refuse a template that is only a continuum. Gives the rms of its lines."""
     spectrum = optics.spectrograph.glimpse(band.planet((template,), optics), np.zeros(1))
-    spectrum *= band.transmission[0]
-    if (lines := float(np.std(highpass(spectrum, band.modes)[..., band.usable]))) < _FAINTEST_LINES:
+    alone, absorbed = (
+        float(np.std(highpass(spectrum * air, band.modes)[..., band.usable]))
+        for air in (1, band.transmission[0])
+    )
+    # Tellurics that come from the starlight cannot tell a companion from it.
+    if (absorbed if band.independent_transmission else alone) < _FAINTEST_LINES:
         raise FileError(template.observation.name, "has no lines in the data's band")
-    return lines
+    return absorbed
