@@ -141,6 +141,7 @@ CASES: dict[str, tuple[Callable[[bool, Path | None], list[jaxrv.Detection]], boo
     search.__name__ + "-paper" * paper: (search, paper)
     for search in (small, star, fibre, hr7672, osiris)
     for paper in (False, True)
+    if paper or search is not hr7672  # whose splines, which 0.2 held at 20, the data now choose
 }
 
 

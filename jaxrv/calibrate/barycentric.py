@@ -60,7 +60,7 @@ def barycentric_correction(observation: Observation, method: Method = "astropy")
         raise FileError(name, f"{fault}; {_WAY_OUT}")
     if site is None:
         raise FileError(name, f"names no observatory; {_WAY_OUT}")
-    if doubt := _impossibility(observation):
+    if doubt := impossibility(observation):
         warn(
             f"{name}: {doubt} on {night_of(observation)} (MJD {mjd:.4f}), pointing at RA {observation.ra}, "
             f"Dec {observation.dec}; a wrong date, pointing or site puts the RV off by up to 60 km/s"
@@ -92,9 +92,10 @@ def below_horizon(seen: Observation) -> bool:
     return _altitude(seen.mjd, seen.site, seen.ra, seen.dec) < 0
 
 
-def _impossibility(seen: Observation) -> str | None:
+def impossibility(seen: Observation) -> str | None:
     """Why this exposure cannot have been taken as its header says."""
-    assert seen.mjd is not None and seen.site is not None
+    if seen.mjd is None or seen.site is None:
+        return None
     if below_horizon(seen):
         return "the target was below the horizon"
     # The mean Sun is within 2° of the true one.

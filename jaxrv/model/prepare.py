@@ -6,7 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from jaxrv.calibrate.barycentric import applied_correction, barycentric_correction, below_horizon
+from jaxrv.calibrate.barycentric import (
+    applied_correction,
+    barycentric_correction,
+    below_horizon,
+    impossibility,
+)
 from jaxrv.data.cube import Cube
 from jaxrv.data.fill import absurd_in_orders
 from jaxrv.data.flux import unit_factor, with_light
@@ -214,8 +219,8 @@ def prepare(
     with held_warnings() as notes:
         flags, applied = check_setup(data, model), _applied_correction(observation, model)
         correction = barycentric_correction(observation, barycentric) + applied
-        if correction and not isinstance(barycentric, int | float) and below_horizon(observation):
-            flags.append("below_horizon")
+        if correction and not isinstance(barycentric, int | float) and impossibility(observation):
+            flags.append("below_horizon" if below_horizon(observation) else "impossible_date")
         scale = float(np.abs(data.flux).sum(dtype=float) / np.count_nonzero(data.good))
         if scale == 0:
             raise FileError(observation.name, "its flux is zero everywhere")

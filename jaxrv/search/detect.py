@@ -133,6 +133,11 @@ def detection(fit: FittedQuery, reduction: Reduction, template: int, compute: Co
         found = replace(found, candidates=())
     flags |= doubts(asked, found, peak, fits, reduction, fitted)
     messages = [f"{exposure.observation.name}: {message}" for message in flags.values()]
+    if exposure.observation.site and not (asked.zero_point or fitted.shift.applied):
+        messages.append(
+            "the wavelengths' zero point is unmeasured, so the RV's error holds an eighth of a channel for it; "
+            "measure it from skies with jaxrv calibrate --sky"
+        )
     for message in messages:
         warn(message)
     return replace(found, flags=(*exposure.flags, *flags), warnings=(*exposure.notes, *messages))

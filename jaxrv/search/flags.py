@@ -100,8 +100,7 @@ def doubts(
         flags["unscaled"] = "its lines are too wide to measure the S/N's scatter, so errors may be too small"
     if exposure.star and exposure.star.saturated.any():
         flags["saturated"] = (
-            f"{exposure.star.saturated.sum()} spaxels of the star's core look saturated and are left out, "
-            "so the PSF and flux ratios rest on its wings"
+            f"{exposure.star.saturated.sum()} spaxels of the star's core look saturated and are left out"
         )
     # Without a detection the highest peak is only noise, so it is the usual position that tells.
     if (scale := max(peak.scales) if found.detected else np.median(scatter[exposure.live])) > _LARGE_SCALE:

@@ -164,16 +164,10 @@ def _faulty(exposures: list[ExposureRV]) -> Reasons:
     for index, exposure in enumerate(exposures):
         if "failed" in exposure.flags:
             yield index, "no fit: the model does not describe its data"
-        elif "below_horizon" in exposure.flags:
-            yield (
-                index,
-                "impossible date: the target was below the horizon; give --date, --position or --site",
-            )
+        elif {"below_horizon", "impossible_date"} & set(exposure.flags):
+            yield index, "impossible date: it cannot have been taken then; give --date, --position or --site"
         elif "other_night" in exposure.flags and exposure.wavelength_shift is None:
-            yield (
-                index,
-                "another night's calibration: its own wavelength shift is unknown; calibrate its night",
-            )
+            yield index, "another night's calibration: its own shift is unknown; calibrate its night"
 
 
 def _repeats(exposures: list[ExposureRV]) -> Reasons:

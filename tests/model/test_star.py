@@ -35,10 +35,10 @@ def point(x, y, spectrum):
     return (0.75 * blob(1.3) + 0.25 * blob(3.5)) * spectrum / spectrum.mean()
 
 
-def observed(change=lambda flux: flux):
+def observed(change=lambda flux: flux, ratio=RATIO, place=(9.1, 15.4)):
     air = AIR(WAVELENGTH, SIGMA) ** 2
     flux = point(*PLACE, air * STAR(WAVELENGTH, SIGMA) * planck(WAVELENGTH, 5800))
-    flux = 3e5 * (flux + RATIO * point(9.1, 15.4, air * PLANET(WAVELENGTH, SIGMA, RV))) + 40
+    flux = 3e5 * (flux + ratio * point(*place, air * PLANET(WAVELENGTH, SIGMA, RV))) + 40
     flux = change(flux + np.sqrt(flux) * np.random.default_rng(0).normal(size=flux.shape))
     return jaxrv.Cube(WAVELENGTH, flux, observation=jaxrv.Observation(resolution=RESOLUTION))
 
@@ -61,6 +61,16 @@ def test_nothing_but_the_template_is_needed(model):
     found = jaxrv.detect(observed(), model, barycentric="none")
     check(found)
     assert found.flags == () and found.settings["spline_nodes"] == 20 and not found.covered[8, 8]
+
+
+@pytest.mark.parametrize(("ratio", "apart"), [(0.06, 2.2), (0.4, 3.5)])
+def test_a_companion_in_the_stars_core_keeps_its_flux_and_has_no_ghost(model, ratio, apart):
+    model = replace(model, star=STAR.spectrum(), star_rv=0.0)
+    far = jaxrv.detect(observed(ratio=ratio), model, barycentric="none").best
+    place = PLACE[0] - 0.6 * apart, PLACE[1] + 0.8 * apart
+    (near,) = jaxrv.detect(observed(ratio=ratio, place=place), model, barycentric="none").candidates
+    assert (near.x, near.y) == pytest.approx(place, abs=0.1) and near.rv == pytest.approx(RV, abs=1)
+    assert near.flux == pytest.approx(far.flux, rel=0.05) and far.flux == pytest.approx(ratio, rel=0.12)
 
 
 @pytest.mark.parametrize(

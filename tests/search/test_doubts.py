@@ -10,6 +10,7 @@ from closed_form import AIR, FWHM, OTHER, PLANET, RESOLUTION, STAR, STAR_RV, WAV
 from jaxrv.data.observation import KECK
 from jaxrv.model.prepare import prepare
 from jaxrv.processing.broaden import broaden
+from jaxrv.search.flags import failure
 
 SKY, SEEN = Sky(), jaxrv.Observation(resolution=RESOLUTION)
 STARLIGHT = SKY.halo() * SKY.star
@@ -158,6 +159,58 @@ def test_a_companion_at_the_fields_edge_is_flagged(model):
     assert "field_edge" in detect(3000 * SKY.planet(-0.2, 0.1, 12.0), model).flags
 
 
+def test_a_companion_past_the_edge_has_a_flux_error_that_holds_the_seeing(model):
+    found = detect(9000 * SKY.planet(3.6, -1.0, 12.0, fwhm=1.2 * FWHM), model)
+    whole = detect(9000 * SKY.planet(3.6, 7.0, 12.0), model).best.flux
+    assert (
+        "field_edge" in found.flags and abs(found.best.flux - whole) < 3 * found.best.flux_error < 0.7 * whole
+    )
+
+
+@pytest.mark.parametrize("apart", [4, 6])
+def test_a_faint_companion_is_found_beside_a_bright_one_wherever_at_points(model, apart):
+    """The bright one has wings that the model's PSF lacks."""
+    bright = 20_000 * (0.9 * SKY.planet(3.6, 4.2, 12.0) + 0.1 * SKY.planet(3.6, 4.2, 12.0, fwhm=1.5 * FWHM))
+    assert len(detect(bright, model).candidates) == 1
+    light = bright + 1500 * SKY.planet(3.4, 4.2 + apart, -30.0)
+    _, faint = detect(light, model).candidates
+    assert faint.y == pytest.approx(4.2 + apart, abs=0.4) and abs(faint.rv + 30) < 3 * faint.rv_err
+    for at in (3, 4 + apart), (4, 5 + apart):
+        chosen = detect(light, model, at=at)
+        assert chosen.best == faint and len(chosen.candidates) == 2
+
+
+def test_an_equal_pair_within_one_psf_is_flagged(model):
+    light = 700 * (SKY.planet(3.6, 6.2, -10.0) + SKY.planet(3.6, 7.4, 40.0))
+    assert "blended" in detect(light, model).flags
+    assert detect(1400 * SKY.planet(3.6, 6.8, 15.0), model).flags == ()
+
+
+def test_a_planet_too_faint_for_the_survey_keeps_its_flux(model):
+    """Leftover sky makes the field's fit free in every channel, so it takes a share of any faint source."""
+    sky, planet = 100 * np.random.default_rng(1).normal(size=WAVELENGTH.size), SKY.planet(4, 7, 10.0)
+    *faint, bright = (detect(sky + flux * planet, model).flux[4, 7, 220] for flux in (0, 20, 40, 60, 3000))
+    # The median step, since a pixel at the limit of the mask may change sides in one of them.
+    assert np.median(np.diff(faint)) / 20 == pytest.approx(bright / 3000, rel=0.06)
+
+
+def test_a_fit_that_has_failed_lists_no_candidate(model, monkeypatch):
+    light = 3000 * SKY.planet(3.2, 6.1, 12.0)
+    fine = detect(light, model)
+    assert not failure(fine, 30.0) and fine.detected
+    peaks = np.zeros_like(fine.probes)
+    peaks[::4, ::4, ::4] = 7
+    for broken in (
+        {"scale_by_place": 40 * fine.scale_by_place},
+        {"probes": peaks},
+        {"candidates": fine.candidates * 16},
+    ):
+        assert "failed" in failure(replace(fine, **broken), 30.0)
+    monkeypatch.setattr("jaxrv.search.flags._FAILED_SCALE", 0.1)
+    failed = detect(light, model)
+    assert "failed" in failed.flags and failed.candidates == () and not failed.detected
+
+
 @pytest.mark.parametrize(("rv", "flux"), [(12.0, 1200), (40.0, 700), (-70.0, 600)])
 def test_two_companions_three_spaxels_apart_are_two_or_flagged(model, rv, flux):
     found = detect(1200 * SKY.planet(3.6, 5.2, 12.0) + flux * SKY.planet(3.9, 8.1, rv), model)
@@ -181,13 +234,15 @@ def test_a_set_up_that_does_not_suit_the_exposure_is_named(model, changed):
     calibrated = replace(model, calibration=right)
     assert prepare(cube, calibrated).notes == ()
     for data, own, words, flags in [
-        (cube, model, "zero point is unmeasured", ()),
         (cube, replace(calibrated, star_rv=700), "is it in m/s", ()),
         (changed(cube, mjd=55393.5), calibrated, "on 2010-07-16, but .* 2010-07-15", ("other_night",)),
         (changed(cube, dec=-80), calibrated, "below the horizon on 2010-07-15", ("below_horizon",)),
     ]:
         with pytest.warns(jaxrv.JaxrvWarning, match=words):
             assert prepare(data, own).flags == flags
+    with pytest.warns(jaxrv.JaxrvWarning, match="broad daylight"):
+        noon = changed(cube, mjd=55392.92, ra=115.0)
+        assert prepare(noon, replace(model, calibration=None)).flags == ("impossible_date",)
     with pytest.raises(jaxrv.FileError, match="calibrates 20 mas spaxels, but data has 35"):
         prepare(changed(cube, plate_scale=35), calibrated)
     with pytest.raises(jaxrv.FileError, match=r"moved the telluric lines.* --date"):

@@ -22,14 +22,8 @@ def test_independent_noise_gives_honest_intervals_and_the_simulators_flux_scale(
     # Each interval's half width against its error: a sharper test of the widths than a count of hits.
     truth, low, high = np.transpose([(each.injected.rv, *each.interval) for each in found.trials])
     pulls = (truth - (low + high) / 2) / ((high - low) / 2)
-    print(
-        "PULL",
-        np.mean(pulls**2) ** 0.5,
-        found.coverage,
-        found.rv_bias / found.rv_bias_error,
-        found.throughput,
-    )
     assert 0.0005 < stats.chi2(72).cdf(np.sum(pulls**2)) < 0.9995  # an rms of 0.73 to 1.28
+    assert stats.kstest([each.injected.y for each in found.trials], stats.uniform(0.5, 28).cdf).pvalue > 0.001
     assert found.coverage == pytest.approx(np.mean(np.abs(pulls) <= 1))
 
     # A planet that the simulator puts in has the S/N that the contrast curve foresees.

@@ -100,3 +100,16 @@ def test_real_cubes_hold_no_false_planet(shared, rv, cube, template, star):
     found = jaxrv.read_detection(exposure["result"])
     assert (found.fitted["star"]["x"], found.fitted["star"]["y"]) == pytest.approx(star, abs=0.6)
     assert found.snr[found.covered].std() == pytest.approx(1, abs=0.15)
+
+    # A short sweep; bench/real_data.py has a longer one. Masks crop it, so that nothing is compiled again.
+    whole, rng = jaxrv.read_cube(data / "cubes" / cube), np.random.default_rng(0)
+    model = jaxrv.Model(
+        template=jaxrv.read_spectrum(data / "models" / template), star_in_field=True, spline_nodes=20
+    )
+    (x, y, channel), peak = np.indices(whole.flux.shape), np.median(whole.flux[star])
+    for sign in -1, 1:
+        kept = (abs(x - star[0]) < rng.integers(7, 14)) & (abs(y - star[1]) < rng.integers(7, 14))
+        kept &= sign * (channel / channel.max() - 0.5) < rng.uniform(0.1, 0.5)
+        flux = whole.flux + sign * peak * 10 ** rng.uniform(-2, 0)
+        varied = jaxrv.Cube(**vars(whole) | {"flux": flux, "good": whole.good & kept})
+        assert jaxrv.detect(varied, model, found.rv).candidates == ()

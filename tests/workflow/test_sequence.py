@@ -46,6 +46,24 @@ def test_without_dithers_or_a_pattern_nothing_changes(places, flaws):
     assert jaxrv.remove_pattern(night.science, model_of(night)) == list(night.science)
 
 
+def test_cubes_that_are_aligned_whatever_their_headers_keep_a_faint_planet():
+    nights = [
+        jaxrv.simulate_night(
+            **NIGHT, exposures=1, halo=1e-3, flux_ratio=4e-4, position=(7, 13), flaws=["flat"], seed=n
+        )
+        for n in range(6)
+    ]
+    cubes, model = [], model_of(nights[0])
+    for night, (x, y) in zip(nights, PLACES, strict=True):
+        (cube,), sky = night.science, jaxrv.SkyFrame(matrix=((20, 0), (0, 20)), star=(x + 40, y))
+        cubes.append(jaxrv.Cube(**vars(cube) | {"observation": replace(cube.observation, sky=sky)}))
+    cleaned = jaxrv.remove_pattern(cubes, model)
+    before, after = (
+        np.mean([jaxrv.detect(cube, model).flux[7, 13].max() for cube in c]) for c in (cubes, cleaned)
+    )
+    assert cleaned[0] is not cubes[0] and after == pytest.approx(before, rel=0.05)
+
+
 def test_a_resumed_pass_gives_what_a_fresh_one_does_and_finds_new_sources():
     night = bright_night(PLACES[:1])
     earlier = fitted(night.science[0], model := model_of(night))

@@ -56,8 +56,8 @@ NOT_CONVERGED = Reason(
 )
 NO_ZERO_POINT = Reason(
     "The wavelengths' zero point is unmeasured",
-    "Any error in the cubes' wavelengths goes straight into the RV, and is not in its error.",
-    "Measure it from skies with `jaxrv calibrate --sky`, and pass the file as `--calibration`.",
+    "The RV's error holds an eighth of a channel for it, as is usual, and no number of exposures lowers that.",
+    "Measure it from skies with `jaxrv calibrate --sky`, or from the tellurics with a `--transmission`.",
     phrases=("zero point is unmeasured",),
 )
 LEFT_OUT = Reason(
@@ -92,6 +92,7 @@ REASONS = (
         "The model does not describe its data, so it lists no candidate and nothing rests on it.",
         "Look at its map and its fit, and at how `jaxrv inspect FILE` reads it.",
         "failed",
+        ("the fit has failed, and lists no candidate",),
     ),
     Reason(
         "An exposure has no flux scale",
@@ -104,7 +105,14 @@ REASONS = (
         "They put the target below the horizon, so its RV would be wrong, and the exposure is left out.",
         "State the right ones with `--date`, `--position` and `--site`.",
         "below_horizon",
-        ("a wrong date, pointing or site",),
+        ("below the horizon",),
+    ),
+    Reason(
+        "The date or site is wrong",
+        "It was broad daylight, or the date is yet to come, so the exposure is left out.",
+        "State the right ones with `--date` and `--site`. Dates are in UTC.",
+        "impossible_date",
+        ("broad daylight", "dated in the future"),
     ),
     Reason(
         "The calibration is of another night",
@@ -157,7 +165,7 @@ REASONS = (
     ),
     Reason(
         "The companion may be two",
-        "Its image is elongated, or the map peaks beside it at another RV. Its RV may be a mixture.",
+        "Its image is elongated, or lies elsewhere at another RV. Its RV may be a mixture.",
         "Look at the map and at the RV curve for a second peak.",
         "blended",
         ("so it may be two",),
@@ -193,15 +201,15 @@ REASONS = (
     ),
     Reason(
         "The companion is at the field's edge",
-        "Much of its light falls off the field or on dead spaxels.",
-        "Do not rely on this exposure's position and flux.",
+        "Much of its light falls off the field or on dead spaxels. Its errors allow for that.",
+        "For its position and flux, prefer exposures that hold it whole.",
         "field_edge",
         ("falls off the field",),
     ),
     Reason(
         "The star is saturated",
-        "Its core was left out, so its PSF and brightness rest on its wings.",
-        "Do not rely on flux ratios.",
+        "Its core was left out. If that hides much of its light, no flux is a ratio to the star's.",
+        "Give a PSF and a flux scale with `--calibration`.",
         "saturated",
         ("look saturated",),
     ),
@@ -221,7 +229,7 @@ REASONS = (
     ),
     Reason(
         "The templates are too coarse",
-        "Their own sampling broadens the lines, so the spin comes out too slow.",
+        "Their own sampling broadens the lines, so the spin rests on undoing that.",
         "Use models of higher resolution.",
         "coarse_template",
         ("barely resolve the lines",),
