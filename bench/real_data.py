@@ -1,30 +1,46 @@
-"""Real data: false planets and RV coverage in two cubes, HR 7672 B's RV, and coverage in speckle spectra.
+"""Real data: false planets and coverage in three cubes, HR 7672 B's RV, and coverage in speckle spectra.
 
-Usage: JAXRV_SHARED=... python bench/real_data.py [kmos] [miri] [hr7672] [hd19467]
+Usage: JAXRV_SHARED=... python bench/real_data.py [kmos] [miri] [sweep] [hr7672] [hd19467]
 """
 
 import sys
 import warnings
+from collections import Counter
 from dataclasses import replace
 from itertools import product
 
 import numpy as np
 
 import jaxrv
-from reference_night import shared
+from reference_night import shared, spectrum
 
 DATA = shared("data")
+SAND = "SAND_z-0.15_a-0.05_t1000_g4.0_silver.fits"
+CUBES = {
+    "kmos_gum43": (
+        "elfowl_1200K.txt",
+        "sonora_2400K_K.txt",
+        "btsettl_svo/lte015-5.0-0.0.BT-Settl.7.dat.xml.gz",
+    ),
+    "miri_16cygb_ch4-short_s3d": (SAND,),
+    "miri_16cygb_ch4-medium_s3d": (SAND,),
+}
+WIDE = np.arange(-600, 601, 2)
 
 
-def cube(file: str, template: str, trials: int = 200) -> None:
-    data, rv = jaxrv.read_cube(DATA / "cubes" / file), np.arange(-600, 601, 2)
-    model = jaxrv.Model(template=jaxrv.read_spectrum(DATA / "models" / template), star_in_field=True)
-    found, injected = jaxrv.detect(data, model, rv), jaxrv.inject(data, model, rv, trials=trials)
+def _model(template: str, **settings: object) -> jaxrv.Model:
+    return jaxrv.Model(template=spectrum(f"models/{template}"), star_in_field=True, **settings)
+
+
+def cube(name: str, trials: int = 96) -> None:
+    data, model = jaxrv.read_cube(DATA / f"cubes/{name}.fits.gz"), _model(CUBES[name][0])
+    found, injected = jaxrv.detect(data, model, WIDE), jaxrv.inject(data, model, trials=trials)
+    pulls = [(trial.found.flux - trial.injected.flux) / trial.found.flux_error for trial in injected.trials]
     print(
-        f"{file}: {len(found.candidates)} candidates, highest S/N {found.snr.max():.1f}, rms "
+        f"{name}: {len(found.candidates)} candidates, highest S/N {found.snr.max():.1f}, rms "
         f"{found.snr[found.covered].std():.2f}. Of {trials} planets of S/N 15, "
-        f"{injected.completeness:.0%} come back, "
-        f"with a throughput of {injected.throughput:.2f} and a bias of {injected.rv_bias:+.2f} ± "
+        f"{injected.completeness:.0%} come back, with a throughput of {injected.throughput:.2f}, flux "
+        f"pulls of {np.sqrt(np.mean(np.square(pulls))):.2f} and a bias of {injected.rv_bias:+.2f} ± "
         f"{injected.rv_bias_error:.2f} km/s. "
         f"Coverage {injected.coverage:.0%}; {injected.unscaled_coverage:.0%} unscaled.",
         flush=True,
@@ -32,11 +48,38 @@ def cube(file: str, template: str, trials: int = 200) -> None:
 
 
 def kmos() -> None:
-    cube("kmos_gum43.fits.gz", "elfowl_1200K.txt")
+    cube("kmos_gum43")
 
 
 def miri() -> None:
-    cube("miri_16cygb_ch4-short_s3d.fits.gz", "SAND_z-0.15_a-0.05_t1000_g4.0_silver.fits")
+    cube("miri_16cygb_ch4-short_s3d")
+    cube("miri_16cygb_ch4-medium_s3d")
+
+
+def sweep(draws: int = 16) -> None:
+    """Random backgrounds of either sign, crops, wavelength ranges, templates and spins."""
+    rng = np.random.default_rng(24)
+    for name, templates in CUBES.items():
+        whole, outcomes = jaxrv.read_cube(DATA / f"cubes/{name}.fits.gz"), Counter[str]()
+        white = np.median(whole.flux, axis=2)
+        star, place = (
+            np.unravel_index(white.argmax(), white.shape),
+            np.moveaxis(np.indices(whole.flux.shape), 0, -1),
+        )
+        for _ in range(draws):
+            low = np.r_[star - rng.integers(4, 16, 2), rng.uniform(0, 0.3) * whole.wavelength.size]
+            high = np.r_[star + rng.integers(4, 16, 2), rng.uniform(0.7, 1) * whole.wavelength.size]
+            flux = whole.flux + rng.choice([-1, 1]) * white.max() * 10 ** rng.uniform(-3, 0)
+            good = whole.good & ((place >= low) & (place <= high)).all(axis=-1)
+            model = _model(rng.choice(templates), vsini=rng.choice([0.0, 60.0]))
+            try:
+                found = jaxrv.detect(jaxrv.Cube(**vars(whole) | {"flux": flux, "good": good}), model, WIDE)
+            except jaxrv.InputError as error:
+                outcomes[f"refused: {error}"] += 1
+                continue
+            peaks = [f"({c.x:.1f}, {c.y:.1f}) at {c.rv:.0f} km/s, S/N {c.snr:.1f}" for c in found.candidates]
+            outcomes["failed" if "failed" in found.flags else "; ".join(peaks) or "no candidate"] += 1
+        print(name, dict(outcomes), flush=True)
 
 
 def hr7672() -> None:
@@ -53,7 +96,7 @@ def hr7672() -> None:
         "vsini": 40,
     }
     models = {"default": {}, "no fit of the tellurics": {"fit_field": False}}
-    models |= {f"{n} splines": {"spline_nodes": n} for n in (10, 40, 80)}
+    models |= {f"{n} splines": {"spline_nodes": n} for n in (20, 40, 160)}
     models |= {"high-pass, cutoff 40": {"cutoff": 40}, "the paper's": {"paper": True}}
     ranges = (1.53, 1.745), (1.53, 1.65), (1.60, 1.745)
     print("HR 7672 B: topocentric RV, km/s (published: -14.62)\n")
@@ -96,6 +139,6 @@ def hd19467() -> None:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", jaxrv.JaxrvWarning)
-    runs = {run.__name__: run for run in (kmos, miri, hr7672, hd19467)}
+    runs = {run.__name__: run for run in (kmos, miri, sweep, hr7672, hd19467)}
     for name in sys.argv[1:] or runs:
         runs[name]()

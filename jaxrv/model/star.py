@@ -100,11 +100,13 @@ def measure_star(cube: Cube, channels: slice, stamp: int) -> FieldStar:
     spectrum *= np.polyval(np.polyfit(places, shares, 2), place)
     half = (stamp // 2 + REACH + 2) * _OVERSAMPLING
     axis, nodes = np.arange(-half, half + 1) / _OVERSAMPLING, chebyshev.nodes(_WAVELENGTH_NODES)
-    # A companion has the star's wings too, down to the level of that rim. A ring's median holds no neighbour.
-    rest = (images / shares[:, None] - _moffat(shape, places[:, None], x - centre[0], y - centre[1])).mean(0)
-    apart = np.hypot(x - centre[0] - shape[0], y - centre[1] - shape[1])
-    rings = np.rint(apart) == np.unique(np.rint(apart))[:, None]
-    radii, profile = masked_median(apart, rings), masked_median(rest, rings)
+    # A companion has the star's wings too, above the halo around them. A ring's median holds no neighbour.
+    apart = np.hypot(*(np.indices(live.shape) - (centre + shape[:2])[:, None, None]))
+    rings = (np.rint(apart) == np.arange(2 * radius + 0.5)[:, None, None]) & live & ~hidden
+    rings = rings[rings.any(axis=(1, 2))].reshape(-1, live.size)
+    fitted = _moffat(shape, np.zeros(1), *(np.indices(live.shape) - centre[:, None, None]))
+    rest = white / np.median(spectrum[seen]) - fitted
+    radii, profile = (masked_median(image.ravel(), rings) for image in (apart, rest))
     wings = np.interp(np.hypot(axis[:, None], axis), radii, profile - profile[-1])
     samples = _moffat(shape, nodes[:, None, None], axis[:, None] + shape[0], axis + shape[1]) + wings
     return FieldStar(

@@ -135,7 +135,7 @@ def detection(fit: FittedQuery, reduction: Reduction, template: int, compute: Co
     messages = [f"{exposure.observation.name}: {message}" for message in flags.values()]
     if exposure.observation.site and not (asked.zero_point or fitted.shift.applied):
         messages.append(
-            "the wavelengths' zero point is unmeasured, so the RV's error holds an eighth of a channel for it; "
+            "the wavelengths' zero point is unmeasured, so the RV's error holds an eighth of a channel; "
             "measure it from skies with jaxrv calibrate --sky"
         )
     for message in messages:

@@ -41,7 +41,7 @@ class ModelSettings(Settings):
     calibration: File | None = setting(None, "F", "output of jaxrv calibrate")
     transmission: File | None = setting(None, "F", "a model transmission; replaces the calibration's")
     wavelength_error: Number | None = setting(
-        None, "V", "error of the wavelengths' zero point where nothing measures it, km/s", ge=0, le=3000
+        None, "V", "error of the wavelengths' zero point, km/s; replaces any other", ge=0, le=3000
     )
     psf_fwhm: Number | None = setting(
         None,

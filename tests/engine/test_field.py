@@ -42,7 +42,9 @@ def test_further_rounds_would_not_move_a_faint_planet(model_of):
 def test_a_source_that_goes_with_the_pattern_is_dropped():
     def slots(*sources):
         x, y, snr = np.pad(np.array(sources, float), [(0, 8 - len(sources)), (0, 0)]).T
-        return Sources(*[jnp.zeros(8)] * 10)._replace(snr=snr, point=np.c_[0 * x, x, y, 0 * x])
+        return Sources(*[jnp.zeros(8)] * len(Sources._fields))._replace(
+            snr=snr, point=np.c_[0 * x, x, y, 0 * x]
+        )
 
     earlier, left = slots((3, 3, 40), (9, 9, -7)), slots((3, 4, -6), (9, 9, 8), (0, 9, 4.6), (9, 0, 6))
     sources, changed = revised(earlier, left, True)

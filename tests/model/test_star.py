@@ -66,11 +66,10 @@ def test_nothing_but_the_template_is_needed(model):
 @pytest.mark.parametrize(("ratio", "apart"), [(0.06, 2.2), (0.4, 3.5)])
 def test_a_companion_in_the_stars_core_keeps_its_flux_and_has_no_ghost(model, ratio, apart):
     model = replace(model, star=STAR.spectrum(), star_rv=0.0)
-    far = jaxrv.detect(observed(ratio=ratio), model, barycentric="none").best
     place = PLACE[0] - 0.6 * apart, PLACE[1] + 0.8 * apart
     (near,) = jaxrv.detect(observed(ratio=ratio, place=place), model, barycentric="none").candidates
     assert (near.x, near.y) == pytest.approx(place, abs=0.1) and near.rv == pytest.approx(RV, abs=1)
-    assert near.flux == pytest.approx(far.flux, rel=0.05) and far.flux == pytest.approx(ratio, rel=0.12)
+    assert near.flux == pytest.approx(ratio, rel=0.05)
 
 
 @pytest.mark.parametrize(

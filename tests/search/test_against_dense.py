@@ -295,8 +295,11 @@ def test_measured_noise_and_the_fields_corrections(plain):
     partial = 2 * ratio / (1 + np.sqrt(1 - 4 * ratio**2))
     linked = partial**2 / (1 - partial**2)
     variance = (1 + before * linked + after * linked) / np.where(good, diagonal, 1)
-    air = np.exp(field.tellurics @ band.tellurics.changes[:, 0])
-    starlight = spline_columns(sky.star * air * (1 + field.scaled[0]))
+    air = np.exp(field.lines[0, :-2] @ band.tellurics.changes[:, 0])
+    # The starlight follows even a shift that is not significant, by interpolation, and the planet does not.
+    star, unshifted = np.asarray(search.field.fitted.star[0]), sky.star * air * (1 + field.scaled[0])
+    assert star / star.mean() == pytest.approx(unshifted[0, 0] / unshifted[0, 0].mean(), abs=0.01)
+    starlight = spline_columns(star * np.ones_like(unshifted))
     data = cube.flux - unit * field.added[0]
     compare(search, data, lambda *point: [sky.planet(*point) * air], starlight, unit**2 * variance, partial)
 

@@ -89,6 +89,7 @@ def _facts(own: Calibration | None, model: ModelSettings | None) -> Iterator[tup
             (model.transmission, f"the model {model.transmission}"),
             (own and own.transmission, "from the standard star"),
             (recorded, "from the host's own light"),
+            (model.star, "from the halo of a cube taken from the ground, or else none"),
             (True, "none"),
         ],
         "PSF": [

@@ -56,7 +56,7 @@ NOT_CONVERGED = Reason(
 )
 NO_ZERO_POINT = Reason(
     "The wavelengths' zero point is unmeasured",
-    "The RV's error holds an eighth of a channel for it, as is usual, and no number of exposures lowers that.",
+    "The RV's error holds an eighth of a channel for it, and no number of exposures lowers that.",
     "Measure it from skies with `jaxrv calibrate --sky`, or from the tellurics with a `--transmission`.",
     phrases=("zero point is unmeasured",),
 )
