@@ -9,7 +9,7 @@ from jaxrv.engine.clean import remedian
 from jaxrv.engine.control import distances, positions
 from jaxrv.engine.evidence import covered_by, join_orders, lines_alone, maps_of
 from jaxrv.engine.peaks import highest, local_maxima, vertex
-from jaxrv.engine.sources import MOST_SOURCES, SAME_PLACE, no_sources
+from jaxrv.engine.sources import MOST_SOURCES, SAME_PLACE, WINGS, no_sources
 from jaxrv.engine.types import Bank, Flag, Frame, InStates, Setup, Sources, Template, WideGrid
 from jaxrv.processing.clean import MAD_TO_SIGMA
 from jaxrv.processing.shrink import excess_factor
@@ -69,7 +69,12 @@ def survey(
     around = maps[best, :, jnp.abs(seed[:, :1] - wide.rv).argmin(axis=1)]
     count = jnp.maximum(ring.sum(axis=1), 1)
     scatter = excess_factor((ring * around**2).sum(axis=1) / count, jnp.maximum(count / stamp**2, 1) * 2)
-    scatter = jnp.where(known.snr[0] != 0, scatter, 1).astype(snr.dtype)
+    # No more than that source's wings could cause, or the peak's own ghosts would count.
+    wings = (
+        WINGS * (stamp / jnp.maximum(radius[rows], 1)) ** 2 * known.amplitudes[0].sum() * (known.snr[0] != 0)
+    )
+    wings *= snr[best, rows] / jnp.where(filled, flux[best, rows], 1)
+    scatter = jnp.minimum(scatter, jnp.hypot(1, wings)).astype(snr.dtype)
     blank, flux = no_sources(setup, templates.shape[1]), filled * flux[best, rows]
     return blank._replace(
         template=best,

@@ -37,6 +37,7 @@ class FieldStar(HostLight):
     Attributes:
         x, y, fwhm: Its place and width at mid-band, in spaxels.
         flux: The band mean of the spectrum that, times ``psf``, gives the cube's flux.
+        flux_error: The share of its image that is no Moffat function, and may be a halo or a neighbour's.
         aperture: (x, y) the weights with which its spectrum was summed.
         saturated: (x, y) spaxels of its core that cannot be used.
         has_flux: Whether the others hold enough of its light to give flux ratios.
@@ -46,6 +47,7 @@ class FieldStar(HostLight):
     y: float
     fwhm: float
     flux: float
+    flux_error: float
     psf: PSF
     aperture: np.ndarray
     saturated: np.ndarray
@@ -116,6 +118,7 @@ def measure_star(cube: Cube, channels: slice, stamp: int) -> FieldStar:
         spectrum=spectrum / spectrum.max(),
         good=seen,
         flux=float(spectrum.mean()),
+        flux_error=float(abs((rest * fitted)[x, y].sum()) / (fitted[x, y] ** 2).sum()),
         psf=PSF(samples, chebyshev.interpolation(_WAVELENGTH_NODES, place), _OVERSAMPLING),
         lit=(x, y, weights * light / (weights @ light)),
         aperture=aperture,

@@ -70,7 +70,7 @@ def _refined(peak: refine.Solution, asked: Query) -> RefinedPeak:
         exposure.flux_unit[0] / peak.throughput,
     )
     unseen = _UNSEEN_PSF * (1 - peak.cover) * (peak.cover < LEAST_COVER)
-    psf_error = np.hypot(unseen, peak.stretch_error)
+    psf_error = math.hypot(unseen, peak.stretch_error, exposure.star.flux_error if exposure.star else 0)
     between = asked.settings.subspaxel and exposure.model.stamp > 1
     covariance = (np.asarray(peak.covariance) if between else np.eye(2) / 12) + unseen**2 * np.eye(2)
     sky = _on_sky(exposure.observation.sky, x, y, covariance)

@@ -15,6 +15,8 @@ GPU_OPTIONS: dict[str, Any] = {"xla_gpu_autotune_level": 0, "xla_gpu_enable_trit
 
 # These take a third of the time of compiling, and gain nothing.
 _SLOW_PASSES = ["while-loop-invariant-code-motion", "simplify-while-loops", "tree_reduction_rewriter"]
+# Each takes a thousand of the 65,530 memory maps that Linux allows a process, and XLA aborts without them.
+_MOST_PROGRAMS = 20
 _FEW_CORES = 4  # which are better filled by whole programs side by side than by XLA's threads
 
 
@@ -41,8 +43,8 @@ def known_options(**options: Any) -> dict[str, Any] | None:
 class Compiled:
     """``jax.jit`` with every argument that is no array fixed, and with options that suit the device.
 
-    Each program is compiled once, whichever threads ask for it, and on a thread of its own. On a CPU, one
-    that is not to be ``optimised`` compiles in a third of the time, and runs a few times slower.
+    Each program is compiled once, whichever threads ask for it, and on a thread of its own. A CPU keeps only
+    the latest. There, one that is not ``optimised`` compiles in a third of the time, and runs slower.
     """
 
     def __init__(self, function: Callable[..., Any], optimised: bool = True) -> None:
@@ -73,12 +75,15 @@ class Compiled:
 
         with self._lock:
             if key not in self._programs:
+                if device.platform == "cpu" and len(self._programs) >= _MOST_PROGRAMS:
+                    del self._programs[next(iter(self._programs))]
                 flat.__name__ = self._function.__name__
                 lowered, pool = jax.jit(flat).lower(*arrays), ThreadPoolExecutor(1)
                 program = pool.submit(lowered.compile, _options(device, self._optimised))
                 self._programs[key] = lowered.out_info, program
                 pool.shutdown(wait=False)
-        return arrays, self._programs[key]
+            found = self._programs[key] = self._programs.pop(key)  # the latest to be used goes last
+        return arrays, found
 
 
 def this_device() -> Any:

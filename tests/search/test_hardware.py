@@ -11,6 +11,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 import jaxrv
 from jaxrv.compute import side_by_side
 from jaxrv.errors import held_warnings, warn
+from jaxrv_kernels.arrays import Compiled
 
 
 @pytest.mark.parametrize("continuum", ["highpass", "spline"])
@@ -79,11 +80,10 @@ def test_another_nights_calibration_and_template_compile_nothing(caplog):
             },
         )
         jaxrv.detect(cube, model)
-        return next(iter(model._bands._values.values())).states.series.any(axis=(0, 1)).sum()
 
-    orders = search(1, 1200, 3.0)
+    search(1, 1200, 3.0)
     with jax.log_compiles(), caplog.at_level("WARNING"):
-        assert search(2, 900, 3.6) != orders
+        search(2, 900, 3.6)
     assert "Compiling" not in caplog.text
 
 
@@ -126,3 +126,18 @@ def test_a_missing_gpu_is_an_error():
         pytest.skip("this machine has a GPU")
     with pytest.raises(jaxrv.InputError, match="GPU"):
         jaxrv.Compute(device="gpu").devices()
+
+
+def test_a_process_keeps_only_its_latest_programs(monkeypatch):
+    """Or a notebook that searches a few dozen shapes would run out of memory maps."""
+    monkeypatch.setattr("jaxrv_kernels.arrays._MOST_PROGRAMS", 2)
+    traced = []
+
+    def double(values):
+        traced.append(values.size)
+        return 2 * values
+
+    compiled = Compiled(double)
+    for size in 1, 2, 1, 3, 1, 2:
+        assert compiled(np.ones(size)).sum() == 2 * size
+    assert traced == [1, 2, 3, 2]

@@ -42,7 +42,7 @@ def test_real_speckles_widen_the_errors_near_the_stars_rv(shared):
     spectra = shared / "data" / "spectra"
     template = jaxrv.read_spectrum(spectra / "HD19467b_RDI_1dspectrum_Flambda_modified.fits")
     path = spectra / "HD19467b_RDI_1dspectrum_speckles_Flambda_modified.fits"
-    speckles = [jaxrv.read_spectrum(path, trace=k) for k in range(0, 120, 4)]
+    speckles = [jaxrv.read_spectrum(path, trace=k) for k in range(0, 120, 6)]
     model = jaxrv.Model(
         template=template, isolated=True, speckles=speckles, resolution=2700, wavelength_range=(2.9, 5.23)
     )

@@ -76,8 +76,8 @@ def test_rv_stores_what_the_library_gives(command, night, report, by_chance, tmp
     page, combined = report(tmp_path / "out"), result["combined"]
     assert result["report"] == str(tmp_path / "out/report.html") and "Simulated data" in page.text["head"]
     assert f"{with_error(combined['rv'], combined['rv_err'])} km/s" in page.text["result"]
-    assert "wavelengths uncalibrated" in page.text["result"]
-    assert "zero point is unmeasured" in page.text["doubts"] and "None was given" in page.text["calibration"]
+    assert "uncalibrated" not in page.text["result"] and "None was given" in page.text["calibration"]
+    assert all(abs(row["wavelength_shift"] - truth.mean_offset_kms) < 5 for row in result["exposures"])
     assert f"jaxrv rv --template {files.template}" in page.text["made"] and "jaxlib" in page.text["made"]
     for cells, row in zip(page.rows, result["exposures"], strict=True):
         assert " ± ".join(cells[5:7]) == with_error(row["rv"], row["rv_err"])

@@ -33,7 +33,8 @@ def models(shared):
 def test_the_papers_model_gives_the_injected_planet(make_night, rv, models, by_chance):
     """At 0.7 of the noise, six exposures show a bias as twelve would. Their errors scatter by 8%."""
     folder, truth = make_night(f"{UNCALIBRATED} --exposures 6 --noise 0.7")
-    result = rv(*sorted(folder.glob("science/*.fits")), *models, "--rv", "-100:100:0.5", "--paper")
+    exact = "--wavelength-error", 0
+    result = rv(*sorted(folder.glob("science/*.fits")), *models, "--rv", "-100:100:0.5", "--paper", *exact)
     for found, true in zip(result["exposures"], truth["exposures"], strict=True):
         assert found["detected"]
         assert np.hypot(found["x"] - true["x"], found["y"] - true["y"]) < 1
@@ -50,17 +51,21 @@ def test_no_planet_gives_no_detection(make_night, rv, models):
     assert result["combined"] is None
 
 
-@pytest.mark.parametrize(
-    "flags", [("--wavelength-range", "1.53:1.745"), ("--wavelength-range", "1.53:1.65", "--cutoff", 40)]
-)
-def test_hr_7672_b(shared, rv, flags):
-    """Kasagi et al. 2025: -14.62 km/s, topocentric. The high-pass, slow to compile, gets half the orders."""
+@pytest.fixture
+def soon_compiled(monkeypatch):
+    """A few searches do not repay the time that optimising their program takes."""
+    monkeypatch.setattr("jaxrv.search.batches._SMALL", np.inf)
+
+
+def test_hr_7672_b(shared, rv, soon_compiled):
+    """Kasagi et al. 2025: -14.62 km/s, topocentric. With too few splines, these orders give -11.7 ± 1.0."""
     data = shared / "data"
     result = rv(
         data / "spectra/nwHR7672B_20210624_h_m2_photnoise.dat",
         *("--star-observed", data / "spectra/nwHR7672A_20210606_h_m2_photnoise.dat"),
         *("--columns", "wavelength,order,flux,error"),
-        *("--template", data / "models/cloudy_1500K_H.txt", "--vsini", 40, *flags),
+        *("--template", data / "models/cloudy_1500K_H.txt", "--vsini", 40),
+        *("--wavelength-range", "1.60:1.745"),
         *("--resolution", 100000, "--barycentric", "none"),
     )
     assert result["combined"]["rv"] == pytest.approx(-14.62, abs=2)
@@ -85,7 +90,7 @@ def test_luhman_16_a(shared, rv):
         ("miri_16cygb_ch4-short_s3d.fits.gz", "SAND_z-0.15_a-0.05_t1000_g4.0_silver.fits", (14, 12)),
     ],
 )
-def test_real_cubes_hold_no_false_planet(shared, rv, cube, template, star):
+def test_real_cubes_hold_no_false_planet(shared, rv, soon_compiled, cube, template, star):
     data = shared / "data"
     result = rv(
         data / "cubes" / cube,

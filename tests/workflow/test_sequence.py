@@ -57,11 +57,8 @@ def test_cubes_that_are_aligned_whatever_their_headers_keep_a_faint_planet():
     for night, (x, y) in zip(nights, PLACES, strict=True):
         (cube,), sky = night.science, jaxrv.SkyFrame(matrix=((20, 0), (0, 20)), star=(x + 40, y))
         cubes.append(jaxrv.Cube(**vars(cube) | {"observation": replace(cube.observation, sky=sky)}))
-    cleaned = jaxrv.remove_pattern(cubes, model)
-    before, after = (
-        np.mean([jaxrv.detect(cube, model).flux[7, 13].max() for cube in c]) for c in (cubes, cleaned)
-    )
-    assert cleaned[0] is not cubes[0] and after == pytest.approx(before, rel=0.05)
+    change = np.abs(jaxrv.remove_pattern(cubes, model)[0].flux - cubes[0].flux).sum(axis=2)
+    assert not change[5:10, 11:16].any() and np.median(change) > 0
 
 
 def test_a_resumed_pass_gives_what_a_fresh_one_does_and_finds_new_sources():

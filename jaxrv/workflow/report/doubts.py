@@ -254,10 +254,10 @@ REASONS = (
         phrases=("no transmission was given",),
     ),
     Reason(
-        "Flux ratios are uncertain",
-        "The standard star did not give a steady flux. The RV does not depend on that.",
+        "There are no flux ratios",
+        "The standard star did not give a steady flux of one star. The RV does not depend on that.",
         "Calibrate with closed-loop frames of the standard, taken in steady weather.",
-        phrases=("flux ratios are uncertain", "no flux calibration"),
+        phrases=("no flux ratios",),
     ),
     Reason(
         "The orbit without RVs did not converge",
