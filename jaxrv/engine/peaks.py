@@ -92,13 +92,15 @@ def candidates(plain: Map, snr: Map, covered: Covered, search: Search, setup: Se
     return rows[rows_of], filled
 
 
-def with_sources(slots: Slots, snr: Map, sources: Sources, shown: Array, search: Search, plan: Plan) -> Peaks:
+def with_sources(
+    slots: Slots, rvs: Image, sources: Sources, shown: Array, search: Search, plan: Plan
+) -> Peaks:
     """The map's peaks, and then those of the ``shown`` sources that a brighter one's wing has hidden."""
     (rows, filled), (rv, x, y, _) = slots, sources.point.T
     near = filled & (distances(plan, x, y)[:, rows] <= SAME_PLACE)
     seen = (
         rows,
-        _peak_rvs(snr[rows], search),
+        rvs[rows],
         (near * sources.scatter[:, None]).max(axis=0, initial=1),
         filled,
     )
@@ -111,7 +113,7 @@ def with_sources(slots: Slots, snr: Map, sources: Sources, shown: Array, search:
     return Peaks(*map(jnp.append, seen, hidden))
 
 
-def with_requests(peaks: Peaks, snr: Map, search: Search, request: Request, plan: Plan) -> Peaks:
+def with_requests(peaks: Peaks, rvs: Image, snr: Map, search: Search, request: Request, plan: Plan) -> Peaks:
     """The positions that were asked for, and then the other peaks.
 
     Each takes the nearest peak that is high enough to be a candidate, or else its own spaxel.
@@ -120,14 +122,16 @@ def with_requests(peaks: Peaks, snr: Map, search: Search, request: Request, plan
     high = peaks.filled & (snr[peaks.rows].max(axis=1) >= search.threshold - _REFINEMENT_GAIN)
     apart, rows = jnp.where(high, distances(plan, x, y)[:, peaks.rows], np.inf), _row(x, y, plan)
     nearest, snaps = apart.argmin(axis=1), apart.min(axis=1) <= request.snap
-    there = Peaks(rows, _peak_rvs(snr[rows], search), jnp.ones(()), asked)
+    there = Peaks(rows, rvs[rows], jnp.ones(()), asked)
     chosen = jax.tree.map(lambda found, given: jnp.where(snaps, found[nearest], given), peaks, there)
     others = peaks.filled & ~(asked[:, None] & (chosen.rows[:, None] == peaks.rows)).any(axis=0)
     return jax.tree.map(jnp.append, chosen._replace(filled=asked), peaks._replace(filled=others))
 
 
-def _peak_rvs(snr: Float[Array, "slots rvs"], search: Search) -> Float[Array, " slots"]:
-    return vertex(snr.astype(float), search.rv, snr.argmax(axis=1))
+def peak_rvs(plain: Map, snr: Map, search: Search) -> Image:
+    """The rescaled S/N says which peak counts in each spaxel, and the plain one at which RV its top is."""
+    high = snr >= snr.max(axis=1, keepdims=True) - jnp.abs(snr.max(axis=1, keepdims=True)) / 2
+    return vertex(plain.astype(float), search.rv, jnp.where(high, plain, -np.inf).argmax(axis=1))
 
 
 def _row(x: Array, y: Array, plan: Plan) -> Rows:

@@ -13,7 +13,7 @@ from jaxrv.engine.control import at_slot, for_each, narrow, with_slot, zeros_lik
 from jaxrv.engine.evidence import covered_by, join_orders, lines_alone, maps_of, on_grid
 from jaxrv.engine.field import fit_field, no_imprint
 from jaxrv.engine.linear import LinearModel, StampPixels, in_chunks
-from jaxrv.engine.peaks import Map, candidates, with_requests, with_sources
+from jaxrv.engine.peaks import Map, candidates, peak_rvs, with_requests, with_sources
 from jaxrv.engine.refine import Refinement, Solution, StampFit
 from jaxrv.engine.rescale import Scatter, no_scatter, probe_rvs, scatter_of
 from jaxrv.engine.sources import light_of
@@ -122,7 +122,9 @@ def measure(
     snr, ratio = plain / scale, jnp.where(plain > 0, fit.log_likelihood_ratio, 0)
     sources, slots = fitted.sources, candidates(plain, snr, covered, search, setup)
     shown = (sources.snr > 0) & ~model.off_grid & plan.is_cube
-    starts = with_requests(with_sources(slots, snr, sources, shown, search, plan), snr, search, request, plan)
+    rvs = peak_rvs(plain, snr, search)
+    starts = with_sources(slots, rvs, sources, shown, search, plan)
+    starts = with_requests(starts, rvs, snr, search, request, plan)
     rows, filled = starts.rows, starts.filled
 
     @jax.jit  # so that it is traced once

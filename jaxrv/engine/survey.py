@@ -70,10 +70,8 @@ def survey(
     count = jnp.maximum(ring.sum(axis=1), 1)
     scatter = excess_factor((ring * around**2).sum(axis=1) / count, jnp.maximum(count / stamp**2, 1) * 2)
     # No more than that source's wings could cause, or the peak's own ghosts would count.
-    wings = (
-        WINGS * (stamp / jnp.maximum(radius[rows], 1)) ** 2 * known.amplitudes[0].sum() * (known.snr[0] != 0)
-    )
-    wings *= snr[best, rows] / jnp.where(filled, flux[best, rows], 1)
+    wings = WINGS * (stamp / jnp.maximum(radius[rows], 1)) ** 2 * known.amplitudes[0].sum()
+    wings *= (known.snr[0] != 0) * snr[best, rows] / jnp.where(filled, flux[best, rows], 1)
     scatter = jnp.minimum(scatter, jnp.hypot(1, wings)).astype(snr.dtype)
     blank, flux = no_sources(setup, templates.shape[1]), filled * flux[best, rows]
     return blank._replace(

@@ -8,7 +8,7 @@ import numpy as np
 from jaxrv_kernels.arrays import Array
 
 _ONE_IN_A_HUNDRED = 2.3  # σ
-_PRIOR_SCORES = 5  # with no excess: too few to hide one in a field, and enough to steady one stamp's
+_FEWEST_SCORES = 8  # whose mean square is known to a half, and is no longer very skewed
 _SAMPLES_A_SIGMA = 3.5  # 2√π, that a Gaussian mean is worth along each axis
 
 
@@ -55,10 +55,10 @@ def excess_factor(variance: Array, independent: Any) -> Array:
     """The factor on an error, for a mean of so many squared scores.
 
     An excess within its own error is dropped, and a clear one counts whole. In between it counts in part,
-    and the less, the fewer the scores are.
+    if there are enough scores.
     """
     xp = variance.__array_namespace__()
     excess = xp.maximum(variance - 1, 0)
     score = excess / (2 / independent) ** 0.5
-    likely = (1 - xp.maximum(score, 1) ** -2) * independent / (independent + _PRIOR_SCORES)
+    likely = (1 - xp.maximum(score, 1) ** -2) * (independent >= _FEWEST_SCORES)
     return (1 + excess * xp.maximum(kept_share(score), likely)) ** 0.5

@@ -280,7 +280,7 @@ def test_measured_noise_and_the_fields_corrections(plain):
     extra = 30 * OTHER(WAVELENGTH, 30) + 0.1 * sky.halo() * sky.star * (OTHER(WAVELENGTH[::-1], 30) - 1)
     noise = 9 * rng.normal(size=(*FIELD, WAVELENGTH.size + 1))
     cube = observed(sky, extra=extra + noise[..., 1:] + noise[..., :-1])
-    search = searched(cube, replace(plain, noise=None, fit_field=True, clean=True))
+    search = searched(cube, replace(plain, noise=None, fit_field=True, clean=True, wavelength_error=0))
     (band,), unit = search.query.exposure.bands, search.query.exposure.scale
     field, bands = jax.device_get((search.field.imprint.field, search.field.fitted.precision.bands))
     assert search.field.fitted.precision.correlation[0] > 0.2 and field.added.any() and field.scaled.any()
