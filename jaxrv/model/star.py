@@ -102,13 +102,12 @@ def measure_star(cube: Cube, channels: slice, stamp: int) -> FieldStar:
     spectrum *= np.polyval(np.polyfit(places, shares, 2), place)
     half = (stamp // 2 + REACH + 2) * _OVERSAMPLING
     axis, nodes = np.arange(-half, half + 1) / _OVERSAMPLING, chebyshev.nodes(_WAVELENGTH_NODES)
-    # A companion has the star's wings too, above the halo around them. A ring's median holds no neighbour.
-    apart = np.hypot(*(np.indices(live.shape) - (centre + shape[:2])[:, None, None]))
-    rings = (np.rint(apart) == np.arange(2 * radius + 0.5)[:, None, None]) & live & ~hidden
-    rings = rings[rings.any(axis=(1, 2))].reshape(-1, live.size)
-    fitted = _moffat(shape, np.zeros(1), *(np.indices(live.shape) - centre[:, None, None]))
-    rest = white / np.median(spectrum[seen]) - fitted
-    radii, profile = (masked_median(image.ravel(), rings) for image in (apart, rest))
+    # A companion has the star's wings too, down to the level of that rim. A ring's median holds no neighbour.
+    fitted = _moffat(shape, places[:, None], x - centre[0], y - centre[1]).mean(axis=0)
+    rest = (images / shares[:, None]).mean(axis=0) - fitted
+    apart = np.hypot(x - centre[0] - shape[0], y - centre[1] - shape[1])
+    rings = np.rint(apart) == np.unique(np.rint(apart))[:, None]
+    radii, profile = masked_median(apart, rings), masked_median(rest, rings)
     wings = np.interp(np.hypot(axis[:, None], axis), radii, profile - profile[-1])
     samples = _moffat(shape, nodes[:, None, None], axis[:, None] + shape[0], axis + shape[1]) + wings
     return FieldStar(
@@ -118,7 +117,7 @@ def measure_star(cube: Cube, channels: slice, stamp: int) -> FieldStar:
         spectrum=spectrum / spectrum.max(),
         good=seen,
         flux=float(spectrum.mean()),
-        flux_error=float(abs((rest * fitted)[x, y].sum()) / (fitted[x, y] ** 2).sum()),
+        flux_error=float(abs(rest @ fitted) / (fitted @ fitted)),
         psf=PSF(samples, chebyshev.interpolation(_WAVELENGTH_NODES, place), _OVERSAMPLING),
         lit=(x, y, weights * light / (weights @ light)),
         aperture=aperture,
