@@ -20,7 +20,7 @@ from jaxrv.model.model import Model
 from jaxrv.model.prepare import prepare
 from jaxrv.search.candidates import best_fits, best_spectra, refined_peaks
 from jaxrv.search.evidence import Evidence
-from jaxrv.search.flags import doubts, failure, goodness
+from jaxrv.search.flags import credible, doubts, goodness
 from jaxrv.search.query import Query, rv_grid
 from jaxrv.search.search import FittedQuery, compile_ahead, fit_fields, measured, query, search_once
 from jaxrv.settings.groups import Method, SearchSettings
@@ -129,8 +129,7 @@ def detection(fit: FittedQuery, reduction: Reduction, template: int, compute: Co
         fitted=_fitted(asked, fitted, reduction),
         settings=_settings(asked, template, compute),
     )
-    if flags := failure(found, exposure.bands[0].line_width):
-        found = replace(found, candidates=())
+    found, flags = credible(found, exposure.bands[0].line_width)
     flags |= doubts(asked, found, peak, fits, reduction, fitted)
     messages = [f"{exposure.observation.name}: {message}" for message in flags.values()]
     if exposure.observation.site and not (asked.zero_point or fitted.shift.applied):

@@ -1,6 +1,7 @@
 """The reasons to distrust a measurement, each with a short name and a message. The arrays are on the host."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 from scipy.ndimage import label
@@ -20,6 +21,7 @@ POOR_CHI2 = 2.0
 
 _LARGE_SCALE = 2.0  # The noise then explains only a quarter of the variance.
 _FAILED_SCALE = 10.0  # It then explains a hundredth.
+_FAR_ABOVE = 3.0  # times the highest peak that holds no planet
 _MOST_FALSE = 0.25  # planets to be expected in one search, where noise gives a hundred-thousandth
 _MOST_MASKED = 0.05  # of the pixels: several times what cosmic rays take
 _RIVAL = 0.5  # of the best's S/N, which another exposure's conditions could turn round
@@ -39,24 +41,31 @@ def goodness(
     return float(sum(fit.totals[0] for fit in fits) / max(joined.null.pixels - joined.null.parameters, 1))
 
 
-def failure(found: Detection, line_width: float) -> dict[str, str]:
-    """The flag for a cube's fit that has failed, so that its peaks mean nothing."""
+def credible(found: Detection, line_width: float) -> tuple[Detection, dict[str, str]]:
+    """Where the model's misfit passes for planets, only a candidate far above that stands; or it has failed."""
+    if not (cause := misfit(found, line_width)):
+        return found, {}
+    assert found.probes is not None
+    least = _FAR_ABOVE * max(SearchSettings.threshold, np.abs(found.probes).max())
+    found = replace(found, candidates=tuple(one for one in found.candidates if one.snr >= least))
+    message = f"the fit has failed, and lists no candidate: {cause}; check the star and the template"
+    return found, {} if found.candidates else {"failed": message}
+
+
+def misfit(found: Detection, line_width: float) -> str | None:
+    """Why a cube's peaks may be only what its model misses."""
     if found.best.x is None or found.probes is None or found.scale_by_place is None:
-        return {}
+        return None
     least = max(found.threshold, SearchSettings.threshold)
     count = sum(candidate.snr >= least for candidate in found.candidates)
     # The probes hold no planet, so their peaks of either sign say how many a search of its size would give.
     peaks = label(np.abs(found.probes) >= least, np.pad(np.ones((3, 3, 1)), [(0, 0), (0, 0), (1, 1)]))[1] / 2
     expected = peaks / found.probes.shape[2] * max(np.ptp(found.rv) / (2 * line_width), 1)
     if (scale := np.median(found.scale_by_place[found.covered])) > _FAILED_SCALE:
-        cause = f"its S/N scatters {scale:.0f} times as much as the noise explains"
-    elif expected > _MOST_FALSE:
-        cause = f"what it leaves would pass for {expected:.1f} companions at other RVs"
-    elif count > MOST_SOURCES:
-        cause = f"it has {count} peaks, and can tell only {MOST_SOURCES} sources from its own misfit"
-    else:
-        return {}
-    return {"failed": f"the fit has failed, and lists no candidate: {cause}; check the star and the template"}
+        return f"its S/N scatters {scale:.0f} times as much as the noise explains"
+    if expected > _MOST_FALSE:
+        return f"what it leaves would pass for {expected:.1f} companions at other RVs"
+    return f"it has {count} peaks, more than can be fitted together" if count > MOST_SOURCES else None
 
 
 def _blend(found: Detection, fit: StampFit, stamp: int, line_width: float) -> dict[str, str]:

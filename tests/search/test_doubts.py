@@ -10,7 +10,7 @@ from closed_form import AIR, FWHM, OTHER, PLANET, RESOLUTION, STAR, STAR_RV, WAV
 from jaxrv.data.observation import KECK
 from jaxrv.model.prepare import prepare
 from jaxrv.processing.broaden import broaden
-from jaxrv.search.flags import failure
+from jaxrv.search.flags import misfit
 
 SKY, SEEN = Sky(), jaxrv.Observation(resolution=RESOLUTION)
 STARLIGHT = SKY.halo() * SKY.star
@@ -195,20 +195,18 @@ def test_a_planet_too_faint_for_the_survey_keeps_its_flux(model):
 
 
 def test_a_fit_that_has_failed_lists_no_candidate(model, monkeypatch):
-    light = 3000 * SKY.planet(3.2, 6.1, 12.0)
-    fine = detect(light, model)
-    assert not failure(fine, 30.0) and fine.detected
+    faint, bright = (flux * SKY.planet(3.2, 6.1, 12.0) for flux in (300, 3000))
+    fine = detect(faint, model)
+    assert not misfit(fine, 30.0) and fine.detected
     peaks = np.zeros_like(fine.probes)
     peaks[::4, ::4, ::4] = 7
-    for broken in (
-        {"scale_by_place": 40 * fine.scale_by_place},
-        {"probes": peaks},
-        {"candidates": fine.candidates * 16},
-    ):
-        assert "failed" in failure(replace(fine, **broken), 30.0)
+    broken = {"scale_by_place": 40 * fine.scale_by_place, "probes": peaks, "candidates": fine.candidates * 16}
+    for name, value in broken.items():
+        assert misfit(replace(fine, **{name: value}), 30.0)
     monkeypatch.setattr("jaxrv.search.flags._FAILED_SCALE", 0.1)
-    failed = detect(light, model)
+    failed = detect(faint, model)
     assert "failed" in failed.flags and failed.candidates == () and not failed.detected
+    assert detect(bright, model).detected
 
 
 @pytest.mark.parametrize(("rv", "flux"), [(12.0, 1200), (40.0, 700), (-70.0, 600)])

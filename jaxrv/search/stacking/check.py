@@ -1,7 +1,8 @@
 """Check a stack's contrast curve with planets that are put into its cubes."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from scipy.ndimage import binary_erosion
@@ -63,6 +64,25 @@ def with_planets(
     return with_light(cube, planet_light(cube, fit, sources))
 
 
+@dataclass(frozen=True)
+class _Rescaled(Sequence[Detection]):
+    """Each of the ``detections``, when it is asked for, with its S/N on the scale of one of the ``others``."""
+
+    detections: Sequence[Detection]
+    others: Sequence[Detection]
+
+    def __len__(self) -> int:
+        return len(self.detections)
+
+    def __getitem__(self, index: Any) -> Any:
+        found, other = self.detections[index], self.others[index]
+        return replace(found, snr=found.snr * _scale(found) / _scale(other))
+
+
+def _scale(found: Detection) -> Any:
+    return 1 if found.scale_by_place is None else found.scale_by_place[..., None] * found.scale_by_rv
+
+
 def checked(
     stack: Stack,
     planets: Sequence[InjectedPlanet],
@@ -73,15 +93,15 @@ def checked(
 ) -> Stack:
     """With each planet's S/N at its own place, when the ``planted`` maps replace the ``plain`` ones.
 
-    The limits are raised by what the planets lost on average. The scale stays that of the stack without
-    them, since so many planets would pass for noise.
+    The limits are raised by what the planets lost on average. The scales of the stack and of each
+    exposure stay as they are without them, since so many planets would pass for noise.
     """
     with held_warnings(), compute.scope():
         grid = SkyGrid.around(layers := aligned(read_layers(plain, verdicts, None)[0]))
         throughputs = [row.throughput for row in stack.exposures]
         layers = [replace(layer, throughput=share) for layer in layers if (share := throughputs[layer.index])]
         layers = aligned(layers)  # Without the poor exposures, enough may show a companion.
-        before, after = (sum_layers(layers, own, grid, compute) for own in (plain, planted))
+        before, after = (sum_layers(layers, own, grid, compute) for own in (plain, _Rescaled(planted, plain)))
     snr, found = after.snr * after.scale / before.scale, []
     for each in planets:
         at = *grid.cell(np.array([each.raoff, each.decoff])), np.abs(before.rv - each.rv).argmin()
