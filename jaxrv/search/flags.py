@@ -42,7 +42,7 @@ def goodness(
 
 
 def credible(found: Detection, line_width: float) -> tuple[Detection, dict[str, str]]:
-    """Where the model's misfit passes for planets, only a candidate far above that stands; or it has failed."""
+    """Where the misfit passes for planets, only a candidate far above that stands; or the fit has failed."""
     if not (cause := misfit(found, line_width)):
         return found, {}
     assert found.probes is not None

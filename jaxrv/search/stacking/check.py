@@ -66,7 +66,7 @@ def with_planets(
 
 @dataclass(frozen=True)
 class _Rescaled(Sequence[Detection]):
-    """Each of the ``detections``, when it is asked for, with its S/N on the scale of one of the ``others``."""
+    """Each of the ``detections``, when asked for, with its S/N on the scale of one of the ``others``."""
 
     detections: Sequence[Detection]
     others: Sequence[Detection]
