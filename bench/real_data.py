@@ -95,9 +95,7 @@ def hr7672() -> None:
         "resolution": 100_000,
         "vsini": 40,
     }
-    models = {"default": {}, "no fit of the tellurics": {"fit_field": False}}
-    models |= {f"{n} splines": {"spline_nodes": n} for n in (20, 40, 160)}
-    models |= {"high-pass, cutoff 40": {"cutoff": 40}, "the paper's": {"paper": True}}
+    models = {"default": {}, "20 splines": {"spline_nodes": 20}}
     ranges = (1.53, 1.745), (1.53, 1.65), (1.60, 1.745)
     print("HR 7672 B: topocentric RV, km/s (published: -14.62)\n")
     print("| Model | " + " | ".join(f"{low} to {high} µm" for low, high in ranges) + " |\n|---|" + "---|" * 3)
