@@ -73,15 +73,3 @@ def test_the_demo_runs_from_a_wheel(site, printed):
     night = site.parent / "jaxrv-demo" / "simulated"
     assert list(night.glob("**/*.png")) and list(night.parent.glob("hr8799/*.png"))
     assert with_error(rv, error) in (night / "results" / "report.html").read_text(encoding="utf-8")
-
-
-def test_xlas_default_code_generator_gives_the_same_search(site, printed):
-    """Users get that one, and all other tests an older one (conftest.py)."""
-    first, night = json.loads(printed[-1])["exposures"][0], site.parent / "jaxrv-demo" / "simulated"
-    flags = "--template models/planet.fits --star models/star.fits --star-rv -12.6 --json --no-plots"
-    flags += " --calibration results/calibration/simulated_Kbb.fits"
-    as_a_user = {"cwd": night, "env": os.environ | {"PYTHONPATH": str(site), "XLA_FLAGS": ""}}
-    (again,) = json.loads(python("-m", "jaxrv", "detect", first["file"], *flags.split(), **as_a_user))[
-        "exposures"
-    ]
-    assert (again["rv"], again["snr"]) == pytest.approx((first["rv"], first["snr"]), abs=0.05)

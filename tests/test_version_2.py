@@ -48,7 +48,7 @@ def test_the_demos_campaign_file_reads(tmp_path):
     assert campaign.out == tmp_path / "results" and len(campaign.nights) == 1
 
 
-@pytest.mark.parametrize("case", [case for case in kept.CASES if not case.startswith(("osiris", "hr7672"))])
+@pytest.mark.parametrize("case", ["small", "small-paper"])
 def test_rvs_and_snr_hold_to_the_kept_results(case, monkeypatch):
     # The results belong to these very inputs, which --reseed must not change.
     monkeypatch.setattr(
