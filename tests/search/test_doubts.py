@@ -170,11 +170,11 @@ def test_a_companion_past_the_edge_has_a_flux_error_that_holds_the_seeing(model)
 @pytest.mark.parametrize("apart", [4, 6])
 def test_a_faint_companion_is_found_beside_a_bright_one_wherever_at_points(model, apart):
     """The bright one has wings that the model's PSF lacks."""
-    bright = 20_000 * (0.9 * SKY.planet(3.6, 4.2, 12.0) + 0.1 * SKY.planet(3.6, 4.2, 12.0, fwhm=1.5 * FWHM))
+    bright = 20_000 * (0.7 * SKY.planet(3.6, 4.2, 12.0) + 0.3 * SKY.planet(3.6, 4.2, 12.0, fwhm=1.6 * FWHM))
     assert len(detect(bright, model).candidates) == 1
-    light = bright + 1500 * SKY.planet(3.4, 4.2 + apart, -30.0)
+    light = bright + 1000 * SKY.planet(3.4, 4.2 + apart, 0.0)
     _, faint = detect(light, model).candidates
-    assert faint.y == pytest.approx(4.2 + apart, abs=0.4) and abs(faint.rv + 30) < 3 * faint.rv_err
+    assert faint.y == pytest.approx(4.2 + apart, abs=0.4) and abs(faint.rv) < 3 * faint.rv_err
     for at in (3, 4 + apart), (4, 5 + apart):
         chosen = detect(light, model, at=at)
         assert chosen.best == faint and len(chosen.candidates) == 2
