@@ -23,12 +23,11 @@ from jaxrv.settings.groups import (
     FitSettings,
     InjectSettings,
     ModelSettings,
-    OrbitSettings,
     RunSettings,
-    SamplerSettings,
     SearchSettings,
     StackSettings,
 )
+from jaxrv.settings.orbit import OrbitSettings, SamplerSettings
 from jaxrv.settings.schema import declared
 from jaxrv.workflow.ownership import check, writing
 

@@ -26,7 +26,7 @@ from jaxrv.orbit.sampler.step import STEPS
 from jaxrv.orbit.sampler.stepper import MOVES, join
 from jaxrv.orbit.sampler.target import Target, Walkers, target_of
 from jaxrv.orbit.sampler.warm_up import AGREED, MAJORITY, RUNS, WarmUps
-from jaxrv.settings.groups import SamplerSettings
+from jaxrv.settings.orbit import SamplerSettings
 
 _WALKERS = {"cpu": 128, "gpu": 1024}
 _FIRST_DRAWS, _FEWEST_DRAWS = 256, 8

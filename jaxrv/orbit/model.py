@@ -17,7 +17,7 @@ from jaxrv.data.orbit_table import OrbitTable, ProperMotions
 from jaxrv.errors import FileError, InputError, warn
 from jaxrv.orbit.priors import ElementPrior, Isotropic, Prior, element_prior
 from jaxrv.orbit.terms import Astrometry, CompanionRV, DataTerm, HipparcosGaia, OrbitTerm, StarRV
-from jaxrv.settings.groups import OrbitSettings
+from jaxrv.settings.orbit import OrbitSettings
 from jaxrv_kernels.system import System
 
 SITE = "orbit"

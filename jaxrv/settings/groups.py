@@ -344,54 +344,6 @@ class CalibrateSettings(Settings):
             raise InputError("flux calibration needs both --standard-magnitude and --host-magnitude")
 
 
-@dataclass(frozen=True, kw_only=True)
-class OrbitSettings(Settings):
-    """The options of ``OrbitModel``, with Gaussian priors; an sd of 0 fixes the value."""
-
-    mass: Gaussian | None = setting(None, "MEAN SD", "total mass, in solar masses; the companions have none")
-    star_mass: Gaussian | None = setting(
-        None, "MEAN SD", "instead of --mass: the star's own mass; the companions' are fitted"
-    )
-    parallax: Gaussian | None = setting(None, "MEAN SD", "parallax in mas (default: Gaia's, with --hgca)")
-    systemic_rv: Gaussian | None = setting(
-        None, "MEAN SD", "the system's RV in km/s; without it, companions' RVs are relative to the star"
-    )
-    hgca: File | None = setting(None, "FILE", "rows of the Hipparcos-Gaia catalogue, as FITS or text")
-    hip: Whole | None = setting(None, "N", "the star's Hipparcos number, to pick its row", ge=1)
-    plate_scale: Number | None = setting(
-        None, "SD", "fit each instrument's plate scale, with this SD about 1", ge=0, le=0.2
-    )
-    north_angle: Number | None = setting(
-        None, "SD", "fit each instrument's north angle, with this SD in degrees", ge=0, le=30
-    )
-    astrometric_jitter: Switch = setting(False, "", "fit an extra error of each instrument's positions")
-    priors: dict[str, Gaussian] | None = setting(
-        None,
-        "NAME MEAN SD",
-        "replace another parameter's prior, or fix it; repeat it for others",
-        flag="prior",
-    )
-    coplanar: Switch = setting(False, "", "the planets share one plane")
-    tau_epoch: Number = setting(58849.0, "MJD", "when tau counts from")
-
-
-@dataclass(frozen=True, kw_only=True)
-class SamplerSettings(Settings):
-    """The options of ``fit_orbit``."""
-
-    sampler: Annotated[Literal["ensemble", "nuts"], LOWER] = setting(
-        "ensemble", "ensemble|nuts", "NUTS is far slower, and serves as a check"
-    )
-    ess: Whole = setting(4000, "N", "effective samples wanted", ge=1, le=10**6)
-    max_steps: Whole = setting(
-        400_000, "N", "the most likelihood evaluations of each chain", ge=100, le=10**12
-    )
-    walkers: Whole | None = setting(
-        None, "N", "the ensemble's chains (default: 128 on a CPU, 1024 on a GPU)", ge=4, le=2**16
-    )
-    seed: Whole = setting(0, "N", "reproduces a run", ge=0, le=2**63 - 1)
-
-
 def _workers(value: Any) -> Any:
     if value != "gpus" and not (str(value).isdecimal() and 1 <= int(value) <= 256):
         raise ValueError(f"must be 1 to 256, or gpus for one on each GPU, not {value!r}")

@@ -17,6 +17,7 @@ from jaxrv.io.text.decode import read_text
 from jaxrv.io.text.toml import read_toml
 from jaxrv.settings import groups
 from jaxrv.settings.groups import CalibrateSettings, CalibrationCubes, CombineSettings, StackSettings
+from jaxrv.settings.orbit import OrbitSettings, SamplerSettings
 from jaxrv.settings.schema import Setting, Settings, check_keys, declared, setting
 from jaxrv.settings.values import Files, Label, Switch, Whole
 from jaxrv.workflow.plan import Night, Planet, Recipe, find_files
@@ -43,7 +44,7 @@ def _keys(*names: str) -> dict[str, Setting]:
 
 _EXPOSURE = declared(groups.ModelSettings, groups.SearchSettings, ReadSettings)
 _CALIBRATE, _COMBINE = declared(CalibrateSettings), declared(CombineSettings)
-_ORBIT = declared(groups.OrbitSettings, groups.SamplerSettings) | _keys("astrometry", "posteriors")
+_ORBIT = declared(OrbitSettings, SamplerSettings) | _keys("astrometry", "posteriors")
 _HOMES = {"model": _EXPOSURE, "calibrate": _CALIBRATE, "combine": _COMBINE, "orbit": _ORBIT}
 _HOMES |= {"stack": declared(StackSettings), "fit": declared(groups.FitSettings)}
 _INSTEAD = {"mass": "star_mass", "parallax": "hgca"}

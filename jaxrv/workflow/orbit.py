@@ -21,7 +21,7 @@ from jaxrv.errors import InputError, warn
 from jaxrv.io.orbits.hgca import read_hgca
 from jaxrv.io.orbits.table import as_row, write_orbit_table
 from jaxrv.io.results.orbit_fit import read_orbit_fit, write_orbit_fit, write_orbit_summary
-from jaxrv.settings.groups import OrbitSettings, SamplerSettings
+from jaxrv.settings.orbit import OrbitSettings, SamplerSettings
 from jaxrv.settings.schema import declared
 from jaxrv.workflow.driver import Driver
 from jaxrv.workflow.executor import Failure, Job, Output

@@ -28,7 +28,7 @@ from jaxrv.orbit.fit import fitting_without_rvs
 from jaxrv.orbit.sampler import warm_up
 from jaxrv.orbit.sampler.stepper import Stepper, join
 from jaxrv.orbit.sampler.target import target_of
-from jaxrv.settings.groups import SamplerSettings
+from jaxrv.settings.orbit import SamplerSettings
 from orbit_reference import HR8799, PRIORS, WITH_RVS, distance, offsets
 from orbit_truth import sky
 
