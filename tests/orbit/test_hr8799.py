@@ -3,7 +3,6 @@
 import dataclasses
 from concurrent.futures import CancelledError
 
-import h5netcdf
 import jax
 import numpy as np
 import numpyro.distributions as dist
@@ -115,11 +114,9 @@ def test_fit_reads_back_whole(hr8799_fit, tmp_path):
     np.testing.assert_array_equal(back.table.measurements[-1].posterior.log_density, [-3, 0, -1])
 
 
-def test_newer_and_truncated_files_are_refused(hr8799_fit, tmp_path):
-    path = tmp_path / "orbit.nc"
-    write_orbit_fit(hr8799_fit, path)
-    with h5netcdf.File(path, "r+") as file:
-        file.attrs["format_version"] = 3
+def test_newer_and_truncated_files_are_refused(hr8799_fit, tmp_path, monkeypatch):
+    monkeypatch.setattr("jaxrv.io.results.chains.FORMAT_VERSION", 3)
+    write_orbit_fit(hr8799_fit, path := tmp_path / "orbit.nc")
     with pytest.raises(InputError, match="format version 3"):
         read_orbit_fit(path)
     path.write_bytes(path.read_bytes()[:5000])

@@ -10,13 +10,13 @@ from astropy.io import fits
 
 from jaxrv.data.atmosphere_fit import AtmosphereFit, ExtractedSpectrum
 from jaxrv.io.files import PathLike
-from jaxrv.io.results.chains import attributes, new_chains, open_chains, write_summary
+from jaxrv.io.results.chains import attributes, open_chains, write_chains, write_summary
 from jaxrv.io.results.container import open_result, write_fits
 from jaxrv.io.results.json import plain
 
 _AS_JSON = ("units", "log_bayes_factor", "molecules", "upper_limits", "flags", "exposures")
 _ARRAYS = [each.name for each in fields(ExtractedSpectrum) if each.name != "flux_unit"]
-_SECOND_AXES = {"correlation": "lag", "removed": "shape"}
+_AXES = {"correlation": ("sample", "lag"), "removed": ("sample", "shape")}
 _FLUXES = ("flux", "error", "model", "continuum")
 _FILTER = (
     "The starlight's model has taken the continuum out. To compare a spectrum f, broaden it, "
@@ -36,19 +36,15 @@ def write_atmosphere_fit(fit: AtmosphereFit, path: PathLike) -> None:
     >>> fit = jaxrv.fit_atmosphere(night.science, model)  # doctest: +SKIP
     >>> jaxrv.write_atmosphere_fit(fit, "fit.nc")  # doctest: +SKIP
     """
-    with new_chains(
-        path, fit, _record(fit, "atmosphere fit"), fit.units.__getitem__, lp=fit.log_posterior
-    ) as file:
-        for number, spectrum in enumerate(fit.spectra, 1):
-            group = file.create_group(f"spectrum_{number}")
-            group.attrs["flux_unit"] = spectrum.flux_unit
-            for name in _ARRAYS:
-                values = getattr(spectrum, name)
-                axes = ("sample", _SECOND_AXES.get(name))[: values.ndim]
-                for axis, size in zip(axes, values.shape, strict=True):
-                    if axis not in group.dimensions:
-                        group.dimensions[axis] = size
-                group.create_variable(name, axes, data=values)
+    spectra = {
+        f"spectrum_{number}": {
+            "data_vars": {name: (_AXES.get(name, "sample"), getattr(spectrum, name)) for name in _ARRAYS},
+            "attrs": {"flux_unit": spectrum.flux_unit},
+        }
+        for number, spectrum in enumerate(fit.spectra, 1)
+    }
+    record = _record(fit, "atmosphere fit")
+    write_chains(path, fit, record, fit.units.__getitem__, {"lp": fit.log_posterior}, spectra)
 
 
 def read_atmosphere_fit(path: PathLike) -> AtmosphereFit:
@@ -64,16 +60,12 @@ def read_atmosphere_fit(path: PathLike) -> AtmosphereFit:
         own |= {name: tuple(own[name]) for name in ("flags", "exposures")}
         own["log_bayes_factor"] = _floats(own["log_bayes_factor"])
         own["molecules"] = {name: _floats(pair) for name, pair in own["molecules"].items()}
-        groups = [
-            file[f"spectrum_{k + 1}"] for k in range(sum(name.startswith("spectrum") for name in file.groups))
-        ]
         spectra = tuple(
-            ExtractedSpectrum(
-                **{name: group[name][:] for name in _ARRAYS}, flux_unit=str(group.attrs["flux_unit"])
-            )
-            for group in groups
+            ExtractedSpectrum(**{name: group[name].values for name in _ARRAYS}, **group.attrs)
+            for title, group in file.children.items()
+            if title.startswith("spectrum")
         )
-        return AtmosphereFit(**chains, **own, log_posterior=file["sample_stats/lp"][:], spectra=spectra)
+        return AtmosphereFit(**chains, **own, log_posterior=file["sample_stats/lp"].values, spectra=spectra)
 
 
 def _floats(values: list[float | None]) -> tuple[float, ...]:
@@ -109,7 +101,7 @@ def write_extracted_spectrum(spectrum: ExtractedSpectrum, path: PathLike) -> Non
     rows, unit = np.argsort(spectrum.wavelength, kind="stable"), _fits_unit(spectrum.flux_unit)
     labels = {"wavelength": "um"} | dict.fromkeys(_FLUXES, unit)
     hdus = []
-    for title, names in {"SPECTRUM": [*labels, "order"], "NOISE": _SECOND_AXES}.items():
+    for title, names in {"SPECTRUM": [*labels, "order"], "NOISE": _AXES}.items():
         table = Table({name: getattr(spectrum, name)[rows] for name in names})
         hdus.append(hdu := fits.BinTableHDU(table, name=title))
         for column in hdu.columns:
@@ -137,8 +129,7 @@ def read_extracted_spectrum(path: PathLike) -> ExtractedSpectrum:
             name: np.array(hdus["SPECTRUM"].data[name][rows], float) for name in ("wavelength", *_FLUXES)
         }
         arrays |= {
-            name: np.array(hdus["NOISE"].data[name][rows], float).reshape(rows.size, -1)
-            for name in _SECOND_AXES
+            name: np.array(hdus["NOISE"].data[name][rows], float).reshape(rows.size, -1) for name in _AXES
         }
         return ExtractedSpectrum(
             **arrays, order=hdus["SPECTRUM"].data["order"][rows].astype(int), flux_unit=meta["flux_unit"]

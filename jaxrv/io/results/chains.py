@@ -11,8 +11,9 @@ import numpy as np
 
 from jaxrv.data.draws import Chains, ParameterSummary
 from jaxrv.errors import FileError, InputError
-from jaxrv.io.atomic import atomic_path, write_text
+from jaxrv.io.atomic import write_text
 from jaxrv.io.files import PathLike, first_bytes
+from jaxrv.io.results.checksum import BLANK, MARK, read_checked, write_checked
 from jaxrv.io.results.container import FORMAT_VERSION, check_version
 from jaxrv.io.results.json import plain
 from jaxrv.version import __version__
@@ -32,63 +33,54 @@ def attributes(fit: Chains, product: str) -> dict[str, Any]:
     }
 
 
-@contextmanager
-def new_chains(
-    path: PathLike, fit: Chains, record: Mapping[str, Any], unit: Callable[[str], str], **stats: np.ndarray
-) -> Iterator[Any]:
-    """A file with the groups ``posterior`` and ``sample_stats``, to which the block can add others."""
-    import h5netcdf
+def write_chains(
+    path: PathLike,
+    fit: Chains,
+    record: Mapping[str, Any],
+    unit: Callable[[str], str],
+    stats: Mapping[str, np.ndarray],
+    groups: Mapping[str, Mapping[str, Any]],
+) -> None:
+    """The groups ``posterior`` and ``sample_stats``, and more from the arguments of their ``Dataset``."""
+    from xarray import Dataset, DataTree
 
-    # HDF5 reports a full disk badly, so the file is built in memory.
-    with atomic_path(path) as scratch:
-        memory, shape = io.BytesIO(), next(iter(fit.samples.values())).shape
-        with h5netcdf.File(memory, "w") as file:
-            file.attrs.update(record)
-            for title, arrays in {"posterior": fit.samples, "sample_stats": stats}.items():
-                group = file.create_group(title)
-                group.attrs.update(record)
-                group.dimensions = dict(zip(_DRAWS, shape, strict=True))
-                for name, size in zip(_DRAWS, shape, strict=True):
-                    group.create_variable(name, (name,), data=np.arange(size))
-                for name, draws in arrays.items():
-                    variable = group.create_variable(name, _DRAWS, data=draws)
-                    if title == "posterior":
-                        variable.attrs.update(
-                            units=unit(name) or "1", ess=fit.ess[name], r_hat=fit.r_hat[name]
-                        )
-            yield file
-        scratch.write_bytes(memory.getbuffer())
+    posterior = {
+        name: (_DRAWS, draws, {"units": unit(name) or "1", "ess": fit.ess[name], "r_hat": fit.r_hat[name]})
+        for name, draws in fit.samples.items()
+    }
+    axes = dict(zip(_DRAWS, map(np.arange, next(iter(fit.samples.values())).shape), strict=True))
+    tree = {
+        # It is marked near its start as well, so that the loss of its end is seen.
+        "/": Dataset(attrs={**record, "check": f"{MARK} in the last bytes"}),
+        "posterior": Dataset(posterior, axes, record),
+        "sample_stats": Dataset({name: (_DRAWS, values) for name, values in stats.items()}, axes, record),
+        **{name: Dataset(**arguments) for name, arguments in groups.items()},
+    }
+    write_checked(path, bytes(DataTree.from_dict(tree).to_netcdf(engine="h5netcdf")) + BLANK.encode())
 
 
 @contextmanager
 def open_chains(path: PathLike, product: str) -> Iterator[tuple[Any, dict[str, Any]]]:
-    """The file, and the fields of ``Chains``. Whatever is missing from it is reported as damage."""
-    import h5netcdf
+    """Its ``DataTree``, and the fields of ``Chains``. Whatever is missing from it is reported as damage."""
+    from xarray import open_datatree
 
     if not first_bytes(path).startswith(b"\x89HDF"):
         raise FileError(path, "is not a NetCDF-4 file")
     try:
-        with h5netcdf.File(path, "r", decode_vlen_strings=True) as file:
-            record = dict(file.attrs)
-            if record.get("product") != f"jaxrv {product}":
+        with open_datatree(io.BytesIO(read_checked(path)), engine="h5netcdf", decode_cf=False) as tree:
+            if tree.attrs.get("product") != f"jaxrv {product}":
                 raise FileError(path, f"is not an {product} written by jaxrv")
-            check_version(int(record["format_version"]), path)
-            draws = {name: own for name, own in file["posterior"].variables.items() if name not in _DRAWS}
-            fields = {
-                key: {name: float(own.attrs[key]) for name, own in draws.items()} for key in ("ess", "r_hat")
+            check_version(int(tree.attrs["format_version"]), path)
+            draws = tree["posterior"].data_vars.items()
+            fields: dict[str, Any] = {
+                key: {name: float(own.attrs[key]) for name, own in draws} for key in ("ess", "r_hat")
             }
-            yield (
-                file,
-                {
-                    **fields,
-                    **{key: tuple(json.loads(record.get(key, "[]"))) for key in ("faults", "warnings")},
-                    "samples": {name: own[:] for name, own in draws.items()},
-                    "settings": json.loads(record["settings"]),
-                },
-            )
+            fields |= {key: tuple(json.loads(tree.attrs.get(key, "[]"))) for key in ("faults", "warnings")}
+            fields["samples"] = {name: own.values for name, own in draws}
+            yield tree, fields | {"settings": json.loads(tree.attrs["settings"])}
     except InputError:
         raise
-    except (OSError, KeyError, TypeError, ValueError) as error:
+    except (OSError, RuntimeError, LookupError, TypeError, ValueError) as error:
         raise FileError(path, f"the {product} is truncated or damaged ({error})") from None
 
 

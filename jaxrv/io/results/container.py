@@ -1,5 +1,6 @@
 """What the result files share: a format version, the software's versions, and exact metadata."""
 
+import io
 import json
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -12,9 +13,9 @@ from astropy.io import fits
 
 from jaxrv.data.posterior import RVPosterior
 from jaxrv.errors import FileError
-from jaxrv.io.atomic import atomic_path
 from jaxrv.io.files import PathLike
 from jaxrv.io.fits import open_fits
+from jaxrv.io.results.checksum import BLANK, read_checked, write_checked
 from jaxrv.io.results.json import plain
 from jaxrv.version import __version__
 
@@ -83,6 +84,7 @@ def write_fits(
     primary.header["CONTENT"] = f"jaxrv {kind}"
     primary.header["FMTVERS"] = (FORMAT_VERSION, "format version")
     primary.header["CREATOR"] = f"jaxrv {__version__}"
+    primary.header["CHECK"] = BLANK
     for key, (value, comment) in cards.items():
         if isinstance(value, str):
             primary.header[key] = card_text(value)
@@ -90,24 +92,21 @@ def write_fits(
             primary.header[key] = (value, comment)
     text = json.dumps(plain({**meta, "versions": versions()}), allow_nan=False)
     metadata = table_hdu("META", {"json": ([text.encode("ascii")], None)})
-    with atomic_path(path) as scratch, scratch.open("wb") as stream:
-        try:
-            fits.HDUList([primary, *hdus, metadata]).writeto(stream)
-        except OSError as error:
-            if error.errno:
-                raise
-            # NumPy reports a short write only as two byte counts.
-            raise OSError("the disk is full, or a quota or file size limit was reached") from error
+    fits.HDUList([primary, *hdus, metadata]).writeto(memory := io.BytesIO())
+    write_checked(path, memory.getvalue())
 
 
 @contextmanager
 def open_result(path: PathLike, kind: str) -> Iterator[tuple[fits.HDUList, dict[str, Any]]]:
     """The HDUs and metadata of a result file. Whatever is missing from it is reported as damage."""
     with open_fits(path) as hdus:
-        if hdus[0].header.get("CONTENT") != f"jaxrv {kind}":
-            raise FileError(path, f"is not a jaxrv {kind} file")
-        check_version(hdus[0].header.get("FMTVERS"), path)
         try:
+            if hdus[0].header.get("CONTENT") != f"jaxrv {kind}":
+                raise FileError(path, f"is not a jaxrv {kind} file")
+            check_version(hdus[0].header.get("FMTVERS"), path)
+            read_checked(path)
             yield hdus, json.loads(hdus["META"].data["json"][0])
-        except (KeyError, IndexError, TypeError, ValueError) as error:
+        except FileError:
+            raise
+        except (fits.VerifyError, LookupError, TypeError, ValueError) as error:
             raise FileError(path, f"is not a whole jaxrv {kind} file ({error})") from error

@@ -19,7 +19,7 @@ from jaxrv.data.orbit_table import (
 )
 from jaxrv.data.posterior import RVPosterior
 from jaxrv.io.files import PathLike
-from jaxrv.io.results.chains import attributes, new_chains, open_chains, write_summary
+from jaxrv.io.results.chains import attributes, open_chains, write_chains, write_summary
 from jaxrv.io.results.json import plain
 
 _KINDS = {kind.__name__: kind for kind in (RADec, SepPA, RadialVelocity)}
@@ -59,13 +59,9 @@ def write_orbit_fit(fit: OrbitFit, path: PathLike) -> None:
 
     >>> jaxrv.write_orbit_fit(orbit, "orbit.nc")
     """
-    import h5py
-
-    with new_chains(path, fit, _record(fit, "orbit fit"), _unit, chi2=fit.chi2) as file:
-        group = file.create_group("observed_data")
-        rows = [json.dumps(_as_json(row)) for row in fit.table.measurements]
-        group.dimensions = {"row": len(rows)}
-        group.create_variable("measurement", ("row",), h5py.string_dtype())[:] = np.array(rows, object)
+    rows = np.array([json.dumps(_as_json(row)) for row in fit.table.measurements], object)
+    observed = {"observed_data": {"data_vars": {"measurement": ("row", rows)}}}
+    write_chains(path, fit, _record(fit, "orbit fit"), _unit, {"chi2": fit.chi2}, observed)
 
 
 def read_orbit_fit(path: PathLike) -> OrbitFit:
@@ -78,11 +74,11 @@ def read_orbit_fit(path: PathLike) -> OrbitFit:
     True
     """
     with open_chains(path, "orbit fit") as (file, chains):
-        rows = [_from_json(json.loads(row)) for row in file["observed_data/measurement"][:]]
+        rows = [_from_json(json.loads(row)) for row in file["observed_data/measurement"].values]
         hgca = json.loads(file.attrs.get("hgca", "null"))
         return OrbitFit(
             table=OrbitTable(rows, name=str(file.attrs["table"])),
-            chi2=file["sample_stats/chi2"][:],
+            chi2=file["sample_stats/chi2"].values,
             coplanar=bool(file.attrs["coplanar"]),
             tau_epoch=float(file.attrs["tau_epoch"]),
             hgca=hgca and ProperMotions(**hgca),

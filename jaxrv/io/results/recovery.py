@@ -7,7 +7,8 @@ from typing import Any
 
 from jaxrv.data.detection import Candidate
 from jaxrv.data.recovery import Limit, Recovery, Trial
-from jaxrv.io.atomic import write_text
+from jaxrv.errors import FileError
+from jaxrv.io.results.checksum import BLANK, read_checked, write_checked
 from jaxrv.io.results.container import FORMAT_VERSION
 from jaxrv.io.results.tables import write_table
 
@@ -42,13 +43,15 @@ def write_recovery_table(recovery: Recovery, kind: str, path: Path) -> None:
 
 def write_trials(recovery: Recovery, path: Path) -> None:
     """One exposure's part, from which a run resumes."""
-    write_text(
-        path, json.dumps({"format_version": FORMAT_VERSION, "recovery": asdict(recovery)}, default=float)
-    )
+    stored = {"format_version": FORMAT_VERSION, "recovery": asdict(recovery), "check": BLANK}
+    write_checked(path, json.dumps(stored, default=float).encode())
 
 
 def read_trials(path: Path) -> Recovery:
-    stored = json.loads(path.read_bytes())["recovery"]
+    try:
+        stored = json.loads(read_checked(path))["recovery"]
+    except (json.JSONDecodeError, UnicodeError) as error:
+        raise FileError(path, f"is truncated or damaged ({error})") from None
     trials = (own | {key: Candidate(**own[key]) for key in ("injected", "found")} for own in stored["trials"])
     trials = (own | {key: tuple(own[key]) for key in ("interval", "unscaled_interval")} for own in trials)
     parts = {"trials": (Trial(**own) for own in trials), "limits": (Limit(**own) for own in stored["limits"])}
