@@ -15,6 +15,7 @@ from typing import TYPE_CHECKING, Any, Literal
 
 from jaxrv.backends import backends
 from jaxrv.errors import InputError, held_warnings, warn
+from jaxrv.notes import Note
 from jaxrv.settings.schema import Settings, setting
 from jaxrv.settings.values import Number
 
@@ -166,7 +167,7 @@ def in_order(
 def side_by_side(work: Callable[[Any], Any], items: Iterable[Any], threads: int | None = None) -> list[Any]:
     """The results on a few threads, with the warnings and the first error as if in turn."""
 
-    def held(item: Any) -> tuple[Any, list[str]]:
+    def held(item: Any) -> tuple[Any, list[Note]]:
         with held_warnings() as notes:
             return work(item), notes
 

@@ -8,8 +8,10 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from types import FrameType
 
+from jaxrv.notes import Note, Reason
+
 _PACKAGE = os.path.dirname(__file__) + os.sep
-_HEARD: ContextVar[list[str] | None] = ContextVar("heard", default=None)
+_HEARD: ContextVar[list[Note] | None] = ContextVar("heard", default=None)
 
 
 class InputError(ValueError):
@@ -92,22 +94,23 @@ def _is_ours(frame: FrameType) -> bool:
     return frame.f_code.co_filename.startswith(_PACKAGE) or module.startswith("equinox.")
 
 
-def warn(message: str) -> None:
+def warn(text: str | Note, reason: Reason = Reason.OTHER, file: str = "") -> Note:
     """Give a ``JaxrvWarning`` at the user's own line of code, unless ``held_warnings`` takes it."""
-    if (heard := _HEARD.get()) is not None:
-        if message not in heard:
-            heard.append(message)
-        return
-    frame, level = sys._getframe(), 1
-    while frame.f_back and _is_ours(frame):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, JaxrvWarning, stacklevel=level)
+    note = text if isinstance(text, Note) else Note(reason, file, text)
+    if (heard := _HEARD.get()) is None:
+        frame, level = sys._getframe(), 1
+        while frame.f_back and _is_ours(frame):
+            frame, level = frame.f_back, level + 1
+        warnings.warn(str(note), JaxrvWarning, stacklevel=level)
+    elif note not in heard:
+        heard.append(note)
+    return note
 
 
 @contextmanager
-def held_warnings() -> Iterator[list[str]]:
+def held_warnings() -> Iterator[list[Note]]:
     """Collect this thread's warnings instead of giving them, so that they can be stored with a result."""
-    token = _HEARD.set(heard := list[str]())
+    token = _HEARD.set(heard := list[Note]())
     try:
         yield heard
     finally:

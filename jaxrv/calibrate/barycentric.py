@@ -21,6 +21,7 @@ from typing import Any
 from jaxrv.data.combination import night_of
 from jaxrv.data.observation import Observation, Site, degrees_apart
 from jaxrv.errors import FileError, InputError, warn
+from jaxrv.notes import Reason
 from jaxrv.settings.groups import Barycorrpy, Method, SearchSettings
 
 _LOCK = threading.Lock()
@@ -62,8 +63,10 @@ def barycentric_correction(observation: Observation, method: Method = "astropy")
         raise FileError(name, f"names no observatory; {_WAY_OUT}")
     if doubt := impossibility(observation):
         warn(
-            f"{name}: {doubt} on {night_of(observation)} (MJD {mjd:.4f}), pointing at RA {observation.ra}, "
-            f"Dec {observation.dec}; a wrong date, pointing or site puts the RV off by up to 60 km/s"
+            f"{doubt} on {night_of(observation)} (MJD {mjd:.4f}), pointing at RA {observation.ra}, "
+            f"Dec {observation.dec}; a wrong date, pointing or site puts the RV off by up to 60 km/s",
+            Reason.BELOW_HORIZON if below_horizon(observation) else Reason.IMPOSSIBLE_DATE,
+            name,
         )
     if isinstance(options, Barycorrpy):
         return _by_barycorrpy(observation, mjd, site, options)

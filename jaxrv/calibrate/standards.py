@@ -18,6 +18,7 @@ from jaxrv.data.psf import PSF
 from jaxrv.data.spectrum import Spectrum
 from jaxrv.data.units import SPEED_OF_LIGHT
 from jaxrv.errors import FileError, warn
+from jaxrv.notes import Reason
 from jaxrv.settings.groups import Method
 
 _ONE_STAR = 0.1  # degrees, beyond any dither
@@ -96,11 +97,14 @@ def reduce_standards(
         separation, ratio = np.median(pairs, axis=0)
         warn(
             f"{first.name}: the standard has a companion, {separation:.1f} spaxels away and {ratio:.0%} as "
-            "bright, so it gives no PSF and no flux ratios; search with --psf-fwhm or --star-in-field"
+            "bright, so it gives no PSF and no flux ratios; search with --psf-fwhm or --star-in-field",
+            Reason.NO_FLUX_RATIOS,
         )
         return Standards(transmission, measured, None, None, fit)
     if cause := _without_scale([frame.observation for frame in frames], flux[closed], image.held):
-        warn(f"{cause}, so there are no flux ratios, and fluxes stay in the cubes' unit")
+        warn(
+            f"{cause}, so there are no flux ratios, and fluxes stay in the cubes' unit", Reason.NO_FLUX_RATIOS
+        )
     return Standards(
         transmission, measured, image.psf, None if cause else float(np.median(flux[closed])), fit
     )

@@ -10,6 +10,7 @@ from jaxrv.data.combination import night_of
 from jaxrv.data.cube import Cube
 from jaxrv.data.observation import Observation
 from jaxrv.errors import FileError, warn
+from jaxrv.notes import Reason
 
 _MIN_CHANNELS = 64
 _ONE_NIGHT = 0.7  # days
@@ -73,7 +74,7 @@ def checked(cubes: Iterable[Cube], like: Cube, seen: Seen) -> Iterator[Cube]:
             seen[key] = name
             yield cube
         elif seen[key] != name:
-            warn(f"{name}: is a copy of {seen[key]}, and counts once")
+            warn(f"is a copy of {seen[key]}, and counts once", Reason.LEFT_OUT, name)
 
 
 def dates(cubes: Sequence[Cube], science: Sequence[Cube]) -> list[Observation]:

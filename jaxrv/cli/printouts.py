@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import sys
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 from math import atan2, degrees, hypot
 from pathlib import Path, PurePath
@@ -88,18 +88,12 @@ def why_no_offsets(found: Sequence[Series]) -> str | None:
 
 
 def stacks(found: Sequence[Stack]) -> Printout:
-    return Printout(stack_data(found), stack_text(found), _status(own.left_out for own in found[0].exposures))
+    return Printout(stack_data(found), stack_text(found), int(any(own.failed for own in found[0].exposures)))
 
 
 def atmosphere_fit(fit: AtmosphereFit, out: Path) -> Printout:
-    status = _status(row["left_out"] for row in fit.exposures)
+    status = int(any(row["failed"] for row in fit.exposures))
     return Printout(fit_data(fit), f"{fit}\nResults are in {printable(str(out))}", status).with_report(out)
-
-
-def _status(left_out: Iterable[str | None]) -> int:
-    from jaxrv.workflow.driver import has_failed
-
-    return int(any(map(has_failed, left_out)))
 
 
 def _name(series: Series) -> str:

@@ -12,6 +12,7 @@ from jaxrv.data.detection import SKY_OFFSETS, Detection
 from jaxrv.data.observation import Observation
 from jaxrv.data.posterior import RVPosterior
 from jaxrv.errors import FileError
+from jaxrv.notes import Note, Noted, Reason, Withheld, withholding
 
 UNDATED = "undated"
 _LARGEST_EXPONENT = 700.0
@@ -66,7 +67,7 @@ class ExposureScene:
         has_starlight = detection.starlight is not None and not detection.settings.get("isolated")
 
         def level(values: Any) -> float | None:
-            known = np.size(values) and "no_flux_scale" not in detection.flags
+            known = np.size(values) and not withholding(detection.flags, Withheld.FLUX)
             return median if known and 0 < (median := float(np.median(values))) < math.inf else None
 
         return cls(
@@ -85,7 +86,7 @@ class ExposureScene:
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class ExposureRV:
+class ExposureRV(Noted):
     """One exposure's RV without its maps, or any published value.
 
     A ``Combination`` lists its inputs as these. Build one to combine a published RV with your own.
@@ -106,6 +107,7 @@ class ExposureRV:
             mistaken for.
         scene: What tells its target and its unit. None for a published value, or one stored before 0.3.
         left_out: Why the exposure is not to be combined, or None.
+        cause: The kind of that reason, such as "no_detection".
     """
 
     name: str = "data"
@@ -125,9 +127,10 @@ class ExposureRV:
     detected: bool = True
     barycentric_correction: float | None = None
     left_out: str | None = None
+    cause: Reason | None = None
     reduced_chi2: float | None = None
     flags: tuple[str, ...] = ()
-    warnings: tuple[str, ...] = ()
+    notes: tuple[Note, ...] = ()
     peaks: tuple[tuple[float, ...], ...] = ()
     wavelength_shift: float | None = None
     scene: ExposureScene | None = None
@@ -137,24 +140,22 @@ class ExposureRV:
             if not 0 <= error < math.inf:
                 raise FileError(self.name, f"the wavelength error cannot be {error} km/s")
         vars(self).update(wavelength_error=max(self.wavelength_error, self.shared_error))
-        vars(self).update(
-            flags=tuple(self.flags), warnings=tuple(self.warnings), peaks=tuple(map(tuple, self.peaks))
-        )
+        vars(self).update(flags=tuple(self.flags), peaks=tuple(map(tuple, self.peaks)))
         if self.left_out is None and (self.posterior is None or not self.detected):
-            vars(self).update(left_out="no detection")
+            vars(self).update(left_out=Reason.NO_DETECTION.about.left_out, cause=Reason.NO_DETECTION)
+        vars(self).update(cause=(self.cause or Reason.LEFT_OUT) if self.left_out else None)
 
     @classmethod
     def from_detection(cls, detection: Detection) -> "ExposureRV":
         """Its best peak. One that is too faint, or off the grid or the field, is marked ``left_out``."""
         observation, best = detection.observation, detection.best
-        faint = f"no detection: S/N {best.snr:.1f} is below the threshold of {detection.threshold:g}"
-        left_out = None if detection.detected else faint
         beyond = not detection.rv[0] < best.rv < detection.rv[-1] and detection.detected
-        if beyond or "off_grid" in detection.flags:
-            left_out = "off the grid: its RV lies beyond the RVs that were searched"
-        if "off_field" in detection.flags:
-            left_out = "off the field: it does not cover the place asked for"
-        scaled = "no_flux_scale" not in detection.flags
+        causes = [Reason.OFF_GRID] * beyond + withholding(detection.flags, Withheld.RV)
+        cause, left_out = (causes[-1], causes[-1].about.left_out) if causes else (None, None)
+        if not (cause or detection.detected):
+            faint = f"S/N {best.snr:.1f} is below the threshold of {detection.threshold:g}"
+            cause, left_out = Reason.NO_DETECTION, f"no detection: {faint}"
+        scaled = not withholding(detection.flags, Withheld.FLUX)
         chosen = detection.settings.get("at") or detection.settings.get("at_sky")
         others = [each for each in detection.candidates if each != best and not chosen]
         return cls(
@@ -172,9 +173,10 @@ class ExposureRV:
             detected=detection.detected,
             barycentric_correction=detection.barycentric_correction,
             left_out=left_out,
+            cause=cause,
             reduced_chi2=detection.reduced_chi2,
             flags=detection.flags,
-            warnings=detection.warnings,
+            notes=detection.notes,
             peaks=tuple(
                 (each.x, each.y, each.flux, each.flux_error)
                 for each in (best, *others)
@@ -184,9 +186,11 @@ class ExposureRV:
             scene=ExposureScene.of(detection),
         )
 
-    def left_out_as(self, kind: str) -> bool:
-        """Whether ``left_out`` begins with these words, such as "no detection" or "outlier"."""
-        return (self.left_out or "").startswith(kind)
+    @classmethod
+    def from_failure(cls, name: str, cause: str) -> "ExposureRV":
+        """For a file that could not be searched."""
+        left_out = f"failed: {cause}"
+        return cls(name=name, posterior=None, detected=False, left_out=left_out, cause=Reason.STEP_FAILED)
 
     @property
     def zero_point(self) -> Hashable:

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxrv.data.observation import Observation
 from jaxrv.data.posterior import RVPosterior
+from jaxrv.notes import Note, Noted
 
 
 class SnrScale(float):
@@ -57,7 +58,7 @@ class BestFit:
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Detection:
+class Detection(Noted):
     """Maps over position and RV, their peaks, and the RV posterior of the best.
 
     ``detect`` returns it. Read ``detected`` and ``flags`` first: ``best`` is there even if it is only noise.
@@ -120,7 +121,7 @@ class Detection:
     shared_error: float = 0.0
     reduced_chi2: float | None = None
     flags: tuple[str, ...] = ()
-    warnings: tuple[str, ...] = ()
+    notes: tuple[Note, ...] = ()
     fitted: Mapping[str, Any] = field(default_factory=dict)
 
     def __repr__(self) -> str:

@@ -9,6 +9,7 @@ import numpy as np
 from jaxrv.data.digits import to_error
 from jaxrv.data.posterior import ONE_SIGMA
 from jaxrv.data.units import frozen
+from jaxrv.notes import Note, Noted
 
 R_HAT_LIMIT = 1.01
 _BINS, _CUTS = 2048, 180
@@ -116,7 +117,7 @@ def at_fault(ess: Mapping[str, float], r_hat: Mapping[str, float], wanted: float
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Chains:
+class Chains(Noted):
     """What every sampled result has.
 
     Attributes:
@@ -124,7 +125,7 @@ class Chains:
         ess, r_hat: For each parameter.
         settings: The sampler's options and the priors, as plain JSON values.
         faults: What denies convergence, besides the parameters' diagnostics.
-        warnings: All that the fit warned of.
+        notes: All that the fit warned of; ``warnings`` has their text.
     """
 
     samples: Mapping[str, np.ndarray]
@@ -132,7 +133,7 @@ class Chains:
     r_hat: Mapping[str, float]
     settings: Mapping[str, Any]
     faults: tuple[str, ...] = ()
-    warnings: tuple[str, ...] = ()
+    notes: tuple[Note, ...] = ()
 
     def __post_init__(self) -> None:
         vars(self).update(samples={name: frozen(draws) for name, draws in self.samples.items()})

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxrv.data.posterior import RVPosterior
+from jaxrv.notes import Note, Noted
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -52,6 +53,7 @@ class StackedExposure:
         shift: mas east and north by which a bright companion showed its header to put things off.
         pointing_error: mas, after that.
         throughput: Its share of a companion's light, relative to the best of its band.
+        failed: It is ``left_out`` because it could not be searched.
     """
 
     file: str
@@ -61,6 +63,7 @@ class StackedExposure:
     shift: tuple[float, ...] = (0.0, 0.0)
     throughput: float | None = None
     left_out: str | None = None
+    failed: bool = False
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -76,7 +79,7 @@ class InjectedPlanet:
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Stack:
+class Stack(Noted):
     """Maps over the sky and RV, and their peaks. Maps are float32, and NaN where no exposure reaches.
 
     ``stack`` returns it. It can show a planet that is too faint for any one exposure, and says how faint a
@@ -119,7 +122,7 @@ class Stack:
     snr_scale: float
     mjd: float | None
     exposures: tuple[StackedExposure, ...]
-    warnings: tuple[str, ...]
+    notes: tuple[Note, ...]
     settings: Mapping[str, Any]
 
     @property

@@ -1,4 +1,4 @@
-"""The reasons to distrust a fit of spin and atmosphere, each with a short name and a message."""
+"""The reasons to distrust a fit of spin and atmosphere, each with its message."""
 
 from collections.abc import Mapping, Sequence
 
@@ -7,6 +7,7 @@ import numpy as np
 from jaxrv.data.atmosphere_fit import DETECTED
 from jaxrv.inference.joint import Problem
 from jaxrv.inference.parameters import Priors
+from jaxrv.notes import Reason
 from jaxrv.processing.broaden import FWHM_IN_SIGMAS, sampling
 
 _NEAR_EDGE, _AT_EDGE = 0.05, 0.01  # a share of the posterior's 95% width, and of its draws
@@ -41,13 +42,11 @@ def _coarsest(problem: Problem, vsini: float) -> float:
 
 def doubts(
     problem: Problem, priors: Priors, samples: Mapping[str, np.ndarray], evidence: float
-) -> dict[str, str]:
+) -> dict[Reason, str]:
     """``evidence`` is the companion's log Bayes factor."""
     if evidence < DETECTED:
-        odds = f"its log Bayes factor is {evidence:.1f}"
-        return {
-            "no_detection": f"the companion is not detected ({odds}), so the posterior is in part the prior"
-        }
+        text = f"the companion is not detected (its log Bayes factor is {evidence:.1f})"
+        return {Reason.NO_DETECTION: f"{text}, so the posterior is in part the prior"}
     flags, cut, gridded = {}, dict[str, list[str]](), ("rv", *problem.axes)
     for index, ends in zip(priors.free, priors.quantiles[[0, -1]].T, strict=True):
         own = problem.parameters[index]
@@ -61,13 +60,13 @@ def doubts(
             )
             cut.setdefault("grid" if of_grid else "prior", []).append(f"{own.name} at {end:.4g}")
     for what, names in cut.items():
-        flags[f"{what}_edge"] = (
+        flags[Reason.GRID_EDGE if what == "grid" else Reason.PRIOR_EDGE] = (
             f"the {what}'s edge cuts off {', '.join(names)}; widen it, or quote only a limit"
         )
     if "vsini" in samples and (limit := spin_limit(samples["vsini"])):
-        flags["spin_unresolved"] = f"the spin is not resolved; quote vsini < {limit:.3g} km/s (95%)"
+        flags[Reason.SPIN_UNRESOLVED] = f"the spin is not resolved; quote vsini < {limit:.3g} km/s (95%)"
     if "vsini" in samples and _coarsest(problem, float(np.median(samples["vsini"]))) > 0.55:
-        flags["coarse_template"] = (
+        flags[Reason.COARSE_TEMPLATE] = (
             "the templates barely resolve the lines, so the spin rests on undoing their blur"
         )
     return flags

@@ -13,6 +13,7 @@ from jaxrv.data.spectrum import Spectrum
 from jaxrv.data.units import SPEED_OF_LIGHT
 from jaxrv.engine.reduce import Reduction
 from jaxrv.errors import held_warnings, warn
+from jaxrv.notes import Reason
 from jaxrv.search.cutout import Cutout, cutouts
 from jaxrv.search.detect import detection
 from jaxrv.search.query import Query
@@ -135,10 +136,10 @@ def as_judged(
     for index, (part, row) in enumerate(zip(found, rows, strict=True)):
         if not isinstance(part, Excerpt):
             continue
-        if row.left_out_as("no detection"):
+        if row.cause is Reason.NO_DETECTION:
             row = replace(row, detected=True, left_out=None) if part.placed else row
         elif row.left_out:
-            warn(f"{row.name}: is left out of the fit: {row.left_out}")
-        family = verdicts[index].unit, "no_flux_scale" in row.flags, *part.family
+            warn(f"is left out of the fit: {row.left_out}", Reason.LEFT_OUT, row.name)
+        family = verdicts[index].unit, Reason.NO_FLUX_SCALE in row.flags, *part.family
         judged[index] = replace(part, measured=row, family=family)
     return judged

@@ -19,6 +19,7 @@ from jaxrv.inference.doubts import doubts, spin_limit
 from jaxrv.inference.excerpt import Excerpt
 from jaxrv.inference.extract import extract
 from jaxrv.inference.start import Start, assuming_companion, find_peaks
+from jaxrv.notes import Note, Reason, flags_for
 from jaxrv.processing.convergence import diagnose
 from jaxrv.progress import progress_bar
 from jaxrv.search.flags import POOR_CHI2
@@ -92,7 +93,7 @@ def _evidence(
 
 
 def conclude(
-    found: Start, settings: FitSettings, notes: list[str], rng: np.random.Generator, progress: bool
+    found: Start, settings: FitSettings, notes: list[Note], rng: np.random.Generator, progress: bool
 ) -> AtmosphereFit:
     """``notes`` are the warnings so far."""
     problem, priors = found.problem, found.priors
@@ -103,12 +104,14 @@ def conclude(
 
     flags, samples = doubts(problem, priors, fields["samples"], companion[0]), fields["samples"]
     if (worst := max(own.reduced_chi2 for own in spectra)) > POOR_CHI2:
-        flags["poor_fit"] = (
+        flags[Reason.POOR_FIT] = (
             f"the spectrum's reduced χ² against the best model is {worst:.1f}, so the fit may be biased"
         )
     diverged = sum(own.divergences for own in chains)
     if diverged > _MANY_DIVERGENCES * sum(own.rounds for own in chains):
-        flags["divergences"] = f"{diverged} NUTS trajectories diverged, so a narrow part may have been missed"
+        flags[Reason.DIVERGENCES] = (
+            f"{diverged} NUTS trajectories diverged, so a narrow part may have been missed"
+        )
     units = [problem.parameters[index].unit for index in priors.free] + [own.flux_unit for own in spectra]
     record = {name: getattr(settings, name) for name in ("ess", "max_steps", "seed", "nightly_rv")}
     record |= {"steps": chains[0].steps, "divergences": diverged, "priors": found.described}
@@ -122,14 +125,15 @@ def conclude(
         units=dict(zip(samples, units, strict=True)),
         log_bayes_factor=companion,
         molecules=molecules,
-        upper_limits={"vsini": spin_limit(samples["vsini"]) or 0.0} if "spin_unresolved" in flags else {},
-        flags=tuple(dict.fromkeys([*flags, *inherited])),
+        upper_limits={"vsini": spin_limit(samples["vsini"]) or 0.0}
+        if Reason.SPIN_UNRESOLVED in flags
+        else {},
+        flags=flags_for([*flags, *map(Reason, inherited)]),
         exposures=tuple(_row(row, None if row.left_out else next(used)) for row in found.rows),
         spectra=spectra,
     )
-    for message in (messages := [fit.status] * (not fit.converged) + list(flags.values())):
-        warn(message)
-    return replace(fit, warnings=(*notes, *messages))
+    said = ({} if fit.converged else {Reason.NOT_CONVERGED: fit.status}) | flags
+    return replace(fit, notes=(*notes, *(warn(text, reason) for reason, text in said.items())))
 
 
 def _row(row: ExposureRV, used: Excerpt | None) -> dict[str, Any]:
@@ -146,4 +150,5 @@ def _row(row: ExposureRV, used: Excerpt | None) -> dict[str, Any]:
         "detected": bool(used and used.detected),
         "flags": list(row.flags),
         "left_out": row.left_out,
+        "failed": row.cause is Reason.STEP_FAILED,
     }

@@ -20,6 +20,7 @@ from jaxrv.inference.joint import Posterior, Problem, grid_axes
 from jaxrv.inference.likelihood import FASTEST_SPIN
 from jaxrv.inference.parameters import SCORES, Parameter, Priors, choose_priors
 from jaxrv.model.model import Model
+from jaxrv.notes import Reason
 from jaxrv.settings.groups import FitSettings
 from jaxrv.settings.schema import check_keys
 from jaxrv_kernels.noise import weigh
@@ -54,19 +55,22 @@ def to_search_with(model: Model, guess: Mapping[str, float]) -> Model:
 def _usable(found: Sequence[tuple[Excerpt | ExposureRV, Model]]) -> tuple[list[ExposureRV], list[int]]:
     """Each exposure's row, and which are fitted."""
     rows = [part.measured if isinstance(part, Excerpt) else part for part, _ in found]
-    faint = [k for k, row in enumerate(rows) if row.left_out_as("no detection")]
+    faint = [k for k, row in enumerate(rows) if row.cause is Reason.NO_DETECTION]
     remedy = "give the companion's place with --at or --at-sky, as jaxrv stack finds it"
     if used := [k for k, row in enumerate(rows) if not row.left_out]:
         if faint:
             warn(
-                f"{len(faint)} of {len(rows)} exposures show nothing and are left out; to use them, {remedy}"
+                f"{len(faint)} of {len(rows)} exposures show nothing and are left out; to use them, {remedy}",
+                Reason.LEFT_OUT,
             )
         return rows, used
     # Where an exposure does show a companion, fitting the others' noise would only hide its verdict.
     if (shown := [row for row in rows if row.detected and row.posterior]) or not faint:
         first = (shown or rows)[0]
         raise InputError(f"no exposure can be fitted; {first.name} is left out as {first.left_out}")
-    warn(f"no exposure shows a companion, so the middle of each field is fitted; {remedy}")
+    warn(
+        f"no exposure shows a companion, so the middle of each field is fitted; {remedy}", Reason.NO_DETECTION
+    )
     return [
         replace(row, detected=True, left_out=None) if k in faint else row for k, row in enumerate(rows)
     ], faint

@@ -50,7 +50,7 @@ def read_exposure(source: Any, **options: Any) -> Cube | Spectrum:
     """
     reading = understand(source, options)
     for note in reading.notes:
-        warn(f"{reading.data.observation.name}: {note}")
+        warn(note, file=reading.data.observation.name)
     return reading.data
 
 

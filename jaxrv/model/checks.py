@@ -10,6 +10,7 @@ from jaxrv.data.observation import Observation
 from jaxrv.data.spectrum import Spectrum
 from jaxrv.errors import FileError, warn
 from jaxrv.model.model import Model
+from jaxrv.notes import Reason
 
 _FASTEST_STAR = 600.0  # km/s: about the Galaxy's escape speed
 _SET_BY_SKY_LINES = ("MUSE", "KMOS")  # in their pipelines
@@ -24,22 +25,23 @@ def has_zero_point(seen: Observation, model: Model) -> bool:
     )
 
 
-def check_setup(data: Cube | Spectrum, model: Model) -> list[str]:
-    """Refuse what cannot serve and warn of what is doubtful. Returns the flags that the result must carry."""
+def check_setup(data: Cube | Spectrum, model: Model) -> None:
+    """Refuse what cannot serve and warn of what is doubtful."""
     seen, calibration = data.observation, model.calibration
     if abs(model.star_rv or 0) > _FASTEST_STAR:
         warn(f"a star's RV of {model.star_rv:g} km/s is beyond nearly any star's; is it in m/s?")
     if calibration is None:
-        return []
+        return
     _check_calibration(calibration, data)
     if same_night(calibration.mjd, seen.mjd):
-        return []
+        return
     calibrated = night_of(Observation(mjd=calibration.mjd, site=seen.site))
     warn(
-        f"{seen.name}: was taken on {night_of(seen)}, but {calibration.name} calibrates {calibrated}; "
-        "the wavelengths and the air change from night to night"
+        f"was taken on {night_of(seen)}, but {calibration.name} calibrates {calibrated}; "
+        "the wavelengths and the air change from night to night",
+        Reason.OTHER_NIGHT,
+        seen.name,
     )
-    return ["other_night"]
 
 
 def _check_calibration(calibration: Calibration, data: Cube | Spectrum) -> None:

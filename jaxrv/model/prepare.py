@@ -9,8 +9,6 @@ import numpy as np
 from jaxrv.calibrate.barycentric import (
     applied_correction,
     barycentric_correction,
-    below_horizon,
-    impossibility,
 )
 from jaxrv.data.cube import Cube
 from jaxrv.data.fill import absurd_in_orders
@@ -27,6 +25,7 @@ from jaxrv.model.model import Model, Templates
 from jaxrv.model.pointing import checked_sky
 from jaxrv.model.setup import by_order
 from jaxrv.model.star import FieldStar, measure_star
+from jaxrv.notes import Note, Reason
 from jaxrv.processing.broaden import require_coverage
 from jaxrv.processing.clean import without_outliers
 from jaxrv.settings.groups import Method
@@ -46,7 +45,7 @@ class Exposure:
         throughput: The share of a companion's light that each band records, with a mean of one.
         has_continuum: Of a spectrum, from which it may have been taken out.
         reference: The flux and the name of the unit in which fluxes are reported.
-        notes, flags: The warnings that it gave, and the names of those that cast doubt on any result.
+        notes: The warnings that it gave.
     """
 
     data: Cube | Spectrum
@@ -63,8 +62,7 @@ class Exposure:
     reference: tuple[float, str]
     correction: float
     barycentric: Method
-    notes: tuple[str, ...]
-    flags: tuple[str, ...]
+    notes: tuple[Note, ...]
 
     @property
     def is_cube(self) -> bool:
@@ -99,7 +97,7 @@ def _applied_correction(observation: Observation, model: Model) -> float:
         )
         if model.transmission:
             raise FileError(observation.name, f"{cause}, or leave out the transmission")
-        warn(f"{observation.name}: {cause}")
+        warn(cause, file=observation.name)
     return applied_correction(observation)
 
 
@@ -126,7 +124,7 @@ def _orders(data: Cube | Spectrum, model: Model) -> list[tuple[int, slice]]:
             name, f"has {wanted.sum()} usable channels{where}, and the continuum model needs {fewest}"
         )
     if short:
-        warn(f"{name}: orders {short} have fewer than {fewest} usable channels and are left out")
+        warn(f"orders {short} have fewer than {fewest} usable channels and are left out", file=name)
     return runs
 
 
@@ -217,10 +215,9 @@ def prepare(
     if isinstance(data, Spectrum) and (filled := absurd_in_orders(data.flux, data.good, data.order)).any():
         data = Spectrum(**vars(data) | {"good": data.good & ~filled})
     with held_warnings() as notes:
-        flags, applied = check_setup(data, model), _applied_correction(observation, model)
+        check_setup(data, model)
+        applied = _applied_correction(observation, model)
         correction = barycentric_correction(observation, barycentric) + applied
-        if correction and not isinstance(barycentric, int | float) and impossibility(observation):
-            flags.append("below_horizon" if below_horizon(observation) else "impossible_date")
         scale = float(np.abs(data.flux).sum(dtype=float) / np.count_nonzero(data.good))
         if scale == 0:
             raise FileError(observation.name, "its flux is zero everywhere")
@@ -242,19 +239,24 @@ def prepare(
             for pixels, order, channels, share in zip(orders, bands, used, throughput, strict=True)
         ]
         if observation.site and model.star and not bands[0].has_transmission:
-            warn(f"{observation.name}: no transmission was given, so telluric lines are taken as removed")
+            warn(
+                "no transmission was given, so telluric lines are taken as removed",
+                Reason.NO_TELLURICS,
+                observation.name,
+            )
         star = bands[0].star
         if star and bands[0].psf_is_stars and not star.has_flux:
-            flags.append("no_flux_scale")
             warn(
-                f"{observation.name}: its star's core is saturated or dead, and the wings give neither its "
-                "flux nor the PSF, so only the RV holds; give --psf-fwhm or a calibration with standards"
+                "its star's core is saturated or dead, and the wings give neither its "
+                "flux nor the PSF, so only the RV holds; give --psf-fwhm or a calibration with standards",
+                Reason.NO_FLUX_SCALE,
+                observation.name,
             )
         if isinstance(data, Cube):
             sky, doubts = checked_sky(data, star.position if star else None)
             observation = replace(observation, sky=sky)
             for doubt in doubts:
-                warn(f"{observation.name}: {doubt}")
+                warn(doubt, file=observation.name)
     for note in notes:
         warn(note)
     return Exposure(
@@ -273,5 +275,4 @@ def prepare(
         correction=correction,
         barycentric=barycentric,
         notes=tuple(notes),
-        flags=tuple(flags),
     )

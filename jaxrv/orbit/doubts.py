@@ -129,6 +129,9 @@ def after_fit(model: OrbitModel, fit: OrbitFit, offset: bool) -> Iterator[str]:
             low, high = np.percentile(fit.samples[f"m{planet}"], [16, 84])
             if high > 10 * low:
                 yield f"the data hardly weigh object {planet}, so m{planet} depends on its prior"
+
+
+def separate_modes(fit: OrbitFit) -> Iterator[str]:
     shapes = [name for name in fit.apart if element_of(name) in ("period", "inc", "ecc")]
     if shapes:
         aliases = "".join(_aliases(name, fit.samples[name].ravel()) for name in shapes if "period" in name)

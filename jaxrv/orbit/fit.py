@@ -17,6 +17,7 @@ from jaxrv.data.draws import R_HAT_LIMIT, at_fault
 from jaxrv.data.orbit_fit import OrbitFit
 from jaxrv.data.orbit_table import OrbitTable
 from jaxrv.errors import InputError, held_warnings, warn
+from jaxrv.notes import Note, Reason
 from jaxrv.orbit import doubts
 from jaxrv.orbit.draws import Draws
 from jaxrv.orbit.model import OrbitModel
@@ -138,7 +139,7 @@ def _fit(
         priors, rng = target.joint.priors, np.random.default_rng(seed)
         if target.space.size == sum(prior.distribution is None for prior in priors.values()):
             raise InputError("every parameter is fixed, so there is nothing to fit")
-        slips = _warn_of(model, list(doubts.slips(model)))
+        slips = [warn(text, file=table.name) for text in doubts.slips(model)]
         prepare = partial(WarmUps, walkers=walkers, devices=devices, rng=rng, report=bar.set_postfix_str)
         warm_ups = prepare(target, table)
 
@@ -180,28 +181,27 @@ def _rvs_look_absolute(model: OrbitModel, target: Target, prepare: Callable[...,
     return doubts.offset_rvs(model, dict(zip(target.space.names, values, strict=True)))
 
 
-def _warn_of(model: OrbitModel, reasons: list[str]) -> list[str]:
-    for message in (messages := [f"{model.table.name}: {reason}" for reason in reasons]):
-        warn(message)
-    return messages
-
-
-def _judged(model: OrbitModel, fit: OrbitFit, slips: list[str], offset: bool) -> OrbitFit:
+def _judged(model: OrbitModel, fit: OrbitFit, slips: list[Note], offset: bool) -> OrbitFit:
     """With its faults, which deny convergence, and all its warnings."""
-    faults, others = list[str](), list[str]()
+    faults, others, name = list[str](), list[Note](), fit.table.name
     if (agreement := fit.settings["agreement"]) < AGREED:
         faults.append(
             f"independent warm-ups disagree: {1 - agreement:.0%} of the draws lie in modes that fewer than "
             f"{MAJORITY} of {RUNS} reached, so others may have been missed"
         )
     if not fit.settings["prior_only"]:
-        if poor := doubts.poor_fit(fit):
-            (faults if doubts.absurd(fit.chi2.min(), fit) else others).append(poor)
-        others += doubts.after_fit(model, fit, offset)
+        if (poor := doubts.poor_fit(fit)) and doubts.absurd(fit.chi2.min(), fit):
+            faults.append(poor)
+        elif poor:
+            others.append(Note(Reason.OTHER, name, poor))
+        others += [Note(Reason.OTHER, name, text) for text in doubts.after_fit(model, fit, offset)]
+        others += [Note(Reason.SEPARATE_MODES, name, text) for text in doubts.separate_modes(fit)]
     if divergences := fit.settings.get("divergences"):
-        others.append(f"{divergences:,} NUTS trajectories diverged; check the result with the ensemble")
+        text = f"{divergences:,} NUTS trajectories diverged; check the result with the ensemble"
+        others.append(Note(Reason.DIVERGENCES, name, text))
     fit = replace(fit, faults=tuple(faults))
-    return replace(fit, warnings=(*slips, *_warn_of(model, [fit.status] * (not fit.converged) + others)))
+    notes = [Note(Reason.NOT_CONVERGED, name, fit.status)] * (not fit.converged) + others
+    return replace(fit, notes=(*slips, *map(warn, notes)))
 
 
 def _flat(kept: Walkers) -> Walkers:

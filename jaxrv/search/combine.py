@@ -8,6 +8,7 @@ from jaxrv.data.combination import Combination, ExposureRV, NightlyRV
 from jaxrv.data.detection import Detection
 from jaxrv.data.posterior import RVPosterior
 from jaxrv.errors import InputError, warn
+from jaxrv.notes import Reason, flags_for
 from jaxrv.search.agreement import Blocks, chi2, disagree, extra_error, grouped, weighted_mean
 from jaxrv.search.posteriors import broaden, multiply, subtract
 from jaxrv.search.verdict import judge
@@ -74,10 +75,11 @@ def combine_judged(measured: Sequence[ExposureRV], settings: CombineSettings) ->
         if not varying and disagree(means, errors):
             misfit = chi2(means, errors)
             scale, between = within, (misfit / freedom) ** 0.5 if scale_errors else 1.0
-            flags.append("nights_disagree")
+            flags.append(Reason.NIGHTS_DISAGREE)
             warn(
                 f"the {len(by_night)} nights disagree, with χ² {misfit:.1f} and RVs of {means.min():.2f} to "
-                f"{means.max():.2f} km/s, and all are kept; if the RV changes, use the nightly values"
+                f"{means.max():.2f} km/s, and all are kept; if the RV changes, use the nightly values",
+                Reason.NIGHTS_DISAGREE,
             )
 
     own = [broaden(each.posterior, each.unshared_error) for each in used if each.posterior]
@@ -94,8 +96,8 @@ def combine_judged(measured: Sequence[ExposureRV], settings: CombineSettings) ->
         )
     posterior = multiply(posteriors, between) if len(posteriors) > 1 else posteriors[0]
     if posterior.touches_edge:
-        flags.append("grid_edge")
-        warn("the combined posterior touches the edge of the RV grid; widen it")
+        flags.append(Reason.GRID_EDGE)
+        warn("the combined posterior touches the edge of the RV grid; widen it", Reason.GRID_EDGE)
     return Combination(
         posterior=posterior,
         exposures=tuple(measured),
@@ -105,7 +107,7 @@ def combine_judged(measured: Sequence[ExposureRV], settings: CombineSettings) ->
         log_bayes_factor=log_factor,
         nightly_error=nightly_error,
         settings=settings.record(),
-        flags=tuple(flags),
+        flags=flags_for(flags),
     )
 
 

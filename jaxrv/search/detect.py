@@ -18,6 +18,7 @@ from jaxrv.engine.types import Fitted, Shift
 from jaxrv.errors import InputError, warn
 from jaxrv.model.model import Model
 from jaxrv.model.prepare import prepare
+from jaxrv.notes import Reason, flags_for
 from jaxrv.search.candidates import best_fits, best_spectra, refined_peaks
 from jaxrv.search.evidence import Evidence
 from jaxrv.search.flags import credible, doubts, goodness
@@ -131,15 +132,15 @@ def detection(fit: FittedQuery, reduction: Reduction, template: int, compute: Co
     )
     found, flags = credible(found, exposure.bands[0].line_width)
     flags |= doubts(asked, found, peak, fits, reduction, fitted)
-    messages = [f"{exposure.observation.name}: {message}" for message in flags.values()]
+    said = [warn(text, reason, exposure.observation.name) for reason, text in flags.items()]
     if exposure.observation.site and not (asked.zero_point or fitted.shift.applied):
-        messages.append(
+        text = (
             "the wavelengths' zero point is unmeasured, so the RV's error holds an eighth of a channel; "
             "measure it from skies with jaxrv calibrate --sky"
         )
-    for message in messages:
-        warn(message)
-    return replace(found, flags=(*exposure.flags, *flags), warnings=(*exposure.notes, *messages))
+        said.append(warn(text, Reason.NO_ZERO_POINT))
+    notes = (*exposure.notes, *said)
+    return replace(found, flags=flags_for(note.reason for note in notes), notes=notes)
 
 
 def evidence_of(reduction: Reduction, asked: Query) -> Evidence:

@@ -1,4 +1,4 @@
-"""The reasons to distrust a measurement, each with a short name and a message. The arrays are on the host."""
+"""The reasons to distrust a measurement, each with its message. The arrays are on the host."""
 
 import math
 from dataclasses import replace
@@ -11,6 +11,7 @@ from jaxrv.engine.reduce import Reduction
 from jaxrv.engine.refine import StampFit
 from jaxrv.engine.sources import MOST_SOURCES
 from jaxrv.engine.types import Fitted
+from jaxrv.notes import Reason
 from jaxrv.search.blend import hidden_peak, is_elongated, moves_with_rv
 from jaxrv.search.candidates import LEAST_COVER, RefinedPeak
 from jaxrv.search.query import Query
@@ -41,7 +42,7 @@ def goodness(
     return float(sum(fit.totals[0] for fit in fits) / max(joined.null.pixels - joined.null.parameters, 1))
 
 
-def credible(found: Detection, line_width: float) -> tuple[Detection, dict[str, str]]:
+def credible(found: Detection, line_width: float) -> tuple[Detection, dict[Reason, str]]:
     """Where the misfit passes for planets, only a candidate far above that stands; or the fit has failed."""
     if not (cause := misfit(found, line_width)):
         return found, {}
@@ -49,7 +50,7 @@ def credible(found: Detection, line_width: float) -> tuple[Detection, dict[str, 
     least = _FAR_ABOVE * max(SearchSettings.threshold, np.abs(found.probes).max())
     found = replace(found, candidates=tuple(one for one in found.candidates if one.snr >= least))
     message = f"the fit has failed, and lists no candidate: {cause}; check the star and the template"
-    return found, {} if found.candidates else {"failed": message}
+    return found, {} if found.candidates else {Reason.FAILED: message}
 
 
 def misfit(found: Detection, line_width: float) -> str | None:
@@ -68,7 +69,7 @@ def misfit(found: Detection, line_width: float) -> str | None:
     return f"it has {count} peaks, more than can be fitted together" if count > MOST_SOURCES else None
 
 
-def _blend(found: Detection, fit: StampFit, stamp: int, line_width: float) -> dict[str, str]:
+def _blend(found: Detection, fit: StampFit, stamp: int, line_width: float) -> dict[Reason, str]:
     """The flag for a detection that may hold a second companion, unless that is a candidate already."""
     best = found.best
     others = [(other.x or 0, other.y or 0) for other in found.candidates if other is not best]
@@ -82,7 +83,7 @@ def _blend(found: Detection, fit: StampFit, stamp: int, line_width: float) -> di
         cause = "the companion's image is elongated"
     else:
         return {}
-    return {"blended": f"{cause}, so it may be two, and its position and RV a mixture of theirs"}
+    return {Reason.BLENDED: f"{cause}, so it may be two, and its position and RV a mixture of theirs"}
 
 
 def doubts(
@@ -92,8 +93,8 @@ def doubts(
     fits: list[StampFit],
     reduction: Reduction,
     fitted: Fitted,
-) -> dict[str, str]:
-    """By name."""
+) -> dict[Reason, str]:
+    """What is to be said for each."""
     exposure, best, sources, flags = asked.exposure, found.best, fitted.sources, {}
     field, stamp = exposure.live.shape, exposure.model.stamp
     scatter = np.reshape(reduction.scatter.by_position[0], field)
@@ -104,16 +105,18 @@ def doubts(
         if snr >= max(found.threshold, best.snr) and (
             not found.detected or math.dist(position, peak.spaxel) <= stamp
         ):
-            flags["off_grid"] = f"a source of S/N {snr:.0f} lies near {rv:.0f} km/s; widen the RV grid"
+            flags[Reason.OFF_GRID] = f"a source of S/N {snr:.0f} lies near {rv:.0f} km/s; widen the RV grid"
     if asked.rescale and not reduction.scatter.measured:
-        flags["unscaled"] = "its lines are too wide to measure the S/N's scatter, so errors may be too small"
+        flags[Reason.UNSCALED] = (
+            "its lines are too wide to measure the S/N's scatter, so errors may be too small"
+        )
     if exposure.star and exposure.star.saturated.any():
-        flags["saturated"] = (
+        flags[Reason.SATURATED] = (
             f"{exposure.star.saturated.sum()} spaxels of the star's core look saturated and are left out"
         )
     # Without a detection the highest peak is only noise, so it is the usual position that tells.
     if (scale := max(peak.scales) if found.detected else np.median(scatter[exposure.live])) > _LARGE_SCALE:
-        flags["systematics"] = (
+        flags[Reason.SYSTEMATICS] = (
             f"the S/N scatters {scale:.1f} times as much as the noise explains; "
             "the errors are scaled to match"
         )
@@ -122,27 +125,29 @@ def doubts(
             found, fits[0], stamp, exposure.bands[0].line_width
         )
     if asked.settings.at_sky and asked.at is None:
-        flags["off_field"] = "the place asked for lies outside its field"
+        flags[Reason.OFF_FIELD] = "the place asked for lies outside its field"
     return flags
 
 
-def _of_detection(asked: Query, found: Detection, peak: RefinedPeak, fits: list[StampFit]) -> dict[str, str]:
+def _of_detection(
+    asked: Query, found: Detection, peak: RefinedPeak, fits: list[StampFit]
+) -> dict[Reason, str]:
     best, flags = found.best, {}
     if found.posterior.touches_edge:
-        flags["grid_edge"] = "the RV posterior touches the edge of the grid; widen the grid"
+        flags[Reason.GRID_EDGE] = "the RV posterior touches the edge of the grid; widen the grid"
     if found.reduced_chi2 is not None and found.reduced_chi2 > POOR_CHI2:
-        flags["poor_fit"] = (
+        flags[Reason.POOR_FIT] = (
             f"the fit's reduced χ² is {found.reduced_chi2:.1f}; the errors allow for that, "
             "but not for a bias from the template or the starlight"
         )
     _, known, good = np.sum([fit.totals for fit in fits], axis=0)
     if known and (masked := 1 - good / known) > _MOST_MASKED:
-        flags["outliers"] = f"{masked:.0%} of the companion's pixels were masked as outliers"
+        flags[Reason.OUTLIERS] = f"{masked:.0%} of the companion's pixels were masked as outliers"
     if asked.exposure.is_cube and peak.peak.cover < LEAST_COVER:
-        flags["field_edge"] = "much of the companion's light falls off the field or on dead spaxels"
+        flags[Reason.FIELD_EDGE] = "much of the companion's light falls off the field or on dead spaxels"
     rivals = [other for other in found.candidates if other is not best and other.snr > _RIVAL * best.snr]
     if rivals and asked.at is None:
-        flags["ambiguous"] = (
+        flags[Reason.AMBIGUOUS] = (
             f"the peak at ({best.x:.1f}, {best.y:.1f}) was measured, and that at ({rivals[0].x:.1f}, "
             f"{rivals[0].y:.1f}) is nearly as high; choose one with --at X Y"
         )

@@ -16,6 +16,7 @@ from jaxrv.data.combination import ExposureRV
 from jaxrv.data.observation import degrees_apart
 from jaxrv.engine.sources import SAME_PLACE
 from jaxrv.errors import InputError, warn
+from jaxrv.notes import Reason, Withheld, withholding
 from jaxrv.search.agreement import grouped, outliers, unexplained_scatter, weighted_mean
 from jaxrv.settings.groups import CombineSettings
 
@@ -36,7 +37,6 @@ _UNIT_FACTOR_BY_NOISE = 30.0  # which would otherwise take exposures a thousand 
 _IN_STEP = 0.75  # noise as a power of the light: half way from photon noise to a change of unit
 _CLEAR_MAJORITY = 0.75  # with fewer, it may as well be the majority that is in the wrong unit
 _MOST_EXAMPLES = 50  # that a group is sought around, so that a season costs no more than its size
-_OTHER_COMPANION = "another companion"
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,24 +55,27 @@ class Verdict:
 
     @property
     def of_other_companion(self) -> bool:
-        return self.exposure.left_out_as(_OTHER_COMPANION)
+        return self.exposure.cause is Reason.OTHER_COMPANION
 
 
-Reasons = Iterator[tuple[int, str]]
-"""The index of each exposure that fails a test, and why."""
+Exclusions = Iterator[tuple[int, Reason, str]]
+"""The index of each exposure that fails a test, with its ``cause`` and its ``left_out``."""
 
 
 def judge(exposures: Iterable[ExposureRV], clip: float = CombineSettings.clip) -> list[Verdict]:
     """In their order. Each test sees only the exposures that have passed those before it."""
-    verdicts = [Verdict(row, not row.posterior or _is_rejected_already(row)) for row in exposures]
+    verdicts = [
+        Verdict(row, not row.posterior or bool(row.cause and row.cause.about.withholds is Withheld.ALL))
+        for row in exposures
+    ]
 
-    def apply(test: Callable[[list[ExposureRV]], Reasons], *, nightly: bool) -> None:
+    def apply(test: Callable[[list[ExposureRV]], Exclusions], *, nightly: bool) -> None:
         standing = [index for index, verdict in enumerate(verdicts) if not verdict.rejected]
         for group in grouped(nightly and verdicts[index].exposure.night for index in standing):
             indices = [standing[member] for member in group]
-            for member, reason in test([verdicts[index].exposure for index in indices]):
-                index, rejects = indices[member], not reason.startswith(_OTHER_COMPANION)
-                verdicts[index] = Verdict(replace(verdicts[index].exposure, left_out=reason), rejects)
+            for member, cause, text in test([verdicts[index].exposure for index in indices]):
+                exposure = replace(verdicts[indices[member]].exposure, left_out=text, cause=cause)
+                verdicts[indices[member]] = Verdict(exposure, cause.about.withholds is Withheld.ALL)
 
     apply(_faulty, nightly=False)
     apply(_repeats, nightly=False)
@@ -90,8 +93,8 @@ def unstackable(verdicts: Sequence[Verdict]) -> dict[int, str]:
     for index, verdict in enumerate(verdicts):
         if verdict.rejected:
             reasons[index] = verdict.exposure.left_out or ""
-        elif "no_flux_scale" in verdict.exposure.flags:
-            reasons[index] = "no flux scale: it has an RV, but no flux ratio or position; use jaxrv rv"
+        elif causes := withholding(verdict.exposure.flags, Withheld.FLUX):
+            reasons[index] = causes[0].about.left_out
     standing = [index for index in range(len(verdicts)) if index not in reasons]
     for group in grouped(_photometric_system(verdicts[index].exposure) for index in standing):
         units = {standing[member]: verdicts[standing[member]].unit for member in group}
@@ -154,23 +157,16 @@ def _unshared(exposures: Sequence[ExposureRV]) -> np.ndarray:
     return np.reshape(pairs, (-1, 2)).T
 
 
-def _is_rejected_already(exposure: ExposureRV) -> bool:
-    """By the user or an earlier verdict, and not merely for want of an RV."""
-    return bool(exposure.left_out) and not any(map(exposure.left_out_as, ("no detection", "off the ")))
-
-
-def _faulty(exposures: list[ExposureRV]) -> Reasons:
+def _faulty(exposures: list[ExposureRV]) -> Exclusions:
     """Their searches have warned of these."""
     for index, exposure in enumerate(exposures):
-        if "failed" in exposure.flags:
-            yield index, "no fit: the model does not describe its data"
-        elif {"below_horizon", "impossible_date"} & set(exposure.flags):
-            yield index, "impossible date: it cannot have been taken then; give --date, --position or --site"
-        elif "other_night" in exposure.flags and exposure.wavelength_shift is None:
-            yield index, "another night's calibration: its own shift is unknown; calibrate its night"
+        for cause in withholding(exposure.flags, Withheld.ALL):
+            if cause is not Reason.OTHER_NIGHT or exposure.wavelength_shift is None:
+                yield index, cause, cause.about.left_out
+                break
 
 
-def _repeats(exposures: list[ExposureRV]) -> Reasons:
+def _repeats(exposures: list[ExposureRV]) -> Exclusions:
     """A search of the same data as an earlier one, whatever its file is called."""
     seen: dict[Hashable, list[ExposureRV]] = {}
     for index, exposure in enumerate(exposures):
@@ -183,8 +179,8 @@ def _repeats(exposures: list[ExposureRV]) -> Reasons:
                 scene.checksum, first.scene.checksum, rel_tol=1e-5
             ):
                 cause = "is listed twice" if first.name == exposure.name else f"is a copy of {first.name}"
-                warn(f"{exposure.name}: {cause}, and counts once")
-                yield index, f"repeat: the file {cause}"
+                warn(f"{cause}, and counts once", Reason.LEFT_OUT, exposure.name)
+                yield index, Reason.LEFT_OUT, f"repeat: the file {cause}"
                 break
         earlier.append(exposure)
 
@@ -216,12 +212,13 @@ def _same_target(first: ExposureRV, second: ExposureRV) -> bool:
     return degrees_apart(first.scene.target, second.scene.target) <= reach
 
 
-def _other_targets(exposures: list[ExposureRV]) -> Reasons:
+def _other_targets(exposures: list[ExposureRV]) -> Exclusions:
     voters = {n: exposure for n, exposure in enumerate(exposures) if exposure.scene and exposure.scene.target}
     if strays := _strays(voters, _same_target):
-        warn(f"the files are of more than one target, so {len(strays)} of {len(voters)} are left out")
-    for index in strays:
-        yield index, "another target: most exposures do not point where it does; give one target's files"
+        count = f"{len(strays)} of {len(voters)}"
+        warn(f"the files are of more than one target, so {count} are left out", Reason.LEFT_OUT)
+    text = "another target: most exposures do not point where it does; give one target's files"
+    return ((index, Reason.LEFT_OUT, text) for index in strays)
 
 
 def _same_position(first: ExposureRV, second: ExposureRV) -> bool:
@@ -253,7 +250,7 @@ def _same_peak(peaks: np.ndarray, reference: np.ndarray) -> bool:
     return bool(np.any(steps @ step > _SAME_DIRECTION * np.hypot(*steps.T) * np.hypot(*step)))
 
 
-def _other_companions(exposures: list[ExposureRV]) -> Reasons:
+def _other_companions(exposures: list[ExposureRV]) -> Exclusions:
     """By position on the sky; and then by the pattern of peaks, which tells closer ones and needs no WCS."""
     voters = {index: exposure for index, exposure in enumerate(exposures) if not exposure.left_out}
     placed = {index: voter for index, voter in voters.items() if voter.scene and voter.raoff is not None}
@@ -264,13 +261,14 @@ def _other_companions(exposures: list[ExposureRV]) -> Reasons:
     if strays:
         warn(
             f"the files hold more than one companion, and {len(strays)} of {len(voters)} exposures may have "
-            "measured another than most; they are left out. Choose one with --at-sky EAST NORTH or --at X Y"
+            "measured another than most; they are left out. Choose one with --at-sky EAST NORTH or --at X Y",
+            Reason.OTHER_COMPANION,
         )
-    for index in strays:
-        yield index, f"{_OTHER_COMPANION}: its peak is not surely that of most; choose with --at-sky or --at"
+    text = "another companion: its peak is not surely that of most; choose with --at-sky or --at"
+    return ((index, Reason.OTHER_COMPANION, text) for index in strays)
 
 
-def _discordant(night: list[ExposureRV], clip: float) -> Reasons:
+def _discordant(night: list[ExposureRV], clip: float) -> Exclusions:
     """Among one night's exposures only, since between nights the RV may change."""
     if not clip:
         return
@@ -283,12 +281,13 @@ def _discordant(night: list[ExposureRV], clip: float) -> Reasons:
         if any(
             abs(other - np.median(rv)) < clip * math.hypot(error, np.median(errors)) for other, error in peaks
         ):
-            yield indices[member], f"{_OTHER_COMPANION}: it is another of its peaks that has the RV of most"
+            text = "another companion: it is another of its peaks that has the RV of most"
+            yield indices[member], Reason.OTHER_COMPANION, text
         else:
-            yield indices[member], f"outlier: {sigmas:.1f} sigma from the other exposures"
-    beyond = {n: row.left_out or "" for n, row in enumerate(night) if row.left_out_as("off the grid")}
-    if len(beyond) < len(used) - len(found):
-        yield from beyond.items()
+            yield indices[member], Reason.LEFT_OUT, f"outlier: {sigmas:.1f} sigma from the other exposures"
+    beyond = [index for index, row in enumerate(night) if row.cause is Reason.OFF_GRID]
+    if len(beyond) < len(used) - len(found):  # They are outliers too, so not even their maps serve.
+        yield from ((index, Reason.LEFT_OUT, Reason.OFF_GRID.about.left_out) for index in beyond)
 
 
 def _photometric_system(exposure: ExposureRV) -> Hashable:

@@ -17,7 +17,9 @@ from jaxrv.errors import FileError, InputError, OutputError, held_warnings, warn
 from jaxrv.io.options import split_options
 from jaxrv.io.read import read_cube, read_spectrum
 from jaxrv.io.results.calibration import read_calibration, write_calibration
+from jaxrv.io.results.json import stored_notes
 from jaxrv.io.results.signatures import product_of
+from jaxrv.notes import Note
 from jaxrv.settings.groups import CalibrateSettings, CalibrationCubes
 from jaxrv.workflow.driver import Driver
 from jaxrv.workflow.executor import Failure, Job, Output
@@ -118,7 +120,7 @@ class CalibrationJob(Job):
 
 def calibrate_nights(
     driver: Driver, nights: Sequence[Night]
-) -> tuple[dict[str, Path | None], dict[str, str], dict[str, list[str]]]:
+) -> tuple[dict[str, Path | None], dict[str, str], dict[str, tuple[Note, ...]]]:
     """Each night's file by its label, or None if it failed; each failure's cause; and the warnings."""
     skies = dict.fromkeys(sky for night in nights for sky in night.cubes.skies)
     setup, jobs = cache(_setup), []
@@ -135,12 +137,12 @@ def calibrate_nights(
             CalibrationJob(name=f"night {night.label}", outputs=(output,), plots=driver.plots, night=night)
         )
     driver.finish(driver.remaining(jobs), "Calibrating")
-    made, causes, notes = dict[str, Path | None](), dict[str, str](), dict[str, list[str]]()
+    made, causes, notes = dict[str, Path | None](), dict[str, str](), dict[str, tuple[Note, ...]]()
     for job in jobs:
         result = driver.results[path := job.outputs[0].path]
         causes |= {} if isinstance(result, Failure) else result
         made[job.night.label] = None if isinstance(result, Failure) or job.name in result else path
-        notes[job.name] = (read_receipt(path, job.outputs[0].fingerprint) or {}).get("warnings", [])
+        notes[job.name] = stored_notes(read_receipt(path, job.outputs[0].fingerprint) or {})
     return made, causes, notes
 
 

@@ -10,6 +10,7 @@ from typing import Any
 from jaxrv.backends import memory_on_demand
 from jaxrv.compute import Compute
 from jaxrv.errors import FileError, warn
+from jaxrv.notes import Reason
 from jaxrv.progress import progress_bar
 from jaxrv.settings.groups import RunSettings
 from jaxrv.workflow import ownership
@@ -17,17 +18,6 @@ from jaxrv.workflow.cluster import check_cluster, connect, for_each_worker, run_
 from jaxrv.workflow.executor import Attempt, Failure, Job, Task
 from jaxrv.workflow.figures import Figures
 from jaxrv.workflow.store import Contents, claim, receipt_path
-
-_FAILED = "failed: "
-
-
-def as_left_out(failure: Failure) -> str:
-    """What a table of exposures says of it."""
-    return _FAILED + failure.cause
-
-
-def has_failed(left_out: str | None) -> bool:
-    return (left_out or "").startswith(_FAILED)
 
 
 def _in_turn(tasks: Sequence[Task], compute: Compute) -> Generator[Attempt, None, None]:
@@ -101,7 +91,7 @@ class Driver:
                 )
             raise error
         for name, cause in self.causes.items():
-            warn(f"{name}: failed, and is left out: {cause}")
+            warn(f"failed, and is left out: {cause}", Reason.STEP_FAILED, name)
 
     def check(self, paths: Iterable[Path]) -> None:
         """Refuse if a file that must stay has any of these names."""

@@ -13,6 +13,8 @@ from typing import Any, ClassVar
 
 from jaxrv.compute import MOST_THREADS, Compute, cores, in_order, memory_shortage
 from jaxrv.errors import FileError, InputError, OutputError, held_warnings, warn
+from jaxrv.io.results.json import stored_notes
+from jaxrv.notes import Note
 from jaxrv.workflow.figures import Figures
 from jaxrv.workflow.plan import Template
 from jaxrv.workflow.store import read_receipt, receipt_path, write_receipt
@@ -61,10 +63,10 @@ class Job(ABC):
     def compute(self, loaded: Any, compute: Compute) -> Any:
         """Its own arithmetic."""
 
-    def store(self, result: Any, notes: list[str]) -> list[Any]:
+    def store(self, result: Any, notes: list[Note]) -> list[Any]:
         """Write what is left to write, with the warnings; give what stays in memory of each output."""
         (output,) = self.outputs
-        write_receipt(output.path, output.fingerprint, plots=self.plots, warnings=notes, result=result)
+        write_receipt(output.path, output.fingerprint, plots=self.plots, notes=notes, result=result)
         return [self.read(output.path, result)]
 
     def recall(self, output: Output) -> Any:
@@ -72,7 +74,7 @@ class Job(ABC):
         receipt = read_receipt(output.path, output.fingerprint)
         if receipt is None or (self.plots and not receipt["plots"]):
             return None
-        for note in receipt["warnings"]:
+        for note in stored_notes(receipt):
             warn(note)
         return self.read(output.path, receipt["result"])
 
@@ -110,7 +112,7 @@ class Attempt:
     keep_going: bool
     value: Any = None
     failure: Failure | None = None
-    notes: list[str] = field(default_factory=list)
+    notes: list[Note] = field(default_factory=list)
 
     def load(self, compute: Compute) -> "Attempt":
         return self._stage(self.job.load, compute)

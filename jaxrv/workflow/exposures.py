@@ -24,6 +24,7 @@ from jaxrv.io.results.recovery import read_trials, write_trials
 from jaxrv.model.cache import Cache
 from jaxrv.model.model import Model
 from jaxrv.model.prepare import prepare
+from jaxrv.notes import Note
 from jaxrv.search.detect import detection
 from jaxrv.search.inject import inject
 from jaxrv.search.query import Query, grid_points
@@ -75,7 +76,7 @@ class ExposureJob(Job):
         data = read_exposure(self.name, **self.recipe.reading.chosen())
         files, near = tuple(file for output in self.outputs for file in output.template), band_of(data)
 
-        def build() -> tuple[Model, list[str]]:
+        def build() -> tuple[Model, list[Note]]:
             with held_warnings() as notes:
                 return read_model(self.recipe, files, near), notes
 
@@ -138,13 +139,13 @@ class SearchJob(ExposureJob):
     def compute(self, loaded: tuple[FittedQuery, list[Reduction]], compute: Compute) -> Any:
         return [detection(loaded[0], reduction, n, compute) for n, reduction in enumerate(loaded[1])]
 
-    def store(self, result: list[Detection], notes: list[str]) -> list[Outcome]:
-        shared = [note for note in notes if not any(note in each.warnings for each in result)]
+    def store(self, result: list[Detection], notes: list[Note]) -> list[Outcome]:
+        shared = [note for note in notes if not any(note in each.notes for each in result)]
         outcomes = []
         for output, found in zip(self.outputs, result, strict=True):
             added = {"inputs": self.recipe.record(output.template), "fingerprint": output.fingerprint}
             settings = {**found.settings, **added, "pattern_removed": self.pattern_removed}
-            found = replace(found, settings=settings, warnings=(*shared, *found.warnings))
+            found = replace(found, settings=settings, notes=(*shared, *found.notes))
             remove(figure_path(output.path, kind) for kind in _FIGURES)
             with writing(output.path) as scratch:
                 write_detection(found, scratch)
@@ -158,7 +159,7 @@ class SearchJob(ExposureJob):
             return None
         if found.settings.get("fingerprint") != output.fingerprint:
             return None
-        for note in found.warnings:
+        for note in found.notes:
             warn(note)
         seen = replace(found.observation, name=split_options(self.name)[0])
         return self._outcome(replace(found, observation=seen), output.path)

@@ -21,10 +21,11 @@ from jaxrv.io.read import read_exposure, read_spectrum
 from jaxrv.io.results import atmosphere_fit as files
 from jaxrv.io.spectra.grid import read_grid
 from jaxrv.model.model import Model
+from jaxrv.notes import Note
 from jaxrv.search.query import grid_points
 from jaxrv.search.search import FittedQuery
 from jaxrv.settings.groups import FitSettings
-from jaxrv.workflow.driver import Driver, as_left_out, has_failed
+from jaxrv.workflow.driver import Driver
 from jaxrv.workflow.executor import Failure, Output
 from jaxrv.workflow.exposures import SearchJob, band_of
 from jaxrv.workflow.ownership import renew, writing
@@ -43,7 +44,7 @@ class ExcerptJob(SearchJob):
         with compute.scope():
             return excerpt(loaded[0], loaded[1][0], compute)
 
-    def store(self, result: Any, notes: list[str]) -> list[Any]:
+    def store(self, result: Any, notes: list[Note]) -> list[Any]:
         measured = replace(result.measured, night=self.recipe.night or result.measured.night)
         return [replace(result, measured=measured)]
 
@@ -128,7 +129,7 @@ def fit_into(
     # A distribution cannot be told from another by its text.
     known = not (driver.settings.redo or any(hasattr(own, "log_prob") for own in priors.values()))
     if known and (receipt := read_receipt(path, digest)) and receipt["plots"] >= driver.plots:
-        for note in (fit := files.read_atmosphere_fit(path)).warnings:
+        for note in (fit := files.read_atmosphere_fit(path)).notes:
             warn(note)
         return fit
     driver.check(fit_result_files(folder))
@@ -164,9 +165,9 @@ def fit_into(
     rv = grid_points(recipes[0].search.rv)
     fit = fit_excerpts(cut, models, rv, settings, priors, driver.here, driver.progress)
     inputs = {own.label: own.record(own.model.template) for own in recipes}
-    fit = replace(fit, settings={**fit.settings, "inputs": inputs}, warnings=(*notes, *fit.warnings))
+    fit = replace(fit, settings={**fit.settings, "inputs": inputs}, notes=(*notes, *fit.notes))
     _write(fit, folder, driver)
-    if not any(has_failed(row["left_out"]) for row in fit.exposures):
+    if not any(row["failed"] for row in fit.exposures):
         write_receipt(path, digest, plots=driver.plots)
     return fit
 
@@ -174,7 +175,7 @@ def fit_into(
 def _taken(driver: Driver, job: ExcerptJob) -> Excerpt | ExposureRV:
     """A failure stays on the driver's account."""
     if isinstance(result := driver.results[path := job.outputs[0].path], Failure):
-        return ExposureRV(name=job.name, posterior=None, left_out=as_left_out(result))
+        return ExposureRV.from_failure(job.name, result.cause)
     return driver.results.pop(path)
 
 

@@ -21,6 +21,7 @@ from jaxrv.errors import InputError, warn
 from jaxrv.io.orbits.hgca import read_hgca
 from jaxrv.io.orbits.table import as_row, write_orbit_table
 from jaxrv.io.results.orbit_fit import read_orbit_fit, write_orbit_fit, write_orbit_summary
+from jaxrv.notes import Reason
 from jaxrv.settings.orbit import OrbitSettings, SamplerSettings
 from jaxrv.settings.schema import declared
 from jaxrv.workflow.driver import Driver
@@ -103,7 +104,10 @@ def run_orbit(
             write_orbit_summary(fit, scratch)
         comparison = second and second.result()
         if comparison and not comparison.converged:
-            warn(f"{comparison.table.name}, for the figures: {comparison.status}")
+            warn(
+                f"{comparison.table.name}, for the figures: {comparison.status}",
+                Reason.COMPARISON_NOT_CONVERGED,
+            )
         if len(table.planets) > 1:
             path = out / "orbit_rv_difference.png"
             figures.draw(path, "orbit_posterior.plot_rv_difference", fit, without_rvs=comparison)
@@ -173,7 +177,10 @@ def nightly_measurements(
         if night.mjd is None:
             warn(f"night {name} has no date, so it is not in the orbit table")
         elif {"off_grid", "grid_edge"} & set(getattr(best, "flags", ())):
-            warn(f"night {name}: object {number} may lie off the RV grid, and is not in the orbit table")
+            warn(
+                f"night {name}: object {number} may lie off the RV grid, and is not in the orbit table",
+                Reason.GRID_EDGE,
+            )
         else:
             if getattr(best, "raoff", None) is not None:
                 place = best.raoff, best.raoff_err, best.decoff, best.decoff_err, best.correlation

@@ -12,7 +12,7 @@ from jaxrv.data.combination import ExposureRV
 from jaxrv.search.sequence import FEWEST_EXPOSURES
 from jaxrv.search.verdict import Verdict, judge
 from jaxrv.settings.groups import CombineSettings
-from jaxrv.workflow.driver import Driver, as_left_out
+from jaxrv.workflow.driver import Driver
 from jaxrv.workflow.executor import Failure, Output, Task
 from jaxrv.workflow.exposures import Outcome, SearchJob, forget_models
 from jaxrv.workflow.plan import Planet, Recipe
@@ -72,7 +72,7 @@ def judged(driver: Driver, planet: Planet, listed: tuple[str, ...] = ()) -> list
     def outcome(file: str, folder: Path, night: str | None) -> Outcome:
         if not isinstance(result := driver.results[result_path(file, folder)], Failure):
             return result
-        failed = ExposureRV(name=file, posterior=None, detected=False, left_out=as_left_out(result))
+        failed = ExposureRV.from_failure(file, result.cause)
         return Outcome(exposure=replace(failed, night=night or failed.night))
 
     def of_template(folder: Path) -> Iterator[Judged]:

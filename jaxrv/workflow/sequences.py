@@ -10,6 +10,7 @@ from typing import Any, ClassVar
 from jaxrv.compute import Compute
 from jaxrv.errors import warn
 from jaxrv.io.atomic import scratch_path
+from jaxrv.notes import Note
 from jaxrv.progress import progress_bar
 from jaxrv.search.query import Query
 from jaxrv.search.search import compile_ahead, fit_fields
@@ -39,7 +40,7 @@ class _FirstFit(Job):
         if loaded:
             self.night.add(self.name, loaded)
 
-    def store(self, result: None, notes: list[str]) -> list[Any]:
+    def store(self, result: None, notes: list[Note]) -> list[Any]:
         return []
 
 
@@ -52,7 +53,7 @@ class _Resumed(Job):
 
     search: SearchJob
     night: FirstFits
-    notes: Sequence[str]
+    notes: Sequence[Note]
     same_templates: bool
     batched: ClassVar[bool] = True
 
@@ -69,7 +70,7 @@ class _Resumed(Job):
     def compute(self, loaded: Any, compute: Compute) -> Any:
         return self.search.compute(loaded, compute)
 
-    def store(self, result: Any, notes: list[str]) -> list[Any]:
+    def store(self, result: Any, notes: list[Note]) -> list[Any]:
         return replace(self.search, pattern_removed=self.night.has_pattern(self.name)).store(result, notes)
 
 
@@ -116,7 +117,7 @@ class SequenceTask(Task):
             for attempt, done in zip(self.attempts, ended, strict=True):
                 yield replace(done, job=attempt.job)
 
-    def _first_fits(self, night: FirstFits, compute: Compute, batch: int) -> dict[str, list[str]]:
+    def _first_fits(self, night: FirstFits, compute: Compute, batch: int) -> dict[str, list[Note]]:
         """Gives each file's warnings. One that fails here is left for its own search to report.
 
         The files that are wanted go first. If they all fail, as when a run with a broken file is resumed, the

@@ -165,4 +165,4 @@ def test_a_wrong_header_is_named(model, miss):
     assert measured.observation.sky.star == pytest.approx(PLACE, abs=0.05)
     assert stated.observation.sky.star_error == pytest.approx(300 if miss > 1 else 20, rel=0.1)
     for exposure in measured, stated:
-        assert any("header is wrong" in note for note in exposure.notes) == (miss > 1)
+        assert any("header is wrong" in note.text for note in exposure.notes) == (miss > 1)

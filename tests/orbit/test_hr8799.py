@@ -23,6 +23,7 @@ from jaxrv import (
     write_orbit_fit,
 )
 from jaxrv.data.orbit_names import element_of
+from jaxrv.notes import Note, Reason
 from jaxrv.orbit.fit import fitting_without_rvs
 from jaxrv.orbit.sampler import warm_up
 from jaxrv.orbit.sampler.stepper import Stepper, join
@@ -104,7 +105,10 @@ def test_arviz_reads_the_file_and_agrees_on_convergence(hr8799_fit, tmp_path):
 def test_fit_reads_back_whole(hr8799_fit, tmp_path):
     tabulated = RadialVelocity.from_posterior(59000, 2, RVPosterior([-12.0, -10, -9], [-3.0, 0, -1]))
     fit = dataclasses.replace(
-        hr8799_fit, table=hr8799_fit.table + OrbitTable([tabulated]), faults=("a fault",), warnings=("χ²",)
+        hr8799_fit,
+        table=hr8799_fit.table + OrbitTable([tabulated]),
+        faults=("a fault",),
+        notes=(Note(Reason.OTHER, "", "χ²"),),
     )
     write_orbit_fit(fit, tmp_path / "orbit.nc")
     back = read_orbit_fit(tmp_path / "orbit.nc")

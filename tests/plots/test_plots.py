@@ -48,9 +48,7 @@ def stack(detection):
     maps = {"snr": detection.snr, "plain_snr": detection.snr, "limit": None, "depth": np.ones((9, 14))}
     limits = {"separation": np.array([50, 150]), "contrast": np.array([3e-5, 1e-6]), "flux_unit": ODD}
     found = {"threshold": 6.0, "candidates": (best,), "best": best, "exposures": (StackedExposure(file=""),)}
-    return jaxrv.Stack(
-        star=None, snr_scale=1, mjd=0, warnings=(), settings={}, **axes | maps | limits | found
-    )
+    return jaxrv.Stack(star=None, snr_scale=1, mjd=0, notes=(), settings={}, **axes | maps | limits | found)
 
 
 @pytest.fixture(scope="module")

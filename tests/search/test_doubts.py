@@ -9,6 +9,7 @@ import jaxrv
 from closed_form import AIR, FWHM, OTHER, PLANET, RESOLUTION, STAR, STAR_RV, WAVELENGTH, C, Sky, X
 from jaxrv.data.observation import KECK
 from jaxrv.model.prepare import prepare
+from jaxrv.notes import flags_for
 from jaxrv.processing.broaden import broaden
 from jaxrv.search.flags import misfit
 
@@ -237,10 +238,10 @@ def test_a_set_up_that_does_not_suit_the_exposure_is_named(model, changed):
         (changed(cube, dec=-80), calibrated, "below the horizon on 2010-07-15", ("below_horizon",)),
     ]:
         with pytest.warns(jaxrv.JaxrvWarning, match=words):
-            assert prepare(data, own).flags == flags
+            assert flags_for(note.reason for note in prepare(data, own).notes) == flags
     with pytest.warns(jaxrv.JaxrvWarning, match="broad daylight"):
         noon = changed(cube, mjd=55392.92, ra=115.0)
-        assert prepare(noon, replace(model, calibration=None)).flags == ("impossible_date",)
+        assert prepare(noon, replace(model, calibration=None)).notes[0].reason == "impossible_date"
     with pytest.raises(jaxrv.FileError, match="calibrates 20 mas spaxels, but data has 35"):
         prepare(changed(cube, plate_scale=35), calibrated)
     with pytest.raises(jaxrv.FileError, match=r"moved the telluric lines.* --date"):

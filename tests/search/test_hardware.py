@@ -106,7 +106,11 @@ def test_work_side_by_side_keeps_its_order_and_reads_only_a_little_ahead():
 
     with held_warnings() as heard:
         results = side_by_side(work, (taken.append(n) or n for n in range(20)), threads=3)
-    assert results == [-n for n in range(20)] and heard == [str(n) for n in range(20)] and max(ahead) <= 4
+    assert (
+        results == [-n for n in range(20)]
+        and list(map(str, heard)) == [str(n) for n in range(20)]
+        and max(ahead) <= 4
+    )
 
 
 def test_blas_has_one_thread_only_while_jaxrv_computes():

@@ -15,6 +15,7 @@ import pytest
 from matplotlib.image import imsave
 
 import jaxrv
+from jaxrv.notes import Note, Reason, flags_for
 from jaxrv.workflow.report import doubts, page
 from jaxrv.workflow.report.page import Cell, Page, PageTable, Picture, Rank, Row, Section
 
@@ -109,27 +110,21 @@ def test_a_browser_sorts_by_mouse_and_keyboard_and_finds_each_picture(written, b
     assert browser("se/log", type="browser") == []
 
 
-def test_every_flag_is_explained_and_every_phrase_is_still_said():
-    source = "".join(path.read_text() for path in SOURCE.rglob("*.py") if path.parent.name != "report")
-    source = re.sub(r'"\s+f?"', "", source)
-    flags = set(re.findall(r'flags(?:\["|\.append\(")(\w+)"', source))
-    assert len(flags) > 12 and flags <= {reason.flag for reason in doubts.REASONS}
-    phrases = {phrase for reason in doubts.REASONS for phrase in reason.phrases}
-    assert {phrase for phrase in phrases if phrase not in source} <= {
-        "grid's edge cuts off",
-        "prior's edge cuts off",
-    }
+def test_the_manual_explains_every_flag():
+    manual = "".join(path.read_text(encoding="utf-8") for path in (SOURCE.parent / "docs").glob("*.md"))
+    assert [flag for flag in flags_for(Reason) if f"`{flag}`" not in manual] == []
 
 
-def test_a_warning_is_filed_under_its_flag_and_an_unknown_one_is_kept():
+def test_a_note_is_filed_by_its_reason_whatever_its_words():
     heard = doubts.Doubts()
     heard.flag("a.fits::trace=1", ["outliers"])
-    heard.hear(["a.fits: 9% were masked as outliers", "new"], "fit", ["a.fits::trace=1"])
-    heard.flag("b.fits", ["outliers", "newer"])
-    assert [(own.flag, own.cases) for own in heard.listed()] == [
-        ("outliers", {"9% were masked as outliers": ["a.fits::trace=1"], "": ["b.fits"]}),
-        ("", {"new": ["fit"], "is flagged newer": ["b.fits"]}),
-    ]
+    notes = [Note(Reason.OUTLIERS, "a.fits", "neuf"), Note(Reason.OTHER, "model.txt", "masked as outliers")]
+    heard.hear(notes, "fit", ["a.fits::trace=1"])
+    heard.flag("b.fits", ["outliers"])
+    assert heard.listed() == {
+        "outliers": {"neuf": ["a.fits::trace=1"], "": ["b.fits"]},
+        "other": {"model.txt: masked as outliers": ["fit"]},
+    }
 
 
 def test_a_calibration_never_shows_anothers_figures(night, report, tmp_path):

@@ -12,6 +12,7 @@ from jaxrv import ExposureRV, InputError, Observation, RVPosterior
 from jaxrv.data.detection import BestFit, Candidate, Detection
 from jaxrv.data.observation import KECK
 from jaxrv.io.results.tables import write_candidate_table, write_exposure_table, write_night_table
+from jaxrv.notes import Note, Reason
 from jaxrv.plots.save import as_png
 
 SAMPLES = Path(__file__).parents[1] / "version_1"
@@ -31,7 +32,7 @@ def detection(name="simulated.fits", spectrum=False):
         "observation": replace(old.observation, sky=SKY),
         "reduced_chi2": 2.5,
         "flags": ("poor_fit", "outliers"),
-        "warnings": (name, "second"),
+        "notes": (Note(Reason.POOR_FIT, name, "first"), Note(Reason.OTHER, "", "second")),
     }
     return replace(old, best=best, candidates=(best,) * len(old.candidates), fitted={"masked": 0.25}, **new)
 

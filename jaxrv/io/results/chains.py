@@ -15,10 +15,11 @@ from jaxrv.io.atomic import write_text
 from jaxrv.io.files import PathLike, first_bytes
 from jaxrv.io.results.checksum import BLANK, MARK, read_checked, write_checked
 from jaxrv.io.results.container import FORMAT_VERSION, check_version
-from jaxrv.io.results.json import plain
+from jaxrv.io.results.json import plain, stored_notes
 from jaxrv.version import __version__
 
 _DRAWS = ("chain", "draw")
+_AS_JSON = ("settings", "faults", "warnings", "notes")
 
 
 def attributes(fit: Chains, product: str) -> dict[str, Any]:
@@ -29,7 +30,7 @@ def attributes(fit: Chains, product: str) -> dict[str, Any]:
         "inference_library_version": __version__,
         "converged": int(fit.converged),
         "status": fit.status,
-        **{name: json.dumps(plain(getattr(fit, name))) for name in ("settings", "faults", "warnings")},
+        **{name: json.dumps(plain(getattr(fit, name))) for name in _AS_JSON},
     }
 
 
@@ -75,9 +76,10 @@ def open_chains(path: PathLike, product: str) -> Iterator[tuple[Any, dict[str, A
             fields: dict[str, Any] = {
                 key: {name: float(own.attrs[key]) for name, own in draws} for key in ("ess", "r_hat")
             }
-            fields |= {key: tuple(json.loads(tree.attrs.get(key, "[]"))) for key in ("faults", "warnings")}
+            record = {key: json.loads(tree.attrs[key]) for key in _AS_JSON if key in tree.attrs}
+            fields |= {"faults": tuple(record.get("faults", ())), "notes": stored_notes(record)}
             fields["samples"] = {name: own.values for name, own in draws}
-            yield tree, fields | {"settings": json.loads(tree.attrs["settings"])}
+            yield tree, fields | {"settings": record["settings"]}
     except InputError:
         raise
     except (OSError, RuntimeError, LookupError, TypeError, ValueError) as error:

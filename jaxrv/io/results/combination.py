@@ -6,6 +6,8 @@ from typing import Any
 from jaxrv.data.combination import Combination, ExposureRV, ExposureScene, NightlyRV
 from jaxrv.io.files import PathLike
 from jaxrv.io.results.container import open_result, posteriors_hdu, stored_posterior, write_fits
+from jaxrv.io.results.json import stored_notes
+from jaxrv.notes import Reason
 
 _META = ("reduced_chi2", "error_scale", "log_bayes_factor", "nightly_error", "settings")
 
@@ -51,6 +53,8 @@ def read_combination(path: PathLike) -> Combination:
             )
 
         for row in meta["exposures"]:
+            row["notes"], row["cause"] = stored_notes(row), row.get("cause") and Reason(row["cause"])
+            row.pop("warnings", None)
             if scene := row.get("scene"):
                 row["scene"] = ExposureScene(**scene)
         return Combination(

@@ -13,6 +13,7 @@ from jaxrv.data.sky import SkyFrame
 from jaxrv.data.units import frozen
 from jaxrv.io.files import PathLike
 from jaxrv.io.results.container import card_text, open_result, table_hdu, write_fits
+from jaxrv.io.results.json import stored_notes
 
 _MAPS = {"LLR": "log_likelihood_ratio", "SNR": "snr", "FLUX": "flux"}
 _IMAGES = ("starlight", "probes", "scale_by_place", "scale_by_rv")
@@ -34,7 +35,7 @@ _META = (
     "criteria",
     "settings",
 )
-_SINCE_VERSION_2 = ("rv_scale", "shared_error", "reduced_chi2", "flags", "warnings", "fitted")
+_SINCE_VERSION_2 = ("rv_scale", "shared_error", "reduced_chi2", "flags", "fitted")
 _CANDIDATE_UNITS = {
     "x": "pixel",
     "y": "pixel",
@@ -90,7 +91,7 @@ def write_detection(detection: Detection, path: PathLike) -> None:
     covered = fits.ImageHDU(detection.covered.astype(np.uint8), name="COVERED")
     images = {name: getattr(detection, name) for name in _IMAGES}
     tables += [fits.ImageHDU(image, name=name) for name, image in images.items() if image is not None]
-    meta = {name: getattr(detection, name) for name in _META + _SINCE_VERSION_2} | {
+    meta = {name: getattr(detection, name) for name in (*_META, *_SINCE_VERSION_2, "warnings", "notes")} | {
         "observation": asdict(observation)
     }
     write_fits(path, "detection", cards, meta, [*maps, covered, *tables])
@@ -123,6 +124,7 @@ def read_detection(path: PathLike) -> Detection:
             rv=frozen(hdus["RV"].data["rv"]),
             covered=frozen(hdus["COVERED"].data, bool),
             best=best,
+            notes=stored_notes(meta),
             candidates=tuple(candidates),
             posterior=RVPosterior(hdus["POSTERIOR"].data["rv"], hdus["POSTERIOR"].data["log_density"]),
             fit=BestFit(**{name: frozen(hdus["FIT"].data[name], kind) for name, kind in _FIT_TYPES.items()}),

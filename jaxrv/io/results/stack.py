@@ -18,9 +18,10 @@ from jaxrv.io.results.container import (
     table_hdu,
     write_fits,
 )
+from jaxrv.io.results.json import stored_notes
 
 _MAPS = {"snr": np.float32, "plain_snr": np.float32, "limit": np.float32, "depth": np.int32}
-_META = ("on_sky", "star", "flux_unit", "threshold", "snr_scale", "mjd", "warnings", "settings")
+_META = ("on_sky", "star", "flux_unit", "threshold", "snr_scale", "mjd", "settings")
 _AXES = ("raoff", "decoff", "rv")
 _UNITS = dict.fromkeys(("raoff", "decoff", "raoff_err", "decoff_err"), "mas") | {
     "rv": "km/s",
@@ -68,7 +69,7 @@ def write_stack(stack: Stack, path: PathLike) -> None:
         table_hdu("CONTRAST", {"separation": (stack.separation, unit), "flux": (stack.contrast, None)}),
         posteriors_hdu("POSTERIORS", [each.posterior for each in peaks]),
     ]
-    meta = {name: getattr(stack, name) for name in _META + _AXES} | {
+    meta = {name: getattr(stack, name) for name in (*_META, *_AXES, "warnings", "notes")} | {
         "peaks": list(map(companion_row, peaks)),
         "best": stack.candidates.index(best) + 1 if stack.detected else 0,
         "exposures": list(map(asdict, stack.exposures)),
@@ -107,6 +108,7 @@ def read_stack(path: PathLike) -> Stack:
                 StackedExposure(**each | {"shift": tuple(each["shift"])}) for each in meta["exposures"]
             ),
             injected=tuple(InjectedPlanet(**each) for each in meta["injected"]),
+            notes=stored_notes(meta),
             **parts,
         )
 

@@ -108,10 +108,8 @@ def checked(
         found.append(replace(each, snr=float(snr[at]), snr_before=float(before.snr[at])))
     gain = np.mean([each.snr - each.snr_before for each in found] or [stack.threshold])
     share = float(np.clip(gain / stack.threshold, _LEAST_SHARE, 1))
-    notes = ["there is no room to inject a planet, so the contrast curve is unchecked"] * (not found)
+    texts = ["there is no room to inject a planet, so the contrast curve is unchecked"] * (not found)
     if share < _DOUBTFUL_SHARE:
-        notes = [f"planets at the contrast limit added only {gain:.1f} to the S/N, so fluxes are too low"]
-    for note in notes:
-        warn(note)
+        texts = [f"planets at the contrast limit added only {gain:.1f} to the S/N, so fluxes are too low"]
     stack = replace(stack, limit=stack.limit / share, contrast=stack.contrast / share)
-    return replace(stack, injected=tuple(found), warnings=(*stack.warnings, *notes))
+    return replace(stack, injected=tuple(found), notes=(*stack.notes, *map(warn, texts)))

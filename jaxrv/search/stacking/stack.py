@@ -15,6 +15,7 @@ from jaxrv.data.stack import Companion, Stack, StackedExposure
 from jaxrv.data.units import frozen
 from jaxrv.engine.sources import SAME_PLACE
 from jaxrv.errors import InputError, held_warnings, warn
+from jaxrv.notes import Reason, flags_for
 from jaxrv.search.combine import combine_judged
 from jaxrv.search.posteriors import broaden
 from jaxrv.search.stacking.alignment import aligned
@@ -27,7 +28,7 @@ from jaxrv.settings.groups import CombineSettings, SearchSettings, StackSettings
 
 _SHARED_PLACE_ERROR = 0.02  # spaxels: what a PSF that is not quite right does to every exposure alike
 _LARGE_SCALE = 1.5
-_OF_EXPOSURES = ("off_grid", "unscaled", "other_night", "saturated")
+_OF_EXPOSURES = Reason.OFF_GRID, Reason.UNSCALED, Reason.OTHER_NIGHT, Reason.SATURATED
 _NEARLY_ALL = 0.9  # of the weight: an RV without the rest loses 5% of its precision
 _FAR = 4.0  # pointing errors
 
@@ -101,9 +102,10 @@ def stack_judged(
         mixed = any(verdict.of_other_companion for verdict in verdicts) and not search.at_sky
         if mixed and not any(_measured_rv(layer, maps.place(chosen)) is layer.exposure for layer in layers):
             warn(
-                "the files hold more than one companion, and most exposures did not measure the highest peak"
+                "the files hold more than one companion, and most exposures did not measure the highest peak",
+                Reason.AMBIGUOUS,
             )
-            found[chosen] = replace(found[chosen], flags=(*found[chosen].flags, "ambiguous"))
+            found[chosen] = replace(found[chosen], flags=(*found[chosen].flags, Reason.AMBIGUOUS.value))
     for note in notes:
         warn(note)
 
@@ -133,15 +135,21 @@ def stack_judged(
         snr_scale=float(maps.scale[maps.depth > 0].max()),
         mjd=float(np.mean(dates)) if dates else None,
         exposures=tuple(exposures[index] for index in sorted(exposures)),
-        warnings=tuple(notes),
+        notes=tuple(notes),
         settings={"pointing_error": pointing_error, "throughput_scatter": scatter, "at_sky": search.at_sky},
     )
 
 
 def _left_out(exposure: ExposureRV, cause: str) -> StackedExposure:
     if exposure.posterior:  # A file that could not be searched has been reported.
-        warn(f"{exposure.name}: is left out of the stack: {cause}")
-    return StackedExposure(file=exposure.name, mjd=exposure.mjd, band=exposure.band, left_out=cause)
+        warn(f"is left out of the stack: {cause}", Reason.LEFT_OUT, exposure.name)
+    return StackedExposure(
+        file=exposure.name,
+        mjd=exposure.mjd,
+        band=exposure.band,
+        left_out=cause,
+        failed=exposure.cause is Reason.STEP_FAILED,
+    )
 
 
 def _measured_rv(layer: Layer, place: np.ndarray) -> ExposureRV | None:
@@ -152,7 +160,7 @@ def _measured_rv(layer: Layer, place: np.ndarray) -> ExposureRV | None:
         return None
     if (peak.x, peak.y) == (row.x, row.y) and not row.left_out:
         return row
-    if not (peak.rv_err and layer.rv_range[0] < peak.rv < layer.rv_range[1]) or "off_grid" in row.flags:
+    if not (peak.rv_err and layer.rv_range[0] < peak.rv < layer.rv_range[1]) or Reason.OFF_GRID in row.flags:
         return None
     return replace(row, posterior=RVPosterior.gaussian(peak.rv, peak.rv_err), detected=True, left_out=None)
 
@@ -202,16 +210,14 @@ def _companion(
     statistical = RVPosterior(zoom.axes[2], logsumexp(zoom.log_density, axis=(0, 1)) / rv_scale**2)
     posterior, snr = broaden(statistical, _wavelength_error(layers, weight)), maps.height(peak)
     used = [layer for layer, share in zip(layers, weight, strict=True) if share]
-    flags = {flag: "" for flag in _OF_EXPOSURES if any(flag in layer.exposure.flags for layer in used)}
-    if snr >= threshold:
-        flags |= _doubts(maps, zoom, statistical)
-    for message in filter(None, flags.values()):
-        warn(f"the companion at ({east:.0f}, {north:.0f}): {message}")
+    flags = [flag for flag in _OF_EXPOSURES if any(flag in layer.exposure.flags for layer in used)]
+    for reason, text in _doubts(maps, zoom, statistical).items() if snr >= threshold else ():
+        flags.append(warn(f"the companion at ({east:.0f}, {north:.0f}): {text}", reason).reason)
     # The exposures' own peaks are refined with resolved tellurics, and their scatter checks their errors.
     shown = [_measured_rv(layer, zoom.centre) for layer in layers]
     if weight @ [row is not None for row in shown] >= _NEARLY_ALL:
         together = combine_judged(list(filter(None, shown)), combining)
-        posterior, flags = together.posterior, flags | dict.fromkeys(together.flags, "")
+        posterior, flags = together.posterior, [*flags, *map(Reason, together.flags)]
     # The best-placed exposures set the position, and so pass on the error that they share.
     placing = weight / (
         weight * np.square([layer.pointing_error for layer in layers]) + (2 / max(snr, 1)) ** 2
@@ -240,20 +246,22 @@ def _companion(
         flux_error=flux_error,
         band_fluxes={band: fluxes[band] for band in fluxes if any(layer.band == band for layer in used)},
         n_used=len(used),
-        flags=tuple(flags),
+        flags=flags_for(flags),
         posterior=posterior,
     )
 
 
-def _doubts(maps: SkyMaps, zoom: Zoom, posterior: RVPosterior) -> dict[str, str]:
+def _doubts(maps: SkyMaps, zoom: Zoom, posterior: RVPosterior) -> dict[Reason, str]:
     flags = {}
     at_ends = zip(posterior.cut_off, zoom.axes[2][[0, -1]], maps.rv[[0, -1]], strict=True)
     if any(cut and own == end for cut, own, end in at_ends):
-        flags["grid_edge"] = "its RV posterior touches the edge of the grid; widen the grid"
+        flags[Reason.GRID_EDGE] = "its RV posterior touches the edge of the grid; widen the grid"
     elif not zoom.settled:
-        flags["unresolved"] = "its posterior has no single peak; the pointing error may be larger than stated"
+        flags[Reason.UNRESOLVED] = (
+            "its posterior has no single peak; the pointing error may be larger than stated"
+        )
     if zoom.scale > _LARGE_SCALE:
-        flags["systematics"] = (
+        flags[Reason.SYSTEMATICS] = (
             f"the stack scatters {zoom.scale:.1f} times as much as noise; errors allow for it"
         )
     return flags

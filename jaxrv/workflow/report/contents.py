@@ -17,12 +17,14 @@ from jaxrv.data.stack import Stack
 from jaxrv.errors import InputError, OutputError, held_warnings, warn
 from jaxrv.io.atomic import write_text
 from jaxrv.io.results.json import plain
-from jaxrv.workflow.driver import Driver, has_failed
+from jaxrv.notes import Note, Reason
+from jaxrv.workflow.driver import Driver
 from jaxrv.workflow.exposures import Outcome
 from jaxrv.workflow.ownership import writing
 from jaxrv.workflow.plan import Recipe, template_name
-from jaxrv.workflow.report import REPORT, doubts, tables
+from jaxrv.workflow.report import REPORT, tables
 from jaxrv.workflow.report.calibrations import calibration_sections
+from jaxrv.workflow.report.doubts import Doubts
 from jaxrv.workflow.report.origin import circumstances, simulation_notice
 from jaxrv.workflow.report.page import Headline, Page, PageTable, Picture, Row, Section, as_html
 from jaxrv.workflow.series import Series
@@ -50,7 +52,7 @@ class Report:
     """
 
     def __init__(self, driver: Driver, title: str, command: str, recipes: Iterable[Recipe]) -> None:
-        self.driver, self.recipes, self.doubts = driver, list(recipes), doubts.Doubts()
+        self.driver, self.recipes, self.doubts = driver, list(recipes), Doubts()
         self.page = Page(title=title, plots=driver.plots, command=command)
         self._made: Mapping[str, Path | None] = {}
         self.causes: dict[str, str] = {}
@@ -80,12 +82,12 @@ class Report:
                 warn(note)
 
     def add_calibrations(
-        self, made: Mapping[str, Path | None], notes: Mapping[str, Sequence[str]], recipes: Iterable[Recipe]
+        self, made: Mapping[str, Path | None], notes: Mapping[str, Sequence[Note]], recipes: Iterable[Recipe]
     ) -> None:
         """What ``calibrate_nights`` gave, and the recipes that now name its files."""
         self._made, self.recipes = made, list(recipes)
-        for night, warnings in notes.items():
-            self._hear(warnings, night)
+        for night, own in notes.items():
+            self._hear(own, night)
 
     def add_series(self, found: Sequence[Series], name: str = "", *, combined: bool = True) -> None:
         for series in found:
@@ -105,7 +107,7 @@ class Report:
             self.doubts.flag(_companion(name), result.flags)
             used = [own for own in series.exposures if not own.left_out]
             flags = [*result.flags, *(flag for own in used for flag in own.flags)]
-            flags += _zero_point(warning for own in used for warning in own.warnings)
+            flags += _zero_point(note for own in used for note in own.notes)
             self._flags.setdefault(name, flags)
             detail = f"from {result.n_used} {count}, on {_count(len(result.nights), 'night')}"
             value = with_error(result.rv, result.error)
@@ -134,7 +136,7 @@ class Report:
         elif not seen:
             detail = f"the highest S/N in {_count(len(searched), 'exposure')} is {max(searched):.1f}"
             self._headline(label, "No detection", detail=detail, doubtful=True)
-            self.doubts.add(doubts.NO_DETECTION, label, detail)
+            self.doubts.add(Reason.NO_DETECTION, label, detail)
         elif combined:
             self._headline(label, "No RV", detail="every detection was left out", doubtful=True)
         else:
@@ -157,12 +159,12 @@ class Report:
         for stack in found:
             template, best = template_name(stack.settings["template"]), stack.best
             label = _label(whole, f"template {template}" * (len(found) > 1))
-            self._hear(stack.warnings, label)
+            self._hear(stack.notes, label)
             self.doubts.flag(label, [flag for own in (best, *stack.candidates) for flag in own.flags])
             used = [
                 searched[own.file] for own in stack.exposures if not own.left_out and own.file in searched
             ]
-            flags = [*best.flags, *_zero_point(warning for own in used for warning in own.warnings)]
+            flags = [*best.flags, *_zero_point(note for own in used for note in own.notes)]
             self._stack_headline(stack, label, flags)
             checked = f"checked with {_count(len(stack.injected), 'injected planet')}"
             limit = f"{stack.contrast.min():.2e} ({stack.flux_unit}) gives S/N {stack.threshold:g}"
@@ -187,7 +189,7 @@ class Report:
         if not stack.detected:
             detail = f"S/N {best.snr:.1f} from {count}, below the threshold of {stack.threshold:g}"
             self._headline(label, "No detection", detail=detail, doubtful=True)
-            self.doubts.add(doubts.NO_DETECTION, label, detail)
+            self.doubts.add(Reason.NO_DETECTION, label, detail)
             return
         place = {head: cell.text for head, cell in tables.place_cells(best).items()}
         where = "{East (mas)} mas east and {North (mas)} mas north" if stack.on_sky else "x {x}, y {y}"
@@ -198,7 +200,7 @@ class Report:
 
     def add_fit(self, fit: AtmosphereFit, folder: Path, name: str = "") -> None:
         label = _label(_companion(name), "fit")
-        self._hear(fit.warnings, label)
+        self._hear(fit.notes, label)
         inherited = {flag for row in fit.exposures for flag in row["flags"]}
         self.doubts.flag(label, [flag for flag in fit.flags if flag not in inherited])
         evidence = {
@@ -210,7 +212,7 @@ class Report:
             self._headline(
                 label, "No detection", detail=f"{evidence['The companion']}, {count}", doubtful=True
             )
-        flags = [flag for flag in fit.flags if flag != "spin_unresolved"] + ["not converged"] * (
+        flags = [flag for flag in fit.flags if flag != Reason.SPIN_UNRESOLVED] + ["not converged"] * (
             not fit.converged
         )
         for key, own in fit.summary.items() if fit.detected else ():
@@ -218,7 +220,7 @@ class Report:
                 continue
             title, more, limit = _FIT_NAMES.get(key, key), [], fit.upper_limits.get(key)
             if key.partition("_")[0] == "rv":
-                title, more = self._rv_name + key[2:].replace("_", " on ", 1), _zero_point(fit.warnings)
+                title, more = self._rv_name + key[2:].replace("_", " on ", 1), _zero_point(fit.notes)
             value = tables.interval(own) if limit is None else f"< {limit:.3g}"
             detail = f"{'median' if limit is None else '95% limit'}, {count}"
             self._headline(_label(name and label, title), value, fit.units[key], detail, flags + more)
@@ -238,7 +240,7 @@ class Report:
         """``names`` are the companions', by their numbers in the table."""
         units = {key: _ORBIT_UNITS.get(element_of(key), UNITS[element_of(key)]) for key in fit.samples}
         shown = {key: tables.interval(own) for key, own in fit.summary.items()}
-        flags = ["not converged"] if not fit.converged else ["see its warnings"] * bool(fit.warnings)
+        flags = ["not converged"] if not fit.converged else ["see its warnings"] * bool(fit.notes)
         for k in fit.table.planets:
             others = {f"ecc{k}": "e = {}", f"inc{k}": "i = {}°", f"period{k}": "P = {} yr"}
             others[f"mjup{k}"] = "{} Jupiter masses"
@@ -274,8 +276,8 @@ class Report:
         corrected = all(recipe.search.barycentric != "none" for recipe in self.recipes)
         return "barycentric RV" if corrected else "RV, with no barycentric correction"
 
-    def _hear(self, warnings: Iterable[str], place: str) -> None:
-        self.doubts.hear(warnings, place, self._files)
+    def _hear(self, notes: Iterable[Note], place: str) -> None:
+        self.doubts.hear(notes, place, self._files)
 
     def _headline(
         self,
@@ -294,9 +296,9 @@ class Report:
         expected = expected or all(row.left_out for row in rows)
         for row in rows:
             self.doubts.flag(row.file, row.flags)
-            told = has_failed(row.left_out) or (expected and row.left_out.startswith("no detection"))
+            told = row.cause is Reason.STEP_FAILED or (expected and row.cause is Reason.NO_DETECTION)
             if row.left_out and not told:
-                self.doubts.add(doubts.LEFT_OUT, row.file, row.left_out)
+                self.doubts.add(Reason.LEFT_OUT, row.file, row.left_out)
         caption = "Open a file's name for more; a column's heading sorts the table."
         self.page.exposures.append(Section(_capital(label), tables=[PageTable(caption, rows)]))
 
@@ -304,14 +306,14 @@ class Report:
         failed = self.driver.causes
         detail = f"the command stopped, and {_count(len(failed), 'file')} failed"
         self._headline("", "No result", detail=detail, doubtful=True)
-        self.doubts.add(doubts.STOPPED, said=str(error))
+        self.doubts.add(Reason.STOPPED, said=str(error))
 
     def _write(self) -> None:
         page, driver = self.page, self.driver
         for name, cause in (self.causes | driver.causes).items():
-            self.doubts.add(doubts.FAILED, name, cause)
+            self.doubts.add(Reason.STEP_FAILED, name, cause)
         for own in self._searched:
-            self.doubts.hear(own.warnings, own.name, [own.name])
+            self.doubts.hear(own.notes, own.name, [own.name])
         page.calibrations += calibration_sections(driver, self.recipes, self._made)
         page.doubts, page.made = self.doubts.listed(), circumstances()
         page.simulated = simulation_notice(set(self._files) - driver.causes.keys())
@@ -331,9 +333,9 @@ def _listing(recipe: Recipe, record: Mapping[str, object]) -> str:
     return "\n".join([f"# {recipe.label}"] * bool(recipe.label) + lines)
 
 
-def _zero_point(warnings: Iterable[str]) -> list[str]:
+def _zero_point(notes: Iterable[Note]) -> list[str]:
     """It has no flag, but can move an RV further than most that do."""
-    return ["wavelengths uncalibrated"] * (doubts.NO_ZERO_POINT in map(doubts.reason_for, warnings))
+    return ["wavelengths uncalibrated"] * any(note.reason is Reason.NO_ZERO_POINT for note in notes)
 
 
 def _companion(name: str) -> str:

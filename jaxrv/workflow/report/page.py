@@ -17,7 +17,7 @@ from typing import Any
 from urllib.parse import quote
 
 from jaxrv.data.names import printable
-from jaxrv.workflow.driver import has_failed
+from jaxrv.notes import Reason
 
 EMBEDDED_BYTES = 12_000_000
 """Of pictures in one page. As text they take a third more, and the page can then still be mailed."""
@@ -73,11 +73,12 @@ class Row:
     facts: Sequence[tuple[str, str]] = ()
     pictures: Sequence[Picture] = ()
     verdicts: tuple[str, str] = "used", "left out"
+    cause: Reason | None = None
 
     @property
     def status(self) -> tuple[str, str]:
         """Its word, and the class that colours it."""
-        if has_failed(self.left_out):
+        if self.cause is Reason.STEP_FAILED:
             return "failed", "grave"
         return (self.verdicts[1], "plain") if self.left_out else (self.verdicts[0], "fine")
 
@@ -107,18 +108,6 @@ class Section:
     folded: bool = False
 
 
-@dataclass(frozen=True)
-class Doubt:
-    """``cases`` holds what was said, each with the files or results of which it was said."""
-
-    title: str
-    meaning: str
-    remedy: str
-    flag: str
-    grave: bool
-    cases: Mapping[str, Sequence[str]]
-
-
 @dataclass(kw_only=True)
 class Page:
     """All that a report shows.
@@ -126,6 +115,7 @@ class Page:
     Attributes:
         made: When, where and with what software.
         simulated: What to say if the data are.
+        doubts: What was said for each reason, and of which files or results.
         results, orbits, calibrations, exposures: The sections of each chapter.
         listings: Long texts by their titles, such as the settings.
     """
@@ -136,7 +126,7 @@ class Page:
     made: Sequence[tuple[str, str]] = ()
     simulated: str = ""
     headlines: list[Headline] = field(default_factory=list)
-    doubts: Sequence[Doubt] = ()
+    doubts: Mapping[Reason, Mapping[str, Sequence[str]]] = field(default_factory=dict)
     results: list[Section] = field(default_factory=list)
     orbits: list[Section] = field(default_factory=list)
     calibrations: list[Section] = field(default_factory=list)

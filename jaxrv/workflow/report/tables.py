@@ -9,6 +9,7 @@ from jaxrv.data.detection import Candidate
 from jaxrv.data.digits import as_chance, to_error, with_bounds, with_error
 from jaxrv.data.draws import ParameterSummary
 from jaxrv.data.stack import Companion, StackedExposure
+from jaxrv.notes import Reason
 from jaxrv.workflow.exposures import figure_path
 from jaxrv.workflow.report.page import Cell, PageTable, Picture, Rank, Row
 
@@ -53,10 +54,10 @@ def searched_row(own: ExposureRV, candidates: Sequence[Candidate], result: Path 
     for peak in [each for each in candidates if (each.x, each.y) != (own.x, own.y)][:_MOST_CANDIDATES]:
         found = f"S/N {peak.snr:.1f} at x {peak.x:.1f}, y {peak.y:.1f}, near {peak.rv:.0f} km/s"
         facts.append(("Further candidate", found))
-    facts += [("Warning", warning.removeprefix(f"{own.name}: ")) for warning in own.warnings]
+    facts += [("Warning", note.text if note.file == own.name else str(note)) for note in own.notes]
     rank = Rank.DOUBTFUL_EXPOSURE if own.flags or (own.left_out and own.detected) else Rank.EXPOSURE
     pictures = [Picture(figure_path(result, kind), text, rank) for kind, text in _CAPTIONS.items() if result]
-    return Row(cells, own.name, own.left_out or "", own.flags, facts, pictures)
+    return Row(cells, own.name, own.left_out or "", own.flags, facts, pictures, cause=own.cause)
 
 
 def stacked_row(own: StackedExposure, searched: ExposureRV | None) -> Row:
@@ -69,7 +70,13 @@ def stacked_row(own: StackedExposure, searched: ExposureRV | None) -> Row:
     }
     for axis, shift in zip(("east", "north"), own.shift, strict=True):
         cells[f"Shift {axis} (mas)"] = Cell.of(shift or None, ".1f")
-    return Row(cells, own.file, own.left_out or "", searched.flags if searched else ())
+    return Row(
+        cells,
+        own.file,
+        own.left_out or "",
+        searched.flags if searched else (),
+        cause=Reason.STEP_FAILED if own.failed else None,
+    )
 
 
 def fitted_row(own: Mapping[str, Any]) -> Row:
@@ -80,7 +87,13 @@ def fitted_row(own: Mapping[str, Any]) -> Row:
         "y": Cell.of(own["y"], ".1f"),
         "Errors scaled by": Cell.of(own["error_scale"], ".2f"),
     }
-    return Row(cells, own["file"], own["left_out"] or "", own["flags"])
+    return Row(
+        cells,
+        own["file"],
+        own["left_out"] or "",
+        own["flags"],
+        cause=Reason.STEP_FAILED if own["failed"] else None,
+    )
 
 
 def night_table(combination: Combination) -> PageTable:
