@@ -1,7 +1,9 @@
 """Model spectra on a full grid of atmosphere parameters."""
 
-from collections.abc import Mapping
+import math
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
+from itertools import islice, product
 from typing import Any
 
 import numpy as np
@@ -51,24 +53,21 @@ class ModelGrid:
         flux = np.asarray(flux, float)[np.ix_(*(np.argsort(values) for _, values in labelled))]
         flux.setflags(write=False)
         ascending = {key: frozen(np.sort(values)) for key, values in labelled[:-1]}
-        refuse_holes(ascending, np.isfinite(flux).all(-1), name)
+        refuse_holes(ascending, set(map(tuple, np.argwhere(np.isfinite(flux).all(-1)).tolist())), name)
         vars(self).update(wavelength=frozen(np.sort(wavelength)), axes=ascending, flux=flux, name=name)
 
 
-def refuse_holes(axes: Mapping[str, np.ndarray], present: np.ndarray, name: str) -> None:
-    """Name the first few combinations of the axes' values that ``present`` (*axes) marks false."""
-    if present.all():
+def refuse_holes(axes: Mapping[str, np.ndarray], present: Collection[tuple[int, ...]], name: str) -> None:
+    """Name the first few combinations of the axes' values whose indices are not ``present``."""
+    if not (missing := math.prod(map(len, axes.values())) - len(present)):
         return
-    holes = np.flatnonzero(~present)
-    named = [
-        ", ".join(
-            f"{key}={axes[key][k]:g}"
-            for key, k in zip(axes, np.unravel_index(hole, present.shape), strict=True)
-        )
-        for hole in holes[:4]
-    ]
+    holes = (place for place in product(*(range(own.size) for own in axes.values())) if place not in present)
+    named = (
+        ", ".join(f"{key}={axes[key][k]:g}" for key, k in zip(axes, hole, strict=True))
+        for hole in islice(holes, 4)
+    )
     raise FileError(
         name,
-        f"{holes.size} of its {present.size} models are missing or have gaps: {'; '.join(named)}"
-        f"{'; ...' * (holes.size > 4)}. Add them, or select a part of the grid that is whole",
+        f"{missing:,} of its {missing + len(present):,} models are missing or have gaps: {'; '.join(named)}"
+        f"{'; ...' * (missing > 4)}. Add them, or select a part of the grid that is whole",
     )

@@ -2,8 +2,8 @@
 
 import math
 from collections.abc import Iterable
-from dataclasses import KW_ONLY, dataclass, field
-from typing import Any, Self
+from dataclasses import KW_ONLY, dataclass, field, replace
+from typing import Any, Literal, Self
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from jaxrv.errors import FileError, InputError
 
 MAX_PLANETS = 25
 MAX_MEASUREMENTS = 20_000
+RVFrame = Literal["barycentric", "relative"]
 
 
 class KnownMJD(float):
@@ -146,7 +147,8 @@ class RadialVelocity(Measurement):
     planet 0, weigh its companions. The epoch and ``instrument`` are as for ``RADec``.
 
     The error is Gaussian unless there is a ``posterior``. The fit then uses that, and ``rv`` and
-    ``rv_err`` serve only figures and text tables.
+    ``rv_err`` serve only figures and text tables. A companion's ``frame`` is ``"barycentric"`` or
+    ``"relative"`` to the star; without one, the fit must be told.
 
     >>> quoted = jaxrv.RadialVelocity("2010-07-15", 2, rv=-11.6, rv_err=0.5)
     >>> posterior = jaxrv.RVPosterior.gaussian(-11.6, 0.5)
@@ -158,18 +160,29 @@ class RadialVelocity(Measurement):
     rv: float
     rv_err: float
     posterior: RVPosterior | None = field(default=None, kw_only=True, repr=False)
+    frame: RVFrame | None = field(default=None, kw_only=True, repr=False, compare=False)
 
     def __post_init__(self) -> None:
         self._settle(rv="km/s", rv_err="km/s")
+        if self.frame not in (None, "barycentric", "relative"):
+            raise InputError(f"an RV's frame is barycentric or relative, not {self.frame!r}")
+        vars(self)["frame"] = self.frame if self.planet else None  # the star's have a free offset
         if self.planet == 0 and self.posterior is not None:
             raise InputError("the star's RVs need Gaussian errors, to which a jitter can be added")
 
     @classmethod
     def from_posterior(
-        cls, epoch: float, planet: int, posterior: RVPosterior, *, instrument: str = ""
+        cls,
+        epoch: float,
+        planet: int,
+        posterior: RVPosterior,
+        *,
+        instrument: str = "",
+        frame: RVFrame | None = None,
     ) -> Self:
         """An RV that enters the fit with its whole shape. The posterior's own prior must be flat."""
-        return cls(epoch, planet, posterior.mean, posterior.std, posterior=posterior, instrument=instrument)
+        rv, error = posterior.mean, posterior.std
+        return cls(epoch, planet, rv, error, posterior=posterior, instrument=instrument, frame=frame)
 
 
 @dataclass(frozen=True, init=False)
@@ -222,6 +235,14 @@ class OrbitTable:
     def star_velocities(self) -> tuple[RadialVelocity, ...]:
         """The star's RVs."""
         return tuple(row for row in self.measurements if isinstance(row, RadialVelocity) and not row.planet)
+
+    def with_rv_frame(self, frame: RVFrame) -> "OrbitTable":
+        """With the companions' RVs that state no frame marked ``"barycentric"`` or ``"relative"``."""
+        rows = (
+            replace(row, frame=row.frame or frame) if isinstance(row, RadialVelocity) else row
+            for row in self.measurements
+        )
+        return OrbitTable(rows, name=self.name)
 
     def without_rvs(self) -> "OrbitTable":
         """The astrometry alone, for a fit that shows what the RVs add."""

@@ -52,7 +52,7 @@ def test_only_whole_numbers_and_blanks_are_rewritten_as_labels(text_file):
     [
         ("Epoch[JD],RV[m/s],RV_err[m/s]\n2455197.5,706.5,1.5\n", "::object=0 for the star"),
         ("epoch,object,quant1,quant1_err\n55197,1,-10.2,1.2\n", "needs a column quant_type"),
-        (NAMES + ROWS + "\0", "line 4 holds a zero byte"),
+        (NAMES + ROWS + "\0", "is damaged"),
     ],
 )
 def test_a_refusal_says_what_to_change(text_file, text, cause):

@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from jaxrv import InputError, JaxrvWarning
+from jaxrv import InputError
 from jaxrv.data import limits
 from jaxrv.io.text.dates import parse_epoch
 from jaxrv.io.text.decode import read_text
@@ -60,9 +60,12 @@ def test_encodings_and_line_ends(text_file, encoding, newline):
     assert values(read_table(text_file(CLEAN.replace("\n", newline), encoding=encoding))) == VALUES
 
 
-def test_a_code_page_is_read_with_a_warning(text_file):
-    with pytest.warns(JaxrvWarning, match="line 2 is not UTF-8"):
-        assert read_text(text_file("a\nµm", encoding="cp1252")) == "a\nµm"
+@pytest.mark.parametrize("encoding", ["utf-8", "cp1252", "utf-16-le"])
+@pytest.mark.parametrize(
+    "text", ["wavelength (µm),flux\n2.0,1\n", "# Å ± ° é\n1 2\n3 4\n", "2.29,–1e–03\n" * 9]
+)
+def test_text_that_is_no_prose_is_decoded(text_file, text, encoding):
+    assert read_text(text_file(text, encoding=encoding)) == text
 
 
 @pytest.mark.parametrize("module", [gzip, bz2, lzma])

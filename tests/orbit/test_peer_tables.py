@@ -65,7 +65,7 @@ def test_what_a_table_leaves_unsaid_is_warned_of_or_stated(read):
     with pytest.warns(JaxrvWarning, match="read as the star's RVs"):
         assert_rows(read(rvs), [RadialVelocity(55197, 0, -6.54, 0.13)])
     stated = read(rvs, stated="::object=c::instrument=KPIC")
-    assert_rows(stated, [RadialVelocity(55197, 2, -6.54, 0.13, instrument="KPIC")])
+    assert_rows(stated, [RadialVelocity(55197, 2, -6.54, 0.13, instrument="KPIC", frame="relative")])
     with pytest.warns(JaxrvWarning, match="t0.txt: names no object"):
         assert read(OCTOFITTER, ORVARA_POSITIONS).planets == (1, 2)
 

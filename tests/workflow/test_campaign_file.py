@@ -21,7 +21,7 @@ AGAIN = '[[nights]]\nname = "later"\n'
         ("[[nights]]", "[nights]", r"start each with the line \[\[nights\]\]"),
         ("= 2.4", '= "wide"', "psf_fwhm: 'wide' is not a finite number"),
         ("= 2.4", "= 2,4", "line 7.*decimals with a point"),
-        ("-12.6", "−12.6", "line 6.*replace the minus sign"),
+        ("-12.6", "−12.6", "line 6.*minus signs"),
         ("[model]", '[model]\nisolated = "no"', "neither true nor false"),
         ("[model]", "[model]\nstamp = 4", "planet c: stamp must be odd"),
         ("[model]", "[model]\nrv = [-1e9, 1e9, 1e-3]", "exceed the limit"),

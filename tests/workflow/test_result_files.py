@@ -116,7 +116,7 @@ def test_tables_keep_units_settings_gaps_and_odd_names(tmp_path):
     result = combination(ODD_NAME)
     write_exposure_table(result.exposures, ["a.fits", None, None], tmp_path / "e.ecsv", {"star": ODD_NAME})
     table = jaxrv.read_result_table(tmp_path / "e.ecsv")
-    assert table["file"][0].startswith("# β Pic $\\frac$ 'b' 星\\nlong")
+    assert table["file"][0] == ODD_NAME
     assert list(table["rv"].mask) == [False, True, False] and table["rv"].unit == "km/s"
     assert table["rv_err"][0] == pytest.approx(2.5, abs=0.01)
     assert table["flags"][0] == "poor_fit outliers" and table["warnings"][0].endswith(" | second")

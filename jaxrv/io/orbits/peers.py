@@ -1,4 +1,4 @@
-"""orvara's and Octofitter's tables, given the names and units of orbitize!'s columns."""
+"""Other codes' tables, given the names and units of orbitize!'s columns."""
 
 import re
 from collections.abc import Sequence
@@ -9,7 +9,7 @@ import numpy as np
 from jaxrv.errors import FileError, warn
 from jaxrv.io.text.table import Table, column_key
 
-EPOCH = re.compile(r"epoch|date|[bhm]?jd(_?(tdb|utc))?(_\d+)*")
+EPOCH = re.compile(r"epoch|date|[bhmr]?jdb?(_?(tdb|utc))?(_\d+)*")
 """What a column of dates may be called, in any layout."""
 
 # For each of a peer's columns: our name, and its unit there.
@@ -24,6 +24,9 @@ _ORVARA_POSITIONS = [
     ("pa_err", "deg"),
 ]
 _ORVARA_POSITIONS += [("seppa_corr", None), ("object", None)]
+_OF_STARS = {"rv": ("mnvel", "vel", "vrad", "rv"), "rv_err": ("errvel", "svrad", "rv_err")}
+_OF_STARS |= {"instrument": ("tel", "ins_name", "instrument")}
+_RDB_ERRORS = (0.05, 1.0)  # no star's RV is good to 5 cm/s, and no pipeline of rdb files gives 1 km/s
 _SIGMA = re.compile(r"(?:σ|sigma)_?(\w+)")
 _ORVARA_NAMES = re.compile(r"planet_?id|inst(rument)?_?id|err_sep")
 _ORVARA_ORDER = (
@@ -32,13 +35,12 @@ _ORVARA_ORDER = (
 )
 
 
-def _with_object(table: Table, number: int) -> Table:
-    return replace(
-        table,
-        names=(*table.names, "object"),
-        units=(*table.units, None),
-        columns=(*table.columns, [str(number)] * len(table)),
-    )
+def _with_column(table: Table, name: str, value: object) -> Table:
+    """With this in every row, unless the table has such a column."""
+    if table.find(name, *["planet"] * (name == "object")) is not None:
+        return table
+    columns = (*table.columns, [str(value)] * len(table))
+    return replace(table, names=(*table.names, name), units=(*table.units, None), columns=columns)
 
 
 def translate(table: Table, body: int | None) -> tuple[Table, bool]:
@@ -47,24 +49,57 @@ def translate(table: Table, body: int | None) -> tuple[Table, bool]:
     Args:
         body: Whose the rows are, if the user said so.
     """
-    table = table.named_by_comment(lambda names: any(EPOCH.fullmatch(column_key(own)) for own in names))
+    table = table.named_by_comment(lambda names: any(_names_time(column_key(own)) for own in names))
     keys = [column_key(name) for name in table.names]
     named = table.find("object", "planet") is not None
+    ours = named or bool({"raoff", "decoff", "quant1"} & set(keys))
+    if {"errvel", "svrad"} & set(keys) or ({"rjd", "rv_err"} <= set(keys) and not (ours or "sep" in keys)):
+        return _with_column(_of_star(table, keys, body), "object", body or 0), False
     if any((error := _SIGMA.fullmatch(key)) and error[1] in _OCTOFITTER for key in keys):
-        table = _octofitter(table, keys)
+        table = _with_column(_octofitter(table, keys), "rv_frame", "relative")
         if not named and body is None and table.find("rv") is not None:
             if table.find("raoff", "sep") is not None:
                 raise FileError(
                     table.source, "has positions and RVs, so say whose: add ::object=1 to its name"
                 )
             warn(f"{table.source}: read as the star's RVs, in m/s; for a companion's, add ::object=1")
-            return _with_object(table, 0), False
-        return (table, False) if named else (_with_object(table, 1 if body is None else body), body is None)
+            body = 0
+        return _with_column(table, "object", 1 if body is None else body), body is None and not named
     known = any(map(_ORVARA_NAMES.fullmatch, keys))
-    ours = named or bool({"raoff", "decoff", "quant1"} & set(keys))
     if ours or (table.headed and not known) or table.width < 3:
-        return (table if named or body is None else _with_object(table, body)), False
+        return table if body is None else _with_column(table, "object", body), False
     return _orvara(_in_orvaras_order(table), known, body)
+
+
+def _names_time(key: str) -> bool:
+    return bool(EPOCH.fullmatch(key)) or key in ("time", "t")
+
+
+def _of_star(table: Table, keys: Sequence[str], body: int | None) -> Table:
+    """RadVel's columns, in m/s; or an rdb file's, in m/s or km/s by its pipeline. The rest are set aside."""
+    times = sorted((key for key in keys if _names_time(key)), key=lambda key: key != "rjd")
+    found = {
+        name: next((keys.index(key) for key in own if key in keys), None)
+        for name, own in {"epoch": times, **_OF_STARS, "rv_frame": ["rv_frame"]}.items()
+    }
+    epoch, rv, error = found["epoch"], found["rv"], found["rv_err"]
+    if epoch is None or rv is None or error is None:
+        raise FileError(table.source, "needs the columns time, mnvel and errvel, or rjd, vrad and svrad")
+    if (objects := table.find("object", "planet")) is not None:  # a pipeline may name the star there
+        cells = set(table.columns[objects])
+        found["object"] = objects if len(cells) > 1 or len(cells.pop()) < 4 else None
+    unit = table.units[rv] or table.units[error] or ("m/s" if "errvel" in keys else None)
+    if unit is None:
+        usual = np.median(table.numbers(error))
+        if body or "svrad" not in keys or _RDB_ERRORS[0] <= usual < _RDB_ERRORS[1]:
+            cause = f"its RVs could be in m/s or km/s; head the column like '{table.names[rv]} (m/s)'"
+            raise FileError(table.source, cause)
+        unit = "km/s" if usual < _RDB_ERRORS[0] else "m/s"
+        warn(f"{table.source}: states no unit; read as {unit}, since its errors are near {usual:.2g}")
+    units = {"rv": unit, "rv_err": table.units[error] or unit}
+    units["epoch"] = table.units[epoch] or table.names[epoch]
+    kept = {name: table.columns[column] for name, column in found.items() if column is not None}
+    return replace(table, names=tuple(kept), units=tuple(map(units.get, kept)), columns=tuple(kept.values()))
 
 
 def _octofitter(table: Table, keys: Sequence[str]) -> Table:
@@ -127,6 +162,6 @@ def _orvara(table: Table, known: bool, body: int | None) -> tuple[Table, bool]:
     table = replace(
         table, names=names, units=(units[0] or heading or None, *units[1:]), columns=tuple(columns)
     )
-    if "object" in names:
-        return table, False
-    return _with_object(table, int(not velocities) if body is None else body), body is None and not velocities
+    table = _with_column(table, "rv_frame", "relative") if known else table
+    assumed = body is None and not (velocities or "object" in names)
+    return _with_column(table, "object", int(not velocities) if body is None else body), assumed

@@ -1,10 +1,8 @@
 """Orbit tables in orbitize!'s layouts, old and new, into which other codes' are first translated."""
 
-import csv
-import io
 import math
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import fields, replace
 from importlib import resources
 from pathlib import PurePath
@@ -23,11 +21,12 @@ from jaxrv.data.orbit_table import (
     SepPA,
 )
 from jaxrv.errors import FileError, InputError, warn
-from jaxrv.io.atomic import atomic_path
+from jaxrv.io.atomic import write_text
 from jaxrv.io.files import PathLike
 from jaxrv.io.options import split_options
 from jaxrv.io.orbits.peers import EPOCH, translate
-from jaxrv.io.text.numbers import MISSING
+from jaxrv.io.text.labels import from_cell, to_cell
+from jaxrv.io.text.numbers import MISSING, looks_numeric, plain_signs
 from jaxrv.io.text.table import Table, column_key, parse_table, read_table
 
 # For each kind: its name in the old layout, its columns, and its column of correlations.
@@ -49,9 +48,9 @@ _UNFITTED = ("brightness", "brightness_err")
 def read_orbit_table(source: PathLike | Any, *more: PathLike | Any) -> OrbitTable:
     """Read text tables or astropy ``Table`` objects into one. Every row is used or refused, never dropped.
 
-    Each may be in orbitize!'s layout, orvara's or Octofitter's, so their files serve as they are. Epochs may
-    be MJDs, JDs, decimal years or calendar dates, and objects numbers or the letters b, c, ... What a file
-    does not say can follow its name: ``"outer.csv::object=2::instrument=GPI"``.
+    Each may be in orbitize!'s layout, orvara's, Octofitter's, RadVel's or rdb, so files serve as they are.
+    Epochs may be MJDs, JDs, decimal years or calendar dates, and objects numbers or the letters b, c, ...
+    What a file does not say can follow its name: ``"c.csv::object=2::instrument=KPIC::rv-frame=relative"``.
 
     >>> with open("c.csv", "w") as file:
     ...     print("epoch,sep,sep_err,pa,pa_err", "2010-07-15,956,4,319.6,0.2", sep="\\n", file=file)
@@ -90,17 +89,11 @@ def _has_like(table: OrbitTable, row: Measurement) -> bool:
     return any(own.instrument == row.instrument for own in rows)
 
 
-def _stated(source: PathLike) -> tuple[str, dict[str, str]]:
-    """The file's name, and what is said after it."""
-    name, stated = split_options(source)
-    for key in stated.keys() - {"object", "instrument"}:
-        raise FileError(name, f"after an orbit table's name go ::object=N and ::instrument=NAME, not {key!r}")
-    return name, stated
-
-
 def _read_one(source: PathLike | Any) -> tuple[OrbitTable, bool]:
     """The table, and whether its companion's number had to be assumed."""
-    name, stated = ("", {}) if hasattr(source, "colnames") else _stated(source)
+    name, stated = ("", {}) if hasattr(source, "colnames") else split_options(source)
+    for key in stated.keys() - {"object", "instrument", "rv_frame"}:
+        raise FileError(name, f"an orbit table takes ::object, ::instrument and ::rv-frame, not {key!r}")
     table = _from_astropy(source) if hasattr(source, "colnames") else read_table(name)
     if len(table) > MAX_MEASUREMENTS:
         raise FileError(table.source, f"{len(table):,} rows exceed the limit of {MAX_MEASUREMENTS:,}")
@@ -113,7 +106,7 @@ def _read_one(source: PathLike | Any) -> tuple[OrbitTable, bool]:
     found = ", ".join(filter(None, table.names)) or "no header"
     table, assumed = translate(table, body)
     epoch = table.find(*(name for name in table.names if EPOCH.fullmatch(column_key(name))))
-    planet, instrument = table.find(*_OBJECT), table.find("instrument")
+    planet = table.find(*_OBJECT)
     if epoch is None or planet is None:
         remedy = "; if all rows are of one body, add ::object=1 to its name, or ::object=0 for the star"
         cause = f"needs the columns epoch and object, and has {found}"
@@ -121,19 +114,24 @@ def _read_one(source: PathLike | Any) -> tuple[OrbitTable, bool]:
     _check_columns(table)
     epochs = table.epochs(epoch)
     rows = _new_layout(table) if table.find("quant_type") is None else _old_layout(table)
+
+    def labels(key: str) -> list[str]:
+        if key in stated or (column := table.find(key)) is None:
+            return [stated.get(key, "")] * len(table)
+        return [from_cell(_label(cell)) for cell in table.columns[column]]
+
     measurements: list[Measurement] = []
-    for row, values in enumerate(rows):
+    for row, own in enumerate(zip(labels("instrument"), labels("rv_frame"), rows, strict=True)):
         try:
             if math.isnan(epochs[row]):
                 raise InputError("the epoch is missing")
-            label = stated.get(
-                "instrument", "" if instrument is None else _label(table.columns[instrument][row])
-            )
-            number = _planet(table.columns[planet][row])
-            measurements += _measurements(KnownMJD(epochs[row]), number, label, values)
+            measurements += _measurements(KnownMJD(epochs[row]), _planet(table.columns[planet][row]), *own)
         except InputError as error:
             raise table.fault(error, row) from None
-    return OrbitTable(measurements, name=table.source), assumed
+    read = OrbitTable(measurements, name=table.source)
+    if "rv_frame" in stated and not read.velocities:
+        raise FileError(table.source, "holds no RV of a companion, so it takes no ::rv-frame")
+    return read, assumed
 
 
 def _from_astropy(source: Any) -> Table:
@@ -146,15 +144,24 @@ def _from_astropy(source: Any) -> Table:
             raise InputError(f"astropy table: column {name} has more than one value a row")
         unit = "MJD" if hasattr(column, "mjd") else str(getattr(column, "unit", None) or "")
         cells = values.astype(str).tolist() if values.dtype.kind == "S" else values.tolist()
-        columns[f"{name} [{unit}]" if unit else name] = ["" if cell is None else cell for cell in cells]
-    text = io.StringIO()
-    csv.writer(text, lineterminator="\n").writerows([list(columns), *zip(*columns.values(), strict=True)])
-    return parse_table(text.getvalue(), "astropy table")
+        columns[f"{name} [{unit}]" if unit else name] = cells
+    return parse_table(_csv([list(columns), *zip(*columns.values(), strict=True)]), "astropy table")
+
+
+def _csv(rows: Iterable[Iterable[Any]]) -> str:
+    """Text is quoted unless it is one word, so that nothing in it passes for a separator or a comment."""
+
+    def cell(value: Any) -> str:
+        if not isinstance(value, str) or re.fullmatch(r"[\w.+-]*", value):
+            return "" if value is None else str(value)
+        return '"' + value.replace('"', '""') + '"'
+
+    return "".join(",".join(map(cell, row)) + "\n" for row in rows)
 
 
 def _check_columns(table: Table) -> None:
     """Refuse a column that looks like a measurement and would otherwise be ignored."""
-    known = {table.find(name) for name in (*_VALUES, *_OLD_VALUES, "quant_type")}
+    known = {table.find(name) for name in (*_VALUES, *_OLD_VALUES, "quant_type", "rv_frame")}
     for column, name in enumerate(table.names):
         key = column_key(name)
         suspect = key in _UNFITTED or re.match(r"(ra|dec?)(_?off|_|$)|(sep|pa|rv)(_|$|err)|.*corr|quant", key)
@@ -219,7 +226,7 @@ def _label(cell: str) -> str:
     """An instrument or object. Spreadsheets and NumPy write 1 as 1.0 or 1.0e+00, and no label as nan."""
     if _DECIMAL.fullmatch(cell) and (number := float(cell.replace(",", "."))).is_integer():
         return f"{number:.0f}"
-    return "" if cell.lower() in MISSING else cell
+    return "" if plain_signs(cell).lower() in MISSING else cell
 
 
 def _planet(cell: str) -> int:
@@ -230,7 +237,9 @@ def _planet(cell: str) -> int:
     raise InputError(f"the object must be a number or a planet's letter, not {cell!r}")
 
 
-def _measurements(epoch: float, planet: int, instrument: str, values: dict[str, float]) -> list[Measurement]:
+def _measurements(
+    epoch: float, planet: int, instrument: str, frame: str, values: dict[str, float]
+) -> list[Measurement]:
     given = {name: value for name, value in values.items() if not math.isnan(value)}
     found = []
     for kind, (_, names, correlation) in _KINDS.items():
@@ -241,7 +250,11 @@ def _measurements(epoch: float, planet: int, instrument: str, values: dict[str, 
         if present and missing:
             raise InputError(f"has {present[0]} but no {missing[0]}")
         if present:
-            extra = {"correlation": given[correlation]} if correlation in given else {}
+            extra = (
+                {"correlation": given.get(correlation, 0)}
+                if correlation
+                else {"frame": frame.lower() or None}
+            )
             found.append(
                 kind(epoch, planet, *(given[name] for name in names), instrument=instrument, **extra)
             )
@@ -257,36 +270,34 @@ def _measurements(epoch: float, planet: int, instrument: str, values: dict[str, 
 def as_row(measurement: Measurement) -> dict[str, Any]:
     """A measurement under the names of the table's columns."""
     row = {field.name: getattr(measurement, field.name) for field in fields(measurement)}
-    renamed = {"planet": "object", "correlation": _KINDS[type(measurement)][2]}
+    renamed = {"planet": "object", "correlation": _KINDS[type(measurement)][2], "frame": "rv_frame"}
     return {renamed.get(name) or name: value for name, value in row.items() if name != "posterior"}
 
 
 def write_orbit_table(table: OrbitTable, path: PathLike) -> None:
     """Write a CSV file that orbitize! reads too. An RV posterior is written as its mean and sd.
 
-    Use it to hand measurements to ``jaxrv orbit`` or to another code.
+    Use it to hand measurements to ``jaxrv orbit`` or to another code. The column ``rv_frame`` says whether a
+    companion's RV is barycentric or relative, where that is known.
 
     >>> jaxrv.write_orbit_table(table, "hr8799.csv")
     >>> jaxrv.read_orbit_table("hr8799.csv") == table
     True
     """
     rows = [
-        {name: value for name, value in as_row(row).items() if value != "" and (value or "corr" not in name)}
+        {key: own for key, own in as_row(row).items() if own or not (own in ("", None) or "corr" in key)}
         for row in table.measurements
     ]
     for row in rows:
         if row["epoch"] < MODERN[0]:  # so early an MJD could be taken for a year
             row["epoch"] += JD_OF_MJD_ZERO
-        if "instrument" in row:
-            row["instrument"] = " ".join(row["instrument"].replace("#", " ").split())
-    names = [name for name in ("epoch", "object", *_VALUES, "instrument") if any(name in row for row in rows)]
-    with atomic_path(path) as scratch, scratch.open("w", encoding="utf-8", newline="") as file:
-        file.write(
-            "# Epochs are MJDs (JDs before 1900), offsets are in mas, angles in degrees and RVs in km/s.\n"
-        )
-        writer = csv.DictWriter(file, names, lineterminator="\n")
-        writer.writeheader()
-        writer.writerows(rows)
+        if label := row.get("instrument"):  # a comma in a number would pass for the table's decimal mark
+            numeric = "," in label and looks_numeric(plain_signs(label))
+            row["instrument"] = to_cell(label, mark=numeric or _label(label) != label)
+    names = ["epoch", "object", *_VALUES, "rv_frame", "instrument"]
+    names = [name for name in names if any(name in row for row in rows)]
+    units = "# Epochs are MJDs (JDs before 1900), offsets are in mas, angles in degrees and RVs in km/s.\n"
+    write_text(path, units + _csv([names, *(map(row.get, names) for row in rows)]))
 
 
 def hr8799_table(planets: Literal["bc", "bcde"] = "bc") -> OrbitTable:
@@ -303,5 +314,5 @@ def hr8799_table(planets: Literal["bc", "bcde"] = "bc") -> OrbitTable:
     if planets not in ("bc", "bcde"):
         raise InputError(f"the HR 8799 tables are 'bc' and 'bcde', not {planets!r}")
     with resources.as_file(resources.files("jaxrv.io.orbits") / "hr8799.csv") as path:
-        rows = read_orbit_table(path).measurements
+        rows = read_orbit_table(path).with_rv_frame("barycentric").measurements
     return OrbitTable((row for row in rows if row.planet <= len(planets)), name=f"HR 8799 {planets}")

@@ -9,13 +9,13 @@ from astropy.table import MaskedColumn, Table
 
 from jaxrv.data.combination import Combination, ExposureRV
 from jaxrv.data.detection import SKY_OFFSETS, Candidate
-from jaxrv.data.names import printable
 from jaxrv.errors import FileError
 from jaxrv.io.atomic import write_text
 from jaxrv.io.files import PathLike
 from jaxrv.io.results.container import FORMAT_VERSION, check_version, versions
 from jaxrv.io.results.json import plain
 from jaxrv.io.text.decode import read_text
+from jaxrv.io.text.labels import from_cell, to_cell
 
 _TYPES: dict[str, type] = {"index": int, "exposure": int, "n_used": int, "object": int, "detected": bool}
 _TYPES |= dict.fromkeys(
@@ -130,6 +130,8 @@ def read_result_table(path: PathLike) -> Table:
     if not str(table.meta.get("content") or table.meta.get("product")).startswith("jaxrv "):
         raise FileError(path, "is not a jaxrv result table")
     check_version(table.meta.get("format_version"), path)
+    for column in (column for column in table.itercols() if column.dtype.kind == "U"):
+        column[:] = np.ma.array(list(map(from_cell, np.asarray(column).tolist())), mask=np.ma.getmask(column))
     return table
 
 
@@ -140,12 +142,12 @@ def write_table(
     rows: Sequence[Mapping[str, Any]],
     meta: Mapping[str, Any],
 ) -> None:
-    """The first column is a number, so that no file name can start a line as a comment or a formula."""
+    """The first column is a number, so that no file name can start a line as a comment."""
     table = Table(meta=plain({"content": f"jaxrv {kind}", "format_version": FORMAT_VERSION, **meta}))
     table.meta["versions"] = versions()
     for name in names:
         dtype, values = _TYPES.get(name, float), [plain(row[name]) for row in rows]
-        filled = [dtype() if each is None else printable(each) if dtype is str else each for each in values]
+        filled = [dtype() if each is None else to_cell(each) if dtype is str else each for each in values]
         table[name] = MaskedColumn(
             np.array(filled, dtype), mask=[each is None for each in values], unit=_UNITS.get(name)
         )

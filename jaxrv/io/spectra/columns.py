@@ -161,7 +161,7 @@ def _wavelength_unit(column: Column) -> tuple[str | None, str | None]:
     """The unit and medium in ``wave_air_nm`` or ``wavelength (um, vacuum)``."""
     words = re.split(r"[\W_]+", f"{column.name} {column.unit or ''}".casefold())
     medium = "air" if {"air", "awav"} & set(words) else "vacuum" if {"vac", "vacuum"} & set(words) else None
-    stated = re.sub(r"(?i)[,;]?\s*\b(in )?(air|vac|vacuum)\b[,;]?", "", column.unit or "").strip()
+    stated = re.sub(r"(?i)\b(in )?(air|vac|vacuum)\b", "", column.unit or "").strip(",; ")
     unit = stated if stated.strip("-") else next(filter(None, map(length_unit, words)), None)
     if "wavenumber" in words or any(word.startswith("freq") for word in words):
         # Without a unit, inference would take these for wavelengths.

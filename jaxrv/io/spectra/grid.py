@@ -126,15 +126,12 @@ def _from_folder(
     axes = {key: np.unique([values[key] for values in models.values()]) for key in models[first]}
     axes = {key: values for key, values in axes.items() if values.size > 1}
     shape = tuple(values.size for values in axes.values())
-    limits.check_model_grid(shape, folder)
     places: dict[tuple[int, ...], Path] = {}
-    present = np.zeros(shape, bool)
     for path, values in models.items():
         place = tuple(int(np.searchsorted(axes[key], values[key])) for key in axes)
         if places.setdefault(place, path) != path:
             raise FileError(folder, f"{places[place].name} and {path.name} have the same parameters")
-        present[place] = True
-    refuse_holes(axes, present, folder)
+    refuse_holes(axes, places, folder)
 
     notes: list[str] = []
     spectra = {}
@@ -169,6 +166,12 @@ def _samples(model: Any, span: _Span | None) -> tuple[np.ndarray, np.ndarray]:
 def _from_xarray(
     dataset: Any, name: str, select: _Selection, span: _Span | None, stated: dict[str, Any]
 ) -> tuple[ModelGrid, list[str]]:
+    # ForMoSA numbers its axes, and names them in an attribute.
+    named = enumerate(np.atleast_1d(dataset.attrs.get("par", [])).tolist(), 1)
+    try:
+        dataset = dataset.rename({f"par{k}": str(key) for k, key in named if f"par{k}" in dataset.dims})
+    except ValueError:
+        raise FileError(name, "its attribute par must give each axis a name of its own") from None
     coordinate = netcdf.wavelength_variable(dataset, name)
     (spectral,) = coordinate.dims
     along = [item for key, item in dataset.items() if spectral in item.dims and key != coordinate.name]

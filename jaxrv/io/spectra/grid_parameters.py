@@ -52,7 +52,10 @@ def known_parameters(path: Path) -> dict[str, float] | None:
     if found is None:
         return _from_header(path)
     if "g" in found:
-        found["logg"] = round(math.log10(100 * max(found.pop("g"), 1e-2)), 2)
+        # Sonora steps log g by quarters, and cuts g to a whole number: 31 stands for 3.5.
+        logg = math.log10(100 * max(g := found.pop("g"), 1e-2))
+        step = round(4 * logg) / 4
+        found["logg"] = step if g.is_integer() and abs(10**step / 100 - g) < 1 else round(logg, 2)
     if "hundreds" in found:
         found["teff"] = round(100 * found.pop("hundreds"), 6)
     if "minus_logg" in found:

@@ -1,6 +1,7 @@
 """Spectra in text tables, ECSV, VOTables and tables in memory."""
 
 import io
+import math
 import re
 from collections.abc import Sequence
 from dataclasses import replace
@@ -84,13 +85,18 @@ def read_votable(text: str, options: ReadSettings, name: str) -> Recorded:
 
     if re.search(r"<[\w:]*STREAM\b[^>]*\bhref|<!ENTITY", text):
         raise FileError(name, "keeps its data elsewhere; save it with the table inside")
-    limits.check_table(text.count("<TR"), 2, name)
+    shapes = re.findall(r"""<[\w:]*FIELD\b[^<>]*?\barraysize\s*=\s*["']([^"'<]*)""", text)
+    cells = sum(math.prod(map(float, re.findall(r"\d+", shape))) for shape in shapes)
+    limits.check_table(text.count("<TR") or 1, int(min(2 + cells, 1e18)), name)
+    text = re.sub(r"""\snrows\s*=\s*["']\d*["']""", "", text)  # astropy would allocate whatever it claims
     if "<TABLEDATA" in text:  # Its digits are often more than a float holds.
         text = text.replace('datatype="float"', 'datatype="double"')
     try:
         content = io.BytesIO(re.sub(r"^\s*<\?xml.*?\?>", "", text).encode())
         found = parse_single_table(content, verify="ignore")
         table = found.to_table(use_names_over_ids=True)
+    except RecursionError:
+        raise FileError(name, "is nested too deeply") from None
     except (ValueError, IndexError, TypeError) as error:
         raise FileError(name, f"is not a valid VOTable: {' '.join(str(error).split())}") from None
     recorded = read_in_memory(table, options, name, "VOTable")

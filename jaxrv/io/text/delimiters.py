@@ -9,7 +9,17 @@ from jaxrv.errors import FileError
 from jaxrv.io.text.numbers import MISSING, looks_numeric
 
 _QUOTED_OR_WORD = re.compile(r'"[^"]*"|\S+')
-_NAME_WITH_UNIT = re.compile(r'"[^"]*"|[^\s(\[]+(?:\s*[(\[][^)\]]*[)\]]+)*|[(\[][^)\]]*[)\]]+')
+_IN_BRACKETS = r"[(\[][^)\]]{0,200}[)\]]+"
+_NAME_WITH_UNIT = re.compile(rf'"[^"]*"|[^\s(\[]+(?:\s*{_IN_BRACKETS})*|{_IN_BRACKETS}')
+_QUOTED = re.compile(r'"(?:[^"]|"")*+"')
+# A spreadsheet's error value starts with # too, and must not hide the rest of its row.
+_COMMENT = r"#(?!N/A|DIV/0|VALUE!|REF!|NAME\?|NUM!|NULL!)"
+_QUOTED_COMMENT = re.compile(rf'(?m)^[ \t]*+"[ \t]*+{_COMMENT}.*')
+_NUMBERED = r"(?<![^\s,;|])[^\W\d][\w.+-]*+(?: \d+)? # ?(?:\d\w*+|\w)(?= *+(?![^,;|\t#]))"  # as in HIRES #2
+_BEFORE_COMMENT = re.compile(
+    rf"(?!\s*+{_COMMENT})(?:(?<![^\s,;|]){_QUOTED.pattern}|{_NUMBERED}|(?!\s{_COMMENT}).)*+|"
+)
+_NAME_BY_TAB = re.compile(r"(?<![^\t])(?!nan )[^\W\d][^\s,;|]* \d+(?![^\t])")
 _THOUSANDS_SPACE = re.compile(r"(?<=\d)[\u00a0\u202f\u2009](?=\d{3}(?!\d))")
 # A further line that starts with a number is a row, whatever quotes surround it.
 _BROKEN_CELL = r'(?:^|(?<=[,;\t]))"[^"\n]*(?:\n(?! *[-+]?\d[-\d.:/T]* *[,;\t])[^"\n]*){1,20}"(?=[,;\t]|$)'
@@ -21,6 +31,24 @@ def join_broken_cells(text: str) -> str:
     if '"' not in text:
         return text
     return _BROKEN_ROW.sub(lambda row: row[0].replace("\n", " ") + "\n" * row[0].count("\n"), text)
+
+
+def unquote_comments(text: str) -> str:
+    """Comments as they were before a spreadsheet took them for cells."""
+    return _QUOTED_COMMENT.sub(lambda line: line[0].replace('"', ""), text) if '"' in text else text
+
+
+def uncommented(line: str) -> str:
+    """The line up to a ``#`` that follows white space, and is neither in quotes nor part of a name."""
+    return _BEFORE_COMMENT.findall(line)[0] if "#" in line else line
+
+
+def has_stray_quote(line: str, delimiter: str | None) -> bool:
+    """Whether a cell opens a quote that does not close at its end. A ditto mark is a whole cell."""
+    if '"' not in line or delimiter is None:
+        return False
+    cell = rf' *+(?:{_QUOTED.pattern} *+|" *+$|(?!")[^{delimiter}]*+)'
+    return not re.fullmatch(rf"{cell}(?:[{delimiter}]{cell})*+", line.rstrip())
 
 
 def split(line: str, delimiter: str | None) -> list[str]:
@@ -68,8 +96,9 @@ def census(cells: Sequence[str]) -> tuple[int, int]:
 
 def choose_delimiter(sample: Sequence[str]) -> str | None:
     """The delimiter under which most of these rows' cells are values."""
-    # Beside tabs, a no-break space lies within a number.
-    sample = [_THOUSANDS_SPACE.sub("", line) if "\t" in line else line for line in sample]
+    # Beside tabs a no-break space lies within a number, and a name is one word, as quoted text always is.
+    sample = [_NAME_BY_TAB.sub("x", _THOUSANDS_SPACE.sub("", own)) if "\t" in own else own for own in sample]
+    sample = [_QUOTED.sub(lambda cell: "x" if census([cell[0][1:-1]])[1] else cell[0], own) for own in sample]
 
     def score(delimiter: str | None) -> tuple[bool, int]:
         counts = [census(cells) for line in sample if len(cells := split(line, delimiter)) > 1]

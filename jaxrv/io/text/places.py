@@ -1,7 +1,7 @@
 """Positions on the sky and on the ground, from text, numbers or astropy objects."""
 
-import math
 import re
+from contextlib import suppress
 from typing import Any
 
 from jaxrv.data.observation import KECK, Site
@@ -41,25 +41,20 @@ def parse_position(value: Any) -> tuple[float, float]:
     """ICRS degrees from a ``SkyCoord``, a pair, or ``RA,DEC``. A sexagesimal RA is in hours."""
     if hasattr(value, "icrs"):
         return float(value.icrs.ra.deg), float(value.icrs.dec.deg)
-    parts = (value.split(",") if "," in value else value.split()) if isinstance(value, str) else list(value)
-    if len(parts) == 6:
-        parts = [":".join(map(str, parts[:3])), ":".join(map(str, parts[3:]))]
-    if len(parts) == 2:
-        ra, dec = _degrees(parts[0], 15), _degrees(parts[1], 1)
+    with suppress(ValueError, TypeError, OverflowError):
+        parts = value.split("," if "," in value else None) if isinstance(value, str) else list(value)
+        if len(parts) == 6:
+            parts = [":".join(map(str, parts[:3])), ":".join(map(str, parts[3:]))]
+        ra, dec = (_degrees(part, unit) for part, unit in zip(parts, ("hourangle", "deg"), strict=True))
         if -180 <= ra <= 360 and abs(dec) <= 90:
             return ra % 360, dec
     raise ValueError(f"{value!r} is not RA,DEC in degrees or as hh:mm:ss,dd:mm:ss")
 
 
-def _degrees(value: Any, sexagesimal_unit: float) -> float:
-    if hasattr(value, "to_value"):
-        return float(value.to_value("deg"))
-    text = plain_signs(str(value)).strip()
-    try:
+def _degrees(value: Any, sexagesimal_unit: str) -> float:
+    text = plain_signs(str(value))
+    with suppress(ValueError):
         return float(text)
-    except ValueError:
-        parts = re.fullmatch(r"([+-]?)(\d+)[:hd° ]\s*([0-5]?\d)[:m' ]\s*([0-5]?\d(?:\.\d*)?)[s\"]?", text)
-    if not parts:
-        return math.nan
-    size = int(parts[2]) + int(parts[3]) / 60 + float(parts[4]) / 3600
-    return (-size if parts[1] == "-" else size) * (1 if re.search("[d°]", text) else sexagesimal_unit)
+    from astropy.coordinates import Angle
+
+    return float(Angle(value if hasattr(value, "unit") else text, sexagesimal_unit).deg)

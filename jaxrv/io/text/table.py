@@ -18,21 +18,24 @@ from jaxrv.io.text.decode import read_text
 from jaxrv.io.text.delimiters import (
     census,
     choose_delimiter,
+    has_stray_quote,
     join_broken_cells,
     place_short_rows,
     split,
     split_even,
     split_names,
+    uncommented,
+    unquote_comments,
 )
 from jaxrv.io.text.numbers import Marks, parse_number, plain_signs
 
-# A spreadsheet's error value starts with # too, and must not hide the rest of its row.
-_COMMENT = re.compile(r'(?:^\s*"?|\s)#(?!N/A|DIV/0|VALUE!|REF!|NAME\?|NUM!|NULL!)')
 _DECORATION = re.compile(r'[\s,;|"]*|[-=+|:\s]*|\s*```.*|"?sep=."?')
 _SPARE_TABS = re.compile(r"(?m)(?:^|(?<=\t))(?: *\t)+")
 _SERIAL_DATES = (29_221, 49_718)  # from 1980 in a spreadsheet, up to 1995 as an MJD
+_JULIAN = re.compile(r"(?<![a-z])[bhr]?jdb?(?![a-z])")
+_FIVE_DIGITS = (40_000, 100_000)  # JD - 2400000 from 1968; a smaller number is more often JD - 2440000
 _LAPSE = 22_000  # days without data after MJDs of the 1800s, past which they look like a slip
-_BRACKETED = re.compile(r"\s*[(\[](.*)[)\]]\s*$")
+_BRACKETED = re.compile(r"[(\[](.{0,200})[)\]]\s*$")
 _PROSE = frozenset({"and", "are", "at", "by", "for", "from", "in", "is", "of", "on", "the", "to", "with"})
 _UNIT = re.compile(
     r"[(\[].*[)\]]|.*/.*|units?|[uµμnm]m|microns?|å|aa|angstroms?|mas|arcsec|deg(rees?)?|°|m?jd|d(ays?)?|yr"
@@ -101,7 +104,7 @@ class Table:
         """
         if self.delimiter is None or self.headed or recognised(self.names):
             return self
-        last = self.preamble.rstrip(",;\t\n ").rpartition("\n")[2].strip('" ')
+        last = self.preamble.rstrip(",;\t\n ").rpartition("\n")[2].strip()
         names = split_names(last.lstrip("#"), None)
         fitting = last.startswith("#") and len(names) >= self.width and not _is_prose(names, self.width)
         if not (fitting and recognised(names)):
@@ -127,31 +130,35 @@ class Table:
     def epochs(self, column: int) -> np.ndarray:
         """A column of calendar dates, MJDs, JDs or decimal years as MJD, NaN where missing.
 
-        A heading such as ``JD-2450000`` is heeded. Numbers that could count from another day are refused.
+        A heading such as ``JD-2450000`` is heeded, and under ``BJD`` or ``rjd`` five digits are a JD less
+        2400000. Numbers that could count from another day are refused.
         """
         dates = self._convert(column, lambda cell, _: np.nan if (mjd := calendar_mjd(cell)) is None else mjd)
         numbers = self._convert(
             column, lambda cell, marks: parse_number(cell, marks) if calendar_mjd(cell) is None else np.nan
         )
-        zero = stated_zero(f"{self.names[column]} {self.units[column] or ''}")
+        heading = f"{self.names[column]} {self.units[column] or ''}".casefold()
+        zero = stated_zero(heading)
         mjd = numbers_to_mjd(numbers) if zero is None else numbers + zero
-        plain = (mjd == numbers) & (zero is None)
-        if plain.any() and "mjd" not in self.preamble.casefold():
-            row, remedy = int(plain.argmax()), "write YYYY-MM-DD, or head the column 'epoch (MJD)'"
-            cells = self.columns[column]
-            early = plain & (mjd < MODERN[0])
-            stray = (
-                early.any()
-                and mjd[early].min() > 0
-                and not np.any(~early & (mjd < mjd[early].max() + _LAPSE))
-            )
-            if stray or stated_zero(self.preamble) is not None:
-                row = int((early if stray else plain).argmax())
-                cause = f"{cells[row]} could be an MJD or a reduced JD; {remedy} or like 'epoch (JD-2450000)'"
-                raise self.fault(cause, row, column)
-            if plain.all() and np.all((mjd > _SERIAL_DATES[0]) & (mjd < _SERIAL_DATES[1])):
-                cause = f"{cells[row]} could be a spreadsheet's date number or an MJD before 1995"
-                raise self.fault(f"{cause}, as could every epoch; {remedy}", row, column)
+        plain, other = (mjd == numbers) & (zero is None), "an MJD or a reduced JD"
+        remarked, early = stated_zero(self.preamble) is not None, plain & (mjd < MODERN[0])
+        if zero is None and (julian := _JULIAN.search(heading)) and "mjd" not in heading:
+            short = plain if julian[0] == "jd" else numbers < MJD_RANGE[1]  # orvara's "JD" may hold years
+            remarked |= julian[0] != "rjd" and "mjd" in self.preamble.casefold()
+            doubtful = short & (remarked | (numbers < _FIVE_DIGITS[0]) | (numbers >= _FIVE_DIGITS[1]))
+            mjd, other = mjd - 0.5 * short, "a JD less any of several constants"
+        elif "mjd" in self.preamble.casefold():
+            doubtful = np.zeros_like(plain)
+        elif remarked or heading.split()[-1:] in (["time"], ["t"]):
+            doubtful = plain
+        elif plain.all() and np.all((mjd > _SERIAL_DATES[0]) & (mjd < _SERIAL_DATES[1])):
+            doubtful, other = plain, "a spreadsheet's date number or an MJD before 1995, as could every epoch"
+        else:
+            last = mjd[early].max(initial=0)
+            doubtful = early & (np.all(mjd[early] > 0) and not np.any(~early & (mjd < last + _LAPSE)))
+        for row in np.flatnonzero(doubtful).tolist():
+            remedy = "write YYYY-MM-DD, or head the column 'epoch (MJD)' or like 'epoch (JD-2450000)'"
+            raise self.fault(f"{self.columns[column][row]} could be {other}; {remedy}", row, column)
         mjd = np.where(np.isnan(dates), mjd, dates)
         for row in np.flatnonzero((mjd < MJD_RANGE[0]) | (mjd > MJD_RANGE[1])).tolist():
             cause = f"{self.columns[column][row]} is not a date, MJD, JD or decimal year from 1700 to 2400"
@@ -162,7 +169,7 @@ class Table:
         values = np.empty(len(self))
         for row, cell in enumerate(self.columns[column]):
             try:
-                values[row] = parse(cell, self._marks)
+                values[row] = parse(plain_signs(cell), self._marks)
             except ValueError as error:
                 raise self.fault(error, row, column) from None
         return values
@@ -171,7 +178,7 @@ class Table:
     def _marks(self) -> Marks:
         if self.delimiter != ";" and not any("," in "".join(cells) for cells in self.columns):
             return Marks()
-        return Marks.of(set(chain.from_iterable(self.columns)), self.delimiter)
+        return Marks.of(map(plain_signs, set(chain.from_iterable(self.columns))), self.delimiter)
 
 
 def read_table(path: PathLike) -> Table:
@@ -189,11 +196,12 @@ def parse_table(text: str, source: str, join_tabs: bool = True) -> Table:
     With ``join_tabs``, a run of tabs is one separator if that leaves no cell empty.
     """
     limits.check_table(text.count("\n"), 1, source)
-    raw = join_broken_cells(plain_signs(text)).split("\n")
+    written = unquote_comments(join_broken_cells(text))
+    raw = plain_signs(written).split("\n")
     if len(longest := max(raw, key=len)) > limits.MAX_LINE_LENGTH:
         limit = f"{limits.MAX_LINE_LENGTH:,} characters"
         raise FileError(source, f"exceeds the limit of {limit}", f"line {raw.index(longest) + 1}")
-    bare = [_COMMENT.split(line, 1)[0] if "#" in line else line for line in raw]
+    bare = list(map(uncommented, raw))
     kept = [k for k, line in enumerate(bare) if line[:1].isdigit() or not _DECORATION.fullmatch(line)]
     if not kept:
         raise FileError(source, "holds no data")
@@ -206,8 +214,12 @@ def parse_table(text: str, source: str, join_tabs: bool = True) -> Table:
             if all(map(all, joined.columns)):
                 return joined
     limits.check_table(len(kept), max(len(split(line, delimiter)) for line in sample), source)
+    for k in (k for k in kept if '"' in bare[k] and has_stray_quote(bare[k], delimiter)):
+        raise FileError(source, "has a quote that is not closed; remove it or close it", f"line {k + 1}")
     start = _first_row(bare, kept, sample, delimiter, source)
-    texts, lines = [bare[k] for k in kept[start:]], [k + 1 for k in kept[start:]]
+    # Cells keep their own dashes, since some are names.
+    cells = bare if text.isascii() else list(map(uncommented, written.split("\n")))
+    texts, lines = [cells[k] for k in kept[start:]], [k + 1 for k in kept[start:]]
     above, titles = raw[: kept[start]], [bare[k] for k in kept[:start]]
     even = split_even(texts, delimiter)
     rows = [split(line, delimiter) for line in (texts[:1] if even else texts)]
@@ -215,7 +227,7 @@ def parse_table(text: str, source: str, join_tabs: bool = True) -> Table:
     header, unit_row = _header(titles, above, delimiter, widths[(len(widths) - 1) // 2])
     names = split_names(header, delimiter) if header else []
     if names and widths[-1] > len(names):
-        row = next(k for k, cells in enumerate(rows) if len(cells) > len(names))
+        row = next(k for k, own in enumerate(rows) if len(own) > len(names))
         raise FileError(source, f"has {len(rows[row])} cells under {len(names)} names", f"line {lines[row]}")
     width = max(widths[-1], len(names))
     limits.check_table(len(texts), width, source)
@@ -293,5 +305,5 @@ def _ecsv_units(above: list[str], source: str) -> list[str]:
     try:
         header = get_header_from_yaml([line[2:] for line in above[1:] if line.startswith("# ")])
         return [str(column.get("unit") or "") for column in header["datatype"]]
-    except (YamlParseError, KeyError, TypeError, AttributeError):
+    except (YamlParseError, KeyError, TypeError, AttributeError, RecursionError):
         raise FileError(source, "its ECSV header is damaged") from None

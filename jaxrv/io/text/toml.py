@@ -2,41 +2,25 @@
 
 import re
 import tomllib
-import unicodedata
 from typing import Any
 
 from jaxrv.errors import FileError
 from jaxrv.io.files import PathLike
 from jaxrv.io.text.decode import read_text
 
-_TYPOGRAPHIC = dict.fromkeys("“”„", '"') | dict.fromkeys("‘’", "'") | dict.fromkeys("−–—", "-")
-_TYPOGRAPHIC |= dict.fromkeys("\u00a0\u2009\u202f\u3000", " ")
-_QUOTED_LENGTH = 100
+_MAX_BYTES, _MAX_PARTS = 1_000_000, 64  # tomllib's time and memory go as the square of a key's parts
+_DEEP_KEY = re.compile(
+    rf"""(?:\.[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+){{{_MAX_PARTS}}}"""
+)
 
 
 def read_toml(path: PathLike) -> dict[str, Any]:
-    text = read_text(path)
+    if _DEEP_KEY.search(text := read_text(path, _MAX_BYTES)):
+        raise FileError(path, f"is nested too deeply: a key exceeds the limit of {_MAX_PARTS} parts")
     try:
         return tomllib.loads(text)
     except RecursionError:
         raise FileError(path, "is nested too deeply") from None
     except ValueError as error:
-        lines = text.split("\n")
-        place = re.search(r"at line (\d+)", str(error))
-        line = lines[int(place[1]) - 1 if place else -1].strip(" \t")
-        quoted = f": {line[:_QUOTED_LENGTH]}" if line else ""
-        raise FileError(path, f"is not valid TOML: {error}{quoted}{_advice(line)}") from None
-
-
-def _advice(line: str) -> str:
-    for character in line:
-        if character in _TYPOGRAPHIC:
-            name = unicodedata.name(character).lower()
-            return f"; replace the {name} with a plain {_TYPOGRAPHIC[character]!r}"
-    if line.startswith("```"):
-        return "; remove the lines of ``` that were copied with it"
-    if "\\" in line:
-        return "; write paths with / or in single quotes"
-    if re.search(r"=\s*[-+]?\d+,\d", line):
-        return "; write decimals with a point"
-    return ""
+        advice = "write decimals with a point, paths with /, and plain quotes, minus signs and spaces"
+        raise FileError(path, f"is not valid TOML: {error}; {advice}") from None
