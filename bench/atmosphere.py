@@ -101,7 +101,7 @@ def _line(label: str, fit: jaxrv.AtmosphereFit) -> None:
 
 def real() -> None:
     data = shared("data")
-    luhman = jaxrv.read_spectrum(data / "spectra/luhman16a_spectra_detector1.csv")
+    luhman = jaxrv.read_spectrum(data / "spectra/luhman16a_spectra_detector1.csv", medium="vacuum")
     model = jaxrv.Model(
         template=jaxrv.read_spectrum(data / "models/elfowl_1200K.txt"), isolated=True, resolution=1e5
     )
@@ -110,7 +110,7 @@ def real() -> None:
             f"Luhman 16 A {options}",
             jaxrv.fit_atmosphere(luhman, replace(model, **options), barycentric="none"),
         )
-    ab_pic = jaxrv.read_spectrum(data / "spectra/ABPicb_SINFONI_K.fits")
+    ab_pic = jaxrv.read_spectrum(data / "spectra/ABPicb_SINFONI_K.fits", medium="vacuum")
     model = jaxrv.Model(
         template=jaxrv.GridInterpolator(jaxrv.read_grid(data / "models/btsettl_svo")), isolated=True
     )

@@ -111,8 +111,10 @@ def hr7672() -> None:
 
 
 def hd19467() -> None:
-    template = jaxrv.read_spectrum(DATA / "spectra/HD19467b_RDI_1dspectrum_Flambda_modified.fits")
-    path = DATA / "spectra/HD19467b_RDI_1dspectrum_speckles_Flambda_modified.fits"
+    template = jaxrv.read_spectrum(
+        DATA / "spectra/HD19467b_RDI_1dspectrum_Flambda_modified.fits::medium=vacuum"
+    )
+    path = DATA / "spectra/HD19467b_RDI_1dspectrum_speckles_Flambda_modified.fits::medium=vacuum"
     speckles = [jaxrv.read_spectrum(path, trace=k) for k in range(120)]
     model = jaxrv.Model(template=template, isolated=True, resolution=2700, wavelength_range=(2.9, 5.23))
     at_rest = [jaxrv.detect(each, model, [-1, 0, 1], barycentric="none").snr[0, 0, 1] for each in speckles]

@@ -84,7 +84,7 @@ class JaxrvWarning(UserWarning):
     >>> with warnings.catch_warnings(action="error", category=jaxrv.JaxrvWarning):
     ...     jaxrv.read_spectrum({"wavelength": [2.1, 2.2], "flux": [1, 2]})
     Traceback (most recent call last):
-    jaxrv.errors.JaxrvWarning: table: states no wavelength-unit or medium; read as um, ...
+    jaxrv.errors.JaxrvWarning: table: states no wavelength-unit; read as um, ...
     """
 
 

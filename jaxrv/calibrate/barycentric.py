@@ -18,6 +18,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
+from jaxrv.calibrate import unstated
 from jaxrv.data.combination import night_of
 from jaxrv.data.observation import Observation, Site, degrees_apart
 from jaxrv.errors import FileError, InputError, warn
@@ -25,11 +26,9 @@ from jaxrv.notes import Reason
 from jaxrv.settings.groups import Barycorrpy, Method, SearchSettings
 
 _LOCK = threading.Lock()
-_FIRST_MJD, _LAST_MJD = 36934.0, 88069.0  # 1960, when UTC begins, to 2100, when ERFA's ephemeris ends
 _J2000, _UNIX_MJD = 51544.5, 40587.0
 _BROAD_DAYLIGHT = 10.0  # degrees of the Sun's altitude
 _LARGEST_KMS = 45.0  # the Earth's orbit plus a low satellite's
-_WAY_OUT = "give --barycentric none to apply no correction, or --barycentric V for V km/s"
 
 
 def barycentric_correction(observation: Observation, method: Method = "astropy") -> float:
@@ -46,21 +45,16 @@ def barycentric_correction(observation: Observation, method: Method = "astropy")
     True
     """
     if method is None:
-        raise InputError(f"barycentric: names no method; {_WAY_OUT}")
+        raise InputError('barycentric: names no method; give "astropy", "none" or a velocity in km/s')
     name, method = observation.name, SearchSettings(barycentric=method).barycentric
     if isinstance(method, float):
         return _given(observation, method)
     if method == "none" or observation.frame == "barycentric":
         return 0.0
-    if observation.frame != "topocentric":
-        raise FileError(name, f"the rest frame of its wavelengths is unknown; {_WAY_OUT}")
+    unstated.refuse(name, unstated.for_correction(observation, method))
     options = Barycorrpy() if method == "barycorrpy" else method
     mjd, site = observation.mjd, observation.site
-    if mjd is None or not _FIRST_MJD <= mjd <= _LAST_MJD:
-        fault = "has no date" if mjd is None else f"has the date MJD {mjd}, which is not in 1960 to 2100"
-        raise FileError(name, f"{fault}; {_WAY_OUT}")
-    if site is None:
-        raise FileError(name, f"names no observatory; {_WAY_OUT}")
+    assert mjd is not None and site is not None
     if doubt := impossibility(observation):
         warn(
             f"{doubt} on {night_of(observation)} (MJD {mjd:.4f}), pointing at RA {observation.ra}, "
@@ -70,7 +64,7 @@ def barycentric_correction(observation: Observation, method: Method = "astropy")
         )
     if isinstance(options, Barycorrpy):
         return _by_barycorrpy(observation, mjd, site, options)
-    return _by_astropy(mjd, site, *_position(observation.ra, observation.dec, name))
+    return _by_astropy(mjd, site, observation.ra, observation.dec)
 
 
 def applied_correction(observation: Observation) -> float:
@@ -80,7 +74,7 @@ def applied_correction(observation: Observation) -> float:
     """
     if observation.frame != "barycentric" or None in (observation.site, observation.mjd, observation.ra):
         return 0.0
-    return barycentric_correction(replace(observation, frame="topocentric"))
+    return barycentric_correction(replace(observation, frame="topocentric", conflicts={}))
 
 
 def _altitude(mjd: float, site: Site, ra: float, dec: float) -> float:
@@ -124,14 +118,6 @@ def _given(observation: Observation, velocity: float) -> float:
     return velocity
 
 
-def _position(ra: float | None, dec: float | None, name: str) -> tuple[float, float]:
-    if ra is None or dec is None:
-        raise FileError(name, f"has no sky position; {_WAY_OUT}")
-    if not (abs(ra) <= 360 and abs(dec) <= 90):
-        raise FileError(name, f"RA {ra}, Dec {dec} is not a position in degrees; {_WAY_OUT}")
-    return ra, dec
-
-
 @cache
 def _steady_earth() -> Any:
     """An Earth-orientation table with UT1 = UTC and no polar motion.
@@ -142,7 +128,7 @@ def _steady_earth() -> Any:
     from astropy.utils import iers
 
     zero = {"UT1_UTC": [0, 0] * units.s, "PM_x": [0, 0] * units.arcsec, "PM_y": [0, 0] * units.arcsec}
-    return iers.IERS_B({"MJD": [_FIRST_MJD - 2, _LAST_MJD + 2] * units.day} | zero)
+    return iers.IERS_B({"MJD": [unstated.FIRST_MJD - 2, unstated.LAST_MJD + 2] * units.day} | zero)
 
 
 @contextmanager
@@ -160,7 +146,7 @@ def _offline() -> Iterator[None]:
         yield
 
 
-def _by_astropy(mjd: float, site: Site, ra: float, dec: float) -> float:
+def _by_astropy(mjd: float, site: Site, ra: Any, dec: Any) -> float:
     with _offline():
         from astropy.coordinates import EarthLocation, SkyCoord
         from astropy.time import Time
@@ -201,12 +187,13 @@ def _kernel(path: str | None) -> str:
 
 def _star(observation: Observation, options: Barycorrpy) -> dict[str, float]:
     """barycorrpy's arguments for the star, checked against where the telescope pointed."""
+    star: dict[str, Any]
     if options.hip_id is not None:
         star = _hipparcos(options.hip_id)
     else:
         source = observation if options.ra is None else options
-        ra, dec = _position(source.ra, source.dec, observation.name)
-        star = {"ra": ra, "dec": dec, "pmra": options.pmra, "pmdec": options.pmdec, "px": options.parallax}
+        star = {"ra": source.ra, "dec": source.dec, "px": options.parallax}
+        star |= {"pmra": options.pmra, "pmdec": options.pmdec}
         star["epoch"] = 2451545.0 + (options.epoch - 2000) * 365.25
     if observation.ra is not None and observation.dec is not None:
         apart = degrees_apart((observation.ra, observation.dec), (star["ra"], star["dec"]))

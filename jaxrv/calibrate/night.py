@@ -7,7 +7,7 @@ from itertools import chain
 
 import numpy as np
 
-from jaxrv.calibrate import strays
+from jaxrv.calibrate import strays, unstated
 from jaxrv.calibrate.background import find_star
 from jaxrv.calibrate.fine_structure import fine_transmission
 from jaxrv.calibrate.offsets import combine_skies
@@ -17,7 +17,7 @@ from jaxrv.compute import side_by_side
 from jaxrv.data.calibration import Calibration
 from jaxrv.data.cube import Cube
 from jaxrv.data.spectrum import Spectrum
-from jaxrv.errors import FileError, InputError, warn
+from jaxrv.errors import InputError, warn
 from jaxrv.processing.broaden import line_sigma
 from jaxrv.settings.groups import CalibrateSettings, Method
 
@@ -84,8 +84,11 @@ def calibrate_night(
     )
     others = chain(earlier, strays.checked(master_skies, first, skies_seen))
     resolution = resolution or first.observation.resolution
-    if resolution is None:
-        raise FileError(first.observation.name, "its spectral resolution is unknown; give --resolution")
+    faults = unstated.for_models(model.observation for model in files.values() if model)
+    faults += unstated.for_models((cube.observation for cube in tonight + closed + opened), at_rest=False)
+    faults += [] if resolution else ["its spectral resolution is unknown: give --resolution"]
+    unstated.refuse(first.observation.name, faults)
+    assert resolution
     if (closed or opened) and standard_model is None:
         raise InputError("standards need the star's model spectrum (--standard-model)")
 

@@ -295,7 +295,7 @@ def file_text(summary: dict[str, Any]) -> str:
         ("instrument", " ".join(filter(None, (summary["instrument"], summary["band"]))) or "unknown"),
         ("axes", axes + (f", in {summary['orders']} orders" if summary["orders"] > 1 else "")),
         ("range", show("wavelength_range", "{0[0]:.6f} to {0[1]:.6f} um in vacuum")),
-        ("file's unit", show("file_wavelength_unit", "{} in {file_medium}")),
+        ("file's unit", show("file_wavelength_unit", "{} in " + (summary["file_medium"] or "air or vacuum"))),
         ("step", show("step_kms", "{:.3g} km/s")),
         ("resolution", show("resolution", "{:.0f}")),
         ("flux unit", show("flux_unit")),

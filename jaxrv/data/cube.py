@@ -17,6 +17,7 @@ class Cube:
 
     ``read_cube`` gives one. Build it yourself from arrays that no reader knows, or that you have changed.
     Astropy quantities are converted and masked arrays honoured; the arrays are copied and made read-only.
+    ``per_frequency`` says that plain numbers are F_ν, which is then converted too.
 
     >>> good = cube.good & (cube.wavelength > 2.1)
     >>> red = jaxrv.Cube(cube.wavelength, cube.flux, good=good, observation=cube.observation)
@@ -47,6 +48,7 @@ class Cube:
         good: Any = None,
         resolution: Any = None,
         observation: Observation | None = None,
+        per_frequency: bool = False,
     ) -> None:
         observation = observation or Observation()
         name = observation.name
@@ -58,7 +60,9 @@ class Cube:
             )
         if not (np.all(np.diff(wavelength) > 0) and np.all((wavelength > 0) & (wavelength < np.inf))):
             raise FileError(name, "wavelengths must be positive and ascending")
-        flux, error, usable, observation = usable_flux(wavelength, flux, error, good, observation)
+        flux, error, usable, observation = usable_flux(
+            wavelength, flux, error, good, observation, per_frequency
+        )
         dtype = np.float32 if flux.dtype.kind == "f" and flux.dtype.itemsize == 4 else float
         if not usable.any():
             raise FileError(name, "every pixel is masked")

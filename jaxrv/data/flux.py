@@ -25,15 +25,6 @@ def flux_density(flux_unit: str | None) -> str | None:
     return "wavelength" if re.search(per_length, unit) else None
 
 
-def per_wavelength(
-    wavelength: np.ndarray, flux: np.ndarray, error: Any, observation: Observation
-) -> tuple[np.ndarray, Any, Observation]:
-    """Flux per unit frequency, its error and its label, each divided by microns squared."""
-    factor = (wavelength**-2).astype(np.result_type(flux, np.float32))
-    label = (observation.flux_unit or "F_nu") + _PER_WAVELENGTH
-    return flux * factor, None if error is None else error * factor, replace(observation, flux_unit=label)
-
-
 def check_shape(values: Any, shape: tuple[int, ...], what: str, name: str) -> None:
     """Refuse an array that does not broadcast to the flux's shape."""
     try:
@@ -43,7 +34,7 @@ def check_shape(values: Any, shape: tuple[int, ...], what: str, name: str) -> No
 
 
 def usable_flux(
-    wavelength: np.ndarray, flux: Any, error: Any, good: Any, observation: Observation
+    wavelength: np.ndarray, flux: Any, error: Any, good: Any, observation: Observation, per_frequency: bool
 ) -> tuple[np.ndarray, np.ndarray | None, np.ndarray, Observation]:
     """Plain flux and errors, zero where they are unusable, and where they are usable.
 
@@ -61,8 +52,10 @@ def usable_flux(
         usable &= ~fill_values(flux, usable)
     if unit is not None:
         observation = replace(observation, flux_unit=str(unit))
-        if flux_density(str(unit)) == "frequency":
-            flux, error, observation = per_wavelength(wavelength, flux, error, observation)
+    if per_frequency or flux_density(str(unit)) == "frequency":  # Now: scaled, a fill is no longer one value.
+        factor = (wavelength**-2).astype(np.result_type(flux, np.float32))
+        flux, error = flux * factor, None if error is None else error * factor
+        observation = replace(observation, flux_unit=(observation.flux_unit or "F_nu") + _PER_WAVELENGTH)
     if error is not None:
         usable &= np.isfinite(error) & (error > 0)
         if flux.ndim == 3:

@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import islice, product
 from typing import Any
 
 import numpy as np
 
 from jaxrv.data import limits
+from jaxrv.data.observation import Observation
 from jaxrv.data.units import frozen, in_unit
 from jaxrv.errors import FileError
 
@@ -30,14 +31,24 @@ class ModelGrid:
         axes: Each parameter's values, ascending, in the order of ``flux``'s leading dimensions.
         flux: (axes..., n) per unit wavelength, finite everywhere.
         name: The folder or file, or any label; messages quote it.
+        observation: What its files state, of which the resolution and the medium count.
     """
 
     wavelength: np.ndarray
     axes: dict[str, np.ndarray]
     flux: np.ndarray
     name: str
+    observation: Observation
 
-    def __init__(self, wavelength: Any, axes: Mapping[str, Any], flux: Any, *, name: str = "grid") -> None:
+    def __init__(
+        self,
+        wavelength: Any,
+        axes: Mapping[str, Any],
+        flux: Any,
+        *,
+        name: str = "grid",
+        observation: Observation | None = None,
+    ) -> None:
         wavelength = np.asarray(in_unit(wavelength, "micron", name), float)
         labelled = [(key, np.asarray(values, float)) for key, values in axes.items()]
         labelled.append(("wavelength", wavelength))
@@ -55,6 +66,7 @@ class ModelGrid:
         ascending = {key: frozen(np.sort(values)) for key, values in labelled[:-1]}
         refuse_holes(ascending, set(map(tuple, np.argwhere(np.isfinite(flux).all(-1)).tolist())), name)
         vars(self).update(wavelength=frozen(np.sort(wavelength)), axes=ascending, flux=flux, name=name)
+        vars(self)["observation"] = replace(observation or Observation(), name=name)
 
 
 def refuse_holes(axes: Mapping[str, np.ndarray], present: Collection[tuple[int, ...]], name: str) -> None:

@@ -16,6 +16,9 @@ MAX_TEXT_BYTES = 1_000_000_000
 MAX_LINE_LENGTH = 100_000
 MAX_FITS_BYTES = 16_000_000_000
 
+MAX_EXPANSION, SMALL_BYTES = 100, 250_000_000
+"""Noise hardly compresses, so only a file that unpacks to few bytes may be a hundredth of that size."""
+
 MAX_RVS = 1_000_000
 """The paper's grid has 600."""
 
@@ -38,6 +41,13 @@ def check_cube(shape: Sequence[int], name: object) -> None:
 def check_table(rows: int, columns: int, name: object) -> None:
     _check(rows, MAX_TABLE_ROWS, "rows", name, "keep only the rows that you need")
     _check(rows * columns, MAX_TABLE_CELLS, "cells", name, "keep only the columns that you need")
+
+
+def check_unpacked(size: int, packed: int, name: object) -> None:
+    """Of a FITS file of ``packed`` bytes."""
+    _check(size, MAX_FITS_BYTES, "bytes", name, "keep only the HDUs that you need")
+    advice = f"its {packed:,} bytes can hold little but padding. If it is real data, decompress it first"
+    _check(size, max(SMALL_BYTES, MAX_EXPANSION * packed), "unpacked bytes", name, advice)
 
 
 def check_rv_grid(count: float, name: object = "RV grid") -> None:

@@ -1,7 +1,7 @@
 """When, where and how an exposure was taken."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Literal
 
 if TYPE_CHECKING:  # It needs NumPy, which the command's help does not load.
@@ -42,29 +42,37 @@ class Observation:
     Attributes:
         name: The file, or any label; messages and results quote it.
         frame: The rest frame of the wavelengths.
+        medium: "vacuum" where the wavelengths are known to be vacuum ones, as those of your own arrays are
+            taken to be. "vacuum if at rest" where only the source's own lines say so, which serves for a
+            model and not for an exposure. None where the file may be in air.
         mjd: UTC.
         ra, dec: Pointing, ICRS degrees.
         resolution: λ / FWHM of the line-spread function.
+        nominal_resolution: Whether that is only the instrument's usual figure, and not the file's own.
         exposure_time: Seconds.
         plate_scale: Milliarcseconds a spaxel.
         sky: Where a cube's spaxels lie on the sky.
         closed_loop: Whether adaptive optics was correcting.
+        conflicts: What the header contradicts itself about, by the reading option that settles it.
     """
 
     name: str = "data"
     instrument: str | None = None
     band: str | None = None
     frame: Literal["topocentric", "barycentric"] | None = None
+    medium: Literal["vacuum", "vacuum if at rest"] | None = "vacuum"
     mjd: float | None = None
     ra: float | None = None
     dec: float | None = None
     site: Site | None = None
     resolution: float | None = None
+    nominal_resolution: bool = False
     exposure_time: float | None = None
     plate_scale: float | None = None
     flux_unit: str | None = None
     closed_loop: bool | None = None
     sky: "SkyFrame | None" = None
+    conflicts: dict[str, str] = field(default_factory=dict, hash=False)
 
 
 def degrees_apart(first: tuple[float, float], second: tuple[float, float]) -> float:

@@ -16,7 +16,7 @@ class Spectrum:
     """Flux against wavelength, sorted by order and then by wavelength.
 
     It is the one type for a planet's template, a star, a transmission and a fibre's exposure. Build one from
-    arrays that your own code computed; astropy quantities are converted.
+    arrays that your own code computed; astropy quantities are converted, as for a ``Cube``.
 
     >>> spectrum = jaxrv.Spectrum([2.3, 2.1, 2.2], [0.9, 1.0, np.nan])
     >>> spectrum.wavelength.tolist(), spectrum.good.tolist()
@@ -49,6 +49,7 @@ class Spectrum:
         order: Any = None,
         resolution: Any = None,
         observation: Observation | None = None,
+        per_frequency: bool = False,
     ) -> None:
         observation = observation or Observation()
         name = observation.name
@@ -57,7 +58,9 @@ class Spectrum:
             raise FileError(name, "wavelength and flux must be one-dimensional and of one length")
         if not np.all((wavelength > 0) & (wavelength < np.inf)):
             raise FileError(name, "wavelengths must be positive numbers")
-        flux, error, usable, observation = usable_flux(wavelength, flux, error, good, observation)
+        flux, error, usable, observation = usable_flux(
+            wavelength, flux, error, good, observation, per_frequency
+        )
         check_shape(order, flux.shape, "order", name)
         order = np.broadcast_to(np.asarray(0 if order is None else order, int), flux.shape)
         rows = np.lexsort((wavelength, order))

@@ -1,5 +1,6 @@
 """A differentiable function of atmosphere parameters, made from a grid of models."""
 
+from dataclasses import replace
 from typing import Any
 
 import equinox as eqx
@@ -52,9 +53,11 @@ class GridInterpolator(eqx.Module):
     pieces: tuple[Array, ...]
     names: tuple[str, ...] = eqx.field(static=True)
     name: str = eqx.field(static=True)
+    observation: Observation = eqx.field(static=True)
 
     def __init__(self, grid: ModelGrid, smooth: bool = False) -> None:
         self.wavelength, self.flux, self.name = grid.wavelength, grid.flux, grid.name
+        self.observation = grid.observation
         self.names, self.axes = tuple(grid.axes), tuple(grid.axes.values())
         self.pieces = tuple(_pieces(axis, smooth) for axis in self.axes)
 
@@ -87,7 +90,8 @@ class GridInterpolator(eqx.Module):
         """One model, to search with."""
         label = ", ".join([self.name, *(f"{key}={value:g}" for key, value in parameters.items())])
         with jax.enable_x64(True):
-            return Spectrum(self.wavelength, self.blend(**parameters), observation=Observation(name=label))
+            seen = replace(self.observation, name=label if self.observation.medium else self.name)
+            return Spectrum(self.wavelength, self.blend(**parameters), observation=seen)
 
 
 def averaged(interpolator: GridInterpolator, grid: FineGrid) -> GridInterpolator:
@@ -104,5 +108,8 @@ def smoothed(interpolator: GridInterpolator) -> GridInterpolator:
     flux = np.asarray(interpolator.flux)
     flux = flux / np.maximum(np.abs(flux).mean(axis=-1, keepdims=True), 1e-300)
     return GridInterpolator(
-        ModelGrid(interpolator.wavelength, axes, flux, name=interpolator.name), smooth=True
+        ModelGrid(
+            interpolator.wavelength, axes, flux, name=interpolator.name, observation=interpolator.observation
+        ),
+        smooth=True,
     )

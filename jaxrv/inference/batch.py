@@ -146,7 +146,8 @@ def _transforms(template: Any, member: Member, grids: _Grids) -> np.ndarray:
         raise FileError(template.name if is_grid else template.observation.name, "is zero in the data's band")
     transform = np.fft.rfft(flux / mean[..., None])
     step = sampling(wavelength, seen[0], seen[-1])
-    transform *= fine.sharpening(template_sigma(member.resolution, step, float(np.median(piece.sigma))))
+    resolution = member.resolution or template.observation.resolution
+    transform *= fine.sharpening(template_sigma(resolution, step, float(np.median(piece.sigma))))
     transform = transform[..., : None if piece.resolved else grids.size // 2 + 1]
     return np.stack([transform.real, transform.imag], axis=-2)
 

@@ -10,7 +10,7 @@ from astropy.utils.exceptions import AstropyWarning
 
 from jaxrv.data.observation import degrees_apart
 from jaxrv.data.sky import MAS_A_DEGREE, SkyFrame, tangent_offsets
-from jaxrv.io.headers import Cards, pointing
+from jaxrv.io.headers import Cards, positions
 from jaxrv.io.wcs import step_size
 
 DEGREES = {
@@ -65,13 +65,16 @@ def sky_frame(
         world = wcs.wcs_pix2world(middle + np.array([[0, 0], [10, 0], [0, 10]]), 0)
         centre, *others = world[:, [wcs.wcs.lng, wcs.wcs.lat]]
         matrix = np.transpose([tangent_offsets(centre, each) for each in others]) / 10
-        ra, dec, _ = pointing(Cards(header, primary), *_TARGET_KEYS)
-        known = ra is not None and dec is not None and degrees_apart(centre, (ra, dec)) < _FARTHEST_STAR
+        target = next(iter(positions(Cards(header, primary), _TARGET_KEYS).values()), None)
         corner = wcs.wcs_pix2world([reference - stretch * reference], 0)[0, [wcs.wcs.lng, wcs.wcs.lat]]
         frame = SkyFrame(
             matrix=(stretch * matrix).tolist(), star_error=pointing_error, coordinates=tuple(corner)
         )
-        return frame.with_star_on_sky(ra or 0, dec or 0) if known else frame
+        return (
+            frame.with_star_on_sky(*target)
+            if target and degrees_apart(centre, target) < _FARTHEST_STAR
+            else frame
+        )
     return None
 
 

@@ -2,14 +2,26 @@
 
 import math
 import re
+from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any
 
 from astropy.io import fits
 
+from jaxrv.data.dates import iso_date, julian_year
 from jaxrv.data.observation import Observation, Site, degrees_apart
 from jaxrv.io.text.dates import parse_epoch
 from jaxrv.io.text.places import SITES, parse_position, parse_site
+
+Conflicts = dict[str, str]
+_Pairs = Sequence[tuple[str, str]]
+_POSITIONS = [(form % "RA", form % "DEC") for form in ("%s", "TARG_%s", "%s_TARG", "TARG%s", "OBJ%s")]
+_FRAMES = dict.fromkeys(("TOPO", "OBSE", "NONE"), "topocentric") | dict.fromkeys(
+    ("BARY", "HELI"), "barycentric"
+)
+# By which two statements may differ. Each changes the barycentric correction by up to a quarter of a km/s.
+_DEGREES, _DAYS = 0.5, 2 / 24
+_NIGHT, _LONGEST = 0.6, 10_000  # days
 
 
 class Cards:
@@ -27,6 +39,12 @@ class Cards:
                     if value is not None and str(value).strip():
                         return str(value).strip()
         return None
+
+    def comment(self, key: str) -> str:
+        """In lower case. It often holds the unit."""
+        with suppress(StopIteration, AttributeError, fits.VerifyError):
+            return str(next(header for header in self._headers if key in header).comments[key]).lower()
+        return ""
 
     def number(self, *keys: str) -> float | None:
         """The first of these keywords that holds a finite number, even one written as a string."""
@@ -47,70 +65,108 @@ class Cards:
         return None
 
 
-def pointing(cards: Cards, *pairs: tuple[str, str]) -> tuple[float | None, float | None, tuple[str, ...]]:
-    """RA and Dec from the first of these pairs of keywords that gives them, and notes on the others."""
-    found, notes = {}, []
-    for pair in pairs:
+def positions(cards: Cards, pairs: _Pairs) -> dict[str, tuple[float, float]]:
+    """Degrees of RA and Dec by the RA's keyword, for each pair that gives them. Zeros mean unknown."""
+    found = {}
+    for ra, dec in pairs:
+        number, unit = cards.number(ra), cards.comment(ra)
+        in_hours = re.search(r"[\[(]h[\])]|\b(hrs?|hours?)\b", unit) and "deg" not in unit
         with suppress(ValueError):
-            found[pair[0]] = parse_position([cards.text(key) for key in pair])
-    for key in [key for key, place in found.items() if place == (0, 0)]:
-        notes.append(f"its {key} and declination are both zero, which was taken to mean unknown")
-        del found[key]
-    if not found:
-        return None, None, tuple(notes)
+            degrees = 15 * number if number and in_hours and number <= 24 else cards.text(ra)
+            found[ra] = parse_position([degrees, cards.text(dec)])
+    return {key: place for key, place in found.items() if place != (0, 0)}
+
+
+def _pointing(cards: Cards, pairs: _Pairs, conflicts: Conflicts) -> tuple[float | None, float | None]:
+    """ICRS degrees, from the header's own system and equinox."""
+    if not (found := positions(cards, pairs)):
+        return None, None
     (first, place), *others = found.items()
-    notes += [
-        f"its {first} and {key} point {apart:.0f}° apart; {first} was read, and --position states another"
-        for key, other in others
-        if (apart := degrees_apart(place, other)) > 1
-    ]
-    return *place, tuple(notes)
+    icrs, system = place, (cards.text("RADESYS", "RADECSYS") or "").upper()
+    stated = re.search(r"(1[89]|20)\d\d(\.\d*)?", cards.text("EQUINOX", *["EPOCH"] * (not system)) or "")
+    year = float(stated[0]) if stated else 1950 if system.startswith("FK4") else 2000
+    if system == "GAPPT" and (mjd := cards.mjd("MJD-OBS", "DATE-OBS")):
+        year = julian_year(mjd)
+    if year != 2000 and system != "ICRS":
+        from astropy.coordinates import SkyCoord
+
+        frame, kind = (
+            ("fk4", "B") if system.startswith("FK4") or (not system and year < 1984) else ("fk5", "J")
+        )
+        icrs = parse_position(SkyCoord(*place, unit="deg", frame=frame, equinox=f"{kind}{year}"))
+    for key, other in others:
+        if min(degrees_apart(place, other), degrees_apart(icrs, other)) > _DEGREES:
+            here, there = (f"{ra:.4f},{dec:.4f}" for ra, dec in (place, other))
+            conflicts["position"] = f"its {first} points at {here} and its {key} at {there}"
+            return None, None
+    return icrs
 
 
-def frame(cards: Cards, default: Any = None) -> tuple[Any, tuple[str, ...]]:
-    """The wavelengths' rest frame, and a note if it is not exactly one that jaxrv has."""
-    stated = (cards.text("SPECSYS", "SPECSYS1", "VEL_TYPE") or "").upper()
-    if not stated:
-        return default, ()
-    if stated.startswith(("TOPO", "OBSERVED", "BARY")):
-        return "barycentric" if stated.startswith("BARY") else "topocentric", ()
-    if stated.startswith("HELIO"):
-        return "barycentric", ("its heliocentric wavelengths count as barycentric, good to 0.02 km/s",)
-    return None, (f"its frame, SPECSYS = {stated}, is neither topocentric nor barycentric",)
+def _frame(cards: Cards, default: Any, conflicts: Conflicts, notes: list[str]) -> Any:
+    """KCWI's pipeline names the correction that it has applied in VCORRTYP."""
+    keys = "SPECSYS", "SPECSYS1", "VEL_TYPE", "VCORRTYP"
+    stated = {key: value.upper() for key in keys if (value := cards.text(key))}
+    frames = {_FRAMES.get(value[:4]) for value in stated.values()} or {default}
+    cited = " and ".join(f"{key} = {value}" for key, value in stated.items())
+    if len(frames) > 1 or (stated and None in frames):
+        conflicts["frame"] = f"its frame, {cited}, is not simply topocentric or barycentric"
+        return None
+    if "HELI" in cited:
+        notes.append("its heliocentric wavelengths count as barycentric, good to 0.02 km/s")
+    return frames.pop()
 
 
 def medium(cards: Cards) -> str | None:
     """Air or vacuum, where a keyword other than the WCS says which."""
+    if (cards.text("CONTENT") or "").startswith("jaxrv "):
+        return "vacuum"
     stated = (cards.text("AIRORVAC", "MEDIUM") or "").upper()
     if stated.startswith(("AIR", "VAC")):
         return "air" if stated.startswith("AIR") else "vacuum"
     return {"True": "vacuum", "False": "air"}.get(cards.text("VACUUM") or "")
 
 
-def mid_exposure(cards: Cards) -> float | None:
-    """The middle of the exposure. The FITS standard puts MJD-OBS and DATE-OBS at its start."""
-    if middle := cards.mjd("MJD-AVG", "MJD-MID", "DATE-AVG", "TMID"):
-        return middle
-    start = cards.mjd("MJD-BEG", "MJD-OBS", "DATE-BEG")
-    day = cards.text("DATE-OBS") or ""
-    if start is None and day:
-        # A day with no time leaves the correction uncertain by 0.5 km/s, so it is no date at all.
-        moment = day if ":" in day else f"{day}T{cards.text('TIME-OBS', 'UT', 'UTC')}"
-        start = Cards({"": moment}).mjd("")
-    if start is None:
-        return cards.mjd("MJD")
-    end = cards.mjd("MJD-END", "DATE-END")
-    days = (cards.positive("EXPTIME", "XPOSURE") or 0) / 86400
-    return (start + end) / 2 if end else start + days / 2 if days < 1 else None
+def _start(cards: Cards, conflicts: Conflicts) -> float | None:
+    """The FITS standard puts MJD-OBS and DATE-OBS at the exposure's start."""
+    number, day = cards.mjd("MJD-BEG", "MJD-OBS", "DATE-BEG"), cards.mjd("DATE-OBS")
+    clock = Cards({"": f"2000-01-01T{cards.text('TIME-OBS', 'UT', 'UTC')}"}).mjd("")
+    # A WCS library writes midnight for a date that has no time of day.
+    number, moment = (
+        each + clock % 1 if each and clock and each % 1 == 0 else each for each in (number, day)
+    )
+    timed = bool(clock) or ":" in (cards.text("DATE-OBS") or "")
+    if number and moment:
+        slack = _DAYS + (cards.positive("EXPTIME", "XPOSURE") or 0) / 86400
+        if not (abs(number - moment) < slack if timed else -1 < number - moment < 2):
+            key = next(key for key in ("MJD-BEG", "MJD-OBS", "DATE-BEG") if cards.mjd(key))
+            dates = f"{cards.text(key)} ({iso_date(number)}) and its DATE-OBS {iso_date(moment)}"
+            conflicts["date"] = f"its {key} is {dates}"
+    # A day with no time leaves the correction uncertain by 0.5 km/s, so it is no date at all.
+    return number or moment if timed or (number != moment and number) else None
 
 
-def date_doubts(cards: Cards) -> tuple[str, ...]:
-    """A note if the header's two dates are not of one day."""
-    number, day = cards.mjd("MJD-OBS"), cards.mjd("DATE-OBS")
-    if number and day and not -1 < number - day < 2:
-        apart = f"{abs(number - day):.0f} days apart"
-        return (f"its MJD-OBS and DATE-OBS are {apart}; if the date is wrong, state it with --date",)
-    return ()
+def _days(cards: Cards) -> float:
+    """How long it took. A combined product keeps the exposure time of one frame, or else of all."""
+    frames = cards.positive("ESO PRO DATANCOM", "NCOMBINE") or 1
+    if dit := cards.positive("ESO DET DIT", "ESO DET SEQ1 DIT"):
+        seconds = dit * (cards.positive("ESO DET NDIT") or 1) * frames
+    else:
+        seconds = cards.positive("EXPTIME", "XPOSURE") or 0
+        summed = re.search("total|sum", cards.comment("EXPTIME")) or seconds * frames > _NIGHT * 86400
+        seconds *= 1 if summed else frames
+    return (cards.positive("TELAPSE", "TEXPTIME") or seconds) / 86400
+
+
+def mid_exposure(cards: Cards, conflicts: Conflicts) -> float | None:
+    """The middle of the exposure, or of the sequence that was combined."""
+    middle = cards.mjd("MJD-AVG", "MJD-MID", "DATE-AVG", "TMID", "EXPMID")
+    start = _start(cards, {} if middle else conflicts)
+    if start is None or "date" in conflicts:
+        return middle if middle or "date" in conflicts else cards.mjd("MJD")
+    end = cards.mjd("MJD-END", "DATE-END") or start + _days(cards)
+    if abs(end - start) > _NIGHT:
+        conflicts["nights"] = f"it spans {abs(end - start):.3g} days, from MJD {start:.2f} to {end:.2f}"
+    return middle or ((start + end) / 2 if abs(end - start) < _LONGEST else None)
 
 
 def site(cards: Cards) -> Site | None:
@@ -129,20 +185,28 @@ def site(cards: Cards) -> Site | None:
     return next((place for name, place in SITES.items() if name in telescope), None)
 
 
-def describe(cards: Cards, default_frame: Any = None) -> tuple[Observation, tuple[str, ...]]:
-    """What the standard keywords say, and notes on it."""
-    rest_frame, notes = frame(cards, default_frame)
-    forms = ("{}", "TARG_{}", "{}_TARG", "TARG{}", "OBJ{}")
-    ra, dec, doubts = pointing(cards, *((form.format("RA"), form.format("DEC")) for form in forms))
+def describe(
+    cards: Cards, default_frame: Any = None, pairs: _Pairs = _POSITIONS
+) -> tuple[Observation, tuple[str, ...]]:
+    """What the standard keywords say, and notes on it. What they contradict each other about is left unknown.
+
+    Args:
+        pairs: The keywords that may hold RA and Dec.
+    """
+    conflicts, notes = Conflicts(), list[str]()
+    ra, dec = _pointing(cards, pairs, conflicts)
+    if medium(cards) == "vacuum" and any((cards.text(f"CTYPE{k}") or "")[:4] == "AWAV" for k in (1, 2, 3)):
+        conflicts["medium"] = "its CTYPE is AWAV, for air, and another keyword says vacuum"
     observation = Observation(
         instrument=cards.text("INSTRUME"),
-        frame=rest_frame,
-        mjd=mid_exposure(cards),
+        frame=_frame(cards, default_frame, conflicts, notes),
+        mjd=mid_exposure(cards, conflicts),
         ra=ra,
         dec=dec,
         site=site(cards),
         resolution=cards.positive("SPEC_RES", "SPECRES", "RESOLVP"),
-        exposure_time=cards.positive("EXPTIME", "XPOSURE"),
+        exposure_time=cards.positive("EFFEXPTM", "EXPTIME", "XPOSURE"),
         flux_unit=cards.text("BUNIT"),
+        conflicts=conflicts,
     )
-    return observation, notes + doubts + date_doubts(cards)
+    return observation, tuple(notes)

@@ -44,7 +44,6 @@ class KnownInstrument:
             instrument=self.name,
             band=band,
             site=recorded.observation.site or self.site,
-            resolution=recorded.observation.resolution or self.resolutions.get(mode or ""),
         )
         good = recorded.good
         if self.padded:
@@ -55,6 +54,7 @@ class KnownInstrument:
             usual_unit=self.unit,
             medium=recorded.medium or "vacuum",
             good=good,
+            nominal=self.resolutions.get(mode or ""),
             observation=observation,
         )
 

@@ -5,6 +5,7 @@ import os
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Annotated, Any, Literal, Self
 
 from jaxrv.errors import FileError, InputError
@@ -12,6 +13,14 @@ from jaxrv.io.files import PathLike
 from jaxrv.io.text.places import parse_position, parse_site
 from jaxrv.settings.schema import Settings, check_keys, declared, setting
 from jaxrv.settings.values import LOWER, File, Label, Number, Via
+
+_FOR_SOME_FILES = {
+    "columns": "a table of a spectrum",
+    "instrument": "FITS files and BT-Settl models",
+    "trace": "a file of several spectra or cubes",
+    "host": "a cube with a celestial WCS",
+    "pointing_error": "a cube with a celestial WCS",
+}
 
 
 def _listed(value: Any) -> list[str]:
@@ -64,13 +73,34 @@ class ReadSettings(Settings):
         le=10**4,
     )
     instrument: Label | None = setting(None, "NAME", "the reader to use, where the header does not say")
-    wavelength_file: File | None = setting(None, "FILE", "wavelengths kept apart (KPIC, PHOENIX)")
+    wavelength_file: File | None = setting(None, "FILE", "a FITS file of wavelengths, to replace any others")
     trace: Label | None = setting(
         None, "LABEL|N", "which spectrum or cube: a number from 0, or a label such as the KPIC fibre s2"
     )
     near: Annotated[tuple[float, float], Via(_listed)] | None = setting(
         None, "LO:HI", "microns that the file should reach", flag=""
     )
+    thin: Literal["channels", "spaxels"] | None = None  # of a large cube, to describe it in little memory
+
+    @cached_property
+    def used(self) -> set[str]:
+        return set()
+
+    def use(self, option: str) -> Any:
+        """Its value, for a reader that honours it. Those that only some files can honour go through here."""
+        self.used.add(option)
+        return getattr(self, option)
+
+    def refuse_unused(self, name: str, layout: str) -> None:
+        """No option is accepted and ignored. Any file's first spectrum is trace 0."""
+        idle = self.used | {"trace"} if self.trace in ("0", "all") else self.used
+        faults = [
+            f"--{option.replace('_', '-')} is only for {kind}"
+            for option, kind in _FOR_SOME_FILES.items()
+            if getattr(self, option) not in (None, "generic") and option not in idle
+        ]
+        if faults:
+            raise FileError(name, f"was read as: {layout}; but {', and '.join(faults)}, so leave that out")
 
     @classmethod
     def of(cls, name: str, stated: dict[str, Any]) -> Self:
@@ -104,7 +134,7 @@ def choose_trace(labels: Sequence[str], trace: str | None, name: str, notes: lis
     """Which of a file's spectra or cubes to read, by number or label; the first, with a note, if unstated."""
     listed = ", ".join(f"{k} {label}" for k, label in enumerate(labels[:24]))
     choices = listed if len(set(labels)) == len(labels) <= 24 else f"numbered 0 to {len(labels) - 1}"
-    if len(labels) == 1:
+    if len(labels) == 1 and trace in (None, "all"):
         return 0
     if trace is None:
         notes.append(

@@ -1,6 +1,7 @@
 """The way in for every cube, spectrum and model."""
 
 import os
+from dataclasses import replace
 from typing import Any
 
 from jaxrv.data.cube import Cube
@@ -22,7 +23,8 @@ def read_exposure(source: Any, **options: Any) -> Cube | Spectrum:
 
     The format comes from the file's content. Whatever had to be assumed is said in a ``JaxrvWarning``.
     The options state or override what the file says. They can also follow its name, as in
-    ``"model.txt::medium=air"``, and there they win over the keywords.
+    ``"model.txt::medium=air"``, and there they win over the keywords. One that the file cannot honour is
+    refused.
 
     >>> files = jaxrv.write_night(night, "night")
     >>> [type(jaxrv.read_exposure(path)).__name__ for path in (files.science[0], files.template)]
@@ -43,7 +45,7 @@ def read_exposure(source: Any, **options: Any) -> Cube | Spectrum:
         host: The star's (RA, Dec) in a cube's WCS, if it is not the header's target.
         pointing_error: mas rms of the header's pointing in each axis.
         instrument: The reader to use, where the header does not say.
-        wavelength_file: Wavelengths kept in a separate FITS file, as for KPIC and PHOENIX.
+        wavelength_file: A FITS file of wavelengths, which replace any of the file's own.
         trace: Which of a file's spectra or cubes: a number from 0, or a label such as the KPIC fibre
             ``"s2"``. ``"all"`` reads every spectrum, as orders of one.
         near: (low, high) microns that the file should reach, to settle a unit that it does not state.
@@ -87,13 +89,13 @@ def read_spectrum(source: Any, **options: Any) -> Spectrum:
     return data
 
 
-def understand(source: Any, stated: dict[str, Any]) -> Reading:
+def understand(source: Any, stated: dict[str, Any], thin: Any = None) -> Reading:
     """``read_exposure``, returning how the file was understood instead of warning about it."""
     if not isinstance(source, str | os.PathLike):
         options = ReadSettings.of("table", stated)
         return convert(tables.read_in_memory(source, options, "table"), options, "table")
     path, attached = split_options(source)
-    options = ReadSettings.of(path, stated | attached)
+    options = replace(ReadSettings.of(path, stated | attached), thin=thin)
     start = first_bytes(path)
     if start.startswith(SIGNATURE):
         with open_fits(path) as hdus:
@@ -105,5 +107,6 @@ def understand(source: Any, stated: dict[str, Any]) -> Reading:
         return convert(tables.read_votable(text, options, path), options, path)
     for family in (lyon, bobcat):
         if family.recognises(text, options, path):
+            options.used.update(["instrument"] if family is lyon else [])
             return convert(family.read(text, path), options, path)
     return convert(tables.read_text_table(text, options, path), options, path)

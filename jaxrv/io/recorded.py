@@ -1,19 +1,21 @@
 """An exposure or model as its file records it, and the one conversion to jaxrv's units."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
+from jaxrv.calibrate.medium import tell_medium
 from jaxrv.data.cube import Cube
-from jaxrv.data.fill import fill_values
-from jaxrv.data.flux import flux_density, per_wavelength
+from jaxrv.data.flux import flux_density
 from jaxrv.data.observation import Observation
 from jaxrv.data.spectrum import Spectrum
 from jaxrv.errors import FileError
+from jaxrv.io import wavelengths
 from jaxrv.io.options import ReadSettings, how_to_state
 from jaxrv.io.orders import find_orders, merge_repeats
-from jaxrv.io.wavelengths import air_to_vacuum, infer_unit, length_unit, plausible, possible_microns, rounding
+from jaxrv.io.wcs import read_wavelengths
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -26,6 +28,7 @@ class Recorded:
         by_iraf: Whether IRAF wrote it, whose optical line lists are in air.
         flux: (n,) or (x, y, n); ``error`` and ``good`` are shaped like it.
         resolution: (n,) λ / FWHM, if it varies with wavelength.
+        nominal: The instrument's usual λ / FWHM, or its curve in microns, for a file that states none.
         notes: What the reader had to assume; the user sees each as a warning.
     """
 
@@ -40,97 +43,144 @@ class Recorded:
     good: np.ndarray | None = None
     order: np.ndarray | None = None
     resolution: np.ndarray | None = None
+    nominal: float | Callable[[np.ndarray], np.ndarray] | None = None
     observation: Observation = field(default_factory=Observation)
     notes: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Reading:
-    """The data, and how the file's wavelengths and fluxes were understood."""
+    """The data, and how the file's wavelengths and fluxes were understood. None is unknown."""
 
     data: Cube | Spectrum
     layout: str
     unit: str
-    medium: str
+    medium: str | None
     flux_per: str | None
+    thinned: bool
     notes: tuple[str, ...]
 
 
 def convert(recorded: Recorded, options: ReadSettings, name: str) -> Reading:
     """Apply what the user stated, and give vacuum microns and flux per unit wavelength."""
     notes = list(recorded.notes)
-
-    def settle(what: str, stated: str | None, found: str | None) -> str | None:
-        if stated and found and stated != found:
-            notes.append(f"its {what} is {found}, but was read as {stated}, as stated")
-        return stated or found
-
-    wavelength = np.asarray(recorded.wavelength, float)
-    placed = np.isfinite(wavelength) & (wavelength > 0)
-    if placed.sum() < 2:
-        raise FileError(name, "holds fewer than two positive wavelengths")
-    if not placed.all():
-        notes.append(f"{np.sum(~placed)} samples with no positive wavelength were left out")
-        wavelength = wavelength[placed]
-    stated, found = (
-        unit and (length_unit(unit) or unit) for unit in (options.wavelength_unit, recorded.unit)
-    )
-    unit = settle("wavelength unit", stated, found)
-    silent, assumed = [], []
-    if not unit and recorded.usual_unit and plausible(wavelength, recorded.usual_unit):
-        unit = recorded.usual_unit
-    if not unit:
-        unit = infer_unit(wavelength, options.near, name)
-        silent, assumed = ["wavelength-unit"], [f"{unit}, the only plausible unit"]
-    if recorded.flux.ndim == 1:
-        notes += rounding(wavelength, recorded.flux[placed], unit)
-    wavelength = possible_microns(wavelength, unit, name)
-    medium = settle("medium", options.medium, recorded.medium)
-    if not medium and recorded.by_iraf and wavelength.max() < 1:
-        medium = "air"
-        silent, assumed = [*silent, "medium"], [*assumed, "air, as is usual for IRAF in the optical"]
-    if not medium:
-        if wavelength.max() < 1:
-            raise FileError(
-                name,
-                f"does not say whether its wavelengths are in air or vacuum, and both are usual "
-                f"below 1 µm; they differ by 83 km/s, so state it with {how_to_state('medium', 'air')}",
-            )
-        medium = "vacuum"
-        silent, assumed = [*silent, "medium"], [*assumed, "vacuum, as is usual in the infrared"]
-    if silent:
-        notes.append(f"states no {' or '.join(silent)}; read as {', and '.join(assumed)}")
+    observation = _stated(recorded.observation, options, name, notes)
+    options.refuse_unused(name, recorded.layout)
+    recorded, unit = _in_microns(_with_given_wavelengths(recorded, options, name), options, name, notes)
+    wavelength, flux, error, good = recorded.wavelength, recorded.flux, recorded.error, recorded.good
+    medium, known = _medium(recorded, options, notes)
     if medium == "air":
-        wavelength = air_to_vacuum(wavelength)
-
-    observation = _stated(recorded.observation, options, name)
-    settle("frame", options.frame, recorded.observation.frame)
-    flux, error, good, order, resolution = (
-        array if array is None or placed.all() else array[..., placed]
-        for array in (recorded.flux, recorded.error, recorded.good, recorded.order, recorded.resolution)
-    )
-    assert flux is not None
+        wavelength = wavelengths.air_to_vacuum(wavelength)
+    observation, resolution = replace(observation, medium=known), recorded.resolution
+    if recorded.nominal and not observation.resolution and resolution is None:
+        observation, resolution = _nominal(recorded.nominal, wavelength, observation)
     if error is not None and not np.any((error > 0) & (error < np.inf)):
         notes.append("its errors are all zero or missing, so they were left out")
         error = None
     if error is not None and _are_variances(error, flux):
         notes.append("its errors are as small as the square of its scatter, so they were read as variances")
         error = np.sqrt(np.where(error > 0, error, np.nan))
-    flux_per = settle("flux density", options.flux_per, flux_density(observation.flux_unit))
-    if flux_per == "frequency":
-        if flux.ndim == 3:  # A fill value is no longer one value once it is scaled.
-            good = np.isfinite(flux) & (True if good is None else good)
-            good &= ~fill_values(flux, good)
-        flux, error, observation = per_wavelength(wavelength, flux, error, observation)
-    if flux.ndim == 3:
-        data: Cube | Spectrum = _cube(wavelength, flux, error, good, resolution, observation)
-    else:
-        data = _spectrum(wavelength, flux, error, good, order, resolution, observation)
+    flux_per = _settle("flux density", options.flux_per, flux_density(observation.flux_unit), notes)
+    parts: dict[str, Any] = {"wavelength": wavelength, "flux": flux, "error": error, "good": good}
+    parts = (
+        _ascending(parts | {"resolution": resolution})
+        if flux.ndim == 3
+        else _merged(parts, recorded.order, resolution)
+    )
+    kind = Cube if flux.ndim == 3 else Spectrum
+    data = kind(**parts, observation=observation, per_frequency=flux_per == "frequency")
     if not data.flux.any():
         raise FileError(name, "its flux is zero everywhere")
     return Reading(
-        data=data, layout=recorded.layout, unit=unit, medium=medium, flux_per=flux_per, notes=tuple(notes)
+        data=data,
+        layout=recorded.layout,
+        unit=unit,
+        medium=medium,
+        flux_per=flux_per,
+        thinned="thin" in options.used,
+        notes=tuple(notes),
     )
+
+
+def _settle(what: str, stated: str | None, found: str | None, notes: list[str]) -> str | None:
+    """Options beat files."""
+    if stated and found and stated != found:
+        notes.append(f"its {what} is {found}, but was read as {stated}, as stated")
+    return stated or found
+
+
+def _with_given_wavelengths(recorded: Recorded, options: ReadSettings, name: str) -> Recorded:
+    """For the readers that leave ``wavelength_file`` alone."""
+    if not options.wavelength_file or "wavelength_file" in options.used:
+        return recorded
+    values, unit, medium = read_wavelengths(options.wavelength_file)
+    if values.size != (count := recorded.flux.shape[-1]):
+        raise FileError(name, f"has {count:,} samples, but {options.wavelength_file} has {values.size:,}")
+    usual, medium = wavelengths.length_unit(recorded.unit or ""), medium or recorded.medium
+    return replace(recorded, wavelength=values.ravel(), unit=unit, usual_unit=usual, medium=medium)
+
+
+def _in_microns(
+    recorded: Recorded, options: ReadSettings, name: str, notes: list[str]
+) -> tuple[Recorded, str]:
+    """With only the samples that have a wavelength; and the file's unit."""
+    values = np.asarray(recorded.wavelength, float)
+    values, found = wavelengths.from_logarithms(values, options.wavelength_unit, recorded.unit, name)
+    placed = np.isfinite(values) & (values > 0)
+    if placed.sum() < 2:
+        raise FileError(name, "holds fewer than two positive wavelengths")
+    if not placed.all():
+        notes.append(f"{np.sum(~placed)} samples with no positive wavelength were left out")
+        arrays = {key: own[..., placed] for key, own in vars(recorded).items() if isinstance(own, np.ndarray)}
+        values, recorded = values[placed], replace(recorded, **arrays)  # type: ignore[arg-type]
+    stated, found = (
+        unit and (wavelengths.length_unit(unit) or unit) for unit in (options.wavelength_unit, found)
+    )
+    unit = _settle("wavelength unit", stated, found, notes)
+    if not unit and recorded.usual_unit and wavelengths.plausible(values, recorded.usual_unit):
+        unit = recorded.usual_unit
+    if not unit:
+        unit = wavelengths.infer_unit(values, options.near, name)
+        notes.append(f"states no wavelength-unit; read as {unit}, the only plausible unit")
+    if recorded.flux.ndim == 1:
+        notes += wavelengths.rounding(values, recorded.flux, unit)
+    return replace(recorded, wavelength=wavelengths.possible_microns(values, unit, name)), unit
+
+
+def _medium(recorded: Recorded, options: ReadSettings, notes: list[str]) -> tuple[str | None, Any]:
+    """The file's medium, and how well it is known, as ``Observation.medium`` has that."""
+    seen = recorded.observation
+    found = None if "medium" in seen.conflicts else recorded.medium
+    if medium := _settle("medium", options.medium, found, notes):
+        return medium, "vacuum"
+    if recorded.by_iraf and recorded.wavelength.max() < 1:
+        notes.append("states no medium; read as air, as is usual for IRAF in the optical")
+        return "air", "vacuum"
+    good = np.isfinite(recorded.flux) & (True if recorded.good is None else recorded.good)
+    told = tell_medium(recorded.wavelength, recorded.flux, good)
+    observed = (
+        recorded.flux.ndim == 3 or recorded.error is not None or seen.frame or seen.mjd or options.frame
+    )
+    if told and not told.at_rest:
+        notes.append(f"states no medium; read as {told.medium}, by the lines of the Earth's atmosphere")
+        return told.medium, "vacuum"
+    if told and not observed:
+        notes.append(f"states no medium; read as {told.medium}, by its own lines, as for a model at rest")
+        return told.medium, "vacuum if at rest"
+    notes.append(
+        f"states no medium, and its lines do not tell; an RV needs {how_to_state('medium', 'air|vacuum')}"
+    )
+    return None, None
+
+
+def _nominal(
+    nominal: Any, wavelength: np.ndarray, seen: Observation
+) -> tuple[Observation, np.ndarray | None]:
+    powers = nominal(wavelength) if callable(nominal) else nominal
+    if np.min(powers) <= 1:  # The curve is not for these wavelengths.
+        return seen, None
+    seen = replace(seen, resolution=float(np.median(powers)), nominal_resolution=True)
+    return seen, powers if callable(nominal) else None
 
 
 def _are_variances(error: np.ndarray, flux: np.ndarray) -> bool:
@@ -145,42 +195,34 @@ def _are_variances(error: np.ndarray, flux: np.ndarray) -> bool:
     return bool(usual < 1e-6 * scatter and 0.1 < np.sqrt(usual) / scatter < 10)
 
 
-def _stated(observation: Observation, options: ReadSettings, name: str) -> Observation:
+def _stated(observation: Observation, options: ReadSettings, name: str, notes: list[str]) -> Observation:
     ra, dec = options.position or (None, None)
-    stated: dict[str, Any] = {"frame": options.frame, "mjd": options.date, "ra": ra, "dec": dec}
-    if (sky := observation.sky) and options.host:
-        sky = sky.with_star_on_sky(*options.host)
-    if sky and options.pointing_error is not None:
-        sky = replace(sky, star_error=options.pointing_error)
-    stated |= {"site": options.site, "name": name, "sky": sky}
+    frame = _settle("frame", options.frame, observation.frame, notes)
+    if (sky := observation.sky) and options.use("host"):
+        sky = sky.with_star_on_sky(*options.use("host"))
+    if sky and options.use("pointing_error") is not None:
+        sky = replace(sky, star_error=options.use("pointing_error"))
+    # A sum of nights needs no single correction once it is barycentric.
+    settled = options.chosen().keys() | ({"nights"} if options.date or frame == "barycentric" else set())
+    conflicts = {key: text for key, text in observation.conflicts.items() if key not in settled}
+    notes += conflicts.values()
+    stated: dict[str, Any] = {"frame": frame, "mjd": options.date, "ra": ra, "dec": dec, "site": options.site}
+    stated |= {"name": name, "sky": sky, "conflicts": conflicts}
     return replace(observation, **{key: value for key, value in stated.items() if value is not None})
 
 
-def _cube(
-    wavelength: np.ndarray, flux: np.ndarray, error: Any, good: Any, resolution: Any, observation: Observation
-) -> Cube:
-    if wavelength[0] > wavelength[-1]:
-        wavelength, flux = wavelength[::-1], flux[..., ::-1]
-        error, good, resolution = (
-            None if array is None else array[..., ::-1] for array in (error, good, resolution)
-        )
-    return Cube(wavelength, flux, error=error, good=good, resolution=resolution, observation=observation)
+def _ascending(parts: dict[str, Any]) -> dict[str, Any]:
+    step = -1 if parts["wavelength"][0] > parts["wavelength"][-1] else 1
+    return {key: None if array is None else array[..., ::step] for key, array in parts.items()}
 
 
-def _spectrum(
-    wavelength: np.ndarray,
-    flux: np.ndarray,
-    error: Any,
-    good: Any,
-    order: Any,
-    resolution: Any,
-    observation: Observation,
-) -> Spectrum:
-    order = find_orders(wavelength) if order is None else order
-    good = np.ones(flux.size, bool) if good is None else good
+def _merged(parts: dict[str, Any], order: Any, resolution: Any) -> dict[str, Any]:
+    """A spectrum's arrays, with its orders and with one sample a wavelength in each."""
+    wavelength, flux, error, good = parts.values()
+    order, all_good = find_orders(wavelength) if order is None else order, np.ones(flux.size, bool)
     if resolution is not None:
-        resolution = merge_repeats(wavelength, order, resolution, None, np.ones(flux.size, bool))[2]
-    wavelength, order, flux, error, good = merge_repeats(wavelength, order, flux, error, good)
-    return Spectrum(
-        wavelength, flux, error=error, good=good, order=order, resolution=resolution, observation=observation
+        resolution = merge_repeats(wavelength, order, resolution, None, all_good)[2]
+    merged = merge_repeats(wavelength, order, flux, error, all_good if good is None else good)
+    return dict(
+        zip(("wavelength", "order", "flux", "error", "good"), merged, strict=True), resolution=resolution
     )

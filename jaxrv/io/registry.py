@@ -88,7 +88,9 @@ def read_hdus(hdus: fits.HDUList, options: ReadSettings, name: str) -> Recorded:
     own = dict(reversed(registered_readers().items()))
     tests = {key: reader[1] for key, reader in own.items()}
     tests |= {key: module.recognises for key, module in _BUILT_IN.items() if key not in own}
-    chosen = options.instrument or next((key for key in tests if tests[key](hdus[0].header)), "generic")
+    chosen = options.use("instrument") or next(
+        (key for key in tests if tests[key](hdus[0].header)), "generic"
+    )
     if (chosen := chosen.lower()) not in tests:
         raise FileError(name, f"no reader is named {options.instrument!r}; choose from {', '.join(tests)}")
     if chosen not in own:

@@ -24,16 +24,19 @@ def inspect_file(source: Any, **options: Any) -> dict[str, Any]:
     Run it on a new kind of file before a long search: a wrong unit, medium or frame shifts every RV.
 
     ``None`` is unknown. ``notes`` lists what had to be assumed, which ``read_exposure`` gives as warnings.
+    Of a cube with over ten million pixels only a sample is read, from which ``masked_share`` is estimated.
 
     >>> files = jaxrv.write_night(night, "night")
     >>> found = jaxrv.inspect_file(files.science[0])
     >>> found["layout"], found["file_medium"], found["frame"], found["notes"]
     ('OSIRIS cube', 'vacuum', 'topocentric', [])
     """
-    reading = understand(source, options)
+    reading = understand(source, options, "spaxels")
     data = reading.data
-    sky, notes = (data.observation.sky, []) if isinstance(data, Spectrum) else checked_sky(data)
+    field = understand(source, options, "channels").data if reading.thinned else data
+    sky, notes = (data.observation.sky, []) if isinstance(field, Spectrum) else checked_sky(field)
     observation = asdict(replace(data.observation, sky=sky))
+    del observation["medium"], observation["conflicts"]  # The notes tell of both.
     steps = np.diff(np.log(data.wavelength))
     if isinstance(data, Spectrum):
         kind, axes, orders = "spectrum", ["wavelength"], np.unique(data.order).size
@@ -45,7 +48,7 @@ def inspect_file(source: Any, **options: Any) -> dict[str, Any]:
         "kind": kind,
         "layout": reading.layout,
         "axes": axes,
-        "shape": list(data.flux.shape),
+        "shape": [*field.flux.shape[:-1], data.wavelength.size],
         "orders": orders,
         "wavelength_range": [float(data.wavelength.min()), float(data.wavelength.max())],
         "step_kms": SPEED_OF_LIGHT * float(np.median(steps)) if steps.size else None,
@@ -53,7 +56,7 @@ def inspect_file(source: Any, **options: Any) -> dict[str, Any]:
         "file_medium": reading.medium,
         "file_flux_per": reading.flux_per,
         "has_errors": data.error is not None,
-        "masked_share": 1 - float(data.good.mean()),
+        "masked_share": 1 - float(field.good.mean()),
         "date": None if observation["mjd"] is None else iso_date(observation["mjd"]),
         **observation,
         "notes": [*reading.notes, *notes],

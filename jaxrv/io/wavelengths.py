@@ -40,10 +40,28 @@ def to_microns(values: np.ndarray, unit: str, name: str) -> np.ndarray:
         ) from None
 
 
-def plausible(values: np.ndarray, unit: str) -> bool:
+def plausible(values: np.ndarray, unit: str, reddest: float = np.inf) -> bool:
     """Whether anyone would write these wavelengths in this unit."""
     low, high = _PLAUSIBLE[unit]
-    return bool(low <= np.median(values) * _MICRONS[unit] <= high)
+    return bool(low <= np.nanmedian(values) * _MICRONS[unit] <= min(high, reddest))
+
+
+def from_logarithms(
+    values: np.ndarray, stated: str | None, found: str | None, name: str
+) -> tuple[np.ndarray, str | None]:
+    """The values and the file's unit, without the logarithm of a unit such as ``log10(nm)`` or ``log()``."""
+    if not (written := re.fullmatch(r"(log10|dex|ln|log) ?\((.*)\)", found or "")):
+        return values, found
+    unit = length_unit(stated or written[2])
+    bases = {"ln": [np.e], "log": [10.0, np.e]}.get(written[1], [10.0])
+    tried = [base ** np.minimum(values, 99) for base in bases]
+    likely = [own for own in tried if any(plausible(own, k, 30) for k in ([unit] if unit else _PLAUSIBLE))]
+    if len(likely) != 1 and len(tried) > 1:
+        advice = (
+            f"name them log10_wavelength or ln_wavelength, and give {how_to_state('wavelength_unit', 'um')}"
+        )
+        raise FileError(name, f"its wavelengths are logarithms, in a base that cannot be told; {advice}")
+    return (likely or tried)[0], written[2] or None
 
 
 def possible_microns(values: np.ndarray, unit: str, name: str) -> np.ndarray:

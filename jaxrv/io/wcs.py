@@ -1,27 +1,37 @@
-"""The spectral axis of a FITS image (Greisen et al. 2006)."""
+"""The spectral axis of a FITS image (Greisen et al. 2006), and wavelengths that are written out."""
 
 import math
 import re
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from astropy.io import fits
 
-from jaxrv.errors import FileError, warn
+from jaxrv.data.units import SPEED_OF_LIGHT
+from jaxrv.errors import FileError
+from jaxrv.io.fits import open_fits
 from jaxrv.io.headers import Cards, medium
+from jaxrv.io.options import ReadSettings, how_to_state
 from jaxrv.io.spectra import iraf
+from jaxrv.io.spectra.roles import role
 from jaxrv.io.wavelengths import length_unit
 
 _SI_UNITS = {"FREQ": "Hz", "WAVN": "1/m", "ENER": "J"}
+_SAME_KMS = 0.05  # by which two statements of a wavelength may differ
+_ACROSS_FIELD = "its wavelengths change across the field; resample it to one grid"
+
+Axis = tuple[np.ndarray, str | None, str | None]
+"""Each channel's coordinate, its unit and its medium; the last two are None where not stated."""
 
 
 def find_spectral_axis(header: fits.Header) -> int | None:
     """The FITS number, from 1, of the axis that says it holds wavelength or its equivalent."""
-    cards = Cards(header)
-    for axis in range(1, header["NAXIS"] + 1):
-        kind, unit = (cards.text(f"{key}{axis}") or "" for key in ("CTYPE", "CUNIT"))
-        if kind.upper().startswith(("WAVE", "AWAV", "LAMBDA", *_SI_UNITS)) or length_unit(unit):
-            return axis
-    return None
+    cards, axes = Cards(header), range(1, header["NAXIS"] + 1)
+    kinds = {k: (cards.text(f"CTYPE{k}") or "").upper() for k in axes}
+    named = [k for k in axes if kinds[k].startswith(("WAVE", "AWAV", "LAMBDA", *_SI_UNITS))]
+    lengths = [k for k in reversed(axes) if length_unit(cards.text(f"CUNIT{k}") or "")]
+    return next(iter(named + lengths), None)
 
 
 def is_spectral(header: fits.Header, axis: int) -> bool:
@@ -46,22 +56,86 @@ def step_size(header: fits.Header, world: int, pixel: int) -> float | None:
     return (1 if scale is None else scale) * (float(world == pixel) if turn is None else turn)
 
 
-def spectral_axis(
-    hdus: fits.HDUList, header: fits.Header, axis: int, name: str
-) -> tuple[np.ndarray, str | None, str | None]:
-    """Each channel's coordinate, its unit and its medium; the last two are None where not stated."""
+def written_wavelengths(hdus: Sequence[Any], name: str) -> Axis:
+    """The first image among these HDUs or, if there is one, the image or column that is named for them."""
+    found = []
+    for hdu in (hdu for hdu in hdus if hdu.data is not None):
+        cards = Cards(hdu.header, hdus[0].header)
+        if hdu.is_image:
+            found.append((hdu.name, hdu.data, Cards(hdu.header).text("BUNIT", "UNIT"), medium(cards)))
+        else:
+            found += [(c.name, hdu.data[c.name], c.unit or None, medium(cards)) for c in hdu.columns]
+    found = [each for each in found if each[1].dtype.kind in "fiu"]
+    if not found:
+        raise FileError(name, "holds no array of wavelengths")
+    _, values, unit, stated = next((each for each in found if role(each[0]) == "wavelength"), found[0])
+    return np.array(values, float).squeeze(), unit, stated
+
+
+def read_wavelengths(path: str) -> Axis:
+    with open_fits(path) as hdus:
+        return written_wavelengths(hdus, path)
+
+
+def cube_wavelengths(
+    hdus: fits.HDUList, science: fits.ImageHDU, axis: int, options: ReadSettings, name: str
+) -> Axis:
+    """Those of the user's file, else those of the cube's own WAVE extension, and else its WCS's."""
+    own = [hdu for hdu in hdus if hdu is not science and role(hdu.name) == "wavelength" and hdu.size]
+    if not ((source := options.use("wavelength_file")) or own):
+        return spectral_axis(hdus, science.header, axis, name)
+    values, unit, stated = read_wavelengths(source) if source else written_wavelengths(own, name)
+    channels = science.shape[-axis]
+    if values.shape == science.shape[-3:]:
+        spectra = np.moveaxis(values, -axis, 0).reshape(channels, -1)
+        values = np.fmax.reduce(spectra, axis=1)
+        if np.any(SPEED_OF_LIGHT * (values - np.fmin.reduce(spectra, axis=1)) > _SAME_KMS * values):
+            raise FileError(name, _ACROSS_FIELD)
+    if values.shape != (channels,):
+        where = source or f"its HDU {own[0].name}"
+        raise FileError(
+            name, f"has {channels:,} channels, but {where} has wavelengths of shape {values.shape}"
+        )
+    return values, unit, stated or axis_medium(Cards(science.header, hdus[0].header), axis)
+
+
+def axis_medium(cards: Cards, axis: int) -> str | None:
+    """WAVELENGTH and LINEAR are not the standard's words, so they promise nothing."""
+    kind = (cards.text(f"CTYPE{axis}") or "").upper().split("-")[0]
+    return "air" if kind == "AWAV" else medium(cards) or ("vacuum" if kind in ("WAVE", *_SI_UNITS) else None)
+
+
+def _check_step(header: fits.Header, axis: int, name: str) -> None:
+    """A program that resamples a cube may renew one of CD and CDELT, and leave the other as it was."""
+    cards = Cards(header)
+    both, scale, turn = map(cards.number, (f"CD{axis}_{axis}", f"CDELT{axis}", f"PC{axis}_{axis}"))
+    if not (both and (scale or turn)):
+        return
+    step = (scale or 1) * (turn or 1)
+    ratio = math.log10(abs(step / both))
+    other_unit = turn and round(ratio) and abs(ratio - round(ratio)) < 1e-6  # wcslib writes PC in metres.
+    placeholder = step == 1 and (abs(ratio) > 0.5 or cards.number(f"CDELT{1 + (axis == 1)}") == 1)
+    reach = np.abs(np.array([1, header[f"NAXIS{axis}"]]) - (cards.number(f"CRPIX{axis}") or 1)).max()
+    apart = SPEED_OF_LIGHT * abs(step - both) * reach > _SAME_KMS * abs(cards.number(f"CRVAL{axis}") or 0)
+    if apart and not (other_unit or placeholder):
+        key = f"CDELT{axis} × PC{axis}_{axis}" if turn else f"CDELT{axis}"
+        raise FileError(
+            name,
+            f"its CD{axis}_{axis} = {both:.10g} and {key} = {step:.10g} disagree about its wavelengths; "
+            f"delete the stale keyword, or give {how_to_state('wavelength_file', 'FILE')}",
+        )
+
+
+def spectral_axis(hdus: fits.HDUList, header: fits.Header, axis: int, name: str) -> Axis:
     cards = Cards(header)
     ctype = (cards.text(f"CTYPE{axis}") or "").upper()
     kind, algorithm = ctype[:4], ctype[5:8] if ctype[4:5] == "-" else ""
     unit = cards.text(f"CUNIT{axis}") or _SI_UNITS.get(kind) or iraf.unit(header, axis)
-    # WAVELENGTH and LINEAR are not the standard's words, so they promise nothing.
-    vacuum = ctype.split("-")[0] in ("WAVE", *_SI_UNITS)
-    air_or_vacuum = "air" if kind == "AWAV" else medium(cards) or ("vacuum" if vacuum else None)
+    air_or_vacuum = axis_medium(Cards(header, hdus[0].header), axis)
     start, step = cards.number(f"CRVAL{axis}"), step_size(header, axis, axis)
-    if step and not math.isclose(step, cards.number(f"CD{axis}_{axis}") or step, rel_tol=1e-6):
-        warn(f"{name}: its CD and PC keywords give different wavelengths; PC was read, as by wcslib")
+    _check_step(header, axis, name)
     if any(step_size(header, axis, other) for other in range(1, header["NAXIS"] + 1) if other != axis):
-        raise FileError(name, "its wavelengths change across the field; resample it to one grid")
+        raise FileError(name, _ACROSS_FIELD)
     reference = cards.number(f"CRPIX{axis}")
     pixels = np.arange(1.0, header[f"NAXIS{axis}"] + 1)
     if algorithm == "TAB":
@@ -69,14 +143,28 @@ def spectral_axis(
         values, table_unit = _tabulated(hdus, cards, axis, index, name)
         return values, unit or table_unit, air_or_vacuum
     if start is None or not step or ctype.startswith("MULTISPE"):
-        raise FileError(
-            name, f"gives no wavelengths: it needs CRVAL{axis} and CDELT{axis} or CD{axis}_{axis}"
+        needs = (
+            f"CRVAL{axis} and CDELT{axis} or CD{axis}_{axis}, or {how_to_state('wavelength_file', 'FILE')}"
         )
+        raise FileError(name, f"gives no wavelengths: it needs {needs}")
     if reference is None:
         raise FileError(name, f"has no CRPIX{axis}, so its wavelengths could be a channel off")
     offset = step * (pixels - reference)
     if cards.number("DC-FLAG") == 1:  # IRAF's logarithmic axis
         return 10 ** (start + offset), unit, air_or_vacuum
+    # Many programs write the logarithm itself, where the standard has the wavelength.
+    if (
+        "LOG" in ctype
+        and start < 13
+        and (algorithm != "LOG" or length_unit(unit or "") in ("nm", "Angstrom"))
+    ):
+        return start + offset, f"log({unit or ''})", air_or_vacuum
+    if algorithm == "LOG" and not unit and (3.4 < start < 5.5 or 8 < start < 13):
+        raise FileError(
+            name,
+            f"its CRVAL{axis} = {start:g} could be microns, or a logarithm of Angstroms; "
+            f"say which with CUNIT{axis} = um or Angstrom in its header",
+        )
     if algorithm == "LOG":
         return start * np.exp(offset / start), unit, air_or_vacuum
     if algorithm:

@@ -112,8 +112,6 @@ class Band:
         model, stated = self.model, data.observation.resolution
         if data.resolution is not None and not (model.resolution or (model.paper and stated)):
             return data.resolution[self._index]
-        if not (model.resolution or stated):
-            raise FileError(self._name, "its spectral resolution is unknown; give the resolution")
         return np.full(self._index.size, model.resolution or stated, float)
 
     def _psf(self, own: PSF | None) -> StampPSF:
@@ -318,7 +316,8 @@ class Band:
         """The σ in km/s by which a template is already broadened and sampled. A function has no samples."""
         samples = getattr(template, "wavelength", None)
         step = 0 if samples is None else sampling(np.sort(samples), *self.true[[0, -1]])
-        return template_sigma(self.model.template_resolution, step, self.sigma)
+        stated = None if samples is None else template.observation.resolution
+        return template_sigma(self.model.template_resolution or stated, step, self.sigma)
 
     @cached_property
     def usable(self) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from jaxrv.calibrate import unstated
 from jaxrv.calibrate.strays import band_text, same_night, same_scale, same_wavelengths
 from jaxrv.data.calibration import MAPS, Calibration
 from jaxrv.data.combination import night_of
@@ -11,6 +12,7 @@ from jaxrv.data.spectrum import Spectrum
 from jaxrv.errors import FileError, warn
 from jaxrv.model.model import Model
 from jaxrv.notes import Reason
+from jaxrv.settings.groups import Method, SearchSettings
 
 _FASTEST_STAR = 600.0  # km/s: about the Galaxy's escape speed
 _SET_BY_SKY_LINES = ("MUSE", "KMOS")  # in their pipelines
@@ -23,6 +25,19 @@ def has_zero_point(seen: Observation, model: Model) -> bool:
     return bool(
         measured or in_space or seen.instrument in _SET_BY_SKY_LINES or model.wavelength_error is not None
     )
+
+
+def check_stated(data: Cube | Spectrum, model: Model, barycentric: Method) -> None:
+    """Refuse for all that an RV needs, and that neither a file nor the user has stated."""
+    seen, parts = data.observation, [*model.templates, *filter(None, (model.star, model.transmission))]
+    faults = unstated.for_correction(seen, SearchSettings(barycentric=barycentric).barycentric)
+    faults += unstated.for_medium(seen)
+    if not (model.resolution or seen.resolution) and data.resolution is None:
+        faults.append("its spectral resolution is unknown: give --resolution")
+    faults += unstated.for_models(part.observation for part in parts if hasattr(part, "observation"))
+    recorded = filter(None, (model.star_observed, *model.speckles))
+    faults += unstated.for_models((each.observation for each in recorded), at_rest=False)
+    unstated.refuse(seen.name, faults)
 
 
 def check_setup(data: Cube | Spectrum, model: Model) -> None:

@@ -18,7 +18,7 @@ from jaxrv.data.spectrum import Spectrum
 from jaxrv.engine.types import Frame
 from jaxrv.errors import FileError, held_warnings, warn
 from jaxrv.model.band import Band
-from jaxrv.model.checks import check_setup
+from jaxrv.model.checks import check_setup, check_stated
 from jaxrv.model.coverage import rest_span
 from jaxrv.model.halo import measure_halo
 from jaxrv.model.model import Model, Templates
@@ -211,6 +211,7 @@ def prepare(
 
     The star is measured without the light of any ``companions``, which is shaped as the data are.
     """
+    check_stated(data, model, barycentric)
     observation, is_cube = data.observation, isinstance(data, Cube)
     if isinstance(data, Spectrum) and (filled := absurd_in_orders(data.flux, data.good, data.order)).any():
         data = Spectrum(**vars(data) | {"good": data.good & ~filled})

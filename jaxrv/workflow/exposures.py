@@ -50,12 +50,15 @@ def band_of(data: Cube | Spectrum) -> tuple[float, float]:
     return float(f"{data.wavelength.min():.3g}"), float(f"{data.wavelength.max():.3g}")
 
 
-def read_model(recipe: Recipe, templates: Template, near: tuple[float, float]) -> Model:
+def read_model(recipe: Recipe, templates: Template, near: tuple[float, float], cube: bool) -> Model:
     """Read the files that the recipe names. ``near`` is the data's band, which settles unstated units.
 
-    Speckles are read as the exposures are, and so is an observed star, but for the date.
+    Speckles are read as the exposures are, and so is an observed star, but for the date and for
+    what describes a ``cube``.
     """
     settings, reading = recipe.model, recipe.reading.chosen() | {"near": near}
+    if cube:
+        reading |= dict.fromkeys(("host", "pointing_error", "instrument", "trace", "wavelength_file"))
     columns = [recipe.spectra.get(file) or read_spectrum(file, near=near) for file in templates]
     parts: dict[str, Any] = {"template": columns[0] if len(columns) == 1 else tuple(columns)}
     for name, options in ("transmission", {}), ("star", {}), ("star_observed", reading | {"date": None}):
@@ -78,7 +81,7 @@ class ExposureJob(Job):
 
         def build() -> tuple[Model, list[Note]]:
             with held_warnings() as notes:
-                return read_model(self.recipe, files, near), notes
+                return read_model(self.recipe, files, near, isinstance(data, Cube)), notes
 
         with _MODEL_LOCK:
             model, notes = _MODELS.get((self.recipe, files, near), build)

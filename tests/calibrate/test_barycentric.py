@@ -87,16 +87,16 @@ def test_a_given_correction_needs_no_header():
 @pytest.mark.parametrize(
     ("change", "cause"),
     [
-        ({"mjd": None}, "no date"),
-        ({"mjd": 0.0}, "MJD 0"),
-        ({"ra": None}, "no sky position"),
-        ({"ra": 725.0}, "not a position"),
-        ({"site": None}, "observatory"),
-        ({"frame": None}, "frame"),
+        ({"mjd": None}, "no date.*--date"),
+        ({"mjd": 0.0}, "no date in 1960.*--date"),
+        ({"ra": None}, "no sky position.*--position"),
+        ({"ra": 725.0}, "position in degrees.*--position"),
+        ({"site": None}, "observatory.*--site"),
+        ({"frame": None, "mjd": None, "site": None}, "--frame topocentric.*--date.*--site"),
     ],
 )
 def test_missing_facts_are_named_with_the_way_out(change, cause, method):
-    with pytest.raises(InputError, match=f"a.fits.*{cause}.*--barycentric none.*--barycentric V"):
+    with pytest.raises(InputError, match=f"a.fits(?!.*--barycentric none).*{cause}"):
         barycentric_correction(replace(HR8799, **change), method)
 
 

@@ -91,19 +91,10 @@ def test_osiris_headers(edited, cards, expected):
 
 
 @pytest.mark.parametrize("layout", ["osiris", "generic"])
-def test_a_pointing_that_is_zero_or_contradicted(edited, layout):
-    target = {"TARGRA": 10.0, "TARGDEC": 20.0}
-    with pytest.warns(JaxrvWarning, match="both zero"):
-        assert read_cube(edited(layout, target | {"RA": 0.0, "DEC": 0.0})).observation.ra == 10
-    with pytest.warns(JaxrvWarning, match="both zero"):
-        assert read_cube(edited(layout, {"RA": 0.0, "DEC": 0.0})).observation.ra is None
-    with pytest.warns(JaxrvWarning, match="RA and TARGRA point 30° apart"):
-        assert read_cube(edited(layout, target | {"RA": 10.0, "DEC": 50.0})).observation.dec == 50
-
-
-def test_two_dates_that_disagree_are_noted(edited):
-    with pytest.warns(JaxrvWarning, match="MJD-OBS and DATE-OBS are 184 days apart"):
-        read_cube(edited("osiris", {"DATE-OBS": "2011-01-15"}))
+def test_a_pointing_of_zero_is_unknown(edited, layout):
+    zero = {"RA": 0.0, "DEC": 0.0}
+    assert read_cube(edited(layout, zero | {"TARGRA": 10.0, "TARGDEC": 20.0})).observation.ra == 10
+    assert read_cube(edited(layout, zero)).observation.ra is None
 
 
 def test_osiris_mosaics_warn_of_their_date(small_cube, edited):
@@ -128,8 +119,8 @@ def test_muse_defaults_and_its_recipe_parameter(edited):
         {"CTYPE3": "WAVE-F2W"},
         {"CDELT3": 1.0, "PC3_3": 0.001},
         {"CDELT3": None, "PC3_3": 0.001},
-        {"CDELT3": 0.5, "CD1_1": 1.0, "CD2_2": 1.0, "CD3_3": 0.001},
-        {"CDELT3": 0.5, "PC3_3": 0.001, "CD1_1": 1.0, "CD2_2": 1.0, "CD3_3": 0.002},
+        {"CDELT3": 1.0, "CD1_1": 1.0, "CD2_2": 1.0, "CD3_3": 0.001},
+        {"CDELT3": 0.5, "PC3_3": 0.002, "CD1_1": 1.0, "CD2_2": 1.0, "CD3_3": 10.0},
         {"CTYPE3": "FREQ", "CUNIT3": "GHz", "CRVAL3": 140e3, "CDELT3": 10.0},
     ],
 )
@@ -347,12 +338,14 @@ def test_a_mask_of_spaxels_and_variances_called_errors(small_cube, tmp_path):
     images = {"SCI": flux, "ERR": np.full(flux.shape, 3e-16**2), "MASK": mask}
     hdus = [fits.ImageHDU(data, fits.Header(axis), name) for name, data in images.items()]
     fits.HDUList([fits.PrimaryHDU(), *hdus]).writeto(tmp_path / "gmos.fits")
-    with pytest.warns(JaxrvWarning, match="usual for IRAF|read as variances") as said:
+    with pytest.warns(JaxrvWarning, match="as Angstrom|usual for IRAF|read as variances") as said:
         cube = read_cube(tmp_path / "gmos.fits")
-    assert len(said) == 2 and cube.wavelength[0] == pytest.approx(0.656461, abs=1e-6)
+    assert len(said) == 3 and cube.wavelength[0] == pytest.approx(0.656461, abs=1e-6)
     np.testing.assert_array_equal(cube.good.any(axis=-1), mask.T == 0)
     np.testing.assert_allclose(cube.error[cube.good], 3e-16)
 
 
 def test_the_standards_keyword_for_the_exposure_time_gives_the_middle():
-    assert mid_exposure(Cards({"MJD-BEG": 59000.0, "XPOSURE": 8640.0})) == pytest.approx(59000.05, abs=1e-9)
+    assert mid_exposure(Cards({"MJD-BEG": 59000.0, "XPOSURE": 8640.0}), {}) == pytest.approx(
+        59000.05, abs=1e-9
+    )

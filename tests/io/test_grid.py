@@ -35,7 +35,7 @@ def assert_is_the_grid(grid):
 
 def test_a_folder_with_a_pattern_warns_once(folder):
     with pytest.warns(JaxrvWarning, match="read as nm") as caught:
-        assert_is_the_grid(read_grid(folder, pattern=PATTERN))
+        assert_is_the_grid(read_grid(folder, pattern=PATTERN, medium="vacuum"))
     assert len(caught) == 1
 
 

@@ -119,8 +119,7 @@ def test_an_unstated_unit_is_inferred_aloud_or_refused(text_file):
     with pytest.raises(InputError, match=r"could be nm or Angstrom.*--wavelength-unit"):
         read_spectrum(path)
     assert read_spectrum(path, near=(3.9, 4.1)).wavelength[0] == pytest.approx(4)
-    with pytest.raises(InputError, match=r"air or vacuum.*--medium"):
-        read_spectrum(path, near=(0.39, 0.41))
+    assert read_spectrum(path, near=(0.39, 0.41)).observation.medium is None
 
 
 def test_options_follow_a_files_name(text_file, no_warnings):

@@ -40,8 +40,8 @@ def test_independent_noise_gives_honest_intervals_and_the_simulators_flux_scale(
 def test_real_speckles_widen_the_errors_near_the_stars_rv(shared):
     """Only other spectra reveal their CO lines. bench/real_data.py measures the coverage."""
     spectra = shared / "data" / "spectra"
-    template = jaxrv.read_spectrum(spectra / "HD19467b_RDI_1dspectrum_Flambda_modified.fits")
-    path = spectra / "HD19467b_RDI_1dspectrum_speckles_Flambda_modified.fits"
+    template = jaxrv.read_spectrum(spectra / "HD19467b_RDI_1dspectrum_Flambda_modified.fits::medium=vacuum")
+    path = spectra / "HD19467b_RDI_1dspectrum_speckles_Flambda_modified.fits::medium=vacuum"
     speckles = [jaxrv.read_spectrum(path, trace=k) for k in range(0, 120, 6)]
     model = jaxrv.Model(
         template=template, isolated=True, speckles=speckles, resolution=2700, wavelength_range=(2.9, 5.23)

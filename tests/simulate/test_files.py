@@ -16,7 +16,7 @@ def test_the_files_read_back_as_they_were_and_say_that_they_are_simulated(tmp_pa
         read = read_cube(path)
         assert np.array_equal(read.flux, cube.flux) and np.array_equal(read.good, cube.good)
         assert read.wavelength == pytest.approx(cube.wavelength, abs=1e-12)
-        apart = {"name": "", "sky": None}
+        apart = {"name": "", "sky": None, "conflicts": None}
         assert vars(read.observation) | apart == pytest.approx(vars(cube.observation) | apart)
         if sky := cube.observation.sky:
             corners = [0, 4, 0], [0, 0, 7]

@@ -28,7 +28,7 @@ def models(tmp_path_factory):
     grid.to_netcdf(folder / "grid.nc", engine="h5netcdf")
     lines = np.exp(-smoothed(30.0 * (np.random.default_rng(0).random(planet.flux.size) < 0.004), 5.0))
     for name, own in {"present": lines, "absent": lines[::-1]}.items():
-        np.savetxt(folder / f"{name}.txt", np.c_[planet.wavelength, own], header="wavelength_um flux")
+        np.savetxt(folder / f"{name}.txt", np.c_[planet.wavelength, own], header="wavelength_vacuum_um flux")
     level = np.interp(2.03, planet.wavelength, smoothed(planet.flux, 3000))
     return folder, jaxrv.Spectrum(planet.wavelength, planet.flux + 0.4 * level * lines)
 
@@ -155,7 +155,7 @@ def test_luhman_16_a_spins_as_published(shared, leaps_alone):
     data = shared / "data"
     with pytest.warns(jaxrv.JaxrvWarning):
         template = jaxrv.read_spectrum(data / "models/elfowl_1200K.txt")
-        spectrum = jaxrv.read_spectrum(data / "spectra/luhman16a_spectra_detector1.csv")
+        spectrum = jaxrv.read_spectrum(data / "spectra/luhman16a_spectra_detector1.csv", medium="vacuum")
         model = jaxrv.Model(template=template, isolated=True, resolution=1e5)
         fit = jaxrv.fit_atmosphere(spectrum, model, barycentric="none")
     assert fit.converged and fit.detected and "poor_fit" in fit.flags

@@ -78,7 +78,7 @@ def test_luhman_16_a(shared, rv):
     result = rv(
         data / "spectra/luhman16a_spectra_detector1.csv",
         *("--template", data / "models/elfowl_1200K.txt", "--isolated", "--vsini", 17, "--cutoff", 5),
-        *("--resolution", 100000, "--barycentric", "none"),
+        *("--resolution", 100000, "--barycentric", "none", "--medium", "vacuum"),
     )
     assert result["combined"]["rv"] == pytest.approx(28.1, abs=1.5)
 

@@ -10,7 +10,6 @@ from jaxrv.io.headers import Cards
 from jaxrv.io.options import ReadSettings
 from jaxrv.io.recorded import Recorded
 from jaxrv.io.text.places import PARANAL
-from jaxrv.io.wavelengths import to_microns
 
 _FRAMES = {"bary": "barycentric", "helio": "barycentric", "none": "topocentric"}
 
@@ -26,26 +25,26 @@ def read(hdus: fits.HDUList, options: ReadSettings, name: str) -> Recorded:
     notes = recorded.notes
     if not (correction or options.frame or Cards(*(hdu.header for hdu in hdus)).text("SPECSYS")):
         notes += ("states no frame; read as barycentric, the MUSE pipeline's default",)
-    unit = recorded.unit or "Angstrom"
-    angstroms = 1e4 * to_microns(recorded.wavelength, unit, name)
-    curve = angstroms / (5.866e-8 * angstroms**2 - 9.187e-4 * angstroms + 6.040)  # Bacon et al. 2017
-    optical = 4500 < np.median(angstroms) < 9500
     observation = replace(
         recorded.observation,
         instrument="MUSE",
         band=Cards(header).text("ESO INS MODE"),
         site=recorded.observation.site or PARANAL,
-        resolution=float(curve[curve.size // 2]) if optical else recorded.observation.resolution,
     )
     return replace(
         recorded,
         layout="MUSE cube" if recorded.flux.ndim == 3 else "MUSE spectrum",
         usual_unit="Angstrom",
         medium=recorded.medium or "air",
-        resolution=curve if optical else recorded.resolution,
+        nominal=_resolution,
         observation=observation,
         notes=notes,
     )
+
+
+def _resolution(microns: np.ndarray) -> np.ndarray:
+    """Bacon et al. 2017, whose FWHM is in Angstroms."""
+    return 1e4 * microns / (5.866 * microns**2 - 9.187 * microns + 6.040)
 
 
 def _rvcorr(header: fits.Header) -> str | None:

@@ -1,17 +1,19 @@
 """Keck/OSIRIS cubes from the OSIRIS data reduction pipeline, mosaics included."""
 
 import re
+from dataclasses import replace
 
 from astropy.io import fits
 
-from jaxrv.data.observation import KECK, Observation
+from jaxrv.data.observation import KECK
 from jaxrv.errors import FileError
 from jaxrv.io.celestial import sky_frame
-from jaxrv.io.fits import matching_array
-from jaxrv.io.headers import Cards, date_doubts, frame, mid_exposure, pointing
+from jaxrv.io.cubes.generic import wanted_part
+from jaxrv.io.fits import cube_array, matching_array
+from jaxrv.io.headers import Cards, describe
 from jaxrv.io.options import ReadSettings
 from jaxrv.io.recorded import Recorded
-from jaxrv.io.wcs import find_spectral_axis, spectral_axis
+from jaxrv.io.wcs import cube_wavelengths, find_spectral_axis
 
 _RESOLUTION = 4000.0
 _NEW_DETECTOR_MJD = 57388
@@ -35,18 +37,19 @@ def read(hdus: fits.HDUList, options: ReadSettings, name: str) -> Recorded:
         raise FileError(name, f"has shape {primary.shape}, so it is not a reduced OSIRIS cube")
     if find_spectral_axis(primary.header) not in (1, None):
         raise FileError(name, "wavelength is not FITS axis 1, as in OSIRIS cubes; try --instrument generic")
-    wavelength, unit, medium = spectral_axis(hdus, primary.header, 1, name)
-    rest_frame, notes = frame(cards, "topocentric")
-    good, quality = primary.data != 0, matching_array(hdus, 2, primary, name)
+    wavelength, unit, medium = cube_wavelengths(hdus, primary, 1, options, name)
+    seen, notes = describe(cards, "topocentric", (("RA", "DEC"), ("TARGRA", "TARGDEC")))
+    flux = cube_array(primary, name, part := wanted_part(primary, 1, options))
+    good, quality = flux != 0, matching_array(hdus, 2, primary, name, part)
     if quality is None:
         notes += ("has no quality HDU, so only zeros and NaN are masked",)
     else:
         good &= quality.astype("u1", copy=False) & _GOOD == _GOOD
-    mosaic = "_mosaic" in (cards.text("DATAFILE") or "") or len(hdus) > 3
+    mosaic = "_mosaic" in (cards.text("DATAFILE") or "") or any(not hdu.name for hdu in hdus[3:])
     if mosaic and options.date is None:
         notes += ("is a mosaic, dated by its first frame; state the mean date with --date",)
-    mjd = cards.mjd("MJD-OBS") or mid_exposure(cards)
-    ra, dec, doubts = pointing(cards, ("RA", "DEC"), ("TARGRA", "TARGDEC"))
+    start = cards.mjd("MJD-OBS")
+    mjd = seen.mjd and (start if start and start % 1 else seen.mjd)
     scale = 1000 * (cards.positive("SSCALE", "SSSCALE") or 0)
     loops = {(cards.text(key) or "").lower() for key in ("AODMSTAT", "AODTSTAT")}
     true_scale = _TRUE_SCALES.get(round(scale), scale or None)
@@ -64,15 +67,12 @@ def read(hdus: fits.HDUList, options: ReadSettings, name: str) -> Recorded:
     flux_unit = cards.text("BUNIT")
     if not flux_unit or re.match(r"adu|dn|count", flux_unit.casefold()):
         flux_unit = "DN/s"
-    observation = Observation(
+    observation = replace(
+        seen,
         instrument="OSIRIS",
         band=cards.text("SFILTER", "SFWNAME"),
-        frame=rest_frame,
         mjd=mjd,
-        ra=ra,
-        dec=dec,
         site=KECK,
-        resolution=_RESOLUTION,
         exposure_time=_exposure_time(cards, mjd),
         plate_scale=true_scale,
         sky=sky,
@@ -81,14 +81,15 @@ def read(hdus: fits.HDUList, options: ReadSettings, name: str) -> Recorded:
     )
     return Recorded(
         layout="OSIRIS mosaic" if mosaic else "OSIRIS cube",
-        wavelength=wavelength,
+        wavelength=wavelength[part[2]],
         unit=unit,
         usual_unit="nm",
         medium=medium or "vacuum",
-        flux=primary.data,
+        flux=flux,
+        nominal=_RESOLUTION,
         good=good,
         observation=observation,
-        notes=notes + doubts + date_doubts(cards),
+        notes=notes,
     )
 
 

@@ -80,6 +80,7 @@ def _write_cube(cube: Cube, folder: Path, kind: str, number: int) -> Path:
         DEC=seen.dec,
         TRUITIME=seen.exposure_time,
         COADDS=1,
+        SPEC_RES=seen.resolution,
         SPECSYS="TOPOCENT",
         CTYPE1="WAVE",
         CUNIT1="nm",

@@ -10,7 +10,7 @@ from jaxrv.data.observation import Observation
 from jaxrv.errors import FileError
 from jaxrv.io.options import ReadSettings, choose_trace
 from jaxrv.io.recorded import Recorded
-from jaxrv.io.spectra.roles import Column, Roles, assign, role
+from jaxrv.io.spectra.roles import LOGARITHM, Column, Roles, assign, role
 from jaxrv.io.text.table import column_key
 from jaxrv.io.wavelengths import length_unit
 
@@ -49,10 +49,10 @@ def from_columns(
     pieces = [
         _Piece(source, group, roles, values)
         for source, columns in tables
-        for group, roles in assign(columns, options.columns or (), name, notes).items()
+        for group, roles in assign(columns, options.use("columns") or (), name, notes).items()
         for values in _rows(roles, name)
     ]
-    pieces = _one_spectrum(pieces, options.trace, name, notes)
+    pieces = _one_spectrum(pieces, options.use("trace"), name, notes)
     roles = pieces[0].roles
     values = {
         key: np.concatenate([piece.values[key] for piece in pieces])
@@ -119,7 +119,7 @@ def _rows(roles: Roles, name: str) -> Iterator[dict[str, np.ndarray]]:
 
 def _one_spectrum(pieces: list[_Piece], trace: str | None, name: str, notes: list[str]) -> list[_Piece]:
     """The orders of the chosen spectrum. Pieces of two sources, or of one range, are of two spectra."""
-    if len(pieces) == 1 or (trace or "").lower() == "all":
+    if (len(pieces) == 1 and trace is None) or (trace or "").lower() == "all":
         return pieces
     placed = [np.where(own > 0, own, np.nan) for own in (piece.values["wavelength"] for piece in pieces)]
     low, high = (np.array([end.reduce(own) for own in placed]) for end in (np.fmin, np.fmax))
@@ -163,6 +163,8 @@ def _wavelength_unit(column: Column) -> tuple[str | None, str | None]:
     medium = "air" if {"air", "awav"} & set(words) else "vacuum" if {"vac", "vacuum"} & set(words) else None
     stated = re.sub(r"(?i)\b(in )?(air|vac|vacuum)\b", "", column.unit or "").strip(",; ")
     unit = stated if stated.strip("-") else next(filter(None, map(length_unit, words)), None)
+    if (base := LOGARITHM.match(column.name)) and not re.match(r"log|ln|dex", unit or ""):
+        return f"{base[1].lower()}({length_unit(unit or '') or ''})", medium
     if "wavenumber" in words or any(word.startswith("freq") for word in words):
         # Without a unit, inference would take these for wavelengths.
         return stated or ("1/cm" if "wavenumber" in words else "frequency"), "vacuum"

@@ -1,5 +1,6 @@
 """Spectra in FITS files: tables, an image with a spectral WCS, or images that are columns."""
 
+import re
 from dataclasses import replace
 from functools import partial
 
@@ -16,13 +17,37 @@ from jaxrv.io.spectra.columns import from_columns
 from jaxrv.io.spectra.roles import Column, beside, role, runs_one_way
 from jaxrv.io.spectra.tables import as_floats
 from jaxrv.io.text.table import bracketed_unit
-from jaxrv.io.wcs import is_spectral, spectral_axis
+from jaxrv.io.wcs import axis_medium, is_spectral, read_wavelengths, spectral_axis
 
 _MOST_COLUMNS = 4
 """An image with no more rows or columns than this may be a table."""
 
+# ESO's HDUCLAS3, astropy's UTYPE, and names that only HDUs have.
+_KINDS = {
+    "RMSE": "error",
+    "MSE": "variance",
+    "INVMSE": "ivar",
+    "INVRMSE": "inverse error",
+    "MASKZERO": "good",
+}
+_KINDS |= {"StdDevUncertainty": "error", "VarianceUncertainty": "variance", "InverseVariance": "ivar"}
+_KINDS |= {"STAT": "variance", "DQI": "flag"}
 
-def read(hdus: fits.HDUList, options: ReadSettings, name: str, default_frame: str | None) -> Recorded:
+
+def kind(hdu: fits.ImageHDU) -> str | None:
+    """The role of an image: as its header states it, or else by a name of one word."""
+    cards, name = Cards(hdu.header), hdu.name.rpartition(".")[2]
+    stated = (_KINDS.get(key or "") for key in (cards.text("HDUCLAS3"), cards.text("UTYPE"), name))
+    return next(filter(None, stated), role(name) if re.fullmatch("(FLUX_)?[A-Z]+", name) else None)
+
+
+def only(bits: int | None, flags: np.ndarray) -> np.ndarray:
+    return flags if bits is None else np.nan_to_num(flags, nan=bits).astype("u4", copy=False) & bits
+
+
+def read(
+    hdus: fits.HDUList, options: ReadSettings, name: str, frame: str | None, bad_bits: int | None
+) -> Recorded:
     tables = [
         hdu for hdu in hdus if isinstance(hdu, fits.BinTableHDU | fits.TableHDU) and hdu.header["NAXIS2"]
     ]
@@ -33,25 +58,31 @@ def read(hdus: fits.HDUList, options: ReadSettings, name: str, default_frame: st
         raise FileError(name, "holds no cube, spectrum or table")
     first = (named or images or tables)[0]
     cards = Cards(first.header, hdus[0].header)
-    observation, notes = describe(cards, default_frame)
+    observation, notes = describe(cards, frame)
     found = partial(from_columns, options=options, name=name, observation=observation)
     if first not in tables:
         columns, in_wcs, further = _image_columns(hdus, images, options, name)
-        stated = in_wcs or medium(cards)
+        stated = in_wcs or axis_medium(cards, 1)
         recorded = found([("", columns)], layout="FITS arrays", medium=stated, notes=notes + further)
         if recorded.observation.flux_unit == recorded.unit:  # BUNIT of a wavelength array in the first HDU
             recorded = replace(recorded, observation=replace(recorded.observation, flux_unit=None))
         return replace(recorded, by_iraf=iraf.wrote(first.header))
     alike = [hdu for hdu in named if _kinds(hdu) == _kinds(first)] or [first]
     pypeit = cards.text("PYP_SPEC", "PYPELINE") is not None
+    given = [] if named or not options.wavelength_file else [_given_wavelengths(options)[0]]
     recorded = found(
-        [(_source(hdu), _table_columns(hdu, name)) for hdu in alike],
+        [(_source(hdu), [*given, *_table_columns(hdu, name, bad_bits)]) for hdu in alike],
         layout="FITS table" if len(alike) == 1 else f"{len(alike)} FITS tables",
         medium=medium(cards) or _eso_medium(first) or ("vacuum" if pypeit else None),
         notes=notes,
         mask_is_good=pypeit,
     )
     return replace(recorded, usual_unit="Angstrom" if pypeit else None)
+
+
+def _given_wavelengths(options: ReadSettings) -> tuple[Column, str | None]:
+    values, unit, stated = read_wavelengths(options.use("wavelength_file"))
+    return Column("wavelength", unit, lambda: values), stated
 
 
 def _kinds(hdu: fits.BinTableHDU) -> set[str]:
@@ -91,8 +122,8 @@ def _image_columns(
         columns.append(Column("variance", None, lambda: read_array(variances)[0]))
     wavelength = stated = None
     if options.wavelength_file:
-        values, unit = read_array(options.wavelength_file)
-        wavelength = Column("wavelength", unit, lambda: values)
+        wavelength, stated = _given_wavelengths(options)
+        columns = [column for column in columns if role(column.name) != "wavelength"] or columns
     elif any(role(column.name) == "wavelength" for column in columns) or (options.columns and not has_wcs):
         return columns, None, ()
     elif not has_wcs or iraf.is_multispec(header):
@@ -126,7 +157,9 @@ def _image_column(hdu: fits.ImageHDU) -> Column:
     label, unit = "" if hdu.name == "PRIMARY" else hdu.name, Cards(hdu.header).text("BUNIT")
     if unit and "/" not in unit.split("(")[0] and (beside(unit) or (role(unit) and bracketed_unit(unit))):
         label, unit = label or unit, bracketed_unit(unit)
-    return Column(label, unit, partial(np.asarray, hdu.data))
+    if (stated := kind(hdu)) == "inverse error":
+        return Column("ivar", None, partial(np.square, hdu.data))
+    return Column(stated if stated and stated != role(label) else label, unit, partial(np.asarray, hdu.data))
 
 
 def _first_three(columns: list[Column], options: ReadSettings) -> tuple[list[Column], None, tuple[str, ...]]:
@@ -135,9 +168,10 @@ def _first_three(columns: list[Column], options: ReadSettings) -> tuple[list[Col
     return columns, None, ()
 
 
-def _table_columns(hdu: fits.BinTableHDU, name: str) -> list[Column]:
+def _table_columns(hdu: fits.BinTableHDU, name: str, bad_bits: int | None) -> list[Column]:
     def load(index: int, key: str) -> np.ndarray:
         values = as_floats(hdu.data.field(index), key, name)
+        values = only(bad_bits, values) if role(key or "") == "flag" else values
         return values[0] if len(values) == 1 and values.ndim > 1 else values
 
     return [

@@ -134,10 +134,11 @@ def _from_folder(
     refuse_holes(axes, places, folder)
 
     notes: list[str] = []
-    spectra = {}
+    spectra, seen = {}, None
     for place, path in places.items():
         reading = understand(path, options)
         notes += reading.notes
+        seen = seen if seen and not seen.medium else reading.data.observation  # an unknown medium stays
         spectra[place] = _samples(reading.data, span)
         limits.check_model_grid((*shape, spectra[place][0].size), folder)
     low, high = max(own[0] for own, _ in spectra.values()), min(own[-1] for own, _ in spectra.values())
@@ -151,7 +152,7 @@ def _from_folder(
     flux = np.empty((*shape, wavelength.size))
     for place in places:
         flux[place] = np.interp(wavelength, *spectra.pop(place))
-    return ModelGrid(wavelength, axes, flux, name=folder), notes
+    return ModelGrid(wavelength, axes, flux, name=folder, observation=seen), notes
 
 
 def _samples(model: Any, span: _Span | None) -> tuple[np.ndarray, np.ndarray]:
@@ -191,24 +192,25 @@ def _from_xarray(
             raise FileError(name, f"holds no model with {key} = {select.get(key)}")
         flux = flux.isel({key: rows if rows.size > 1 else rows[0]})
         axes |= {str(key): values[rows]} if rows.size > 1 else {}
-    # A flat spectrum takes the usual conversion, which gives the wavelengths and the factor on the flux.
+    # The first model takes the usual conversion, which settles the wavelengths and the kind of flux.
     column, flux_unit = netcdf.as_column(coordinate, name), netcdf.as_column(flux, name).unit
     raw = column.load()
     if not np.all(raw > 0) or np.unique(raw).size < raw.size:
         raise FileError(name, "its wavelengths must be distinct positive numbers")
-    flat = Recorded(
+    first = Recorded(
         layout="xarray",
         wavelength=raw,
         unit=column.unit,
         medium=netcdf.stated_medium(dataset, coordinate),
-        flux=np.ones(raw.size),
+        flux=np.nan_to_num(np.asarray(flux[(0,) * len(axes)], float), nan=1),
         order=np.arange(raw.size),  # keeps the samples in the file's order
         observation=Observation(flux_unit=flux_unit),
     )
-    reading = convert(flat, ReadSettings.of(name, stated), name)
-    wavelength, factor = reading.data.wavelength, reading.data.flux
+    reading = convert(first, ReadSettings.of(name, stated), name)
+    wavelength, seen = reading.data.wavelength, reading.data.observation
+    factor = wavelength ** (-2.0 * (reading.flux_per == "frequency"))
     ascending = np.argsort(wavelength)
     rows = np.sort(ascending[_window(wavelength[ascending], span, name)])
     limits.check_model_grid((*flux.shape[:-1], rows.size), name)
     values = np.asarray(flux.isel({spectral: rows}), float) * factor[rows]
-    return ModelGrid(wavelength[rows], axes, values, name=name), list(reading.notes)
+    return ModelGrid(wavelength[rows], axes, values, name=name, observation=seen), list(reading.notes)

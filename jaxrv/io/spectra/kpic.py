@@ -1,12 +1,14 @@
 """Keck/KPIC extracted spectra: (traces, orders, columns), of which one trace is read."""
 
+from dataclasses import replace
+
 import numpy as np
 from astropy.io import fits
 
-from jaxrv.data.observation import KECK, Observation
+from jaxrv.data.observation import KECK
 from jaxrv.errors import FileError
 from jaxrv.io.fits import matching_array, open_fits
-from jaxrv.io.headers import Cards, frame, mid_exposure, pointing
+from jaxrv.io.headers import Cards, describe
 from jaxrv.io.options import ReadSettings, how_to_state
 from jaxrv.io.recorded import Recorded
 
@@ -23,27 +25,23 @@ def read(hdus: fits.HDUList, options: ReadSettings, name: str) -> Recorded:
     if len(primary.shape) != 3 or 0 in primary.shape:
         raise FileError(name, f"has shape {primary.shape}, not KPIC's (traces, orders, columns)")
     labels = _labels(primary)
-    trace = _choose_fibre(labels, options.trace, cards.text("FIUGNM", "GOALNM"), name)
+    trace = _choose_fibre(labels, options.use("trace"), cards.text("FIUGNM", "GOALNM"), name)
     error = matching_array(hdus, 1, primary, name)
-    if options.wavelength_file:
+    if options.use("wavelength_file"):
         wavelength = _separate_wavelengths(options, labels[trace], primary.shape[1:])
     elif (attached := matching_array(hdus, 2, primary, name)) is not None:
         wavelength = attached[trace]
     else:
         solution = cards.text("WAVEFILE") or "FILE"
         raise FileError(name, f"holds no wavelengths; give {how_to_state('wavelength_file', solution)}")
-    ra, dec, doubts = pointing(cards, ("CRVAL1", "CRVAL2"), ("TARGRA", "TARGDEC"), ("RA", "DEC"))
-    rest_frame, notes = frame(cards, "topocentric")
+    seen, notes = describe(cards, "topocentric", (("CRVAL1", "CRVAL2"), ("TARGRA", "TARGDEC"), ("RA", "DEC")))
     seconds = cards.positive("TRUITIME")
-    observation = Observation(
+    observation = replace(
+        seen,
         instrument="KPIC",
         band=cards.text("FILTER"),
-        frame=rest_frame,
-        mjd=cards.mjd("MJD") or mid_exposure(cards),
-        ra=ra,
-        dec=dec,
+        mjd=cards.mjd("MJD") or seen.mjd,
         site=KECK,
-        resolution=_RESOLUTION,
         exposure_time=seconds and seconds * (cards.positive("COADDS") or 1),
     )
     return Recorded(
@@ -55,7 +53,8 @@ def read(hdus: fits.HDUList, options: ReadSettings, name: str) -> Recorded:
         error=None if error is None else error[trace].ravel().astype(float),
         order=np.repeat(np.arange(primary.shape[1]), primary.shape[2]),
         observation=observation,
-        notes=notes + doubts,
+        nominal=_RESOLUTION,
+        notes=notes,
     )
 
 

@@ -23,6 +23,7 @@ _ROLE_WORDS = {
     "wavelength": r"wave?(len(gth)?)?s?|wl|wvl?|wvs|lam(bda)?|λ|awav|wavenumber|freq(uency)?",
     "flux": r"flux(es)?|flx|f|flam(bda)?|fnu|trans(mission|mittance)?|counts|intensity|spec(trum)?|data",
 }
+LOGARITHM = re.compile(rf"(?i)(log10|log|ln)[\W_]*({_ROLE_WORDS['wavelength']})(?![a-z])")
 _SPREADS = ("error", "variance", "ivar")
 _PLAIN = r"wave(length)?|flux(_density)?|(flux_)?err(or)?"
 # Words for what often lies beside the object's spectrum.
@@ -47,7 +48,7 @@ Roles = dict[str, Column]
 
 
 def role(name: str) -> str | None:
-    words = _words(name)
+    words = _words(LOGARITHM.sub("wavelength", name, 1) if LOGARITHM.match(name) else name)
     if words[0] == "f" and words[1:2] in (["lam"], ["lambda"], ["λ"]):
         del words[1]
     for found, pattern in _ROLE_WORDS.items():
