@@ -4,6 +4,7 @@ import io
 import math
 import sys
 import time
+from contextlib import suppress
 from typing import Any
 
 from tqdm import tqdm
@@ -23,7 +24,8 @@ class _Log(io.StringIO):
         count = self._state.rpartition("[")[0]
         if count != self._count and (text == "\n" or time.monotonic() - self._when > _LOG_SECONDS):
             self._count, self._when = count, time.monotonic()
-            print(self._state, file=sys.stderr, flush=True)
+            with suppress(OSError):  # A full log must not cost the results.
+                print(self._state, file=sys.stderr, flush=True)
         return len(text)
 
 

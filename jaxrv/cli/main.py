@@ -9,13 +9,14 @@ import sys
 import warnings
 from argparse import ArgumentParser
 from collections.abc import Sequence
+from contextlib import suppress
 from functools import partial
 from importlib import import_module
 from typing import Any
 
 from jaxrv.backends import memory_on_demand
 from jaxrv.data.names import printable
-from jaxrv.errors import InputError, JaxrvWarning
+from jaxrv.errors import InputError, JaxrvWarning, OutputError
 from jaxrv.io.atomic import SCRATCH, discard
 from jaxrv.version import __version__
 
@@ -62,7 +63,8 @@ def _show_warning(shown: list[str], message: Warning | str, *_: Any, **__: Any) 
 
     if not discard_damaged_kernel(str(message)) and str(message) not in shown:
         shown.append(str(message))
-        tqdm.write(f"jaxrv: warning: {printable(str(message))}", file=sys.stderr)
+        with suppress(OSError):  # A full log must not cost the results.
+            tqdm.write(f"jaxrv: warning: {printable(str(message))}", file=sys.stderr)
 
 
 def _stop(number: int, _: Any) -> None:
@@ -133,5 +135,11 @@ def _run(args: Any, words: Sequence[str]) -> int:
         else printout.text
     )
     encoding = sys.stdout.encoding or "utf-8"
-    print(text.encode(encoding, "backslashreplace").decode(encoding))
+    try:
+        print(text.encode(encoding, "backslashreplace").decode(encoding), flush=True)
+    except OSError as error:
+        with suppress(OSError):  # Python would try to write it again as it exits.
+            sys.stdout.close()
+        print(f"jaxrv: error: {OutputError('standard output', error)}", file=sys.stderr)
+        return 2
     return printout.status

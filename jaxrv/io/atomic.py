@@ -31,6 +31,14 @@ def scratch_path(folder: Path, suffix: str = "") -> Iterator[Path]:
         discard([path])
 
 
+def discard_abandoned(folder: Path) -> None:
+    """The scratch that a killed process has left in a folder, which no other process may be writing to."""
+    with suppress(OSError):
+        found = list(folder.glob(f".partial-{'[0-9a-f]' * 12}*"))
+        own = {path.name for path in SCRATCH.copy()}
+        discard(path for path in found if path.name not in own)
+
+
 def access_of(path: Path) -> tuple[int, int] | None:
     """A file's mode and group, which say who else may read it."""
     with suppress(OSError):
@@ -50,13 +58,11 @@ def _grant(path: Path, mode: int, group: int) -> None:
 
 
 @contextmanager
-def atomic_path(
-    path: str | os.PathLike[str], *, lasting: bool = True, access: Sequence[int] | None = None
-) -> Iterator[Path]:
+def atomic_path(path: str | os.PathLike[str], *, access: Sequence[int] | None = None) -> Iterator[Path]:
     """Yield a scratch path with the same suffix, which replaces ``path`` once the block succeeds.
 
     The new file gets the old one's mode and group, or those of ``access``, and is private until then.
-    A file that is not ``lasting`` need not reach the disk. A scratch path is written as it is.
+    A scratch path is written as it is.
     """
     if (path := Path(path)) in SCRATCH:
         yield path
@@ -68,9 +74,8 @@ def atomic_path(
             if access:
                 scratch.touch(0o600)
             yield scratch
-            if lasting:
-                with scratch.open("rb+") as written:
-                    os.fsync(written.fileno())
+            with scratch.open("rb+") as written:
+                os.fsync(written.fileno())
             if access:
                 _grant(scratch, *access)
             scratch.replace(path)

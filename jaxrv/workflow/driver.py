@@ -3,7 +3,7 @@
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -14,15 +14,19 @@ from jaxrv.notes import Reason
 from jaxrv.progress import progress_bar
 from jaxrv.settings.groups import RunSettings
 from jaxrv.workflow import ownership
-from jaxrv.workflow.cluster import check_cluster, connect, for_each_worker, run_on_cluster
+from jaxrv.workflow.cluster import check_cluster, connect
 from jaxrv.workflow.executor import Attempt, Failure, Job, Task
 from jaxrv.workflow.figures import Figures
-from jaxrv.workflow.store import Contents, claim, receipt_path
+from jaxrv.workflow.store import Contents, claim
 
 
 def _in_turn(tasks: Sequence[Task], compute: Compute) -> Generator[Attempt, None, None]:
     for task in tasks:
         yield from task.run(compute)
+
+
+def _files(jobs: Iterable[Job]) -> list[Path]:
+    return [path for job in jobs for output in job.outputs for path in job.files(output)]
 
 
 @dataclass
@@ -94,7 +98,8 @@ class Driver:
             warn(f"failed, and is left out: {cause}", Reason.STEP_FAILED, name)
 
     def check(self, paths: Iterable[Path]) -> None:
-        """Refuse if a file that must stay has any of these names."""
+        """Set damaged results of these names aside, and refuse if a file that must stay has any."""
+        ownership.set_aside(paths := list(paths), self.inputs)
         ownership.check(paths, self.inputs, plots=self.plots)
 
     def expect(self, command: str, summaries: Iterable[Path]) -> None:
@@ -102,14 +107,10 @@ class Driver:
         self.check(paths := list(summaries))
         self._summaries = command, paths
 
-    def set_aside(self, outputs: Iterable[Path]) -> None:
-        """Those that have changed since they were stored."""
-        ownership.set_aside((file for path in outputs for file in (path, receipt_path(path))), self.inputs)
-
     def remaining(self, jobs: Iterable[Job]) -> list[Any]:
         """The jobs, less the outputs that are stored. Whatever they would write is checked."""
         left, jobs = list[Job](), list(jobs)
-        self.set_aside(output.path for job in jobs for output in job.outputs)
+        ownership.set_aside(_files(jobs), self.inputs)
         for job in jobs:
             for output in () if self.settings.redo else job.outputs:
                 if (value := job.recall(output)) is not None:
@@ -118,7 +119,7 @@ class Driver:
                     job.illustrate(output, self.figures)
             if missing := tuple(output for output in job.outputs if output.path not in self.results):
                 left.append(replace(job, outputs=missing))
-        self.check(path for job in left for output in job.outputs for path in job.files(output))
+        ownership.check(_files(left), self.inputs, plots=self.plots)
         return left
 
     def attempts(self, jobs: Iterable[Job]) -> list[Attempt]:
@@ -129,15 +130,14 @@ class Driver:
         self.run([Task(self.attempts(jobs))], label, here=here)
 
     def run(self, tasks: Iterable[Task], label: str, *, here: Compute | None = None) -> None:
-        where = "the cluster" if self._clustered and not here else (here or self.compute).describe()
         if not (tasks := [task for task in tasks if task.attempts]):
             return
-        with (
-            progress_bar(
-                sum(len(task.attempts) for task in tasks), f"{label} on {where}", "job", self.progress
-            ) as bar,
-            closing(_in_turn(tasks, here) if here else self._run(tasks)) as ended,
-        ):
+        if self._clustered and not here:
+            where, ended = "the cluster", self._cluster(tasks)
+        else:
+            where, ended = (here or self.compute).describe(), _in_turn(tasks, here or self.compute)
+        count = sum(len(task.attempts) for task in tasks)
+        with progress_bar(count, f"{label} on {where}", "job", self.progress) as bar, closing(ended):
             for attempt in ended:
                 outputs = attempt.job.outputs
                 values = [attempt.failure] * len(outputs) if attempt.failure else attempt.value
@@ -160,10 +160,6 @@ class Driver:
         return self.settings.scheduler is not None or self.settings.workers is not None
 
     @cached_property
-    def _run(self) -> Callable[[Sequence[Task]], Generator[Attempt, None, None]]:
+    def _cluster(self) -> Callable[[Sequence[Task]], Generator[Attempt, None, None]]:
         """Workers start with the first job."""
-        if not self._clustered:
-            return partial(_in_turn, compute=self.compute)
-        client = self._cleanup.enter_context(connect(self.settings.scheduler, self.settings.workers))
-        compute = for_each_worker(self.compute, self.settings.workers)
-        return partial(run_on_cluster, compute=compute, client=client, patience=self.settings.worker_wait)
+        return self._cleanup.enter_context(connect(self.settings, self.compute))

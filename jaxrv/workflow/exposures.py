@@ -45,6 +45,12 @@ def figure_path(result: Path, kind: str) -> Path:
     return result.with_name(f"{result.stem}_{kind}.png")
 
 
+def _as_drawn(result: Path) -> Detection:
+    """Of its three maps only the S/N is needed whole, and each figure's helper is sent a copy."""
+    largest = (found := read_detection(result)).log_likelihood_ratio.max(axis=-1, keepdims=True)
+    return replace(found, log_likelihood_ratio=largest, flux=found.flux[..., :0])
+
+
 def band_of(data: Cube | Spectrum) -> tuple[float, float]:
     """Rounded, so that exposures of one set-up share their model."""
     return float(f"{data.wavelength.min():.3g}"), float(f"{data.wavelength.max():.3g}")
@@ -168,9 +174,10 @@ class SearchJob(ExposureJob):
         return self._outcome(replace(found, observation=seen), output.path)
 
     def illustrate(self, output: Output, figures: Figures) -> None:
+        found = Stored(_as_drawn, output.path)
         for kind, plot in _FIGURES.items() if self.plots else ():
             if not (path := figure_path(output.path, kind)).exists():
-                figures.draw(path, f"detection.{plot}", Stored(read_detection, output.path))
+                figures.draw(path, f"detection.{plot}", found)
 
     def _outcome(self, found: Detection, path: Path) -> Outcome:
         exposure = ExposureRV.from_detection(found)

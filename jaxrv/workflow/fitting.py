@@ -28,7 +28,7 @@ from jaxrv.settings.groups import FitSettings
 from jaxrv.workflow.driver import Driver
 from jaxrv.workflow.executor import Failure, Output
 from jaxrv.workflow.exposures import SearchJob, band_of
-from jaxrv.workflow.ownership import renew, writing
+from jaxrv.workflow.ownership import renew, set_aside, writing
 from jaxrv.workflow.plan import Recipe
 from jaxrv.workflow.searches import search
 from jaxrv.workflow.store import fingerprint, read_receipt, receipt_path, spectrum_names, write_receipt
@@ -128,10 +128,13 @@ def fit_into(
     )
     # A distribution cannot be told from another by its text.
     known = not (driver.settings.redo or any(hasattr(own, "log_prob") for own in priors.values()))
+    set_aside(fit_result_files(folder, sum(len(own.files) for own in recipes)), driver.inputs)
     if known and (receipt := read_receipt(path, digest)) and receipt["plots"] >= driver.plots:
-        for note in (fit := files.read_atmosphere_fit(path)).notes:
-            warn(note)
-        return fit
+        fit = files.read_atmosphere_fit(path)
+        if all((folder / f"{name}.fits").exists() for name in spectrum_names(len(fit.spectra))):
+            for note in fit.notes:
+                warn(note)
+            return fit
     driver.check(fit_result_files(folder))
     with held_warnings() as notes:
         models = _models(recipes, settings)

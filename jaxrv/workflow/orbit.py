@@ -144,7 +144,6 @@ class OrbitJob(Job):
 
 def expect_orbit(driver: Driver, folder: str) -> None:
     """Refuse now what ``fit_unless_stored`` would refuse only after the searches."""
-    driver.set_aside([driver.out / folder / "orbit.nc"])
     driver.check(_result_files(driver.out / folder))
 
 

@@ -15,7 +15,7 @@ from pathlib import Path
 from typing import Any
 
 from jaxrv.errors import OutputError, warn
-from jaxrv.io.atomic import access_of, atomic_path
+from jaxrv.io.atomic import access_of, atomic_path, discard_abandoned
 from jaxrv.io.results.signatures import is_signed
 
 RECORD = ".jaxrv"
@@ -23,6 +23,7 @@ _EARLIER = "earlier-files"
 _INPUT = "it is one of the inputs, and would be overwritten; choose another --out"
 _FOREIGN = "a file of that name is there, which jaxrv did not write; move it, or choose another --out"
 _CHANGED = "it has changed since jaxrv wrote it; move or delete it, or choose another --out"
+_STORED = ".fits", ".nc", ".json"  # what jaxrv reads back, unlike the tables and figures
 _MOST_LISTED = 5
 
 
@@ -69,8 +70,15 @@ def renew(folder: Path, command: str, paths: Iterable[Path], inputs: Iterable[st
 
 
 def set_aside(paths: Iterable[Path], inputs: Iterable[str] = ()) -> None:
-    """Rename stored steps that have changed, so that they are redone. Damage cannot be told from an edit."""
-    for path, objection in _objections(paths, inputs).items():
+    """Clear what a mishap left where these results belong, so that they are made again.
+
+    Scratch files go. A stored result that has changed is renamed, since damage cannot be told from an edit.
+    """
+    paths = list(paths)
+    for folder in {path.parent for path in paths}:
+        discard_abandoned(folder)
+        discard_abandoned(folder / RECORD)
+    for path, objection in _objections((path for path in paths if path.suffix in _STORED), inputs).items():
         if objection == _CHANGED:
             names = (path.with_name(f"{path.name}.changed-{number}") for number in count(1))
             with _vacating(path):

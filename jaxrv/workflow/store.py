@@ -3,6 +3,7 @@
 Inputs are known by content, so touching, copying or moving a file redoes nothing.
 """
 
+import errno
 import hashlib
 import json
 import os
@@ -17,8 +18,8 @@ from filelock import FileLock, Timeout
 
 import jaxrv_kernels
 from jaxrv import version
-from jaxrv.errors import FileError, OutputError
-from jaxrv.io.atomic import SCRATCH, discard, write_text
+from jaxrv.errors import FileError, OutputError, warn
+from jaxrv.io.atomic import SCRATCH, discard, discard_abandoned, write_text
 from jaxrv.io.fits import variance_file
 from jaxrv.io.options import split_options
 from jaxrv.io.registry import describe_readers
@@ -27,6 +28,7 @@ from jaxrv.io.results.json import plain
 from jaxrv.workflow.ownership import digest, writing
 
 _LONGEST = 48  # characters, of up to four bytes each; file systems allow 255 bytes
+_NO_LOCKS = errno.ENOLCK, errno.ENOTSUP, errno.EOPNOTSUPP, 524  # The last is Linux's own ENOTSUPP.
 _SUFFIXES = re.compile(r"(\.(fits?|fts|txt|dat|csv|ecsv|spec|nc))?(\.(gz|bz2|xz|fz))?$", re.IGNORECASE)
 
 
@@ -35,16 +37,21 @@ def slug(label: str) -> str:
     return re.sub(r"^\.|[^\w.+-]", "_", label)[:_LONGEST] or "_"
 
 
+def seen_from(folder: Path, file: str | Path) -> str:
+    """The relative path, or on Windows the whole one of a file on another drive."""
+    with suppress(ValueError):
+        return os.path.relpath(os.path.realpath(file), folder.resolve())
+    return os.path.realpath(file)
+
+
 def result_name(source: str, out: Path) -> str:
     """The source's stem and a tag of where it is, so that namesakes get different results.
 
     The tag comes from the path relative to ``out``, so it survives moving data and results together.
     """
     file, options = split_options(source)
-    where = [(os.path.relpath(os.path.realpath(file), out.resolve()), options)]
-    return (
-        f"{slug(_SUFFIXES.sub('', Path(file).name))}-{hashlib.sha256(ascii(where).encode()).hexdigest()[:8]}"
-    )
+    tag = hashlib.sha256(ascii([(seen_from(out, file), options)]).encode()).hexdigest()[:8]
+    return f"{slug(_SUFFIXES.sub('', Path(file).name))}-{tag}"
 
 
 def spectrum_names(count: int) -> list[str]:
@@ -64,8 +71,11 @@ def claim(folder: Path) -> Iterator[None]:
             folder, "another jaxrv command is using it; wait, or choose another --out"
         ) from None
     except OSError as error:
-        raise OutputError(folder, "it is not a folder" if folder.is_file() else error) from error
+        if error.errno not in _NO_LOCKS:
+            raise OutputError(folder, "it is not a folder" if folder.is_file() else error) from error
+        warn("its file system has no locks, so run only one command at a time there", file=str(folder))
     SCRATCH.add(path)
+    discard_abandoned(folder)
     try:
         yield
     finally:

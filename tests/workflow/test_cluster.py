@@ -1,15 +1,21 @@
 """A real Dask scheduler and worker processes, all on the loopback interface."""
 
+import asyncio
 import itertools
 import os
+import pickle
 import signal
+import ssl
+import sys
 import time
 from contextlib import nullcontext
+from http.client import HTTPConnection
 
+import dask
 import numpy as np
 import psutil
 import pytest
-from distributed import Client
+from distributed import Client, Security, rpc
 
 import jaxrv
 from jaxrv.io import registry
@@ -31,7 +37,25 @@ def assert_equal(result, serial):
                 np.testing.assert_allclose(*(jaxrv.read_detection(path).snr for path in paths), atol=1e-6)
 
 
-def test_workers_give_the_serial_result_even_if_one_is_killed(campaign, cli, report, monkeypatch):
+def assert_private(local, client):
+    """Its scheduler and workers answer neither plain TCP nor another's keys, and it has no web page."""
+    stranger = Security.temporary().get_connection_args("client")
+    stranger["ssl_context"].verify_mode = ssl.CERT_NONE  # so that it is the cluster that declines
+
+    async def ask(address, **keys):
+        async with rpc(address, connection_args=keys, timeout=0.1) as server:
+            return await server.identity()
+
+    for address in local.scheduler_address, *client.nthreads(), local.workers[0].address:
+        for arguments, keys in (address.replace("tls:", "tcp:"), {}), (address, stranger):
+            with pytest.raises(OSError):
+                asyncio.run(ask(arguments, **keys))
+    page = HTTPConnection("127.0.0.1", local.scheduler.http_server.port)
+    page.request("GET", "/info/main/workers.html")
+    assert page.getresponse().status == 404
+
+
+def test_workers_give_the_serial_result_even_if_one_is_killed(campaign, cli, report, monkeypatch, request):
     (campaign.parent / "science/broken.fits").write_text("SIMPLE  =")
     templates = '["models/planet.fits", "models/planet.fits::flux-per=frequency"]'
     campaign.write_text((plain := campaign.read_text()).replace('"models/planet.fits"', templates))
@@ -50,6 +74,11 @@ def test_workers_give_the_serial_result_even_if_one_is_killed(campaign, cli, rep
         cluster.keep_compiled_kernels = start_or_die
 
     with cluster._local_cluster(2) as local, Client(local, set_as_default=False) as client:
+        assert_private(local, client)
+        keys = {"ca-file": local.security.tls_ca_file}
+        keys |= {"client.key": local.security.tls_client_key, "client.cert": local.security.tls_client_cert}
+        given = dask.config.set({f"distributed.comm.tls.{name}": key for name, key in keys.items()})
+        request.addfinalizer(lambda: given.__exit__(None, None, None))
         pids = client.run(os.getpid)
         assert len(set(pids.values()) - {os.getpid()}) == 2
         sockets = [
@@ -86,6 +115,19 @@ def test_workers_give_the_serial_result_even_if_one_is_killed(campaign, cli, rep
             options = {"isolated": True, "scheduler": local.scheduler_address}
             jaxrv.inject_files(cube, campaign.parent / "own", template=template, **options)
         registry.use_readers({})
+
+        submitted, submit, module = [], Client.submit, cluster.__name__
+        monkeypatch.setattr(
+            Client, "submit", lambda own, *call, **keys: submitted.append(call) or submit(own, *call, **keys)
+        )
+        client.run(lambda: sys.modules.update(hidden=sys.modules[module], **{module: None}))
+        with pytest.raises(
+            jaxrv.InputError, match=f"a worker cannot import.*needs jaxrv {jaxrv.__version__}"
+        ):
+            run(campaign, "bare", scheduler=local.scheduler_address)
+        client.run(lambda: sys.modules.update({module: sys.modules.pop("hidden")}))
+        # The scheduler unpickles these, and may have no jaxrv either.
+        assert {(work, type(argument)) for work, argument in submitted} == {(pickle.loads, bytes)}
 
         client.run(die_in_job, 2)
         monkeypatch.setattr("jaxrv.workflow.executor.BATCH", 1)  # so that the worker ends one of the two

@@ -1,7 +1,12 @@
-"""Figures are drawn beside the run, and a helper's fault loses none."""
+"""Figures are drawn beside the run, and one that fails costs nothing else."""
 
 import os
+import pickle
+import signal
+import subprocess
+import sys
 import threading
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from pathlib import Path
 
@@ -10,40 +15,51 @@ import pytest
 from matplotlib.image import imread
 
 import jaxrv
-from jaxrv.errors import OutputError
+from jaxrv.errors import JaxrvWarning, OutputError
 from jaxrv.workflow import figures
 from jaxrv.workflow.figures import Figures, Stored
 
 PLOT = "calibration.step_figure"
 CALIBRATION = jaxrv.Calibration(wavelength=[2.0, 2.1, 2.2], line_width=[[1.0, 1.1], [0.9, 1.0]])
+VERSION_1 = Path(__file__).parents[1] / "version_1"
 
 
-@pytest.fixture
-def drawn_here(monkeypatch):
-    calls, image = [], figures._image
-    monkeypatch.setattr(figures, "_image", lambda *request: calls.append(request) or image(*request))
-    return calls
-
-
-def test_the_run_goes_on_while_a_helper_draws_in_the_users_style(tmp_path, drawn_here):
-    ready = threading.Event()
-    with Figures(True) as queue, matplotlib.rc_context({"figure.facecolor": "red"}):
+def test_the_run_goes_on_while_a_helper_draws_in_the_users_style_but_for_latex(tmp_path, monkeypatch):
+    monkeypatch.setattr("jaxrv.plots.save.as_png", None)  # so this process cannot draw
+    ready, style = threading.Event(), {"figure.facecolor": "red", "text.usetex": True}
+    style["text.latex.preamble"] = r"\usepackage{absent}"
+    with Figures(True) as queue, matplotlib.rc_context(style):
         late = Stored(lambda _: ready.wait(60) and CALIBRATION, tmp_path)
         queue.draw(tmp_path / "lines.png", PLOT, late, "lines")
         queue.draw(tmp_path / "sky.png", PLOT, late, "sky")
         assert not list(tmp_path.iterdir())
         ready.set()
-    assert {path.name for path in tmp_path.iterdir()} == {"lines.png", ".jaxrv"} and not drawn_here
+    assert {path.name for path in tmp_path.iterdir()} == {"lines.png", ".jaxrv"}
     assert imread(tmp_path / "lines.png")[0, 0].tolist() == [1, 0, 0, 1]
 
 
-def test_without_helpers_this_process_draws(tmp_path, drawn_here, monkeypatch):
-    monkeypatch.setattr(figures, "_SERVE", "raise SystemExit")
-    idle = figures._helpers.__wrapped__(os.getpid())
-    monkeypatch.setattr(figures, "_helpers", lambda _: idle)
+def test_a_worker_draws_its_own_figures(tmp_path, monkeypatch):
+    monkeypatch.setattr("multiprocessing.parent_process", lambda: "a parent")
+    monkeypatch.setattr("loky.ProcessPoolExecutor", None)
+    monkeypatch.setattr(figures, "_HELPERS", {})
     with Figures(True) as queue:
         queue.draw(tmp_path / "lines.png", PLOT, CALIBRATION, "lines")
-    assert imread(tmp_path / "lines.png").shape[1] == 1300 and len(drawn_here) == 1
+    assert imread(tmp_path / "lines.png").shape[1] == 1300
+
+
+def test_figures_that_fail_give_one_warning_and_cost_no_other(tmp_path):
+    with pytest.warns(JaxrvWarning, match=r"[ab]\.png: cannot be drawn") as heard, Figures(True) as queue:
+        for name, calibration in {"a": None, "b": None, "c": CALIBRATION}.items():
+            queue.draw(tmp_path / f"{name}.png", PLOT, calibration, "lines")
+    assert len(heard) == 1 and [path.name for path in tmp_path.glob("*.png")] == ["c.png"]
+
+
+def test_the_results_and_report_survive_failed_figures(cli, night, model_flags, report, tmp_path):
+    words = night[0].science[0], "--template", night[0].template, *model_flags, "--out", tmp_path
+    with matplotlib.rc_context({"font.size": 1e6}):  # The image would exceed Matplotlib's limit.
+        status, out, err = cli("rv", *words)
+    assert status == 0 and "km/s" in out and "cannot be drawn" in err and not list(tmp_path.rglob("*.png"))
+    assert jaxrv.read_combination(tmp_path / "combination.fits").n_used == len(report(tmp_path).rows) == 1
 
 
 def test_a_figure_that_cannot_be_written_stops_the_run(tmp_path):
@@ -52,21 +68,10 @@ def test_a_figure_that_cannot_be_written_stops_the_run(tmp_path):
         queue.draw(tmp_path / "file" / "lines.png", PLOT, CALIBRATION, "lines")
 
 
-def test_figures_in_a_row_share_one_reading(tmp_path):
-    reads = []
-
-    def read(path):
-        return reads.append(path) or CALIBRATION
-
-    with Figures(True) as queue:
-        for name in "aab":
-            queue.draw(tmp_path / "sky.png", PLOT, Stored(read, tmp_path / name), "sky")
-    assert sorted(reads) == [tmp_path / "a", tmp_path / "b"]
-
-
 def test_a_result_may_cache_more_while_its_figure_waits(tmp_path, monkeypatch):
     ready, sent, own = threading.Event(), [], replace(CALIBRATION)
-    monkeypatch.setattr(figures._Helper, "image", lambda _, *request: sent.extend(request[1]))
+    monkeypatch.setattr(figures, "_HELPERS", {os.getpid(): ThreadPoolExecutor(1)})
+    monkeypatch.setattr(figures, "_image", lambda *request: sent.extend(request[1]))
     with Figures(True) as queue:
         queue.draw(tmp_path / "sky.png", PLOT, own, Stored(lambda _: ready.wait(60), tmp_path))
         vars(own)["cached"] = 1
@@ -74,13 +79,31 @@ def test_a_result_may_cache_more_while_its_figure_waits(tmp_path, monkeypatch):
     assert sent[0].wavelength is own.wavelength and "cached" not in vars(sent[0])
 
 
-def test_a_helper_draws_without_the_heavy_libraries(drawn_here, monkeypatch):
-    barred = "import sys; sys.modules.update(dict.fromkeys(['jax', 'scipy', 'astropy', 'pydantic'])); "
-    monkeypatch.setattr(figures, "_SERVE", barred + figures._SERVE)
-    detection = jaxrv.read_detection(Path(__file__).parents[1] / "version_1" / "detection.fits")
-    assert detection.posterior.error > 0  # which leaves a spline in it
-    helper = figures._Helper()
-    assert helper.image("detection.plot_rv_curve", (detection,), {}, None)[1:4] == b"PNG" and not drawn_here
-    orbit = jaxrv.read_orbit_fit(Path(__file__).parents[1] / "version_1" / "orbit.nc")
-    assert helper.image("orbit_sky.plot_orbits", (orbit,), {"draws": 2}, None) and not drawn_here
-    helper._process.communicate()
+KILLED = """
+import os, pickle, signal, sys
+from pathlib import Path
+import jaxrv.compute
+from jaxrv.workflow import figures
+
+jaxrv.compute.MOST_THREADS = 1
+detection, orbit = pickle.load(sys.stdin.buffer)
+assert detection.posterior.error > 0  # which leaves a spline in it
+with figures.Figures(True) as queue:
+    queue.draw(Path("rv.png"), "detection.plot_rv_curve", detection)
+    queue.draw(Path("sky.png"), "orbit_sky.plot_orbits", orbit, draws=2)
+print(*figures._helpers().submit(lambda: list(sys.modules)).result(), flush=True)
+os.kill(os.getpid(), signal.SIGKILL)
+"""
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs signals")
+def test_a_helper_needs_no_heavy_library_and_ends_silently_with_its_parent(tmp_path):
+    stored = jaxrv.read_detection(VERSION_1 / "detection.fits"), jaxrv.read_orbit_fit(VERSION_1 / "orbit.nc")
+    # The output closes only once every process that shares it has ended.
+    options = {"input": pickle.dumps(stored), "capture_output": True, "cwd": tmp_path, "timeout": 120}
+    ended = subprocess.run([sys.executable, "-c", KILLED], **options)
+    assert (ended.returncode, ended.stderr) == (-signal.SIGKILL, b"") and len(
+        list(tmp_path.glob("*.png"))
+    ) == 2
+    loaded = set(ended.stdout.decode().split())
+    assert "matplotlib" in loaded and not loaded & {"jax", "scipy", "astropy", "pydantic"}

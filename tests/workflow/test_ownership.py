@@ -72,7 +72,7 @@ def test_only_an_unchanged_result_goes_even_in_a_copied_folder(tmp_path):
 @posix
 @pytest.mark.parametrize("link", [os.symlink, os.link])
 def test_an_input_stays_under_any_name(tmp_path, link):
-    link(result := write(tmp_path / "result"), alias := tmp_path / "alias")
+    link(result := write(tmp_path / "result.fits"), alias := tmp_path / "alias")
     with pytest.raises(OutputError, match="one of the inputs"):
         check([result], [alias])
     remove([result], [alias])

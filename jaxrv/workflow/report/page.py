@@ -18,6 +18,7 @@ from urllib.parse import quote
 
 from jaxrv.data.names import printable
 from jaxrv.notes import Reason
+from jaxrv.workflow.store import seen_from
 
 EMBEDDED_BYTES = 12_000_000
 """Of pictures in one page. As text they take a third more, and the page can then still be mailed."""
@@ -162,7 +163,7 @@ def _images(page: Page, folder: Path) -> dict[Path, _Image]:
             if (room := room - os.fstat(stream.fileno()).st_size) >= 0:
                 source, file = f"data:image/png;base64,{b64encode(start + stream.read()).decode()}", None
             else:
-                file = Path(os.path.relpath(path.resolve(), folder.resolve())).as_posix()
+                file = Path(seen_from(folder, path)).as_posix()
                 source = quote(os.fsencode(file))
             images[path] = _Image(source, size[0], size[1], file)
     return images
