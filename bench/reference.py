@@ -41,7 +41,11 @@ class DenseStamp:
     def __init__(self, fit: FittedQuery, x: int, y: int) -> None:
         exposure, (optics,) = fit.query.exposure, fit.query.optics[0]
         self.model, self.correction, (self.band,) = exposure.model, exposure.correction, exposure.bands
-        cutoff, half, (xs, ys) = self.model.cutoff, self.model.stamp // 2, np.indices(exposure.live.shape)
+        cutoff, half, (xs, ys) = (
+            self.model.filtered_modes,
+            self.model.stamp // 2,
+            np.indices(exposure.live.shape),
+        )
         rows = np.flatnonzero((abs(xs - x) <= half) & (abs(ys - y) <= half) & exposure.live)
         self.x, self.y = members = np.unravel_index(rows, exposure.live.shape)
         offset, sigma = self.band.states.at(*members)
@@ -94,7 +98,7 @@ class DenseStamp:
 
     def fit(self, planet: np.ndarray) -> Point:
         """The work at each point: filter the planet, and solve by least squares with and without it."""
-        planet = planet - lowpass(planet, self.model.cutoff)
+        planet = planet - lowpass(planet, self.model.filtered_modes)
         matrix = np.zeros((self.data.size, len(planet) + self.starlight.shape[1]), order="F")
         matrix[: self.good.sum(), : len(planet)] = (planet / self.sigma)[:, self.good].T
         matrix[:, len(planet) :] = self.starlight

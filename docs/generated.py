@@ -42,7 +42,11 @@ def _flag(action: Action) -> tuple[str, str, str]:
     # --help leaves a default of off or zero unsaid. Groups share some names, but not with the same help.
     settings = (declared(group).get(action.dest.split("+")[0]) for group in Settings.__subclasses__())
     unsaid = next((each.default for each in settings if each and each.help == action.help), action.default)
-    return _row(name, action.help or "", "off" if unsaid is False else "0" if unsaid == 0 else "")
+    return _row(
+        name,
+        action.help or "",
+        "off" if unsaid is False or action.dest == "plots" else "0" if unsaid == 0 else "",
+    )
 
 
 def _key(key: Setting) -> tuple[str, str, str]:

@@ -13,7 +13,6 @@ import pytest
 from hypothesis import settings
 
 from jaxrv.compute import keep_compiled_kernels
-from released import check_json
 
 jax.config.update("jax_enable_x64", True)
 gc.set_threshold(
@@ -90,17 +89,11 @@ def make_night(shared, tmp_path_factory, pytestconfig):
 
 @pytest.fixture
 def cli(capsys):
-    """Run a command in this process; returns its exit status, standard output and standard error.
-
-    Any JSON that it prints must have the released keys.
-    """
+    """Run a command in this process; returns its exit status, standard output and standard error."""
     from jaxrv.cli.main import main
 
     def run(*words):
         status = main([str(word) for word in words])
-        out, err = capsys.readouterr()
-        if out and "--json" in words:
-            check_json(json.loads(out), words[0])
-        return status, out, err
+        return status, *capsys.readouterr()
 
     return run

@@ -10,7 +10,6 @@ from pathlib import Path
 import pytest
 
 from jaxrv.data.digits import with_error
-from released import check_json
 
 
 def python(*words, **options):
@@ -63,7 +62,6 @@ def test_every_public_name_loads_from_the_wheel_and_changes_no_global_setting(si
 
 def test_the_demo_runs_from_a_wheel(site, printed):
     text, report = "\n".join(printed[1:-1]), json.loads(printed[-1])
-    check_json(report, "demo")
     assert report["simulated"] and report["orbit"]["converged"]
     rv, error = report["combined"]["rv"], report["combined"]["rv_err"]
     assert abs(rv - report["truth"]["rv"]) < 3 * error

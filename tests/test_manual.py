@@ -18,8 +18,8 @@ import jaxrv
 from jaxrv.cli.commands import add_arguments
 from jaxrv.settings.schema import Settings, declared
 from jaxrv.workflow.campaign_file import CampaignKeys, read_campaign
+from jaxrv.workflow.options import GROUPS
 from pages import blocks, run_page
-from released import RELEASED
 
 ROOT = Path(__file__).parents[1]
 DOCS = ROOT / "docs"
@@ -195,7 +195,7 @@ def test_the_readme_links_to_every_page():
 @pytest.fixture(scope="module")
 def flags():
     """Those of every command."""
-    parsers = {name: ArgumentParser() for name in {*RELEASED["flags"], "stack", "fit", "predict"}}
+    parsers = {name: ArgumentParser() for name in GROUPS}
     for name, parser in parsers.items():
         add_arguments(parser, name)
     return {flag for parser in parsers.values() for flag in re.findall(r"--[a-z-]+", parser.format_help())}

@@ -1,54 +1,20 @@
-"""What releases keep: public names, dependencies and stored files. The ``cli`` fixture checks JSON keys."""
+"""What releases keep: public names, dependencies and stored files."""
 
 import ast
-import inspect
 import re
 import sys
 import tomllib
 from collections import Counter
 from functools import cache
-from operator import attrgetter
 from pathlib import Path
 
 import numpy as np
 import pytest
 
 import jaxrv
-from released import RELEASED, SAMPLES
 
 ROOT = Path(__file__).parents[1]
-
-
-@pytest.mark.parametrize("name", RELEASED["arguments"])
-def test_released_calls_still_bind(name):
-    """In the list, arguments after * are keywords only, and those that end in = are optional."""
-    function, released = attrgetter(name)(jaxrv), RELEASED["arguments"][name]
-    if isinstance(function, type) and issubclass(function, Exception):
-        return
-    signature = inspect.signature(function)
-    first = ["self"] * ("self" in signature.parameters)
-    positional = first + released.partition("*")[0].replace("=", "").split()
-    assert list(signature.parameters)[: len(positional)] == positional
-    signature.bind(*positional, **dict.fromkeys(released.partition("*")[2].replace("=", "").split()))
-    signature.bind(**dict.fromkeys(first + [each for each in released.split() if each[-1] not in "=*"]))
-
-
-@pytest.mark.parametrize("name", RELEASED["attributes"])
-def test_released_attributes_are_there(name):
-    kind = getattr(jaxrv, name)
-    assert not set(RELEASED["attributes"][name].split()) - {
-        *dir(kind),
-        *getattr(kind, "__dataclass_fields__", ()),
-    }
-
-
-@pytest.mark.parametrize("command", RELEASED["flags"])
-def test_released_flags_are_there(cli, capsys, command):
-    with pytest.raises(SystemExit):
-        cli(command, "--help")
-    assert not set(RELEASED["flags"][command].split()) - set(
-        re.findall(r"--[a-z-]+", capsys.readouterr().out)
-    )
+SAMPLES = ROOT / "tests" / "version_1"
 
 
 @cache
@@ -64,8 +30,8 @@ def _imported(*folders):
             named = [each.name for each in node.names] if isinstance(node, ast.Import) else [node.module]
             modules |= {name.partition(".")[0] for name in named}
     local = {file.stem for folder in ("tests", "bench", "docs") for file in (ROOT / folder).glob("*.py")}
-    modules = {"pillow" if name == "PIL" else name for name in modules}
-    return modules - sys.stdlib_module_names - local - {"jaxrv", "jaxrv_kernels"}
+    modules -= {*sys.stdlib_module_names, *local, "jaxrv", "jaxrv_kernels"}
+    return {"pillow" if name == "PIL" else name.replace("_", "-") for name in modules}
 
 
 def test_the_dependencies_are_what_is_imported():

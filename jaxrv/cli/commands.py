@@ -3,7 +3,6 @@
 import json
 import sys
 from argparse import ArgumentParser, Namespace
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +11,6 @@ from jaxrv.cli import printouts
 from jaxrv.cli.flags import add_flags, given
 from jaxrv.cli.printouts import Printout
 from jaxrv.compute import Compute, keep_compiled_kernels
-from jaxrv.errors import InputError
 from jaxrv.io.atomic import write_text
 from jaxrv.io.options import ReadSettings, split_options
 from jaxrv.settings.groups import (
@@ -29,6 +27,7 @@ from jaxrv.settings.groups import (
 )
 from jaxrv.settings.orbit import OrbitSettings, SamplerSettings
 from jaxrv.settings.schema import declared
+from jaxrv.workflow.options import GROUPS, accepted, checked
 from jaxrv.workflow.ownership import check, writing
 
 _SECTIONS = {
@@ -51,56 +50,33 @@ _SECTIONS = {
     RunSettings: ("jobs", "By default they run in this process; a cluster needs the dask extra."),
     Compute: ("hardware", None),
 }
-_EXPOSURE = ModelSettings, SearchSettings, Barycorrpy, ReadSettings, RunSettings, Compute
-_ONLY_FOR_RV = tuple(name for name in declared(CombineSettings) if name != "clip")
 
 
 def add_arguments(parser: ArgumentParser, command: str) -> None:
     """Add the command's arguments, and set ``run``, which makes a ``Printout`` from them."""
-
-    def define(run: Any, out: str | None, *groups: type, without: tuple[str, ...] = ()) -> None:
-        where = "where results go" + (f" (default: {out})" if out else "")
-        parser.add_argument("--out", type=Path, default=out, metavar="PATH", help=where)
-        parser.add_argument("--json", action="store_true", help="print one JSON object")
-        parser.add_argument("--no-plots", action="store_true", help="draw no figures")
-        for group in groups:
-            title, about = _SECTIONS[group]
-            add_flags(
-                parser, title, (own for own in declared(group).values() if own.name not in without), about
-            )
-        parser.set_defaults(run=run)
-
+    run, out = _RUNS[command]
+    where = "where results go" + (f" (default: {out})" if out else "")
+    parser.add_argument("--out", type=Path, default=out, metavar="PATH", help=where)
+    parser.add_argument("--json", action="store_true", help="print one JSON object")
+    if command != "inspect":
+        parser.add_argument("--no-plots", dest="plots", action="store_false", help="draw no figures")
+    parser.set_defaults(run=run, command=command)
     if command in ("detect", "rv", "stack", "fit", "inject"):
         parser.usage = "%(prog)s FILE... --template F [options]"
         parser.add_argument("files", nargs="+", metavar="FILE", help="a cube or an extracted spectrum")
+        about = "output of jaxrv calibrate; stack and fit take one for each band and night"
+        parser.add_argument("--calibration", action="append", metavar="F", help=about)
     match command:
-        case "detect":
-            define(partial(_search, combine=False), "jaxrv-results", *_EXPOSURE)
-        case "rv":
-            define(partial(_search, combine=True), "jaxrv-results", CombineSettings, *_EXPOSURE)
-        case "stack":
-            others = "at", "calibration", *_ONLY_FOR_RV
-            define(_stack, "jaxrv-stack", StackSettings, CombineSettings, *_EXPOSURE, without=others)
         case "fit":
             parser.usage = "%(prog)s FILE... (--template F | --grid FOLDER_OR_FILE) [options]"
-            others = "calibration", "joint", *_ONLY_FOR_RV
-            define(_fit, "jaxrv-fit", FitSettings, CombineSettings, *_EXPOSURE, without=others)
-        case "inject":
-            unused = "rescale_snr", "subspaxel", "at", "at_sky", "joint", "fit_pattern"
-            define(_inject, "jaxrv-injection", InjectSettings, *_EXPOSURE, without=unused)
         case "run":
             parser.add_argument("campaign", type=Path, metavar="CAMPAIGN.toml")
-            define(_run, None, RunSettings, Compute, without=("keep_going",))
-        case "calibrate":
-            define(_calibrate, "calibration.fits", CalibrationCubes, CalibrateSettings)
         case "inspect":
             parser.add_argument("file", metavar="FILE")
-            define(_inspect, None, ReadSettings)
         case "orbit":
             about = "astrometry and RVs, as for orbitize!, orvara or Octofitter"
             parser.add_argument("tables", nargs="+", metavar="TABLE", help=about)
             parser.add_argument("--no-rv", action="store_true", help="leave out every RV")
-            define(_orbit, "jaxrv-orbit", OrbitSettings, SamplerSettings, Compute)
         case "predict":
             parser.add_argument("fit", type=Path, metavar="FIT", help="orbit.nc, or the folder that holds it")
             parser.add_argument(
@@ -108,12 +84,10 @@ def add_arguments(parser: ArgumentParser, command: str) -> None:
             )
             about = "a companion's number; repeat it for others (default: all)"
             parser.add_argument("--object", type=int, action="append", metavar="N", help=about)
-            define(_predict, None)
-        case "demo":
-            define(_demo, "jaxrv-demo", Compute)
-    if command in ("stack", "fit"):
-        about = "output of jaxrv calibrate; repeat it for other bands and nights"
-        parser.add_argument("--calibration", action="append", metavar="F", help=about)
+    offered = accepted(command).keys() - {"calibration"}
+    for group in GROUPS[command]:
+        title, remark = _SECTIONS[group]
+        add_flags(parser, title, (own for name, own in declared(group).items() if name in offered), remark)
 
 
 def _common(args: Namespace) -> dict[str, Any]:
@@ -126,22 +100,16 @@ def _common(args: Namespace) -> dict[str, Any]:
     if compute.device == "cpu":  # A GPU's back end would reserve its memory, or fail, for nothing.
         jax.config.update("jax_platforms", "cpu")
     keep_compiled_kernels()
-    return {"out": args.out, "compute": compute, "plots": not args.no_plots, "progress": True}
+    return {"out": args.out, "compute": compute, "plots": args.plots, "progress": True}
 
 
-def _exposure_options(args: Namespace, group: type) -> dict[str, Any]:
-    options = given(args, ModelSettings, SearchSettings, RunSettings, CombineSettings, group)
-    if star := given(args, Barycorrpy):
-        if options.get("barycentric", "").lower() != "barycorrpy":
-            raise InputError(
-                "--ephemeris, --hip and the star's position and motion need --barycentric barycorrpy"
-            )
-        options["barycentric"] = Barycorrpy(**star)
-    return options | {"reading": given(args, ReadSettings)} | _common(args)
+def _settings(args: Namespace) -> dict[str, Any]:
+    return given(args, *(group for group in GROUPS[args.command] if group is not Compute))
 
 
-def _search(args: Namespace, combine: bool) -> Printout:
-    found = jaxrv.search_files(args.files, combine=combine, **_exposure_options(args, CombineSettings))
+def _search(args: Namespace) -> Printout:
+    combine = args.command == "rv"
+    found = jaxrv.search_files(args.files, combine=combine, **_settings(args), **_common(args))
     if note := printouts.why_no_offsets(found):
         print(f"jaxrv: note: {note}", file=sys.stderr)
     failed = any(path is None for series in found for path in series.results)
@@ -150,38 +118,33 @@ def _search(args: Namespace, combine: bool) -> Printout:
 
 
 def _stack(args: Namespace) -> Printout:
-    found = jaxrv.stack_files(args.files, **_exposure_options(args, StackSettings))
-    return printouts.stacks(found).with_report(args.out)
-
-
-def _fit(args: Namespace) -> Printout:
-    options = _exposure_options(args, FitSettings)
-    options["priors"] = FitSettings.among(options).priors
-    return printouts.atmosphere_fit(jaxrv.fit_files(args.files, **options), args.out)
-
-
-def _inject(args: Namespace) -> Printout:
-    if args.snr and args.flux:
-        raise InputError("give --snr or --flux, not both")
-    return printouts.recovery(
-        jaxrv.inject_files(args.files, **_exposure_options(args, InjectSettings)), args.out
+    return printouts.stacks(jaxrv.stack_files(args.files, **_settings(args), **_common(args))).with_report(
+        args.out
     )
 
 
+def _fit(args: Namespace) -> Printout:
+    return printouts.atmosphere_fit(jaxrv.fit_files(args.files, **_settings(args), **_common(args)), args.out)
+
+
+def _inject(args: Namespace) -> Printout:
+    return printouts.recovery(jaxrv.inject_files(args.files, **_settings(args), **_common(args)), args.out)
+
+
 def _run(args: Namespace) -> Printout:
-    return printouts.campaign(jaxrv.run_campaign(args.campaign, **given(args, RunSettings), **_common(args)))
+    return printouts.campaign(jaxrv.run_campaign(args.campaign, **_settings(args), **_common(args)))
 
 
 def _calibrate(args: Namespace) -> Printout:
     from jaxrv.workflow.calibration import calibrate_files
 
-    cubes = CalibrationCubes(**given(args, CalibrationCubes))
-    settings = CalibrateSettings(**given(args, CalibrateSettings))
-    return printouts.calibration(calibrate_files(args.out, cubes, settings, plots=not args.no_plots))
+    options = checked("calibrate", _settings(args))
+    cubes, settings = CalibrationCubes.among(options), CalibrateSettings.among(options)
+    return printouts.calibration(calibrate_files(args.out, cubes, settings, plots=args.plots))
 
 
 def _inspect(args: Namespace) -> Printout:
-    summary = jaxrv.inspect_file(args.file, **given(args, ReadSettings))
+    summary = jaxrv.inspect_file(args.file, **_settings(args))
     if args.out:
         check([path := args.out / "inspect.json"], [split_options(args.file)[0]])
         with writing(path) as scratch:
@@ -192,7 +155,7 @@ def _inspect(args: Namespace) -> Printout:
 def _orbit(args: Namespace) -> Printout:
     from jaxrv.workflow.orbit import orbit_options
 
-    options = orbit_options(given(args, OrbitSettings, SamplerSettings))
+    options = orbit_options(_settings(args))
     table, common = jaxrv.read_orbit_table(*args.tables), _common(args)
     common["progress"] = sys.stderr.isatty()
     if common["compute"].device == "auto":
@@ -202,9 +165,7 @@ def _orbit(args: Namespace) -> Printout:
 
 
 def _predict(args: Namespace) -> Printout:
-    rows = jaxrv.predict_positions(
-        args.fit, args.dates, planets=args.object, out=args.out, plots=not args.no_plots
-    )
+    rows = jaxrv.predict_positions(args.fit, args.dates, planets=args.object, out=args.out, plots=args.plots)
     return printouts.prediction(rows)
 
 
@@ -212,3 +173,18 @@ def _demo(args: Namespace) -> Printout:
     common = _common(args)
     print("jaxrv: simulating a night of Keck/OSIRIS cubes", file=sys.stderr)
     return printouts.demo(jaxrv.run_demo(**common), args.out)
+
+
+_RUNS = {  # with the default of --out
+    "detect": (_search, "jaxrv-results"),
+    "rv": (_search, "jaxrv-results"),
+    "stack": (_stack, "jaxrv-stack"),
+    "fit": (_fit, "jaxrv-fit"),
+    "inject": (_inject, "jaxrv-injection"),
+    "run": (_run, None),
+    "calibrate": (_calibrate, "calibration.fits"),
+    "inspect": (_inspect, None),
+    "orbit": (_orbit, "jaxrv-orbit"),
+    "predict": (_predict, None),
+    "demo": (_demo, "jaxrv-demo"),
+}

@@ -21,8 +21,8 @@ def add_flags(
     """Values stay text until the library checks them. Settings with one flag take a value each."""
     group, flags = parser.add_argument_group(title, about), dict[str, list[Setting]]()
     for each in settings:
-        if each.flag != "":
-            flags.setdefault(each.flag or each.name.replace("_", "-"), []).append(each)
+        if each.typed:
+            flags.setdefault(each.typed, []).append(each)
     for flag, (each, *others) in flags.items():
         words = [word for own in (each, *others) for word in own.metavar.split()]
         options: dict[str, Any] = {"metavar": tuple(words), "nargs": len(words) if len(words) > 1 else None}
@@ -33,7 +33,7 @@ def add_flags(
         elif words[0] == "NAME" and len(words) > 1:
             options["action"] = _ByName
         dest = "+".join(own.name for own in (each, *others))
-        group.add_argument(f"--{flag}", dest=dest, default=None, help=each.help + _default(each), **options)
+        group.add_argument(flag, dest=dest, default=None, help=each.help + _default(each), **options)
 
 
 def given(args: Namespace, *groups: type) -> dict[str, Any]:

@@ -55,16 +55,17 @@ class _Parser(ArgumentParser):
         self._negative_number_matcher = re.compile(r"^-\.?\d")
 
 
-def _show_warning(shown: list[str], message: Warning | str, *_: Any, **__: Any) -> None:
+def _show_warning(shown: list[str], command: str, message: Warning | str, *_: Any, **__: Any) -> None:
     """Each warning once, on a line of its own even under a progress bar."""
     from tqdm import tqdm
 
     from jaxrv.compute import discard_damaged_kernel
+    from jaxrv.workflow.options import in_flags
 
-    if not discard_damaged_kernel(str(message)) and str(message) not in shown:
-        shown.append(str(message))
+    if not discard_damaged_kernel(str(message)) and (text := in_flags(str(message), command)) not in shown:
+        shown.append(text)
         with suppress(OSError):  # A full log must not cost the results.
-            tqdm.write(f"jaxrv: warning: {printable(str(message))}", file=sys.stderr)
+            tqdm.write(f"jaxrv: warning: {printable(text)}", file=sys.stderr)
 
 
 def _stop(number: int, _: Any) -> None:
@@ -101,7 +102,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
             add_arguments(own, name)
     args = parser.parse_args(words)
-    if words[0] != "inspect" and not args.no_plots:
+    if getattr(args, "plots", False):
         from jaxrv.workflow.figures import start_helpers
 
         start_helpers(_FOR_FIGURES.get(words[0], ["jaxrv.plots.detection"]))
@@ -113,12 +114,13 @@ def main(argv: Sequence[str] | None = None) -> int:
 def _run(args: Any, words: Sequence[str]) -> int:
     from jaxrv.compute import memory_shortage
     from jaxrv.io.results.json import plain
+    from jaxrv.workflow.options import in_flags
     from jaxrv.workflow.report import typed_as
 
     shown: list[str] = []
     try:
-        with warnings.catch_warnings(), typed_as(["jaxrv", *words]), memory_on_demand():
-            warnings.showwarning = partial(_show_warning, shown)
+        with warnings.catch_warnings(), typed_as(words), memory_on_demand():
+            warnings.showwarning = partial(_show_warning, shown, words[0])
             warnings.simplefilter("always", JaxrvWarning)
             printout = args.run(args)
     except KeyboardInterrupt:
@@ -127,12 +129,12 @@ def _run(args: Any, words: Sequence[str]) -> int:
     except Exception as error:
         if not (cause := str(error) if isinstance(error, InputError) else memory_shortage(error)):
             raise
-        print(f"jaxrv: error: {printable(cause)}", file=sys.stderr)
+        print(f"jaxrv: error: {printable(in_flags(cause, words[0]))}", file=sys.stderr)
         return 2
     text = (
         json.dumps(plain(printout.data | {"warnings": shown}), allow_nan=False)
         if args.json
-        else printout.text
+        else in_flags(printout.text, words[0])
     )
     encoding = sys.stdout.encoding or "utf-8"
     try:

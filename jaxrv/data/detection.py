@@ -10,13 +10,6 @@ from jaxrv.data.observation import Observation
 from jaxrv.data.posterior import RVPosterior
 from jaxrv.notes import Note, Noted
 
-
-class SnrScale(float):
-    """A detection's ``snr_scale``. It carries ``rv_scale``, so a ``Likelihood`` can match the posterior."""
-
-    of_rv: float
-
-
 SKY_OFFSETS = ("raoff", "decoff", "raoff_err", "decoff_err")
 
 
@@ -128,10 +121,6 @@ class Detection(Noted):
         """Without the maps, which would fill many screens."""
         name, flags = self.observation.name, self.flags
         return f"<Detection of {name!r}: detected={self.detected}, best={self.best}, flags={flags}>"
-
-    def __post_init__(self) -> None:
-        scale = vars(self)["snr_scale"] = SnrScale(self.snr_scale)
-        scale.of_rv = self.rv_scale
 
     @property
     def detected(self) -> bool:

@@ -1,6 +1,6 @@
 """The marginalised posterior as a pure JAX function, for use inside other code."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -11,7 +11,9 @@ import numpy as np
 
 from jaxrv.compute import Compute
 from jaxrv.data.cube import Cube
+from jaxrv.data.observation import Observation
 from jaxrv.data.spectrum import Spectrum
+from jaxrv.data.units import SPEED_OF_LIGHT
 from jaxrv.engine.control import narrow
 from jaxrv.engine.psf import REACH
 from jaxrv.errors import FileError, InputError, warn
@@ -24,7 +26,7 @@ from jaxrv.model.prepare import Exposure, prepare
 from jaxrv.search.candidates import refined_peaks
 from jaxrv.search.cutout import cutouts
 from jaxrv.search.query import checked_place, rv_grid
-from jaxrv.search.search import fit_fields, measured, query, search_once
+from jaxrv.search.search import FittedQuery, fit_fields, measured, query, search_once
 from jaxrv.settings.groups import Method, SearchSettings
 from jaxrv_kernels.arrays import Array
 from jaxrv_kernels.direct import Stamp
@@ -34,6 +36,7 @@ from jaxrv_kernels.planet import PlanetFit
 
 FASTEST_SPIN = 300.0
 _SEARCHED_RVS = 401  # as many as by default
+_MARGIN = 0.015  # of the wavelength
 
 
 class _Source(eqx.Module):
@@ -88,7 +91,7 @@ class _Term(eqx.Module):
     centre: Array
     position: Array
     flux_unit: Array
-    snr_scale: Array
+    scale: Array
     throughput: Array
 
 
@@ -97,23 +100,64 @@ def _alike(one: Any, other: Any) -> bool:
     return jax.tree.flatten(shapes[0]) == jax.tree.flatten(shapes[1])
 
 
-def _position(exposure: Exposure, rv: np.ndarray, compute: Compute) -> tuple[Any, Any]:
-    name, settings = exposure.observation.name, SearchSettings()
-    if callable(exposure.model.template):
+def _templates(exposure: Exposure, parameters: Mapping[str, float] | None) -> list[Templates]:
+    """What to search the exposure with. A function gives nothing unless its ``parameters`` are known."""
+    template = exposure.model.template
+    if isinstance(template, GridInterpolator):
+        middle = {name: (low + high) / 2 for name, (low, high) in template.bounds.items()}
+        return [(template.spectrum(**middle | dict(parameters or {})),)]
+    if not callable(template):
+        if parameters:
+            raise InputError(f"a fixed template takes no parameters, but got {sorted(parameters)}")
+        return [exposure.model.columns()]
+    if parameters is None:
+        return []
+    wavelength, named = _fine_wavelengths(exposure), Observation(name="the spectrum function")
+    columns = np.atleast_2d(template(jnp.asarray(wavelength), **parameters))
+    return [tuple(Spectrum(wavelength, flux, observation=named) for flux in columns)]
+
+
+def _fine_wavelengths(exposure: Exposure) -> np.ndarray:
+    """Eight to the line-spread function's σ, and past the data's ends by more than any probe's RV."""
+    low, high = np.log([exposure.data.wavelength.min(), exposure.data.wavelength.max()])
+    step = min(band.sigma for band in exposure.bands) / SPEED_OF_LIGHT / 8
+    return np.exp(np.arange(low - _MARGIN, high + _MARGIN, step))
+
+
+def _field_scale(exposure: Exposure, rv: np.ndarray, compute: Compute) -> tuple[FittedQuery, float]:
+    """With no spectrum to search for, random lines probe the noise.
+
+    A companion that is not subtracted would pass for noise where it lies, so the field's median is taken.
+    """
+    wavelength = _fine_wavelengths(exposure)
+    lines = Spectrum(wavelength, np.random.default_rng(0).random(wavelength.size))
+    (fit,) = fit_fields([query(exposure, [], rv, SearchSettings(), compute)], compute)
+    if exposure.model.paper:
+        return fit, 1.0
+    if not exposure.is_cube:
+        warn("give parameters=, a dict of the function's usual values, so that the errors can be rescaled")
+        return fit, 1.0
+    reduction = measured([fit._replace(query=replace(fit.query, templates=((lines,),)))], 0, compute)[0]
+    return fit, float(np.median(np.asarray(reduction.scatter.by_position[1])[np.asarray(reduction.covered)]))
+
+
+def _examined(
+    exposure: Exposure, templates: list[Templates], rv: np.ndarray, position: Any, compute: Compute
+) -> tuple[FittedQuery, tuple[float, float], float]:
+    """The field's fit, the companion's position, and the factor on its RV's error."""
+    name, sought = exposure.observation.name, exposure.is_cube and position is None
+    if sought and (not templates or isinstance(exposure.model.template, GridInterpolator)):
         raise FileError(name, "with a spectrum function, give the planet's position=(x, y)")
-    asked = query(exposure, [exposure.model.columns()], rv, settings, compute)
-    best = refined_peaks(search_once(asked, compute)[1], asked)[1][0].candidate
-    if best.snr < settings.threshold:
+    at = checked_place(exposure, position) if exposure.is_cube and not sought else None
+    if not templates:
+        fit, scale = _field_scale(exposure, rv, compute)
+        return fit, at or (0.0, 0.0), scale
+    fit, reduction = search_once(query(exposure, templates, rv, SearchSettings(at=at), compute), compute)
+    requested, ranked = refined_peaks(reduction, fit.query)
+    best, (_, scale) = (requested or ranked)[0].candidate, (requested or ranked)[0].scales
+    if sought and best.snr < SearchSettings.threshold:
         raise FileError(name, f"no planet stands out (S/N {best.snr:.1f}); give its position")
-    return best.x, best.y
-
-
-def _templates(model: Model) -> list[Templates]:
-    """What to find the field's sources with: a grid's middle model, and nothing for any other function."""
-    if isinstance(model.template, GridInterpolator):
-        middle = {name: (low + high) / 2 for name, (low, high) in model.template.bounds.items()}
-        return [(model.template.spectrum(**middle),)]
-    return [] if callable(model.template) else [model.columns()]
+    return fit, at or (best.x or 0.0, best.y or 0.0), scale
 
 
 class Likelihood(eqx.Module):
@@ -132,9 +176,8 @@ class Likelihood(eqx.Module):
         position: The planet's (x, y), which fixes the stamp. By default it is searched for.
         rv_range: Barycentric km/s. The result is -inf beyond it, as it is over two spaxels from the
             stamp's centre and for a vsini over 300 km/s.
-        snr_scale: What widens the posterior for noise that the model misses, such as a ``Detection``'s
-            ``snr_scale``, which gives that detection's posterior. By default it is measured, but for the
-            paper's model or a function of your own.
+        parameters: Usual values of a function's keywords. The exposure is then fitted and rescaled as by
+            ``detect`` with that spectrum. Without them, random lines measure a cube's scale.
         precision: By default, float64 if JAX's x64 flag is on, and else float32 with a warning.
 
     >>> import jax
@@ -154,32 +197,27 @@ class Likelihood(eqx.Module):
         position: tuple[float, float] | None = None,
         barycentric: Method = "astropy",
         rv_range: tuple[float, float] = (-200.0, 200.0),
-        snr_scale: float | None = None,
+        parameters: Mapping[str, float] | None = None,
         precision: str | None = None,
+        **unknown: Any,
     ) -> None:
-        dtype, snr_scale = _dtype(precision), getattr(snr_scale, "of_rv", snr_scale)
-        rv, templates, compute = rv_grid(np.linspace(*rv_range, _SEARCHED_RVS)), _templates(model), Compute()
+        if unknown:
+            raise InputError(
+                f"Likelihood takes no {', '.join(unknown)}. It rescales its errors by itself, so leave out "
+                "any snr_scale; with a spectrum function, give parameters=, a dict of its usual values"
+            )
+        dtype, rv, compute = _dtype(precision), rv_grid(np.linspace(*rv_range, _SEARCHED_RVS)), Compute()
         exposure = prepare(data, model, barycentric=barycentric)
         with compute.scope():
-            place = (0.0, 0.0)
-            if exposure.is_cube:
-                place = checked_place(
-                    exposure, _position(exposure, rv, compute) if position is None else position
-                )
-            centre, settings = (round(place[0]), round(place[1])), SearchSettings()
-            (fit,) = fit_fields([query(exposure, templates, rv, settings, compute)], compute)
-            stamps = cutouts(fit, centre, compute)
-            if snr_scale is None and templates and not model.paper:
-                scatter = fit.query.by_band(measured([fit], 0, compute)[0].scatter.by_position)[0]
-                spaxel = np.clip(centre, 0, np.array(exposure.live.shape) - 1)
-                snr_scale = float(scatter[1].reshape(exposure.live.shape)[*spaxel])
+            fit, place, scale = _examined(exposure, _templates(exposure, parameters), rv, position, compute)
+            stamps = cutouts(fit, centre := (round(place[0]), round(place[1])), compute)
 
         groups = []
         for cutout in stamps:
             optics = cutout.band.optics(
                 reach_of(cutout.band, np.abs(rv).max() + FASTEST_SPIN, exposure.correction)
             )
-            numbers = centre, place, exposure.flux_unit[0], snr_scale or 1, cutout.throughput
+            numbers = centre, place, exposure.flux_unit[0], scale, cutout.throughput
             term = _Term(cutout.stamp(), np.int32(0), *(np.array(number, float) for number in numbers))
             term = jax.tree.map(lambda leaf: jnp.asarray(leaf[None]), narrow(term, dtype))
             if cutout.slip:
@@ -218,6 +256,14 @@ class Likelihood(eqx.Module):
         )
         return joined
 
+    @property
+    def scales(self) -> np.ndarray:
+        """For each exposure, the factor by which its errors were widened for noise that the model misses."""
+        scales = np.ones(self.exposures)
+        for _, terms in self._groups:
+            scales[terms.exposure] = terms.scale
+        return scales
+
     def __radd__(self, other: int) -> "Likelihood":
         return self if other == 0 else NotImplemented
 
@@ -252,7 +298,7 @@ class Likelihood(eqx.Module):
         """
         total: Array = 0.0
         for fits, terms, inside in self._fits(rv, x, y, vsini, parameters):
-            values = jax.vmap(PlanetFit.log_posterior)(fits) / terms.snr_scale**2
+            values = jax.vmap(PlanetFit.log_posterior)(fits) / terms.scale**2
             total += jnp.where(inside, values, jnp.full_like(values, -jnp.inf)).sum()
         return total
 
@@ -272,7 +318,7 @@ class Likelihood(eqx.Module):
             )
         fit = jax.tree.map(lambda *parts: jnp.concatenate(parts), *fits)
         gain = jnp.concatenate([own.throughput / own.flux_unit for own in terms])
-        a, scale = jnp.exp(fit.planet_log_det), jnp.concatenate([own.snr_scale for own in terms])
+        a, scale = jnp.exp(fit.planet_log_det), jnp.concatenate([own.scale for own in terms])
         found = shared_flux(
             a * gain**2, a * fit.amplitudes[:, 0] * gain, fit.null, scale, jnp.ones_like(a)[None]
         )
@@ -281,7 +327,7 @@ class Likelihood(eqx.Module):
     def fit(self, rv: Any, x: Any = None, y: Any = None, vsini: Any = None, **parameters: Any) -> PlanetFit:
         """Amplitudes, S/N, AIC, BIC and more, with a last axis over exposures and their orders.
 
-        Flux is in the unit of ``Detection.flux``. Nothing here is rescaled by ``snr_scale``. Where the log
+        Flux is in the unit of ``Detection.flux``. Nothing here is rescaled. Where the log
         posterior is -inf, all is NaN.
         """
         fits, terms, inside = zip(*self._fits(rv, x, y, vsini, parameters), strict=True)

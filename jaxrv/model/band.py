@@ -81,7 +81,7 @@ class Band:
         self.padding = size - self.length
         self._index = np.pad(np.arange(channels.start, channels.stop), (0, self.padding), mode="edge")
         self.wavelength = data.wavelength[self._index]
-        self.modes = np.pad(cosine_modes(self.length, model.cutoff), [(0, 0), (0, self.padding)])
+        self.modes = np.pad(cosine_modes(self.length, model.filtered_modes), [(0, 0), (0, self.padding)])
 
         resolution = self._resolution(data)
         self.resolution = float(np.median(resolution[: self.length]))

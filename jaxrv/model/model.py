@@ -13,7 +13,6 @@ from jaxrv.errors import InputError
 from jaxrv.model.cache import Cache
 from jaxrv.model.instrument import Instrument
 from jaxrv.settings.groups import ModelSettings
-from jaxrv.settings.values import Unchosen
 
 Templates = tuple[Spectrum, ...]
 """The planet columns of one fit."""
@@ -85,16 +84,19 @@ class Model(ModelSettings):
         return self.star_in_field or self.star_observed is not None
 
     @property
-    def highpass(self) -> bool:
-        """Whether the data and the planet are filtered."""
-        if self.continuum != "auto":
-            return self.continuum == "highpass"
-        return self.paper or not isinstance(self.cutoff, Unchosen)
+    def filtered_modes(self) -> int:
+        """``cutoff``, or else the paper's."""
+        return self.cutoff or 40
+
+    @property
+    def fewest_splines(self) -> int:
+        """``spline_nodes``, or else the number from which the data choose."""
+        return self.spline_nodes or 20
 
     @property
     def chooses_nodes(self) -> bool:
         """Whether the data decide how many splines there are."""
-        return isinstance(self.spline_nodes, Unchosen) and not (self.highpass or self.paper or self.starlight)
+        return self.spline_nodes is None and not (self.highpass or self.paper or self.starlight)
 
     def columns(self) -> Templates:
         """The templates, one for each planet column."""
@@ -118,9 +120,10 @@ class Model(ModelSettings):
                 return value.name
             if isinstance(value, Starlight | Noise | Instrument):
                 return type(value).__name__
-            return int(value) if isinstance(value, Unchosen) else value
+            return value
 
         given = {each.name: plain(getattr(self, each.name)) for each in fields(self)}
+        given |= {"cutoff": self.filtered_modes, "spline_nodes": self.fewest_splines}
         return given | {"continuum": "highpass" if self.highpass else "spline"}
 
     @cached_property

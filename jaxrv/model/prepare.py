@@ -109,7 +109,9 @@ def _orders(data: Cube | Spectrum, model: Model) -> list[tuple[int, slice]]:
         order = np.zeros(wanted.size, int)
     else:
         order, wanted = data.order, wanted & data.good
-    fewest = 2 * (model.cutoff if model.highpass else max(model.cutoff, model.spline_nodes)) + 8
+    fewest = (
+        2 * (model.filtered_modes if model.highpass else max(model.filtered_modes, model.fewest_splines)) + 8
+    )
     runs, short = [], []
     for label in np.unique(order[wanted]).tolist():
         channels = np.flatnonzero(wanted & (order == label))

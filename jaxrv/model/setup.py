@@ -41,7 +41,7 @@ def shared_optics(bands: Sequence[Band], reach: float) -> tuple[Optics, ...]:
 def first_splines(band: Band) -> int:
     """In the field's fit. With a high-pass they are as supple as the filter."""
     model = band.model
-    return int(np.clip(model.cutoff, 4, MOST_SPLINES) if model.highpass else model.spline_nodes)
+    return int(np.clip(model.filtered_modes, 4, MOST_SPLINES) if model.highpass else model.fewest_splines)
 
 
 def _parts(band: Band, splines: int) -> list[Starlight]:

@@ -36,7 +36,7 @@ def _settings(asked: Query, template: int, compute: Compute) -> dict[str, Any]:
         "template": names[0] if len(names) == 1 else names,
         "resolution": float(band.resolution),
         "broadening": model.broadening if band.resolved else "separate",
-        "spline_nodes": asked.splines if model.chooses_nodes else int(model.spline_nodes),
+        "spline_nodes": asked.splines if model.chooses_nodes else model.fewest_splines,
         "barycentric": asdict(method) if is_dataclass(method) else method,
         "precision": compute.precision,
         "rescale_snr": asked.rescale,

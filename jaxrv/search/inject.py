@@ -25,6 +25,7 @@ from jaxrv.search.search import FittedQuery, query, search_once
 from jaxrv.settings.groups import InjectSettings, Method, SearchSettings
 from jaxrv_kernels.doppler import log_shift
 
+_SNR = 15.0  # where a planet is surely detected, and its RV's error is still the noise's
 _RING = 2.0  # spaxels: about a PSF, so that rings are independent
 
 
@@ -170,7 +171,7 @@ def inject(
     rv: Any = None,
     *,
     trials: int = InjectSettings.trials,
-    snr: float = InjectSettings.snr,
+    snr: float | None = None,
     flux: float | None = None,
     star_spaxel: tuple[float, float] | None = None,
     threshold: float = SearchSettings.threshold,
@@ -188,7 +189,8 @@ def inject(
     Args:
         rv: The search grid, as for ``detect``. Planets are drawn from its middle half.
         trials: Planets for each exposure. In one spectrum they all meet the same noise.
-        snr, flux: The expected S/N of each; or instead one flux for all, in the unit of ``Detection.flux``.
+        snr, flux: The expected S/N of each, by default 15; or instead one flux for all, in the unit of
+            ``Detection.flux``.
         star_spaxel: The (x, y) from which separations count, which may lie outside the field.
             The default is the star in the field, or else each exposure's brightest spaxel.
 
@@ -197,12 +199,13 @@ def inject(
     """
     settings, search = InjectSettings.among(locals()), SearchSettings(threshold=threshold, rescale_snr=True)
     rv, compute, rng = rv_grid(rv), compute or Compute(), np.random.default_rng(seed)
+    settings = settings if settings.flux else replace(settings, snr=settings.snr or _SNR)
     record, parts = model.settings() | settings.record() | {"threshold": search.threshold}, []
     with compute.scope():
         for one in [data] if isinstance(data, Cube | Spectrum) else data:
             exposure = prepare(one, model, barycentric=barycentric)
             site = _TrialField(one, query(exposure, [model.columns()], rv, search, compute), compute)
-            done = tuple(site.trials(settings.trials, settings.snr, settings.flux, rng))
+            done = tuple(site.trials(settings.trials, settings.snr or 0, settings.flux, rng))
             limits, unit = tuple(site.limits(settings.star_spaxel)), exposure.flux_unit[1]
             parts.append(Recovery(trials=done, limits=limits, throughput=1, flux_unit=unit, settings=record))
     if not parts:

@@ -4,10 +4,10 @@ Each help text is shown by ``--help`` and in the reference, so it should make se
 stated about a file is in ``io/options.py``, and the hardware is in ``compute.py``.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Annotated, Any, Literal
 
-from jaxrv.errors import InputError
 from jaxrv.settings.schema import Settings, check_keys, declared, setting
 from jaxrv.settings.values import (
     LOWER,
@@ -20,7 +20,6 @@ from jaxrv.settings.values import (
     Pair,
     RVGrid,
     Switch,
-    Unchosen,
     Via,
     Whole,
     number,
@@ -75,13 +74,11 @@ class ModelSettings(Settings):
         "auto|highpass|spline",
         "filter it out or fit it; auto fits it, unless --cutoff or --paper is given",
     )
-    cutoff: Whole = setting(Unchosen(40), "N", "cosine modes that the high-pass removes", ge=1, le=2000)
-    spline_nodes: Whole = setting(
-        Unchosen(20),
-        "N",
-        "B-splines in each spaxel; if not given, more where the spectra wiggle",
-        ge=4,
-        le=200,
+    cutoff: Whole | None = setting(
+        None, "N", "cosine modes that the high-pass removes (default: 40)", ge=1, le=2000
+    )
+    spline_nodes: Whole | None = setting(
+        None, "N", "B-splines in each spaxel (default: 20, or more where the spectra wiggle)", ge=4, le=200
     )
     fit_field: Switch = setting(True, "", "fit the sky, background, tellurics and host's lines in the field")
     fit_seeing: Switch = setting(True, "", "let a bright companion set the PSF's width")
@@ -104,24 +101,30 @@ class ModelSettings(Settings):
     shift_starlight: Switch = setting(True, "", "apply wavelength offsets to starlight and transmission too")
     stamp: Whole = setting(5, "N", "odd width in spaxels of the patch fitted at each position", ge=1, le=31)
 
-    def __post_init__(self) -> None:
-        super().__post_init__()
+    @property
+    def highpass(self) -> bool:
+        """Whether the data and the planet are filtered."""
+        if self.continuum != "auto":
+            return self.continuum == "highpass"
+        return self.paper or self.cutoff is not None
+
+    def faults(self) -> Iterator[str]:
         if not self.template:
-            raise InputError("needs a template: give the companion's spectrum with --template F")
-        if self.stamp % 2 != 1:
-            raise InputError(f"stamp must be odd, not {self.stamp}")
+            yield "needs a template: give the companion's spectrum as template="
         recorded = bool(self.star_observed) + self.star_in_field
         if (recorded or bool(self.star)) + self.isolated != 1:
-            raise InputError(
-                f"describe the starlight by exactly one of {', '.join(STARLIGHT)}; "
-                "star may also go with star_observed or star_in_field"
+            yield (
+                "describe the starlight by exactly one of star=, star_observed=, star_in_field=True and "
+                "isolated=True (the first may also go with the second or third)"
             )
         if self.star is not None and self.star_rv is None:
-            raise InputError("a stellar model needs star_rv, its barycentric RV")
+            yield "a stellar model needs star_rv=, its barycentric RV"
+        if self.stamp % 2 != 1:
+            yield f"stamp= must be odd, not {self.stamp}"
         if self.isolated and (self.telluric_term or self.shift_term):
-            raise InputError("the telluric and shift terms adjust starlight, and an isolated source has none")
+            yield "telluric_term= and shift_term= adjust starlight, and an isolated source has none"
         if self.broadening == "product" and not (self.transmission and self.shift_starlight):
-            raise InputError("product broadening needs a model transmission, shifted with the starlight")
+            yield 'broadening="product" needs a model transmission=, and shift_starlight=True'
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -146,7 +149,7 @@ class Barycorrpy(Settings):
 
     ephemeris: File | None = setting(None, "F", "JPL kernel (default: $JAXRV_EPHEMERIS, or skyfield-data's)")
     hip_id: Whole | None = setting(
-        None, "N", "the star's Hipparcos number, for its position and motion", flag="hip"
+        None, "N", "the star's Hipparcos number, for its position and motion", flag="hip", ge=1, le=120_416
     )
     ra: Number | None = setting(
         None, "RA", "the star's catalogue position, ICRS degrees", flag="star-position"
@@ -157,15 +160,14 @@ class Barycorrpy(Settings):
     pmdec: Number = setting(0.0, "PMDEC", "the same in declination", flag="star-motion")
     parallax: Number = setting(0.0, "MAS", "the star's parallax", flag="star-parallax", ge=0)
 
-    def __post_init__(self) -> None:
-        super().__post_init__()
+    def faults(self) -> Iterator[str]:
         if (self.ra is None) != (self.dec is None):
-            raise InputError("barycorrpy: give both ra and dec, or neither")
+            yield "barycorrpy: give both ra= and dec=, or neither"
         if self.hip_id is not None and (self.ra is not None or self.pmra or self.pmdec or self.parallax):
-            raise InputError("barycorrpy: give a Hipparcos number or a position and motion, not both")
-        if self.ra is None and (self.pmra or self.pmdec):
-            raise InputError(
-                "barycorrpy: a proper motion needs the catalogue position that goes with it, "
+            yield "barycorrpy: give a Hipparcos number or a position and motion, not both"
+        elif self.ra is None and (self.pmra or self.pmdec):
+            yield (
+                "barycorrpy: a proper motion needs the catalogue position that goes with it (ra=), "
                 "since the telescope's pointing has moved with the star already"
             )
 
@@ -210,10 +212,9 @@ class SearchSettings(Settings):
     joint: Switch = setting(False, "", "fit the templates together, one column each, instead of in turn")
     fit_pattern: Switch = setting(True, "", "learn each pixel's fixed error from five or more dithered cubes")
 
-    def __post_init__(self) -> None:
-        super().__post_init__()
+    def faults(self) -> Iterator[str]:
         if self.at and self.at_sky:
-            raise InputError("choose the companion by at or by at_sky, not both")
+            yield "choose the companion by at= or by at_sky=, not both"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -236,7 +237,7 @@ class CombineSettings(Settings):
     scale_errors: Switch = setting(True, "", "inflate errors to a reduced chi-square of 1 where it is larger")
     varying: Switch = setting(False, "", "the RV may change between nights, so their scatter is no error")
     max_nightly_error: Number = setting(
-        5.0, "V", "km/s; the largest extra nightly error in the Bayes factor's uniform prior", gt=0
+        5.0, "V", "km/s; the largest extra nightly error in the Bayes factor's uniform prior", gt=0, le=3000
     )
 
 
@@ -244,13 +245,19 @@ class CombineSettings(Settings):
 class InjectSettings(Settings):
     """The options of ``inject``."""
 
-    trials: Whole = setting(20, "N", "planets to inject into each file", ge=1)
-    snr: Number = setting(15.0, "SNR", "the planets' expected S/N, after rescaling", gt=0)
+    trials: Whole = setting(20, "N", "planets to inject into each file", ge=1, le=10_000)
+    snr: Number | None = setting(
+        None, "SNR", "the planets' expected S/N, after rescaling (default: 15)", gt=0, le=10**6
+    )
     flux: Number | None = setting(None, "X", "instead of --snr: one flux for all, in the maps' unit", gt=0)
     star_spaxel: Pair | None = setting(
         None, "X Y", "where separations count from (default: the star in the field, or the brightest spaxel)"
     )
     seed: Whole = setting(0, "N", "seeds the planets' places and RVs", ge=0)
+
+    def faults(self) -> Iterator[str]:
+        if self.snr and self.flux:
+            yield "give snr= or flux=, not both"
 
 
 def _names(value: Any) -> tuple[str, ...]:
@@ -338,10 +345,9 @@ class CalibrateSettings(Settings):
         True, "", "take the map of offsets from all skies of one year, band, plate scale and shape", flag=""
     )
 
-    def __post_init__(self) -> None:
-        super().__post_init__()
+    def faults(self) -> Iterator[str]:
         if (self.standard_magnitude is None) != (self.host_magnitude is None):
-            raise InputError("flux calibration needs both --standard-magnitude and --host-magnitude")
+            yield "flux calibration needs both standard_magnitude= and host_magnitude="
 
 
 def _workers(value: Any) -> Any:
@@ -362,7 +368,6 @@ class RunSettings(Settings):
     redo: Switch = setting(False, "", "compute again what is already stored")
     keep_going: Switch = setting(False, "", "sum up the files that work, list those that fail, and exit 1")
 
-    def __post_init__(self) -> None:
-        super().__post_init__()
+    def faults(self) -> Iterator[str]:
         if self.scheduler is not None and self.workers is not None:
-            raise InputError("give a scheduler or local workers, not both")
+            yield "give scheduler= or workers=, not both"

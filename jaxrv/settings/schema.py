@@ -1,4 +1,8 @@
-"""How a setting is declared, checked and recorded."""
+"""How a setting is declared, checked and recorded.
+
+A message names a setting as a call would, as in ``star_rv=`` or ``barycentric="none"``. The command line
+rewrites those as its flags.
+"""
 
 import difflib
 from collections.abc import Callable, Iterable, Mapping
@@ -7,7 +11,7 @@ from functools import cache, cached_property
 from typing import Annotated, Any, Self
 
 from jaxrv.errors import InputError
-from jaxrv.settings.values import File, Files, Unchosen
+from jaxrv.settings.values import File, Files
 
 
 def setting(default: Any, metavar: str, help: str, *, flag: str | None = None, **limits: float) -> Any:
@@ -36,6 +40,11 @@ class Setting:
     limits: Mapping[str, Any]
 
     @property
+    def typed(self) -> str:
+        """Its flag, or nothing if it has none."""
+        return "" if self.flag == "" else f"--{self.flag or self.name.replace('_', '-')}"
+
+    @property
     def names_files(self) -> bool:
         return self.kind in (File | None, Files)
 
@@ -50,7 +59,7 @@ class Setting:
         """What was typed, read or passed, in the setting's own type. None gives the default."""
         from pydantic import ValidationError
 
-        if value is None or value is self.default or isinstance(value, Unchosen):
+        if value is None or value is self.default:
             return self.default
         try:
             return self._adapter.validate_python(value)
@@ -59,7 +68,7 @@ class Setting:
         cause = fault.get("ctx", {}).get("error")
         if not isinstance(cause, Exception):
             cause = f"{fault['msg'].replace('Input should', 'must').partition(', unable')[0]}, not {value!r}"
-        raise InputError(f"{self.name}{' ' if str(cause).startswith('must') else ': '}{cause}")
+        raise InputError(f"{self.name}= {cause}")
 
 
 def declared(*groups: Any) -> dict[str, Setting]:
@@ -77,8 +86,17 @@ class Settings:
     """The base of frozen dataclasses whose ``setting`` fields are checked as an instance is made."""
 
     def __post_init__(self) -> None:
+        faults = []
         for name, each in declared(type(self)).items():
-            vars(self)[name] = each.check(getattr(self, name))
+            try:
+                vars(self)[name] = each.check(getattr(self, name))
+            except InputError as error:
+                faults.append(str(error))
+        refuse(faults or self.faults())
+
+    def faults(self) -> Iterable[str]:
+        """What is missing, or wrong with the settings together."""
+        return ()
 
     @classmethod
     def among(cls, given: Mapping[str, Any]) -> Self:
@@ -98,7 +116,7 @@ class Settings:
                 value = value.record(describe)
             elif each.names_files and value:
                 value = describe(value) if isinstance(value, str) else list(map(describe, value))
-            record[name] = None if isinstance(value, Unchosen) else value
+            record[name] = value
         return record
 
     def sources(self) -> list[str]:
@@ -106,6 +124,12 @@ class Settings:
         named: list[str] = []
         self.record(named.append)
         return named
+
+
+def refuse(faults: Iterable[str]) -> None:
+    """With all of them in one message, if there are any."""
+    if message := "; ".join(faults):
+        raise InputError(message)
 
 
 def check_keys(given: Iterable[str], known: Iterable[str], what: str = "key") -> None:

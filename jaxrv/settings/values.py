@@ -25,10 +25,6 @@ class Via:
         return BeforeValidator(self.prepare).__get_pydantic_core_schema__(source, handler)
 
 
-class Unchosen(int):
-    """A default that the user did not choose. ``dataclasses.replace`` keeps the distinction."""
-
-
 def number(value: Any) -> float:
     """A finite float. A quantity is refused, since its unit would be dropped unseen."""
     try:

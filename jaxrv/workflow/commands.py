@@ -25,19 +25,17 @@ from jaxrv.settings.groups import (
     CombineSettings,
     FitSettings,
     InjectSettings,
-    Method,
-    ModelSettings,
     RunSettings,
-    SearchSettings,
     StackSettings,
 )
-from jaxrv.settings.schema import check_keys, declared
+from jaxrv.settings.schema import check_keys, declared, refuse
 from jaxrv.settings.values import file_names
 from jaxrv.workflow.calibration import by_calibration, calibrate_nights
 from jaxrv.workflow.campaign_file import Campaign, read_campaign
 from jaxrv.workflow.driver import Driver
 from jaxrv.workflow.executor import Failure, Output
 from jaxrv.workflow.exposures import InjectJob, Outcome, forget_models
+from jaxrv.workflow.options import checked
 from jaxrv.workflow.orbit import expect_orbit, fit_campaign_orbit, nightly_measurements
 from jaxrv.workflow.owners import check_peaks, check_requests, check_stacks
 from jaxrv.workflow.ownership import renew, writing
@@ -64,7 +62,6 @@ def search_files(
     *,
     combine: bool = True,
     reading: Mapping[str, Any] | None = None,
-    barycentric: Method = SearchSettings.barycentric,
     compute: Compute | None = None,
     plots: bool = True,
     progress: bool = False,
@@ -84,7 +81,7 @@ def search_files(
 
     Args:
         combine: False only lists the candidates.
-        reading: Options of ``read_exposure`` for ``files``.
+        reading: Options of ``read_exposure`` for ``files``, which can also be given as keywords.
         settings: Any flag of ``jaxrv rv``, with ``rv`` as (low, high, step). ``jaxrv rv --help`` lists them.
 
     Returns:
@@ -92,10 +89,8 @@ def search_files(
     """
     files = _listed(files)
     command = command_of(search_files, locals())
-    recipe = _one_night(files, settings | {"barycentric": barycentric}, reading, CombineSettings)
-    planet = Planet(recipes=(recipe,), combining=CombineSettings.among(settings) if combine else None)
-    run = RunSettings.among(settings)
-    driver = Driver(Path(out), run, compute or Compute(), plots, progress, _inputs([recipe]))
+    driver, recipes, settings = _begin("rv" if combine else "detect", locals())
+    planet = Planet(recipes=recipes, combining=CombineSettings.among(settings) if combine else None)
     title = "A companion's radial velocity" if combine else "A search for companions"
     with driver.open(), Report(driver, title, command, planet.recipes).writing() as report:
         driver.expect("rv", [driver.out / REPORT, *_series_files(driver, planet)])
@@ -120,8 +115,8 @@ def stack_files(
     """Search each cube, and ``stack`` the results on the sky. The arguments are ``search_files``'s.
 
     This is ``jaxrv stack``, for a companion that is too faint for one exposure, or for a contrast curve.
-    ``pointing_error`` and ``clip`` are keywords too. ``calibration`` may be several files, for a mix of bands
-    or nights: each cube takes the one of its band that is nearest in date.
+    ``calibration`` may be several files, for a mix of bands or nights: each cube takes the one of its band
+    that is nearest in date.
 
     >>> (stack,) = jaxrv.stack_files(
     ...     ["1.fits", "2.fits"], "stack", template="planet.txt", star_in_field=True
@@ -133,13 +128,8 @@ def stack_files(
     """
     files = _listed(files)
     command = command_of(stack_files, locals())
-    calibrations, error = settings.pop("calibration", None) or (), settings.pop("pointing_error", None)
-    reading = {"pointing_error": error} | dict(reading or {})
-    combining = CombineSettings(clip=settings.pop("clip", CombineSettings.clip))
-    recipe = _one_night(files, settings, reading, StackSettings)
-    recipes = by_calibration(recipe, calibrations := find_files(_listed(calibrations)))
-    planet, run = Planet(recipes=recipes, combining=combining), RunSettings.among(settings)
-    driver = Driver(Path(out), run, compute or Compute(), plots, progress, _inputs(recipes, calibrations))
+    driver, recipes, settings = _begin("stack", locals())
+    planet = Planet(recipes=recipes, combining=CombineSettings.among(settings))
     with driver.open(), Report(driver, "A stack on the sky", command, recipes).writing() as report:
         driver.expect("stack", [driver.out / REPORT, *stack_night_files(driver, planet)])
         # No exposure need show anything, so none gets figures.
@@ -179,22 +169,17 @@ def fit_files(
 
     files = _listed(files)
     command = command_of(fit_files, locals())
-    calibrations, fitting = settings.pop("calibration", None) or (), FitSettings.among(settings)
-    clip = CombineSettings(clip=settings.pop("clip", CombineSettings.clip)).clip
-    templates = find_files(_listed(settings.get("template") or ()))
-    if not (templates or fitting.grid):
-        raise InputError("needs a template or a grid: give --template F, or --grid FOLDER_OR_FILE")
-    templates = (*filter(None, [fitting.grid]), *templates)
-    recipe = _one_night(files, settings | {"template": templates}, reading, FitSettings, ("speckles",))
-    calibrations = find_files(_listed(calibrations))
-    recipes, run = by_calibration(recipe, calibrations), RunSettings.among(settings)
-    driver = Driver(Path(out), run, compute or Compute(), plots, progress, _inputs(recipes, calibrations))
+    plain = {name: own for name, own in (priors or {}).items() if not hasattr(own, "log_prob")}
+    settings = settings | {"priors": plain}
+    driver, recipes, settings = _begin("fit", locals())
+    fitting, clip = FitSettings.among(settings), CombineSettings.among(settings).clip
+    priors = {**(priors or {}), **(fitting.priors or {})}
     with (
         driver.open(),
         Report(driver, "A companion's spin and atmosphere", command, recipes).writing() as report,
     ):
         driver.expect("report", [driver.out / REPORT])
-        fit = fit_into(driver, recipes, fitting, driver.out, priors or {}, clip)
+        fit = fit_into(driver, recipes, replace(fitting, priors=None), driver.out, priors, clip)
         report.add_fit(fit, driver.out)
     return fit
 
@@ -219,10 +204,9 @@ def inject_files(
     ... )  # doctest: +SKIP
     >>> recovery.rv_bias, recovery.coverage  # doctest: +SKIP
     """
-    recipe = _one_night(_listed(files), settings, reading, InjectSettings)
-    planets = InjectSettings.among(settings)
-    run, template, jobs = RunSettings.among(settings), recipe.model.template, []
-    with Driver(Path(out), run, compute or Compute(), plots, progress, _inputs([recipe])).open() as driver:
+    driver, (recipe,), settings = _begin("inject", locals())
+    planets, template, jobs = InjectSettings.among(settings), recipe.model.template, []
+    with driver.open():
         tables = {kind: driver.out / f"{kind}.ecsv" for kind in TABLES}
         driver.expect("inject", [*tables.values(), driver.out / "recovery.png"])
         for index, file in enumerate(recipe.files):
@@ -361,30 +345,36 @@ def run_campaign(
 
 
 def _listed(files: Files) -> tuple[str, ...]:
-    return file_names([files] if isinstance(files, str | os.PathLike) else list(files))
+    try:
+        return file_names(
+            list(files) if isinstance(files, Iterable) and not isinstance(files, str) else files
+        )
+    except ValueError as error:
+        raise InputError(str(error)) from None
 
 
-def _one_night(
-    names: tuple[str, ...],
-    settings: Mapping[str, Any],
-    reading: Mapping[str, Any] | None,
-    group: type,
-    patterns: tuple[str, ...] = ("template", "speckles"),
-) -> Recipe:
-    """The recipe for each of these files once."""
-    check_keys(settings, declared(ModelSettings, SearchSettings, RunSettings, group), "setting")
+def _begin(command: str, call: Mapping[str, Any]) -> tuple[Driver, tuple[Recipe, ...], dict[str, Any]]:
+    """From the arguments that these commands share: a recipe for each calibration, and the settings."""
+    reading = dict(call["reading"] or {})
+    check_keys(reading, declared(ReadSettings), "reading option")
+    refuse(f"{name}= is given twice, once in reading" for name in reading if name in call["settings"])
+    given, names = call["settings"] | reading, _listed(call["files"])
+    calibrations, templates, speckles = (
+        find_files(_listed(given.pop(key, None) or ())) for key in ("calibration", "template", "speckles")
+    )
+    if len(calibrations) > 1 and command not in ("stack", "fit"):
+        raise InputError(f"jaxrv {command} takes one calibration=; jaxrv run takes one for each night")
+    templates = (*filter(None, [given.get("grid")]), *templates)
+    settings = checked(command, given | {"template": templates, "speckles": speckles})
     if not names:
         raise InputError("there is no file to search")
     for name in () if settings.get("keep_going") else names:
         check_exists(name)
-    recipe = Recipe.among(settings, tuple({result_name(name, Path()): name for name in names}.values()))
-    found: dict[str, Any] = {key: find_files(getattr(recipe.model, key)) for key in patterns}
-    stated = ReadSettings.of("reading", dict(reading or {}))
-    return replace(recipe, model=replace(recipe.model, **found), reading=stated)
-
-
-def _inputs(recipes: Iterable[Recipe], more: Iterable[str] = ()) -> list[str]:
-    return files_read([*(source for recipe in recipes for source in recipe.sources()), *more])
+    once = tuple({result_name(name, Path()): name for name in names}.values())
+    recipes = by_calibration(Recipe.among(settings, once), calibrations)
+    inputs = files_read([*(source for recipe in recipes for source in recipe.sources()), *calibrations])
+    run, compute = RunSettings.among(settings), call["compute"] or Compute()
+    return Driver(Path(call["out"]), run, compute, call["plots"], call["progress"], inputs), recipes, settings
 
 
 def _series_files(driver: Driver, planet: Planet) -> list[Path]:

@@ -32,7 +32,7 @@ def test_the_lean_kernel_gives_the_exact_likelihood(night, model, problem):
     priors = choose_priors(problem.parameters, ["rv", "vsini", "limb_darkening", "x", "y"], {}, {})[0]
     posterior = problem.posteriors(priors)[-1]
     exact = sum(
-        jaxrv.Likelihood(cube, replace(model, limb_darkening=0.2), position=own.place, snr_scale=own.scale)
+        jaxrv.Likelihood(cube, replace(model, limb_darkening=0.2), position=own.place)
         for cube, own in zip(night.science, problem.excerpts, strict=False)
     )
     x, y = np.transpose([own.place for own in problem.excerpts])

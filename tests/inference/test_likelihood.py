@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy.interpolate import RegularGridInterpolator
+from scipy.ndimage import gaussian_filter
 
 import jaxrv
 from lowering import assert_lowers_for_cuda
@@ -58,10 +59,7 @@ def test_derivatives_match_finite_differences(ragged, model, atmospheres, place,
 def test_it_is_the_grids_posterior_and_a_pytree(night, model):
     model = replace(model, broadening="separate")
     found = jaxrv.detect(night.science[0], model, subspaxel=False)
-    scale = replace(found, snr_scale=2 * found.rv_scale).snr_scale  # only the RV's scale may count
-    likelihood = jaxrv.Likelihood(
-        night.science[0], model, position=(found.best.x, found.best.y), snr_scale=scale
-    )
+    likelihood = jaxrv.Likelihood(night.science[0], model, position=(found.best.x, found.best.y))
     rv = found.posterior.rv[160:200]
     values = jax.jit(lambda own: jax.vmap(own)(rv))(likelihood)
     np.testing.assert_allclose(values - values.max(), found.posterior.log_density[160:200], atol=5e-3)
@@ -122,6 +120,23 @@ def test_it_lowers_for_cuda(night, model, atmospheres, place, precision):
     likelihood = jaxrv.Likelihood(night.science[0], model, position=place, precision=precision)
     both = jax.value_and_grad(lambda point, own: own(*point[:4], teff=point[4]))
     assert_lowers_for_cuda(both, jnp.ones(5, precision), likelihood, float32=precision == "float32")
+
+
+def test_a_function_is_rescaled_as_its_spectrum_is(night, model, place, changed):
+    """Noise that whole patches share is not in the model, so the factor must grow."""
+    cube, template = night.science[0], model.template
+    rough = gaussian_filter(np.random.default_rng(5).normal(size=cube.flux.shape), (1, 1, 0))
+    cube = changed(cube, cube.flux + rough / rough.std() * 0.7 * np.diff(cube.flux, axis=0).std(axis=2).min())
+    function = replace(
+        model, template=lambda at, power: jnp.interp(at, template.wavelength, template.flux) ** power
+    )
+    (expected,) = jaxrv.Likelihood(cube, model, position=place).scales
+    assert expected > 1.25
+    known = jaxrv.Likelihood(cube, function, position=place, parameters={"power": 1.0})
+    assert known.scales == pytest.approx([expected], rel=0.01)
+    assert jaxrv.Likelihood(cube, function, position=place).scales == pytest.approx([expected], rel=0.15)
+    with pytest.raises(jaxrv.InputError, match="rescales its errors by itself"):
+        jaxrv.Likelihood(cube, model, snr_scale=1.0)
 
 
 def test_a_function_needs_a_position_with_data(night, model, atmospheres):

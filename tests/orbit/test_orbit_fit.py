@@ -14,6 +14,7 @@ import pytest
 from astropy.table import Table
 from scipy import stats
 
+import jaxrv
 from jaxrv import (
     Compute,
     InputError,
@@ -238,13 +239,11 @@ def test_command_writes_everything(cli, tmp_path):
     }
 
 
-def test_command_refuses_float32(cli, tmp_path):
+def test_float32_is_refused(tmp_path):
     write_table(tmp_path / "b.csv")
-    status, out, error = cli(
-        "orbit", tmp_path / "b.csv", "--mass", 1, 0, "--parallax", 9, 1, "--precision", "float32"
-    )
-    assert (status, out) == (2, "")
-    assert "need float64" in error
+    table, single = jaxrv.read_orbit_table(tmp_path / "b.csv"), jaxrv.Compute(precision="float32")
+    with pytest.raises(jaxrv.InputError, match="need float64"):
+        jaxrv.run_orbit(table, tmp_path, mass=1, parallax=(9, 1), compute=single, plots=False)
 
 
 class Distance(OrbitTerm):

@@ -137,7 +137,7 @@ def test_the_default_model_does_not_depend_on_the_flux_unit(night, model, found,
 
 
 def test_setting_the_cutoff_gives_the_high_pass(night, model):
-    assert model.settings()["continuum"] == "spline" and model.cutoff == 40
+    assert model.settings()["continuum"] == "spline" and model.settings()["cutoff"] == 40
     for changes in {"cutoff": 40}, {"paper": True}, {"continuum": "highpass"}:
         assert replace(model, **changes).settings()["continuum"] == "highpass"
     assert replace(model, continuum="spline", cutoff=10).settings()["continuum"] == "spline"

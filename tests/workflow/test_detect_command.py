@@ -43,7 +43,7 @@ def test_one_declaration_gives_keyword_flag_check_help_and_record():
     assert "--sky-level X" in parser.format_help() and "how bright (default: 2.5)" in parser.format_help()
     typed = More(**given(parser.parse_args(["--sky-level", "3", "--at", "1", "2", "--no-subspaxel"]), More))
     assert (typed.record()["sky_level"], typed.at, typed.subspaxel) == (3.0, (1.0, 2.0), False)
-    with pytest.raises(jaxrv.InputError, match="sky_level must be greater than 0, not -1"):
+    with pytest.raises(jaxrv.InputError, match="sky_level= must be greater than 0, not -1"):
         More(sky_level=-1)
 
 
@@ -148,7 +148,7 @@ def test_bad_input_gives_one_message(command, night, tmp_path):
         ([broken], night[0].template, "broken.fits: is truncated"),
         ([cube, tmp_path / "absent.fits"], night[0].template, "absent.fits: no such file"),
         ([cube], tmp_path / "none*.txt", "no file matches"),
-        ([cube, "--stamp", 4], night[0].template, "stamp must be odd"),
+        ([cube, "--stamp", 4], night[0].template, "--stamp must be odd"),
     ]:
         status, out, err = command("rv", *words, template=template)
         assert (status, out, err.count("\n")) == (2, "", 1) and message in err

@@ -139,7 +139,7 @@ def test_a_campaign_fits_each_nights_rv_and_each_position(small_night, campaign,
 @pytest.mark.parametrize(
     ("words", "cause"),
     [
-        ([], "needs a template or a grid"),
+        ([], "--grid in place of a template"),
         (["--grid", "nowhere"], "nowhere"),
         (["--free", "spin"], "parameter 'spin'"),
     ],

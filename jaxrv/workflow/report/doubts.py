@@ -3,6 +3,8 @@
 from collections.abc import Iterable
 
 from jaxrv.notes import Note, Reason
+from jaxrv.workflow.options import in_flags
+from jaxrv.workflow.report import TYPED
 
 
 class Doubts:
@@ -12,6 +14,7 @@ class Doubts:
         self._said: dict[Reason, dict[str, dict[str, None]]] = {}
 
     def add(self, reason: Reason, place: str = "", said: str = "") -> None:
+        said = in_flags(said, typed[0]) if (typed := TYPED.get()) else said
         self._said.setdefault(reason, {}).setdefault(place, {})[said] = None
 
     def flag(self, place: str, flags: Iterable[str]) -> None:

@@ -3,6 +3,7 @@
 import inspect
 import os
 import platform
+import shlex
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from datetime import UTC, datetime
@@ -17,7 +18,7 @@ from jaxrv.workflow.report import TYPED
 def command_of(function: Callable[..., Any], given: Mapping[str, Any]) -> str:
     """What was typed, or else the call of ``function`` with those of its arguments that are not defaults."""
     if typed := TYPED.get():
-        return typed
+        return shlex.join(["jaxrv", *typed])
     words = []
     for name, own in inspect.signature(function).parameters.items():
         if own.kind is own.VAR_KEYWORD:

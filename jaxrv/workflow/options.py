@@ -1,0 +1,115 @@
+"""The settings that each command takes, as keywords of its Python function and as flags."""
+
+import re
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from jaxrv.compute import Compute
+from jaxrv.errors import InputError, warn
+from jaxrv.io.options import ReadSettings
+from jaxrv.settings.groups import (
+    Barycorrpy,
+    CalibrateSettings,
+    CalibrationCubes,
+    CombineSettings,
+    FitSettings,
+    InjectSettings,
+    ModelSettings,
+    RunSettings,
+    SearchSettings,
+    StackSettings,
+)
+from jaxrv.settings.orbit import OrbitSettings, SamplerSettings
+from jaxrv.settings.schema import Setting, check_keys, declared, refuse
+
+_SEARCH = ModelSettings, SearchSettings, Barycorrpy, ReadSettings, RunSettings, Compute
+GROUPS: dict[str, tuple[Any, ...]] = {
+    "detect": _SEARCH,
+    "rv": (CombineSettings, *_SEARCH),
+    "stack": (StackSettings, CombineSettings, *_SEARCH),
+    "fit": (FitSettings, CombineSettings, *_SEARCH),
+    "inject": (InjectSettings, *_SEARCH),
+    "run": (RunSettings, Compute),
+    "calibrate": (CalibrationCubes, CalibrateSettings),
+    "inspect": (ReadSettings,),
+    "orbit": (OrbitSettings, SamplerSettings, Compute),
+    "predict": (),
+    "demo": (Compute,),
+}
+_OF_COMBINATION = declared(CombineSettings).keys() - {"clip"}
+_WITHOUT = {
+    "stack": {"at", *_OF_COMBINATION},
+    "fit": {"joint", *_OF_COMBINATION},
+    "inject": {"rescale_snr", "subspaxel", "at", "at_sky", "joint", "fit_pattern"},
+    "run": {"keep_going"},
+    "orbit": {"precision", "memory_gb"},
+}
+_OF_STANDARD = "model", "rv", "vsini", "magnitude", "barycentric"
+_NEEDS = {
+    **dict.fromkeys(("star_rv", "star_vsini"), ("star",)),
+    **dict.fromkeys(("grid_pattern", "select"), ("grid",)),
+    **dict.fromkeys(("aperture", *(f"standard_{name}" for name in _OF_STANDARD)), ("standards", "open_loop")),
+    "amplitude_prior": ("components", "telluric_term", "shift_term"),
+    "worker_wait": ("workers", "scheduler"),
+}
+# A keyword with a literal, a placeholder or nothing after it. A file named date=2024.fits is none.
+_KEYWORD = re.compile(r"""(?<![^\s(])(\w+)=(\([^()]*\)|"[^"]*"|True|False|[A-Z]+|\d*)(?=[\s,;)]|$)""")
+
+
+def accepted(command: str) -> dict[str, Setting]:
+    without = _WITHOUT.get(command, ())
+    return {name: each for name, each in declared(*GROUPS[command]).items() if name not in without}
+
+
+def checked(command: str, given: Mapping[str, Any]) -> dict[str, Any]:
+    """Those that are not None. All faults are refused together, and a setting that is idle is warned of."""
+    known, of_others = accepted(command), declared(*(group for own in GROUPS.values() for group in own))
+    given = {name: value for name, value in given.items() if value is not None}
+    refuse(f"{name}= has no use in jaxrv {command}" for name in given if name in of_others.keys() - known)
+    refuse(f"give {name}= as compute=Compute({name}=...)" for name in given if name in declared(Compute))
+    check_keys(given, known, "setting")
+    faults, groups = [], {}
+    for group in GROUPS[command]:
+        try:
+            groups[group] = group.among(given)
+        except InputError as error:
+            faults.append(str(error))
+    if "grid" in known and not given.get("template"):
+        faults.append("a fit can take grid= in place of a template")
+    if star := [
+        f"{name}=" for name in given if Barycorrpy in GROUPS[command] and name in declared(Barycorrpy)
+    ]:
+        if str(given.get("barycentric")).lower() != "barycorrpy":
+            faults.append(f'only barycentric="barycorrpy" takes {" and ".join(star)}')
+        given["barycentric"] = groups.get(Barycorrpy)
+    refuse(faults)
+    for text in _idle(given, groups.get(ModelSettings)):
+        warn(text)
+    return given
+
+
+def _idle(given: Mapping[str, Any], model: ModelSettings | None) -> Iterator[str]:
+    """The result is right without these, so they are not refused."""
+    for name, others in _NEEDS.items():
+        if name in given and not any(map(given.get, others)):
+            yield f"{name}= is not used without {' or '.join(f'{other}=' for other in others)}"
+    if model and model.highpass and model.spline_nodes:
+        yield 'spline_nodes= is not used with the high-pass filter; continuum="spline" would use it'
+    for name in ("fit_field", "fit_seeing", "fit_pattern") if model and model.paper else ():
+        if given.get(name):
+            yield f"{name}=True is not used with paper=True"
+
+
+def in_flags(message: str, command: str) -> str:
+    """With the command's flag for each of its settings that the message names as a keyword."""
+    flags = {name: each.typed for name, each in accepted(command).items()}
+
+    def typed(match: re.Match[str]) -> str:
+        name, value = match.groups()
+        if not (flag := flags.get(name)):
+            return match[0]
+        if value in ("True", "False"):
+            return flag if value == "True" else f"--no-{flag[2:]}"
+        return " ".join([flag, *value.strip('"()').replace(", ", " ").split()])
+
+    return _KEYWORD.sub(typed, message)
