@@ -24,6 +24,8 @@ _FOR_SOME_FILES = {
 
 
 def _listed(value: Any) -> list[str]:
+    if isinstance(value, dict) or not hasattr(value, "__len__") or not len(value):
+        raise ValueError(f"{value!r} is not a list")
     return [str(item).strip() for item in (re.split("[,:]", value) if isinstance(value, str) else value)]
 
 

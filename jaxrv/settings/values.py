@@ -42,14 +42,14 @@ def _whole(value: Any) -> int | float:
 
 
 def _switch(value: Any) -> Any:
-    if isinstance(value, str | list | dict):
+    if value not in (True, False):
         raise ValueError(f"{value!r} is neither true nor false, written without quotes")
     return bool(value)
 
 
 def _label(value: Any) -> str:
     """TOML reads an unquoted 2010-07-15 as a date, which serves as well."""
-    if isinstance(value, list | dict | bool) or not str(value).strip():
+    if isinstance(value, list | dict | bool) or not str(value).strip() or "\0" in str(value):
         raise ValueError(f"{value!r} is not a name")
     return str(value).strip()
 

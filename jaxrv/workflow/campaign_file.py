@@ -2,13 +2,14 @@
 
 import os
 import re
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+from jaxrv.data.orbit_table import MAX_PLANETS
 from jaxrv.errors import FileError, InputError
 from jaxrv.io.files import PathLike
 from jaxrv.io.options import ReadSettings, split_options
@@ -28,12 +29,14 @@ from jaxrv.workflow.store import slug
 class CampaignKeys(Settings):
     """The keys that only a campaign file has."""
 
-    format_version: Whole = setting(1, "", "of the file")
+    format_version: Whole = setting(1, "", "of the file", ge=1)
     out: Label | None = setting(None, "", "where results go")
     name: Label | None = setting(None, "", "of a night")
     band: Label | None = setting(None, "", "selects [bands.BAND]")
     science: Files = setting((), "", "a planet's exposures")
-    object: Whole | None = setting(None, "", "a planet's number in orbit tables; the star is 0", ge=1)
+    object: Whole | None = setting(
+        None, "", "a planet's number in orbit tables; the star is 0", ge=1, le=MAX_PLANETS
+    )
     astrometry: Files = setting((), "", "the orbit tables that the RVs are added to")
     posteriors: Switch = setting(False, "", "give the orbit each night's whole posterior")
 
@@ -47,9 +50,15 @@ _CALIBRATE, _COMBINE = declared(CalibrateSettings), declared(CombineSettings)
 _ORBIT = declared(OrbitSettings, SamplerSettings) | _keys("astrometry", "posteriors")
 _HOMES = {"model": _EXPOSURE, "calibrate": _CALIBRATE, "combine": _COMBINE, "orbit": _ORBIT}
 _HOMES |= {"stack": declared(StackSettings), "fit": declared(groups.FitSettings)}
-_INSTEAD = {"mass": "star_mass", "parallax": "hgca"}
 _CUBES = {"skies": "sky_model", "standards": "standard_model", "open_loop": "standard_model"}
-_INSTRUMENT_OPTIONS = ("instrument", "wavelength_unit", "medium", "frame", "site")
+_INSTRUMENT_OPTIONS = ("instrument", "wavelength_unit", "wavelength_file", "medium", "frame", "site")
+# A key has an effect only on nights with one of these kinds of file.
+_ACTS_ON: dict[str, tuple[str, ...]] = {
+    **dict.fromkeys(_EXPOSURE, ("science",)),
+    **dict.fromkeys(_CALIBRATE, ("standards", "open_loop")),
+    **dict.fromkeys(("sky_model", "master_sky"), ("skies",)),
+    **dict.fromkeys(("name", "resolution", *_INSTRUMENT_OPTIONS), ("science", *_CUBES)),
+}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -112,34 +121,43 @@ class _Reader:
         _check_distinct((slug(name).casefold() for name in self.recipes), "two planets share the name")
         with _within("[planets], against the nights' science"):
             check_keys(self.planets, self.recipes)
-        bands = [str(table["band"]).strip() for table in listed if "band" in table]
-        with _within("[bands], against the nights' band"):
-            for sections in (self.bands, *self.planet_bands.values()):
-                check_keys(sections, bands or ["those of [[nights]]"])
+        self.check_effects(listed)
         planets = {name: self.planet(name, place) for place, name in enumerate(self.recipes, 1)}
         _check_distinct((f"object = {each.number}" for each in planets.values()), "two planets share")
-        orbit = self.shared["orbit"] if "orbit" in self.document else None
-        stack = StackSettings(**self.shared["stack"]) if "stack" in self.document else None
-        for key in (
-            ("mass", "parallax", "systemic_rv")
-            if stack
-            else ("astrometry", "mass", "parallax", "systemic_rv")
-        ):
-            if orbit is not None and not {key, _INSTEAD.get(key)} & orbit.keys():
-                why = ", since the measured RVs are barycentric" if key == "systemic_rv" else ""
-                raise InputError(f"[orbit]: needs {key}{why}")
-        fit = groups.FitSettings(**self.shared["fit"]) if "fit" in self.document else None
-        out = Path(self.folder, os.path.expanduser(self.top.get("out", f"{Path(path).stem}-results")))
+        out = self.top.get("out", f"{Path(path).stem}-results")
+        given = {name: keys for name, keys in self.shared.items() if name in self.document}
+        if "orbit" in given:
+            _check_orbit(given["orbit"], stacked="stack" in given)
         return Campaign(
             text=read_text(path),
             sources=(os.fspath(path), *self.sources),
-            out=out,
+            out=Path(self.folder, os.path.expanduser(out)),
             nights=tuple(self.nights),
             planets=planets,
-            stack=stack,
-            fit=fit,
-            orbit=orbit,
+            stack=StackSettings(**given["stack"]) if "stack" in given else None,
+            fit=groups.FitSettings(**given["fit"]) if "fit" in given else None,
+            orbit=given.get("orbit"),
         )
+
+    def check_effects(self, nights: list[dict[str, Any]]) -> None:
+        """Refuse a section or a key that applies to no file."""
+        scopes = {f"[{name}]": (self.shared[name], nights) for name in ("model", "calibrate")}
+        scopes |= {f"[[nights]] {count}": (night, [night]) for count, night in enumerate(nights, 1)}
+        for planet, sections in {None: self.bands, **self.planet_bands}.items():
+            where, bands = "bands" if planet is None else f"planets.{planet}.bands", defaultdict(list)
+            for night in nights:
+                if "band" in night and (planet is None or planet in night.get("science", ())):
+                    bands[str(night["band"]).strip()].append(night)
+            with _within(f"[{where}], against the nights' band"):
+                check_keys(sections, bands or ["those of [[nights]]"])
+            scopes |= {f"[{where}.{band}]": (keys, bands[band]) for band, keys in sections.items()}
+        for where, (keys, covered) in scopes.items():
+            for key in filter(_ACTS_ON.__contains__, keys):
+                if not any(night.get(kind) for night in covered for kind in _ACTS_ON[key]):
+                    kinds = " or ".join(_ACTS_ON[key])
+                    raise InputError(
+                        f"{where}: {key} has no effect without {kinds}; add those, or leave it out"
+                    )
 
     def night(self, table: Any, where: str) -> str:
         """Add its calibration and its recipes, and give its label."""
@@ -173,9 +191,10 @@ class _Reader:
             self.recipes.setdefault(planet, []).append(recipe)
             seen += _as_read(files, recipe.reading.chosen())
         with _within(where):
-            for kind in cubes:
-                if _CUBES[kind] not in common:
-                    raise InputError(f"has {kind}, so it or [calibrate] needs {_CUBES[kind]}")
+            if missing := {_CUBES[kind] for kind in cubes} - common.keys():
+                raise InputError(
+                    f"has {' and '.join(cubes)}, so it or [calibrate] needs {' and '.join(sorted(missing))}"
+                )
             if cubes:
                 listed = CalibrationCubes(**{kind: _as_read(own[kind], common) for kind in cubes})
                 settings = CalibrateSettings.among(common)
@@ -232,6 +251,18 @@ class _Reader:
                 )
             self.sources += found
             return found[0] if single else found
+
+
+def _check_orbit(keys: Mapping[str, Any], *, stacked: bool) -> None:
+    needs = [
+        ("mass", "star_mass"),
+        ("parallax", "hgca"),
+        *[("astrometry",)] * (not stacked),
+        ("systemic_rv",),
+    ]
+    if missing := [" or ".join(either) for either in needs if keys.keys().isdisjoint(either)]:
+        why = ", since the measured RVs are barycentric" * ("systemic_rv" in missing)
+        raise InputError(f"[orbit]: needs {'; and '.join(missing)}{why}")
 
 
 def _merged(layers: Iterable[Mapping[str, Any]]) -> dict[str, Any]:

@@ -72,7 +72,7 @@ def claim(folder: Path) -> Iterator[None]:
         ) from None
     except OSError as error:
         if error.errno not in _NO_LOCKS:
-            raise OutputError(folder, "it is not a folder" if folder.is_file() else error) from error
+            raise OutputError(folder, "it is not a folder" if os.path.isfile(folder) else error) from error
         warn("its file system has no locks, so run only one command at a time there", file=str(folder))
     SCRATCH.add(path)
     discard_abandoned(folder)
