@@ -84,6 +84,8 @@ def add_arguments(parser: ArgumentParser, command: str) -> None:
             )
             about = "a companion's number; repeat it for others (default: all)"
             parser.add_argument("--object", type=int, action="append", metavar="N", help=about)
+            about = "go on with a fit that did not converge"
+            parser.add_argument("--allow-unconverged", action="store_true", help=about)
     offered = accepted(command).keys() - {"calibration"}
     for group in GROUPS[command]:
         title, remark = _SECTIONS[group]
@@ -165,7 +167,8 @@ def _orbit(args: Namespace) -> Printout:
 
 
 def _predict(args: Namespace) -> Printout:
-    rows = jaxrv.predict_positions(args.fit, args.dates, planets=args.object, out=args.out, plots=args.plots)
+    chosen = {"planets": args.object, "allow_unconverged": args.allow_unconverged}
+    rows = jaxrv.predict_positions(args.fit, args.dates, **chosen, out=args.out, plots=args.plots)
     return printouts.prediction(rows)
 
 

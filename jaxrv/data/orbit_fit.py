@@ -13,7 +13,8 @@ from jaxrv.data.orbit_modes import separate
 from jaxrv.data.orbit_names import PERIODS, PLANET_ELEMENTS, UNITS, element_of
 from jaxrv.data.orbit_table import OrbitTable, ProperMotions
 from jaxrv.data.units import frozen
-from jaxrv.errors import FileError, InputError
+from jaxrv.errors import FileError, InputError, warn
+from jaxrv.notes import Reason
 from jaxrv_kernels.system import System, tracks
 
 _MAX_PREDICTIONS = 100_000_000
@@ -196,6 +197,8 @@ class OrbitFit(Chains):
             epochs: As in a table: MJDs, JDs, decimal years or calendar dates; or an astropy ``Time``.
             planet: Its number, or 0 for the star.
         """
+        if not self.converged:
+            warn(f"the fit is {self.status}", Reason.NOT_CONVERGED, self.table.name)
         return self.track(as_mjd(epochs), planet, draws)
 
     def track(self, mjd: Any, planet: int, draws: int | None) -> OrbitPrediction:

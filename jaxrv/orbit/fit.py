@@ -16,7 +16,7 @@ from jaxrv.compute import Compute
 from jaxrv.data.draws import R_HAT_LIMIT, at_fault
 from jaxrv.data.orbit_fit import OrbitFit
 from jaxrv.data.orbit_table import OrbitTable
-from jaxrv.errors import InputError, held_warnings, warn
+from jaxrv.errors import FileError, InputError, held_warnings, warn
 from jaxrv.notes import Note, Reason
 from jaxrv.orbit import doubts
 from jaxrv.orbit.draws import Draws
@@ -55,8 +55,9 @@ def fit_orbit(
     Imaged planets have short arcs, whose posteriors are curved and often split. This sampler finds and weighs
     the modes without tuning, and runs until its chains agree.
 
-    A run is not converged if it ends on its budget, if its independent warm-ups disagree, or if its χ² is
-    absurd. It then warns, as it does of every other doubt, and the result keeps the warnings.
+    Data that no bound orbit of the stated mass and parallax can explain are refused. A run is not converged
+    if it ends on its budget, if its independent warm-ups disagree, if its χ² is absurd, or if it contradicts
+    the star's priors. It then warns, as it does of every other doubt, and the result keeps the warnings.
 
     Args:
         model: An ``OrbitModel``, or a numpyro model of no arguments that calls one and adds parameters or
@@ -139,7 +140,10 @@ def _fit(
         priors, rng = target.joint.priors, np.random.default_rng(seed)
         if target.space.size == sum(prior.distribution is None for prior in priors.values()):
             raise InputError("every parameter is fixed, so there is nothing to fit")
-        slips = [warn(text, file=table.name) for text in doubts.slips(model)]
+        slipped = list(doubts.slips(model))
+        if (fatal := [doubt.text for doubt in slipped if doubt.fatal]) and not prior_only:
+            raise FileError(model.table.name, "; and ".join(fatal))
+        slips = [warn(doubt.text, file=table.name) for doubt in slipped]
         prepare = partial(WarmUps, walkers=walkers, devices=devices, rng=rng, report=bar.set_postfix_str)
         warm_ups = prepare(target, table)
 
@@ -171,7 +175,7 @@ def _fit(
 
 
 def _rvs_look_absolute(model: OrbitModel, target: Target, prepare: Callable[..., WarmUps]) -> bool:
-    """For RVs that were taken as relative."""
+    """For RVs that were said to be relative."""
     table = model.table
     unseen = {row.planet for row in table.velocities} - {row.planet for row in table.positions}
     if not table.velocities or "gamma" in target.space.names or target.extension or unseen:
@@ -194,7 +198,9 @@ def _judged(model: OrbitModel, fit: OrbitFit, slips: list[Note], offset: bool) -
             faults.append(poor)
         elif poor:
             others.append(Note(Reason.OTHER, name, poor))
-        others += [Note(Reason.OTHER, name, text) for text in doubts.after_fit(model, fit, offset)]
+        found = list(doubts.after_fit(model, fit, offset))
+        faults += [doubt.text for doubt in found if doubt.fatal]
+        others += [Note(Reason.OTHER, name, doubt.text) for doubt in found if not doubt.fatal]
         others += [Note(Reason.SEPARATE_MODES, name, text) for text in doubts.separate_modes(fit)]
     if divergences := fit.settings.get("divergences"):
         text = f"{divergences:,} NUTS trajectories diverged; check the result with the ensemble"

@@ -68,7 +68,7 @@ class Joint(eqx.Module):
             orbital = self.velocities.orbital(system)
             if "gamma" in self.priors:
                 sample("gamma", pull=self.velocities.pull(orbital))
-            found.append(self.velocities.compare_rvs(orbital + safe.get("gamma", 0.0)))
+            found.append(self.velocities.compare_rvs(orbital, safe.get("gamma", 0.0)))
         for name in (f"{element}{planet}" for element in ("inc", "pan") for planet in self.planets):
             if name not in values:
                 first = values[f"{element_of(name)}{self.planets[0]}"]
@@ -100,8 +100,9 @@ class OrbitModel:
         mass: The prior on the total mass, in solar masses. The companions are then massless.
         star_mass: Instead, the prior on the star's own mass. The companions' masses are then fitted.
         parallax: The prior on the parallax, in mas. With ``hgca`` it defaults to Gaia's.
-        systemic_rv: The prior on γ in km/s, for companions' absolute RVs. Without it they are relative to
-            the star.
+        systemic_rv: The prior on γ in km/s, for companions' barycentric RVs.
+        relative_rvs: The companions' RVs are relative to the star's. Rows that state no ``frame`` need
+            this or ``systemic_rv``.
         hgca: The star's proper motions, from ``read_hgca``.
         coplanar: Whether the planets share ``inc`` and ``pan``.
         plate_scale, north_angle: Fit these for each instrument, with priors of this sd about 1 and 0°.
@@ -111,7 +112,8 @@ class OrbitModel:
         terms: Data of your own; see ``OrbitTerm``.
         tau_epoch: The MJD from which ``tau`` counts.
 
-    >>> circular = jaxrv.OrbitModel(table, mass=(1.52, 0.15), parallax=24.22, priors={"ecc": 0.0})
+    >>> star = {"mass": (1.52, 0.15), "parallax": 24.22, "systemic_rv": (-12.6, 1.4)}
+    >>> circular = jaxrv.OrbitModel(table, **star, priors={"ecc": 0.0})
     >>> circular.names[:6]
     ['sma1', 'ecc1', 'inc1', 'aop1', 'pan1', 'tau1']
     """
@@ -124,6 +126,7 @@ class OrbitModel:
         star_mass: Prior | None = None,
         parallax: Prior | None = None,
         systemic_rv: Prior | None = None,
+        relative_rvs: bool = False,
         hgca: ProperMotions | None = None,
         coplanar: bool = False,
         plate_scale: float | None = None,
@@ -138,13 +141,16 @@ class OrbitModel:
         if not isinstance(hgca, ProperMotions | None):
             raise InputError(f"hgca: expected ProperMotions, not {type(hgca).__name__}; see read_hgca")
         parallax = hgca.parallax if parallax is None and hgca else parallax
-        _check_star(table, mass, star_mass, parallax, hgca)
         chosen = OrbitSettings(
+            relative_rvs=relative_rvs,
             plate_scale=plate_scale,
             north_angle=north_angle,
             astrometric_jitter=astrometric_jitter,
             tau_epoch=tau_epoch,
         )
+        _refuse_missing(table, mass, star_mass, parallax, systemic_rv, chosen.relative_rvs, hgca)
+        _check_used(table, systemic_rv is not None, chosen)
+        table = table.with_rv_frame("relative" if chosen.relative_rvs else "barycentric")
         self.table, self.hgca, self.terms, self.tau_epoch = table, hgca, tuple(terms), chosen.tau_epoch
         self.coplanar, massive = bool(coplanar) and len(table.planets) > 1, star_mass is not None
         with jax.enable_x64(True), jax.ensure_compile_time_eval():
@@ -163,7 +169,7 @@ class OrbitModel:
         data: list[DataTerm] = [Astrometry(table, massive, calibrated)] if table.positions else []
         data += [StarRV(table)] if table.star_velocities else []
         data += [HipparcosGaia(hgca)] if hgca else []
-        velocities = CompanionRV(table, massive, "gamma" in star) if table.velocities else None
+        velocities = CompanionRV(table, massive) if table.velocities else None
         leading = [name for field in System._fields[:6] for name in every if element_of(name) == field]
         masses = [name for name in every if element_of(name) == "m" and name != "m0"]
         order = tuple(dict.fromkeys([*leading, *list(star)[:2], *masses, *star, *every]))
@@ -192,15 +198,50 @@ def check_own_name(name: str) -> None:
         raise InputError(f"a parameter of your own cannot be called {name!r}; choose another name")
 
 
-def _check_star(table: OrbitTable, mass: Any, star_mass: Any, parallax: Any, hgca: Any) -> None:
+def _refuse_missing(
+    table: OrbitTable, mass: Any, star_mass: Any, parallax: Any, gamma: Any, relative: bool, hgca: Any
+) -> None:
+    """Name every setting that these data need and lack."""
     if mass is not None and star_mass is not None:
         raise InputError("give the total mass (--mass) or the star's own (--star-mass), not both")
+    frames, needs = {row.frame for row in table.velocities}, []
     if star_mass is None and (table.star_velocities or hgca):
-        data = "holds the star's RVs, which" if table.star_velocities else "the star's proper motions"
-        remedy = "give the star's own mass with --star-mass MEAN SD (star_mass in Python), in place of --mass"
-        raise FileError(table.name, f"{data} weigh its companions; {remedy}")
-    if parallax is None or (mass is None and star_mass is None):
-        raise InputError("an orbit needs --mass MEAN SD, or --star-mass MEAN SD, and --parallax MEAN SD")
+        data = "RVs" if table.star_velocities else "proper motions"
+        needs.append(f"--star-mass MEAN SD in place of --mass, since the star's {data} weigh its companions")
+    elif star_mass is None and mass is None:
+        needs.append("--mass MEAN SD, or --star-mass MEAN SD")
+    if parallax is None:
+        needs.append("--parallax MEAN SD")
+    if gamma is None and "barycentric" in frames:
+        needs.append("--systemic-rv MEAN SD, since the table says that its companions' RVs are barycentric")
+    elif gamma is None and None in frames and not relative:
+        needs.append(
+            "--systemic-rv MEAN SD if the companions' RVs are barycentric, as jaxrv measures them, or "
+            "--relative-rvs if they are relative to the star's, since the table does not say"
+        )
+    if needs:
+        raise FileError(table.name, f"an orbit needs {'; and '.join(needs)}")
+
+
+def _check_used(table: OrbitTable, systemic: bool, chosen: OrbitSettings) -> None:
+    """Refuse a setting that the table contradicts, or that has no rows to act on."""
+    frames = {row.frame for row in table.velocities}
+    if chosen.relative_rvs:
+        frames = {frame or "relative" for frame in frames}
+    for flag, given, other in (
+        ("--relative-rvs", chosen.relative_rvs, "barycentric"),
+        ("--systemic-rv", systemic, "relative"),
+    ):
+        if given and frames == {other}:
+            remedy = "leave it out, or state their true frame, as with ::rv-frame= after the file's name"
+            raise FileError(table.name, f"{flag} does not apply to RVs that are said to be {other}; {remedy}")
+        # One set of settings often serves a table both with and without its RVs.
+        if given and not frames:
+            warn(f"{flag} has no effect, since no RV of a companion is fitted", file=table.name)
+    for name in (name for name in _CALIBRATION if getattr(chosen, name) and not table.positions):
+        raise FileError(
+            table.name, f"has no positions for --{name.replace('_', '-')} to act on; leave it out"
+        )
 
 
 def _defaults(table: OrbitTable, star_mass: float | None, chosen: OrbitSettings) -> dict[str, Any]:

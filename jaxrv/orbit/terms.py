@@ -37,7 +37,7 @@ class OrbitTerm:
     ...     def log_prob(self, system, nuisance):
     ...         track = system.companions(np.array([58000.0]))
     ...         return -0.5 * (track.raoff[0, 0] ** 2 + track.decoff[0, 0] ** 2) / 0.4**2
-    >>> transiting = jaxrv.OrbitModel(table, mass=1.52, parallax=24.22, terms=[Transit()])
+    >>> transiting = jaxrv.OrbitModel(table.without_rvs(), mass=1.52, parallax=24.22, terms=[Transit()])
     """
 
     priors: Mapping[str, Prior] = MappingProxyType({})
@@ -187,7 +187,7 @@ def _departure(row: RadialVelocity) -> Any:
 
 
 class CompanionRV(DataTerm):
-    """Companions' RVs: absolute ones, with γ in them, or else relative to the star.
+    """Companions' RVs: barycentric ones, with γ in them, and ones relative to the star.
 
     For a tabulated RV, χ² is −2 log of its density over its peak.
 
@@ -195,16 +195,19 @@ class CompanionRV(DataTerm):
         numbers: (4, groups, rows): the mean and 1/sd, then for a tabulated RV its first point and 1/step.
         departures: (groups, rows, points), each RV's χ² less that of the Gaussian with its mean and sd.
             It is constant past the ends of the grid, which gives the posterior Gaussian tails.
+        barycentric: (groups, rows), 1 where the row is; None if none is.
     """
 
     rows: _Rows
     numbers: Any
     departures: Any
-    absolute: bool = eqx.field(static=True)
+    barycentric: Any
 
-    def __init__(self, table: OrbitTable, massive: bool, absolute: bool) -> None:
+    def __init__(self, table: OrbitTable, massive: bool) -> None:
         self.rows, groups = _Rows.of(table.velocities, table.planets, massive)
-        self.numbers, self.absolute = np.moveaxis(_padded(groups, _velocity), -1, 0), absolute
+        self.numbers = np.moveaxis(_padded(groups, _velocity), -1, 0)
+        barycentric = _padded(groups, lambda row: float(row.frame == "barycentric"))
+        self.barycentric = barycentric if barycentric.any() else None
         zeros = [0 * row.posterior.resolved[0] for row in table.velocities if row.posterior is not None]
         self.departures = _padded(groups, lambda row: zeros[0] + _departure(row)) if zeros else None
 
@@ -215,17 +218,20 @@ class CompanionRV(DataTerm):
     def orbital(self, system: System) -> Array:
         """The RVs but for γ."""
         rv = self.rows.select(system.companions(self.rows.epochs).rv)
-        moving = self.absolute and system.masses is not None
-        return optimization_barrier(rv + system.star(self.rows.epochs[0]).rv if moving else rv)
+        if self.barycentric is not None and system.masses is not None:
+            rv += self.barycentric * system.star(self.rows.epochs[0]).rv
+        return optimization_barrier(rv)
 
     def pull(self, orbital: Array) -> tuple[Array, Array]:
-        """Each group's weighted sum of these RVs, and all the weights' sum: what they do to γ."""
-        return _sum_rows(self.precisions * orbital), self.precisions.sum()
+        """Each group's weighted sum of the barycentric RVs, and the weights' sum: what they do to γ."""
+        weights = self.precisions * self.barycentric
+        return _sum_rows(weights * orbital), weights.sum()
 
     def compare(self, system: System, nuisance: Mapping[str, Array]) -> Comparison:
-        return self.compare_rvs(self.orbital(system) + nuisance.get("gamma", 0.0))
+        return self.compare_rvs(self.orbital(system), nuisance.get("gamma", 0.0))
 
-    def compare_rvs(self, rv: Array) -> Comparison:
+    def compare_rvs(self, orbital: Array, gamma: Array | float) -> Comparison:
+        rv = orbital if self.barycentric is None else orbital + self.barycentric * gamma
         chi2 = (rv - self.numbers[0]) ** 2 * self.precisions
         if self.departures is not None:
             last = self.departures.shape[-1] - 1

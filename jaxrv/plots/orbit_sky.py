@@ -165,9 +165,11 @@ def plot_orbits(fit: OrbitFit, *, draws: int = 50) -> Figure:
                 figure.add_subplot(cell, ylabel=f"{letter}: {label}"), time, drawn, data[:, columns], planet
             )
         if rv_axes is not None:
-            rvs = np.array(
-                [(row.epoch, row.rv, row.rv_err) for row in table.velocities if row.planet == planet]
-            )
+            own = [row for row in table.velocities if row.planet == planet]
+            rvs = np.array([(row.epoch, row.rv, row.rv_err) for row in own])
+            if (relative := np.array([row.frame == "relative" for row in own])).any():
+                at = fit.track(rvs[relative, 0], planet, draws)  # the curves may hold the star's RV
+                rvs[relative, 1] += np.median(at.rv - at.relative_rv, 0)
             _panel(rv_axes, rv_time, fit.track(rv_time.epochs, planet, draws).rv, rvs, planet)
             rv_axes.set_ylabel("RV (km/s)" if "gamma" in fit.samples else "Relative RV (km/s)")
     _frame(sky, held)

@@ -17,8 +17,9 @@ class OrbitSettings(Settings):
     )
     parallax: Gaussian | None = setting(None, "MEAN SD", "parallax in mas (default: Gaia's, with --hgca)")
     systemic_rv: Gaussian | None = setting(
-        None, "MEAN SD", "the system's RV in km/s; without it, companions' RVs are relative to the star"
+        None, "MEAN SD", "the system's RV in km/s, if the companions' RVs are barycentric"
     )
+    relative_rvs: Switch = setting(False, "", "the companions' RVs are relative to the star's")
     hgca: File | None = setting(None, "FILE", "rows of the Hipparcos-Gaia catalogue, as FITS or text")
     hip: Whole | None = setting(None, "N", "the star's Hipparcos number, to pick its row", ge=1)
     plate_scale: Number | None = setting(

@@ -35,6 +35,7 @@ if TYPE_CHECKING:
 
 _SAME_NIGHT = 0.75  # days from noon: a published date may be that of the evening, or of the morning
 _NIGHT_LENGTH = 0.5  # days
+_MEASURED: dict[str, Any] = {"instrument": "jaxrv", "frame": "barycentric"}
 _FIGURES = [f"orbit_{name}.png" for name in ("sky", "contours", "corner", "rv_difference", "star")]
 
 
@@ -50,6 +51,7 @@ def run_orbit(
     star_mass: "Prior | None" = None,
     parallax: "Prior | None" = None,
     systemic_rv: "Prior | None" = None,
+    relative_rvs: bool = False,
     hgca: ProperMotions | None = None,
     coplanar: bool = False,
     plate_scale: float | None = None,
@@ -185,7 +187,7 @@ def nightly_measurements(
                 place = best.raoff, best.raoff_err, best.decoff, best.decoff_err, best.correlation
                 yield RADec(night.mjd, number, *place, instrument="jaxrv")
             rv = best.posterior
-            yield RadialVelocity(night.mjd, number, rv.mode, rv.error, posterior=rv, instrument="jaxrv")
+            yield RadialVelocity(night.mjd, number, rv.mode, rv.error, posterior=rv, **_MEASURED)
 
 
 def without_repeats(published: OrbitTable, measured: Sequence[Measurement]) -> list[Measurement]:
@@ -232,10 +234,12 @@ def fit_campaign_orbit(
     for row in measured:
         if isinstance(row, RadialVelocity):
             if keys and keys.get("posteriors") and row.posterior:
-                row = RadialVelocity.from_posterior(row.epoch, row.planet, row.posterior, instrument="jaxrv")
+                row = RadialVelocity.from_posterior(row.epoch, row.planet, row.posterior, **_MEASURED)
             else:
                 row = replace(row, posterior=None)
         rows.append(row)
+    if astrometry and keys:
+        astrometry = astrometry.with_rv_frame("relative" if keys.get("relative_rvs") else "barycentric")
     if rows := without_repeats(astrometry, rows) if astrometry else rows:
         with writing(path) as scratch:
             write_orbit_table(table := OrbitTable(rows, name=str(path)), scratch)

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Sequence
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -12,15 +13,17 @@ from jaxrv.data.draws import unwrap
 from jaxrv.data.orbit_fit import OrbitFit, OrbitPrediction
 from jaxrv.data.orbit_modes import separate
 from jaxrv.data.posterior import ONE_SIGMA
-from jaxrv.errors import InputError, warn
+from jaxrv.errors import FileError, InputError, warn
 from jaxrv.io.results.orbit_fit import read_orbit_fit
 from jaxrv.io.results.tables import write_table
+from jaxrv.notes import Reason
 from jaxrv.workflow.figures import Figures
 from jaxrv.workflow.ownership import check, remove, writing
 from jaxrv.workflow.store import claim
 
 _DRAWS = 8192
 _MOST_DATES = 1000
+_AT_ONCE = 16  # dates
 
 
 def predict_positions(
@@ -28,6 +31,7 @@ def predict_positions(
     dates: Any,
     *,
     planets: Sequence[int] | None = None,
+    allow_unconverged: bool = False,
     out: str | os.PathLike[str] | None = None,
     plots: bool = True,
 ) -> list[dict[str, Any]]:
@@ -44,6 +48,7 @@ def predict_positions(
         fit: Or its ``orbit.nc``, or the folder that holds that.
         dates: Calendar dates, MJDs, JDs or decimal years; or an astropy ``Time``.
         planets: Their numbers; all by default.
+        allow_unconverged: Go on with a fit that did not converge, which is otherwise refused.
         out: A folder for ``prediction.ecsv`` and ``prediction.png``.
     """
     mjd = np.ravel(as_mjd(dates))
@@ -55,10 +60,16 @@ def predict_positions(
         fit = read_orbit_fit(inputs[0])
     if out is not None:
         check([table := Path(out, "prediction.ecsv"), table.with_suffix(".png")], inputs, plots=plots)
+    if not (fit.converged or allow_unconverged):
+        remedy = "mend that and fit again, or go on regardless with --allow-unconverged"
+        raise FileError(inputs[0] if inputs else fit.table.name, f"the fit is {fit.status}; {remedy}")
     if not fit.converged:
-        warn(f"{fit.table.name}: the fit is {fit.status}")
-    tracks = {planet: fit.track(mjd, planet, _DRAWS) for planet in planets or fit.table.planets}
-    rows = [_row(planet, track, mjd, k) for planet, track in tracks.items() for k in range(mjd.size)]
+        warn(f"the fit is {fit.status}", Reason.NOT_CONVERGED, fit.table.name)
+    rows, tracks = list[dict[str, Any]](), dict[int, OrbitPrediction]()
+    for planet, start in product(dict.fromkeys(planets or fit.table.planets), range(0, mjd.size, _AT_ONCE)):
+        track = fit.track(some := mjd[start : start + _AT_ONCE], planet, _DRAWS)
+        rows += [_row(planet, track, some, k) for k in range(some.size)]
+        tracks.setdefault(planet, track)  # the figure shows only the first few dates
     if out is not None:
         with claim(Path(out)), Figures(plots) as figures:
             meta = {

@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 import pytest
 
-from jaxrv import OrbitModel, OrbitTable, RADec, RadialVelocity, SepPA, hr8799_table
+from jaxrv import InputError, OrbitModel, OrbitTable, RADec, RadialVelocity, SepPA, fit_orbit, hr8799_table
 from jaxrv.data.orbit_modes import separate
 from jaxrv.orbit.doubts import slips
 from orbit_reference import HR8799
@@ -33,8 +33,12 @@ def polar(length=1.0, angle=1.0, error=3.0, epochs=EPOCHS):
     ]
 
 
+def model(rows, **options):
+    return OrbitModel(OrbitTable(rows), **{"mass": (0.9, 0.1), "parallax": (40, 0.1)} | options)
+
+
 def said(rows, **options):
-    return list(slips(OrbitModel(OrbitTable(rows), **{"mass": (0.9, 0.1), "parallax": (40, 0.1)} | options)))
+    return [doubt.text for doubt in slips(model(rows, **options))]
 
 
 @pytest.mark.parametrize(
@@ -44,9 +48,8 @@ def said(rows, **options):
         (polar(length=1e-3), {}, "look like arcsec"),
         (polar(length=1e-3, error=30), {}, "look like arcsec"),
         (polar(), {"parallax": (0.04, 1e-4)}, "parallax in mas"),
-        (polar(epochs=EPOCHS - 39999.5 + 2000), {}, "reduced JDs"),
-        ([*polar(), RadialVelocity(57000, 1, 2400, 300)], {}, "m/s"),
-        ([*polar(), RadialVelocity(57000, 1, 33, 0.5)], {}, "--systemic-rv"),
+        ([*polar(), RadialVelocity(57000, 1, 2400, 300)], {"systemic_rv": 0}, "m/s"),
+        ([*polar(), RadialVelocity(57000, 1, 33, 0.5)], {"relative_rvs": True}, "give --systemic-rv"),
         (
             polar() + [RadialVelocity(t, 0, t / 30, 2) for t in EPOCHS],
             {"mass": None, "star_mass": 0.9},
@@ -54,13 +57,27 @@ def said(rows, **options):
         ),
     ],
 )
-def test_a_slip_is_named(rows, options, hint):
-    (message,) = said(rows, **options)
-    assert hint in message
+def test_a_slip_is_refused(rows, options, hint):
+    with pytest.raises(InputError, match=hint):
+        fit_orbit(model(rows, **options))
+
+
+def test_what_is_only_unlikely_is_not_refused():
+    """A companion that is imaged near apastron can be far faster at periastron than it could be there."""
+    comet = ORBIT | {"ecc": 0.97, "aop": 0.0, "tau": 0.0}
+    epochs = 58849 - 0.5 * period(15, 0.9) + 300.0 * np.arange(3)
+    rows = [
+        RADec(t, 1, east, 3, north, 3)
+        for t, east, north, _ in zip(epochs, *sky(epochs, **comet), strict=True)
+    ]
+    rows.append(RadialVelocity(58849, 1, sky(58849.0, **comet)[2], 0.5, frame="relative"))
+    for each, hint in ((rows, "unbound"), (polar(epochs=EPOCHS - 37999.5), "reduced JDs")):
+        (doubt,) = slips(model(each))
+        assert hint in doubt.text and not doubt.fatal
 
 
 def test_sound_tables_raise_no_doubt():
-    assert not said([*polar(), RadialVelocity(57000, 1, RV[3], 0.5)])
+    assert not said([*polar(), RadialVelocity(57000, 1, RV[3], 0.5)], relative_rvs=True)
     assert not said([*polar(), RadialVelocity(57000, 1, 33, 0.5)], systemic_rv=(30, 1))
     assert not said([SepPA(t, 1, 500, 3, 1 + k, 0.3) for k, t in enumerate(EPOCHS)])  # due north
     assert not said([RADec(55000, 1, 0, 2, 0, 2)])

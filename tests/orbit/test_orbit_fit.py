@@ -3,6 +3,7 @@
 import json
 import subprocess
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import jax
@@ -14,7 +15,6 @@ import pytest
 from astropy.table import Table
 from scipy import stats
 
-import jaxrv
 from jaxrv import (
     Compute,
     InputError,
@@ -29,6 +29,7 @@ from jaxrv import (
     read_orbit_fit,
 )
 from jaxrv.data.orbit_names import element_of
+from jaxrv.orbit.doubts import after_fit
 from jaxrv.orbit.sampler import warm_up
 from jaxrv.orbit.sampler.ensemble import Ensemble
 from jaxrv.orbit.sampler.step import run
@@ -124,23 +125,30 @@ def test_budget_ends_a_run_and_a_seed_reproduces_it():
 
 def test_an_absurd_fit_is_not_converged_however_well_it_mixed(monkeypatch):
     monkeypatch.setattr(warm_up, "_EFFORTS", (1,))
-    model = OrbitModel(one_planet(ORBIT, 1.0), **STAR | {"systemic_rv": (60, 0.5)})
+    table = one_planet(ORBIT, 1.0)
+    first, *others = table.positions
+    model = OrbitModel(
+        OrbitTable([replace(first, raoff=first.raoff + 150), *others, *table.velocities]), **STAR
+    )
     with pytest.warns(JaxrvWarning, match="fit poorly"):
         fit = fit_orbit(model, walkers=32, ess=100)
     assert not fit.unconverged
     assert not fit.converged
     assert "fit poorly" in fit.status
-    assert any("pull gamma" in warning for warning in fit.warnings)
+    for pull, fatal in ((4, False), (6, True)):
+        mean, sd = STAR["systemic_rv"]
+        pulled = replace(fit, samples=fit.samples | {"gamma": np.full(fit.chi2.shape, mean + pull * sd)})
+        assert [own.fatal for own in after_fit(model, pulled, False) if "pull gamma" in own.text] == [fatal]
 
 
 def test_an_absolute_rv_that_fits_as_a_relative_one_is_doubted():
     """On a short arc the orbit can take it up, by being nearly unbound."""
     positions, epoch = one_planet(ORBIT, 0.03).without_rvs(), 55150.0
-    star = STAR | {"systemic_rv": None}
+    star = STAR | {"systemic_rv": None, "relative_rvs": True}
     true = sky(epoch, **ORBIT)[2]
     sound, slipped = (positions + OrbitTable([RadialVelocity(epoch, 1, rv, 0.3)]) for rv in (true, 13.0))
     assert not fit_orbit(OrbitModel(sound, **star), walkers=32, ess=500).warnings
-    with pytest.warns(JaxrvWarning, match="may be absolute"):
+    with pytest.warns(JaxrvWarning, match="may be barycentric"):
         assert fit_orbit(OrbitModel(slipped, **star), walkers=32, max_steps=1000).chi2.min() < 30
 
 
@@ -239,11 +247,9 @@ def test_command_writes_everything(cli, tmp_path):
     }
 
 
-def test_float32_is_refused(tmp_path):
-    write_table(tmp_path / "b.csv")
-    table, single = jaxrv.read_orbit_table(tmp_path / "b.csv"), jaxrv.Compute(precision="float32")
-    with pytest.raises(jaxrv.InputError, match="need float64"):
-        jaxrv.run_orbit(table, tmp_path, mass=1, parallax=(9, 1), compute=single, plots=False)
+def test_float32_is_refused():
+    with pytest.raises(InputError, match="need float64"):
+        fit_orbit(OrbitModel(hr8799_table(), **HR8799), compute=Compute(precision="float32"))
 
 
 class Distance(OrbitTerm):

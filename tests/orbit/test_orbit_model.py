@@ -51,7 +51,7 @@ def test_chi2_has_correlations_wrapped_angles_and_gamma():
     ]
     expected = correlated([3, -1], [2, 4], 0.6) + correlated([2, 0.4], [3, 0.2], -0.5) + 9
     assert chi2(rows) == pytest.approx(expected, rel=1e-8)
-    assert chi2(rows[2:], systemic_rv=None) == pytest.approx(81, rel=1e-8)
+    assert chi2(rows[2:], systemic_rv=None, relative_rvs=True) == pytest.approx(81, rel=1e-8)
 
 
 @pytest.mark.parametrize("rv", [-4.0, 1.0, 6.5])
@@ -113,7 +113,9 @@ def test_priors_are_drawn_from_whether_or_not_numpy_knows_them(prior, exact):
 
 
 def test_quantities_convert():
-    model = OrbitModel(hr8799_table(), mass=(1.5, 0.1) * units.Msun, parallax=(0.024, 0.001) * units.arcsec)
+    model = OrbitModel(
+        hr8799_table().without_rvs(), mass=(1.5, 0.1) * units.Msun, parallax=(0.024, 0.001) * units.arcsec
+    )
     assert model._joint.priors["plx"].centre == pytest.approx(24)
     assert RADec(55000, 1, 1 * units.arcsec, 2, 3, 4).raoff == pytest.approx(1000)
 

@@ -100,11 +100,12 @@ def test_plate_scale_north_angle_and_jitter():
     assert found[0][0] - found[1][0] == pytest.approx(dense[0] - dense[1], rel=1e-7)
 
 
-def test_companions_rvs_are_barycentric_with_gamma_and_else_relative():
+def test_companions_rvs_are_barycentric_or_relative_row_by_row():
     rows = [RadialVelocity(EPOCHS[3], 1, TRACKS[0, 2, 3] + 0.3, 0.1)]
-    assert evaluate(rows)[0][1] == pytest.approx(9)
-    absolute = evaluate(rows, [{"gamma": 0.1}], systemic_rv=(0, 1))
-    assert absolute[0][1] == pytest.approx(((0.2 - STAR[2, 3]) / 0.1) ** 2)
+    assert evaluate(rows, relative_rvs=True)[0][1] == pytest.approx(9)
+    rows.append(RadialVelocity(EPOCHS[5], 2, TRACKS[1, 2, 5] - 0.4, 0.1, frame="relative"))
+    mixed = evaluate(rows, [{"gamma": 0.1}], systemic_rv=(0, 1))
+    assert mixed[0][1] == pytest.approx(16 + ((0.2 - STAR[2, 3]) / 0.1) ** 2)
 
 
 def test_the_stars_data_need_its_own_mass():

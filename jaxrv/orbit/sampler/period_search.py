@@ -21,6 +21,7 @@ from jaxrv.orbit.terms import LANES
 from jaxrv_kernels.kepler import GM_SUN, eccentric_anomaly
 
 _BATCH = 4096
+_AT_ONCE = 2**19  # trials × epochs, of which some twenty arrays are held
 _TRIALS_AN_ORBIT, _TRIALS = 1024, (2**15, 2**19)
 _SHORTEST_UNSEEN = 0.5  # days, for a planet without positions
 _SWEEPS = 6
@@ -56,13 +57,13 @@ class _Velocities:
     """One body's RVs, whitened, and the offsets and trends that are free beside the orbit."""
 
     def __init__(self, rows: list[RadialVelocity], times: np.ndarray, trend: int) -> None:
-        labels, rv, errors = np.array([[row.instrument, row.rv, row.rv_err] for row in rows], object).T
-        columns = [labels == label for label in dict.fromkeys(labels)] + [
-            times ** (k + 1) for k in range(trend)
-        ]
-        self.weights = 1 / np.hypot(errors.astype(float), np.median(errors))[:, None]
+        rv, errors = np.array([(row.rv, row.rv_err) for row in rows]).T
+        labels = [(row.instrument, row.frame) for row in rows]
+        columns = [[own == label for own in labels] for label in dict.fromkeys(labels)]
+        columns += [times ** (k + 1) for k in range(trend)]
+        self.weights = 1 / np.hypot(errors, np.median(errors))[:, None]
         self.basis = np.linalg.qr(np.array(columns, float).T * self.weights)[0]
-        self.values = self._residual(rv.astype(float)[:, None])[:, 0]
+        self.values = self._residual(rv[:, None])[:, 0]
         self.freedom = len(rows) - len(columns) - 2
 
     def _residual(self, columns: np.ndarray) -> np.ndarray:
@@ -115,7 +116,7 @@ class PeriodSearch:
         self._velocities, start = [], len(self.positions)
         for rows, trend in zip(bodies, (0, 2 * (space.planets > 1)), strict=True):
             own, start = slice(start, start + len(rows)), start + len(rows)
-            if len(rows) > len({row.instrument for row in rows}) + trend + 2:
+            if len(rows) > len({(row.instrument, row.frame) for row in rows}) + trend + 2:
                 self._velocities.append((own, _Velocities(rows, self._times[own], trend)))
         self._times = np.pad(self._times, (0, -len(epochs) % LANES))
         self._eccentricities = np.sort(prior[space.rows("ecc")][index])
@@ -170,12 +171,14 @@ class PeriodSearch:
         angles = (total + difference) / 2, np.degrees(np.arccos(cos)), (total - difference) / 2
         return energy, Found(frequency, ecc, trials[2], size, *angles, chi2)
 
+    def _batches(self, trials: np.ndarray) -> list[np.ndarray]:
+        size = min(_BATCH, 2 ** int(np.log2(_AT_ONCE / self._times.size)))
+        return np.split(trials, trials.shape[1] // size, axis=1)
+
     def _energy(self, trials: np.ndarray) -> np.ndarray:
         with np.errstate(all="ignore"):
-            batches = np.split(trials, trials.shape[1] // _BATCH, axis=1)
-            return np.nan_to_num(
-                np.concatenate([self._orbits(own)[0] for own in batches]), nan=np.inf, posinf=np.inf
-            )
+            energy = np.concatenate([self._orbits(own)[0] for own in self._batches(trials)])
+        return np.nan_to_num(energy, nan=np.inf, posinf=np.inf)
 
     def run(self, rng: np.random.Generator, count: int, effort: int) -> Found:
         """``count`` orbits. Light modes get more than their share, so that the sampler can learn them."""
@@ -209,7 +212,7 @@ class PeriodSearch:
         trials = trials[:, np.argsort(trials[0])]
         modes = np.cumsum(np.diff(trials[0], prepend=low) > 0.1)
         chosen = rng.permutation(resample(np.bincount(modes)[modes] ** -0.4, count, rng))
-        parts = [self._orbits(own)[1] for own in np.split(trials, size // _BATCH, axis=1)]
+        parts = [self._orbits(own)[1] for own in self._batches(trials)]
         return Found(*np.concatenate(parts, axis=-1)[:, chosen])
 
 
