@@ -167,10 +167,10 @@ def test_contradicting_the_header_warns(edited):
     ("options", "message"),
     [
         ({"medum": "air"}, "did you mean 'medium'"),
-        ({"medium": "water"}, "medium must be 'vacuum' or 'air'"),
+        ({"medium": "water"}, "medium= must be 'vacuum' or 'air'"),
         ({"position": "400,0"}, "not RA,DEC"),
         ({"site": "moon"}, "one of keck"),
-        ({"date": "soon"}, "date: 'soon'"),
+        ({"date": "soon"}, "date= 'soon'"),
         ({"wavelength_unit": "kg"}, "no wavelength unit"),
         ({"instrument": "nobody"}, "choose from .*generic"),
     ],
