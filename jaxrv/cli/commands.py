@@ -25,7 +25,7 @@ from jaxrv.settings.groups import (
     SearchSettings,
     StackSettings,
 )
-from jaxrv.settings.orbit import OrbitSettings, SamplerSettings
+from jaxrv.settings.orbit import OrbitSettings, PredictSettings, SamplerSettings
 from jaxrv.settings.schema import declared
 from jaxrv.workflow.options import GROUPS, accepted, checked
 from jaxrv.workflow.ownership import check, writing
@@ -47,6 +47,7 @@ _SECTIONS = {
     CalibrateSettings: ("models and standard star", None),
     OrbitSettings: ("model", "Priors are Gaussian; an SD of 0 fixes the value."),
     SamplerSettings: ("sampler", None),
+    PredictSettings: ("fit", None),
     RunSettings: ("jobs", "By default they run in this process; a cluster needs the dask extra."),
     Compute: ("hardware", None),
 }
@@ -84,8 +85,6 @@ def add_arguments(parser: ArgumentParser, command: str) -> None:
             )
             about = "a companion's number; repeat it for others (default: all)"
             parser.add_argument("--object", type=int, action="append", metavar="N", help=about)
-            about = "go on with a fit that did not converge"
-            parser.add_argument("--allow-unconverged", action="store_true", help=about)
     offered = accepted(command).keys() - {"calibration"}
     for group in GROUPS[command]:
         title, remark = _SECTIONS[group]
@@ -167,7 +166,7 @@ def _orbit(args: Namespace) -> Printout:
 
 
 def _predict(args: Namespace) -> Printout:
-    chosen = {"planets": args.object, "allow_unconverged": args.allow_unconverged}
+    chosen = given(args, PredictSettings) | {"planets": args.object}
     rows = jaxrv.predict_positions(args.fit, args.dates, **chosen, out=args.out, plots=args.plots)
     return printouts.prediction(rows)
 

@@ -19,7 +19,8 @@ _PER_WAVELENGTH = " x (um / wavelength)^2"
 def flux_density(flux_unit: str | None) -> str | None:
     """Whether a unit is per "frequency" or per "wavelength"; None if it does not say."""
     unit = (flux_unit or "").casefold()
-    if re.search(r"jy|jansk|hz|^f_?nu$", unit):
+    per_wavenumber = r"/[\s(]*(cm[\^*{(]*(-1|⁻¹)|1\s*/\s*cm)|\(cm\^?-1\)\^?-1|wavenumber|^(w|erg) cm /"
+    if re.search(rf"jy|jansk|hz|^f_?nu$|{per_wavenumber}", unit):
         return "frequency"
     per_length = r"(/\s*|[ *(])(a|aa|å|angstroms?|[nuμc]?m|microns?)(-1)?(?![\w^*-])|^f_?lam"
     return "wavelength" if re.search(per_length, unit) else None
@@ -75,7 +76,7 @@ def unit_factor(unit: str, other: str) -> float | None:
         return units.Unit(re.sub(r"(?i)\bcounts?\b", "adu", label), parse_strict="silent")
 
     with (
-        suppress(ValueError, TypeError),
+        suppress(ValueError, TypeError, ArithmeticError),
         warnings.catch_warnings(action="ignore", category=units.UnitsWarning),
     ):
         if unit.endswith(_PER_WAVELENGTH) == other.endswith(_PER_WAVELENGTH):

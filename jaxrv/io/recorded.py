@@ -1,5 +1,6 @@
 """An exposure or model as its file records it, and the one conversion to jaxrv's units."""
 
+import re
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -144,6 +145,8 @@ def _in_microns(
         notes.append(f"states no wavelength-unit; read as {unit}, the only plausible unit")
     if recorded.flux.ndim == 1:
         notes += wavelengths.rounding(values, recorded.flux, unit)
+    if re.search(r"(?i)-1|1 ?/|hz|ev", unit):  # wavenumbers, frequencies and energies know no medium
+        recorded = replace(recorded, medium="vacuum")
     return replace(recorded, wavelength=wavelengths.possible_microns(values, unit, name)), unit
 
 

@@ -34,7 +34,7 @@ def to_microns(values: np.ndarray, unit: str, name: str) -> np.ndarray:
 
     try:
         return units.Quantity(values, unit).to_value("micron", units.spectral())
-    except (ValueError, TypeError):
+    except (ValueError, TypeError, ArithmeticError):
         raise FileError(
             name, f"{unit!r} is no wavelength unit; give one with {how_to_state('wavelength_unit', 'nm')}"
         ) from None
@@ -105,14 +105,17 @@ def infer_unit(values: np.ndarray, near: tuple[float, float] | None, name: str) 
     if near is not None:
         reaching = [unit for unit, size in _MICRONS.items() if low * size < near[1] and high * size > near[0]]
         units = [unit for unit in reaching if unit in units] or reaching or units
-    if len(units) != 1:
-        doubt = f"could be {' or '.join(units)}" if units else "suit none of um, nm and Angstrom"
-        raise FileError(
-            name,
-            f"states no wavelength unit, and {low:g} to {high:g} {doubt}; "
-            f"give it with {how_to_state('wavelength_unit', units[0] if units else 'nm')}",
-        )
-    return units[0]
+    # Models on a grid of wavenumbers step evenly, often over a range far wider than any even wavelengths'.
+    steps, (first, last) = np.diff(values), near or (0.6, 100.0)
+    even = bool(np.allclose(steps, steps[0], 0.02, 0) and 1e4 / last < high < 1e5 and low < 1e4 / first)
+    if len(units) == 1 and not (even and (high > max(100 * low, 1000) or not plausible(values, units[0]))):
+        return units[0]
+    doubt = f"could be {' or '.join(units + ['1/cm'] * even)}" if units or even else "suit no usual unit"
+    remedy = how_to_state("wavelength_unit", "1/cm" if even and len(units) < 2 else [*units, "nm"][0])
+    exorem = "; a flux per wavenumber, as Exo-REM's is, also needs ::flux-per=frequency" * even
+    raise FileError(
+        name, f"states no wavelength unit, and {low:g} to {high:g} {doubt}; give it with {remedy}{exorem}"
+    )
 
 
 def air_to_vacuum(air: np.ndarray) -> np.ndarray:

@@ -123,7 +123,7 @@ def _fast_rvs(
         if fatal or speed > usual or row.rv_err > 5 * max(usual, 10):
             other = "barycentric, give" if row.frame == "relative" else "not, check"
             text = f"object {planet} is unbound at {with_error(row.rv, row.rv_err)} km/s; if that is m/s,"
-            found.append(Doubt(f"{text} head it 'rv (m/s)', and if it is {other} --systemic-rv", fatal))
+            found.append(Doubt(f"{text} head it 'rv (m/s)', and if it is {other} systemic_rv=", fatal))
     yield from sorted(found, key=lambda doubt: not doubt.fatal)[:1]
     star = model.table.star_velocities
     for label in sorted({row.instrument for row in star}) if len(model.table.planets) == 1 else ():
@@ -155,9 +155,7 @@ def after_fit(model: OrbitModel, fit: OrbitFit, offset: bool) -> Iterator[Doubt]
                 text = f"the data pull {name} to {medians[name]:.4g}, {pull:.1f} sd from its prior's middle"
                 yield Doubt(text, fatal=gaussian and pull > _BEYOND_PRIOR)
     if fit.table.velocities and "gamma" not in fit.samples and (strained or offset):
-        text = (
-            "the RVs were said to be relative to the star, and may be barycentric; if so, give --systemic-rv"
-        )
+        text = "the RVs were said to be relative, and may be barycentric; if so, give the systemic RV"
         yield Doubt(text, fatal=strained and offset)
     yield from map(Doubt, _large_jitters(fit.table, medians))
     for planet in fit.table.planets:

@@ -203,21 +203,21 @@ def _refuse_missing(
 ) -> None:
     """Name every setting that these data need and lack."""
     if mass is not None and star_mass is not None:
-        raise InputError("give the total mass (--mass) or the star's own (--star-mass), not both")
+        raise InputError("give the total mass (mass=) or the star's own (star_mass=), not both")
     frames, needs = {row.frame for row in table.velocities}, []
     if star_mass is None and (table.star_velocities or hgca):
         data = "RVs" if table.star_velocities else "proper motions"
-        needs.append(f"--star-mass MEAN SD in place of --mass, since the star's {data} weigh its companions")
+        needs.append(f"star_mass=(MEAN, SD) in place of mass=, since the star's {data} weigh its companions")
     elif star_mass is None and mass is None:
-        needs.append("--mass MEAN SD, or --star-mass MEAN SD")
+        needs.append("mass=(MEAN, SD), or star_mass=(MEAN, SD)")
     if parallax is None:
-        needs.append("--parallax MEAN SD")
+        needs.append("parallax=(MEAN, SD)")
     if gamma is None and "barycentric" in frames:
-        needs.append("--systemic-rv MEAN SD, since the table says that its companions' RVs are barycentric")
+        needs.append("systemic_rv=(MEAN, SD), since the table says that its companions' RVs are barycentric")
     elif gamma is None and None in frames and not relative:
         needs.append(
-            "--systemic-rv MEAN SD if the companions' RVs are barycentric, as jaxrv measures them, or "
-            "--relative-rvs if they are relative to the star's, since the table does not say"
+            "systemic_rv=(MEAN, SD) if the companions' RVs are barycentric, as jaxrv measures them, or "
+            "relative_rvs=True if they are relative to the star's, since the table does not say"
         )
     if needs:
         raise FileError(table.name, f"an orbit needs {'; and '.join(needs)}")
@@ -229,8 +229,8 @@ def _check_used(table: OrbitTable, systemic: bool, chosen: OrbitSettings) -> Non
     if chosen.relative_rvs:
         frames = {frame or "relative" for frame in frames}
     for flag, given, other in (
-        ("--relative-rvs", chosen.relative_rvs, "barycentric"),
-        ("--systemic-rv", systemic, "relative"),
+        ("relative_rvs=True", chosen.relative_rvs, "barycentric"),
+        ("systemic_rv=", systemic, "relative"),
     ):
         if given and frames == {other}:
             remedy = "leave it out, or state their true frame, as with ::rv-frame= after the file's name"
@@ -239,9 +239,7 @@ def _check_used(table: OrbitTable, systemic: bool, chosen: OrbitSettings) -> Non
         if given and not frames:
             warn(f"{flag} has no effect, since no RV of a companion is fitted", file=table.name)
     for name in (name for name in _CALIBRATION if getattr(chosen, name) and not table.positions):
-        raise FileError(
-            table.name, f"has no positions for --{name.replace('_', '-')} to act on; leave it out"
-        )
+        raise FileError(table.name, f"has no positions for {name}= to act on; leave it out")
 
 
 def _defaults(table: OrbitTable, star_mass: float | None, chosen: OrbitSettings) -> dict[str, Any]:

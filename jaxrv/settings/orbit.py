@@ -54,3 +54,10 @@ class SamplerSettings(Settings):
         None, "N", "the ensemble's chains (default: 128 on a CPU, 1024 on a GPU)", ge=4, le=2**16
     )
     seed: Whole = setting(0, "N", "reproduces a run", ge=0, le=2**63 - 1)
+
+
+@dataclass(frozen=True, kw_only=True)
+class PredictSettings(Settings):
+    """The options of ``predict_positions``."""
+
+    allow_unconverged: Switch = setting(False, "", "go on with a fit that did not converge")

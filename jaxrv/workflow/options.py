@@ -19,7 +19,7 @@ from jaxrv.settings.groups import (
     SearchSettings,
     StackSettings,
 )
-from jaxrv.settings.orbit import OrbitSettings, SamplerSettings
+from jaxrv.settings.orbit import OrbitSettings, PredictSettings, SamplerSettings
 from jaxrv.settings.schema import Setting, check_keys, declared, refuse
 
 _SEARCH = ModelSettings, SearchSettings, Barycorrpy, ReadSettings, RunSettings, Compute
@@ -33,7 +33,7 @@ GROUPS: dict[str, tuple[Any, ...]] = {
     "calibrate": (CalibrationCubes, CalibrateSettings),
     "inspect": (ReadSettings,),
     "orbit": (OrbitSettings, SamplerSettings, Compute),
-    "predict": (),
+    "predict": (PredictSettings,),
     "demo": (Compute,),
 }
 _OF_COMBINATION = declared(CombineSettings).keys() - {"clip"}

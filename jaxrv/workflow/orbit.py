@@ -125,7 +125,7 @@ def orbit_options(keys: Mapping[str, Any]) -> dict[str, Any]:
     if "hgca" in options:
         options["hgca"] = read_hgca(options["hgca"], options.pop("hip", None))
     elif "hip" in options:
-        raise InputError("--hip picks a row of the Hipparcos–Gaia catalogue, so it needs --hgca FILE")
+        raise InputError("hip= picks a row of the Hipparcos–Gaia catalogue, so it needs hgca=FILE")
     return options
 
 

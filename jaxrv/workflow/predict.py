@@ -17,6 +17,7 @@ from jaxrv.errors import FileError, InputError, warn
 from jaxrv.io.results.orbit_fit import read_orbit_fit
 from jaxrv.io.results.tables import write_table
 from jaxrv.notes import Reason
+from jaxrv.settings.orbit import PredictSettings
 from jaxrv.workflow.figures import Figures
 from jaxrv.workflow.ownership import check, remove, writing
 from jaxrv.workflow.store import claim
@@ -51,6 +52,7 @@ def predict_positions(
         allow_unconverged: Go on with a fit that did not converge, which is otherwise refused.
         out: A folder for ``prediction.ecsv`` and ``prediction.png``.
     """
+    allow_unconverged = PredictSettings(allow_unconverged=allow_unconverged).allow_unconverged
     mjd = np.ravel(as_mjd(dates))
     if not 0 < mjd.size <= _MOST_DATES:
         raise InputError(f"give 1 to {_MOST_DATES:,} dates, not {mjd.size:,}")
@@ -61,7 +63,7 @@ def predict_positions(
     if out is not None:
         check([table := Path(out, "prediction.ecsv"), table.with_suffix(".png")], inputs, plots=plots)
     if not (fit.converged or allow_unconverged):
-        remedy = "mend that and fit again, or go on regardless with --allow-unconverged"
+        remedy = "mend that and fit again, or go on regardless with allow_unconverged=True"
         raise FileError(inputs[0] if inputs else fit.table.name, f"the fit is {fit.status}; {remedy}")
     if not fit.converged:
         warn(f"the fit is {fit.status}", Reason.NOT_CONVERGED, fit.table.name)

@@ -207,3 +207,31 @@ def test_positions_in_every_spelling():
     for value in (346.8, "346.8", "25:00:00,1", [None, None]):
         with pytest.raises(ValueError, match="is not RA,DEC"):
             parse_position(value)
+
+
+@pytest.mark.parametrize(
+    ("header", "stated"),
+    [
+        ("wavenumber (cm-1), flux (W/m2/cm-1)", ""),
+        ("wavenumber [1/cm], flux [W m-2 (cm-1)-1]", ""),
+        ("wavenumber, flux (erg/s/cm2/(1/cm))", ""),
+        ("", "::wavelength-unit=1/cm::flux-per=frequency"),
+    ],
+)
+def test_a_flux_per_wavenumber_becomes_one_per_wavelength(tmp_path, header, stated):
+    """Planck's law has a form for each."""
+    number = np.arange(50.0, 12000, 5)
+    table = np.c_[number, number**3 / np.expm1(1.438777 * number / 1200)]
+    np.savetxt(path := tmp_path / "model.dat", table, header=header, delimiter=", ")
+    spectrum = jaxrv.read_spectrum(f"{path}{stated}")
+    assert spectrum.observation.medium == "vacuum"
+    assert spectrum.wavelength[spectrum.flux.argmax()] == pytest.approx(2897.772 / 1200, abs=0.002)
+
+
+@pytest.mark.parametrize(("low", "near"), [(50, None), (50, (2.0, 2.4)), (2000, (2.0, 2.4))])
+def test_bare_wavenumbers_are_not_taken_for_wavelengths(tmp_path, low, near):
+    np.savetxt(path := tmp_path / "model.dat", np.c_[(number := np.arange(low, 12000, 5.0)), number])
+    with pytest.raises(InputError, match=r"1/cm.*flux-per=frequency"):
+        jaxrv.read_spectrum(path, near=near)
+    with pytest.raises(InputError, match="no wavelength unit"):
+        jaxrv.read_spectrum(path, wavelength_unit="1/cm999")

@@ -49,7 +49,7 @@ def said(rows, **options):
         (polar(length=1e-3, error=30), {}, "look like arcsec"),
         (polar(), {"parallax": (0.04, 1e-4)}, "parallax in mas"),
         ([*polar(), RadialVelocity(57000, 1, 2400, 300)], {"systemic_rv": 0}, "m/s"),
-        ([*polar(), RadialVelocity(57000, 1, 33, 0.5)], {"relative_rvs": True}, "give --systemic-rv"),
+        ([*polar(), RadialVelocity(57000, 1, 33, 0.5)], {"relative_rvs": True}, "give systemic_rv="),
         (
             polar() + [RadialVelocity(t, 0, t / 30, 2) for t in EPOCHS],
             {"mass": None, "star_mass": 0.9},

@@ -114,7 +114,7 @@ def test_the_stars_data_need_its_own_mass():
         proper_motions(*BODIES, (0, 0)),
     )
     for table, options in ((rvs, {}), (OrbitTable(EXACT, name="t.csv"), {"hgca": motions})):
-        with pytest.raises(InputError, match=r"t\.csv: .*--star-mass"):
+        with pytest.raises(InputError, match=r"t\.csv: .*star_mass="):
             OrbitModel(table, mass=1, parallax=40, **options)
     with pytest.raises(InputError, match="not both"):
         OrbitModel(rvs, mass=1, star_mass=1, parallax=40)

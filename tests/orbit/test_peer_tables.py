@@ -117,7 +117,7 @@ def test_a_catalogue_row_is_the_same_from_fits_and_text(shared, tmp_path):
         )
         np.testing.assert_allclose(found.epochs[1], [row["epoch_ra_gaia"], row["epoch_dec_gaia"]], 1e-7)
         assert found.parallax == pytest.approx((row["parallax_gaia"], row["parallax_gaia_error"]))
-        for hip, cause in ((None, "3 rows; pick one with --hip"), (1, "no rows for HIP 1")):
+        for hip, cause in ((None, "3 rows; pick one with hip="), (1, "no rows for HIP 1")):
             with pytest.raises(InputError, match=cause):
                 read_hgca(source, hip)
     with pytest.raises(InputError, match="no column pmra_hip"):

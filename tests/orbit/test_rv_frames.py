@@ -61,13 +61,13 @@ def test_the_user_or_the_format_says_which(read, tmp_path, text, stated, options
 @pytest.mark.parametrize(
     ("frame", "options", "cause"),
     [
-        ("barycentric", {}, "needs --systemic-rv MEAN SD, since"),
-        ("barycentric", {"relative_rvs": True}, "needs --systemic-rv"),
-        ("barycentric", {"relative_rvs": True, "systemic_rv": 3}, "--relative-rvs does not apply"),
-        ("relative", {"systemic_rv": 3}, "--systemic-rv does not apply"),
-        (None, {"relative_rvs": True, "systemic_rv": 3}, "--systemic-rv does not apply"),
-        ("relative", {"north_angle": 0.1}, "no positions for --north-angle"),
-        ("relative", {"astrometric_jitter": True}, "no positions for --astrometric-jitter"),
+        ("barycentric", {}, "needs systemic_rv=.*, since"),
+        ("barycentric", {"relative_rvs": True}, "needs systemic_rv="),
+        ("barycentric", {"relative_rvs": True, "systemic_rv": 3}, "relative_rvs=True does not apply"),
+        ("relative", {"systemic_rv": 3}, "systemic_rv= does not apply"),
+        (None, {"relative_rvs": True, "systemic_rv": 3}, "systemic_rv= does not apply"),
+        ("relative", {"north_angle": 0.1}, "no positions for north_angle="),
+        ("relative", {"astrometric_jitter": True}, "no positions for astrometric_jitter="),
         ("heliocentric", {}, "barycentric or relative"),
     ],
 )
@@ -77,7 +77,7 @@ def test_a_setting_that_is_contradicted_or_idle_is_refused(frame, options, cause
 
 
 def test_a_systemic_rv_without_rvs_is_not_passed_over():
-    with pytest.warns(JaxrvWarning, match="--systemic-rv has no effect"):
+    with pytest.warns(JaxrvWarning, match="systemic_rv= has no effect"):
         OrbitModel(jaxrv.hr8799_table().without_rvs(), **STAR, systemic_rv=3)
 
 

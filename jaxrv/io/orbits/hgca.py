@@ -59,7 +59,7 @@ def read_hgca(path: PathLike, hip: int | None = None) -> ProperMotions:
         )
     rows = np.arange(len(columns[_NEEDED[0]])) if hip is None else np.flatnonzero(columns["hip_id"] == hip)
     if len(rows) != 1:
-        remedy = "; pick one with --hip N" if hip is None else f" for HIP {hip}"
+        remedy = "; pick one with hip=N" if hip is None else f" for HIP {hip}"
         raise FileError(path, f"has {len(rows) or 'no'} rows{remedy}")
     row = {name: float(own[rows[0]]) for name, own in columns.items()}
     for name in _NEEDED:

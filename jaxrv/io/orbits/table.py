@@ -178,7 +178,7 @@ def _factor(table: Table, column: int, name: str) -> float:
 
     try:
         return float(units.Unit(_SPELLINGS.get(stated.casefold(), stated.casefold())).to(wanted))
-    except ValueError:
+    except (ValueError, ArithmeticError):
         raise FileError(
             table.source, f"cannot convert {stated!r} to {wanted}", f"column {table.names[column]}"
         ) from None

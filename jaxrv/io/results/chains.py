@@ -16,6 +16,7 @@ from jaxrv.io.files import PathLike, first_bytes
 from jaxrv.io.results.checksum import BLANK, MARK, read_checked, write_checked
 from jaxrv.io.results.container import FORMAT_VERSION, check_version
 from jaxrv.io.results.json import plain, stored_notes
+from jaxrv.io.text.labels import to_cell
 from jaxrv.version import __version__
 
 _DRAWS = ("chain", "draw")
@@ -92,6 +93,6 @@ def write_summary(
     """One row for each parameter."""
     from astropy.table import Table
 
-    rows = [{"parameter": name, "unit": unit(name), **asdict(own)} for name, own in summary.items()]
+    rows = [{"parameter": to_cell(name), "unit": unit(name), **asdict(own)} for name, own in summary.items()]
     Table(rows, meta=meta).write(text := io.StringIO(), format="ascii.ecsv")
     write_text(path, text.getvalue())

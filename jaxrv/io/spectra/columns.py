@@ -179,12 +179,12 @@ def _unit_factor(unit: str | None, flux_unit: str | None, power: float, name: st
         return 1.0
     from astropy import units
 
-    given, flux = (units.Unit(text, parse_strict="silent") for text in (unit, flux_unit))
-    if isinstance(given, units.UnrecognizedUnit) or isinstance(flux, units.UnrecognizedUnit):
-        return 1.0
-    if not given.is_equivalent(flux**power):
-        raise FileError(name, f"its errors' unit, {unit}, does not suit its flux's, {flux_unit}")
-    return float(given.to(flux**power))
+    try:
+        given, flux = (units.Unit(text, parse_strict="silent") for text in (unit, flux_unit))
+        unknown = any(isinstance(own, units.UnrecognizedUnit) for own in (given, flux))
+        return 1.0 if unknown else float(given.to(flux**power))
+    except (ValueError, ArithmeticError):
+        raise FileError(name, f"its errors' unit, {unit}, does not suit its flux's, {flux_unit}") from None
 
 
 def _flux_unit(column: Column) -> str | None:
