@@ -136,7 +136,7 @@ def _start(cards: Cards, conflicts: Conflicts) -> float | None:
     )
     timed = bool(clock) or ":" in (cards.text("DATE-OBS") or "")
     if number and moment:
-        slack = _DAYS + (cards.positive("EXPTIME", "XPOSURE") or 0) / 86400
+        slack = _DAYS + _days(cards)  # One of them may be the end, or the start of a later frame.
         if not (abs(number - moment) < slack if timed else -1 < number - moment < 2):
             key = next(key for key in ("MJD-BEG", "MJD-OBS", "DATE-BEG") if cards.mjd(key))
             dates = f"{cards.text(key)} ({iso_date(number)}) and its DATE-OBS {iso_date(moment)}"
