@@ -15,7 +15,6 @@ from astropy.io import fits
 from jaxrv.data import limits
 from jaxrv.errors import FileError
 from jaxrv.io.files import PathLike, open_bytes
-from jaxrv.io.headers import Cards
 
 Part = tuple[slice, slice, slice]
 """Strides along a cube's three axes, in NumPy's order."""
@@ -122,15 +121,6 @@ def _data_size(header: bytes, index: int, path: PathLike) -> tuple[int, int]:
     return size, abs(cards.get("ZBITPIX", 0)) // 8 * math.prod(unpacked)
 
 
-def read_array(path: PathLike) -> tuple[np.ndarray, str | None]:
-    """The first image in a file, and its unit."""
-    with open_fits(path) as hdus:
-        for hdu in hdus:
-            if hdu.is_image and hdu.data is not None:
-                return np.array(hdu.data, float), Cards(hdu.header).text("BUNIT", "UNIT")
-    raise FileError(path, "holds no array")
-
-
 def variance_file(path: PathLike) -> str | None:
     """The file in which IGRINS's pipeline keeps a spectrum's variances, if it is there."""
     beside, found = re.subn(r"\.spec(\.fits(\.\w+)?)$", r".variance\1", os.fspath(path))
@@ -148,13 +138,21 @@ def cube_array(hdu: fits.ImageHDU, name: str, part: Part = WHOLE) -> np.ndarray:
 
 
 def matching_array(
-    hdus: fits.HDUList, key: str | int, like: fits.ImageHDU, name: str, part: Part = WHOLE
+    hdus: fits.HDUList,
+    key: str | int,
+    like: fits.ImageHDU,
+    name: str,
+    part: Part = WHOLE,
+    planes: bool = False,
 ) -> np.ndarray | None:
-    """The errors or flags in HDU ``key``, if there is one. They are shaped like the flux, or its planes."""
+    """The errors or flags in HDU ``key``, if there is one.
+
+    They must be shaped like the flux or, with ``planes``, like one of its planes.
+    """
     if key not in hdus if isinstance(key, str) else key >= len(hdus):
         return None
     shape = hdus[key].shape if hdus[key].is_image else ()
-    if shape == like.shape[-2:]:
+    if planes and shape == like.shape[-2:]:
         return np.broadcast_to(hdus[key].data, like.shape[-3:])[part]
     if shape != like.shape:
         raise FileError(name, f"HDU {key} has shape {shape}, but the flux has {like.shape}")

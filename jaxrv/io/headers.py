@@ -40,6 +40,11 @@ class Cards:
                         return str(value).strip()
         return None
 
+    def recipe_parameter(self, name: str) -> str | None:
+        """Its value, as an ESO pipeline records it."""
+        keys = (key for header in self._headers for key in header if re.fullmatch("ESO PRO REC.* NAME", key))
+        return next((self.text(key[:-4] + "VALUE") for key in keys if self.text(key) == name), None)
+
     def comment(self, key: str) -> str:
         """In lower case. It often holds the unit."""
         with suppress(StopIteration, AttributeError, fits.VerifyError):
@@ -103,9 +108,12 @@ def _pointing(cards: Cards, pairs: _Pairs, conflicts: Conflicts) -> tuple[float 
 
 
 def _frame(cards: Cards, default: Any, conflicts: Conflicts, notes: list[str]) -> Any:
-    """KCWI's pipeline names the correction that it has applied in VCORRTYP."""
-    keys = "SPECSYS", "SPECSYS1", "VEL_TYPE", "VCORRTYP"
-    stated = {key: value.upper() for key in keys if (value := cards.text(key))}
+    """KCWI's pipeline names the correction that it has applied in VCORRTYP, and MUSE's in rvcorr."""
+    found = {key: cards.text(key) for key in ("SPECSYS", "SPECSYS1", "VEL_TYPE", "VCORRTYP")}
+    found["rvcorr"] = cards.recipe_parameter("rvcorr")
+    stated = {key: value.upper() for key, value in found.items() if value}
+    if not stated and default == "barycentric" and cards.text("INSTRUME") == "MUSE":
+        notes.append("states no frame; read as barycentric, the MUSE pipeline's default")
     frames = {_FRAMES.get(value[:4]) for value in stated.values()} or {default}
     cited = " and ".join(f"{key} = {value}" for key, value in stated.items())
     if len(frames) > 1 or (stated and None in frames):

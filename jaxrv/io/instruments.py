@@ -3,32 +3,35 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
+import numpy as np
 from astropy.io import fits
 
 from jaxrv.data.observation import Site
 from jaxrv.io.cubes import generic
 from jaxrv.io.headers import Cards
 from jaxrv.io.options import ReadSettings
-from jaxrv.io.recorded import Recorded
+from jaxrv.io.recorded import Nominal, Recorded
 from jaxrv.io.text.places import PARANAL
 
 
 @dataclass(frozen=True)
 class KnownInstrument:
-    """A spectrograph whose pipeline writes topocentric vacuum wavelengths.
+    """A spectrograph and what its pipeline writes.
 
     Attributes:
         name: Its INSTRUME.
         band_keys: The keywords that may name the band.
-        resolutions: λ / FWHM by the value of ``resolution_key``, or else by band.
+        resolutions: λ / FWHM by the value of ``resolution_key``, or else by band; or one for all.
         padded: Whether a flux of exactly zero means no data.
     """
 
     name: str
     band_keys: tuple[str, ...]
-    resolutions: Mapping[str, float]
+    resolutions: Mapping[str, float] | Nominal
     resolution_key: str | None = None
     unit: str = "um"
+    medium: str = "vacuum"
+    frame: str = "topocentric"
     site: Site | None = PARANAL
     padded: bool = True
 
@@ -36,7 +39,7 @@ class KnownInstrument:
         return Cards(header).text("INSTRUME") == self.name
 
     def read(self, hdus: fits.HDUList, options: ReadSettings, name: str) -> Recorded:
-        recorded, cards = generic.read(hdus, options, name, "topocentric"), Cards(hdus[0].header)
+        recorded, cards = generic.read(hdus, options, name, self.frame), Cards(hdus[0].header)
         band = cards.text(*self.band_keys)
         mode = cards.text(self.resolution_key) if self.resolution_key else band
         observation = replace(
@@ -45,18 +48,23 @@ class KnownInstrument:
             band=band,
             site=recorded.observation.site or self.site,
         )
-        good = recorded.good
+        good, nominal = recorded.good, self.resolutions
         if self.padded:
             good = (recorded.flux != 0) & (True if good is None else good)
         return replace(
             recorded,
             layout=f"{self.name} {'cube' if recorded.flux.ndim == 3 else 'spectrum'}",
             usual_unit=self.unit,
-            medium=recorded.medium or "vacuum",
+            medium=recorded.medium or self.medium,
             good=good,
-            nominal=self.resolutions.get(mode or ""),
+            nominal=nominal.get(mode or "") if isinstance(nominal, Mapping) else nominal,
             observation=observation,
         )
+
+
+def _muse(microns: np.ndarray) -> np.ndarray:
+    """Bacon et al. 2017, whose FWHM is in Angstroms."""
+    return 1e4 * microns / (5.866 * microns**2 - 9.187 * microns + 6.040)
 
 
 # SINFONI and ERIS are one spectrograph, before and after its upgrade.
@@ -83,4 +91,7 @@ INSTRUMENTS = (
         padded=False,
     ),
     KnownInstrument("IGRINS", ("BAND",), {"H": 45_000.0, "K": 45_000.0}, site=None, padded=False),
+    KnownInstrument(
+        "MUSE", ("ESO INS MODE",), _muse, unit="Angstrom", medium="air", frame="barycentric", padded=False
+    ),
 )

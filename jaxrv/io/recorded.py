@@ -3,7 +3,7 @@
 import re
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,9 +14,11 @@ from jaxrv.data.observation import Observation
 from jaxrv.data.spectrum import Spectrum
 from jaxrv.errors import FileError
 from jaxrv.io import wavelengths
-from jaxrv.io.options import ReadSettings, how_to_state
+from jaxrv.io.options import ReadSettings
 from jaxrv.io.orders import find_orders, merge_repeats
-from jaxrv.io.wcs import read_wavelengths
+from jaxrv.io.wcs import read_array
+
+Nominal = float | Callable[[np.ndarray], np.ndarray]
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -44,13 +46,12 @@ class Recorded:
     good: np.ndarray | None = None
     order: np.ndarray | None = None
     resolution: np.ndarray | None = None
-    nominal: float | Callable[[np.ndarray], np.ndarray] | None = None
+    nominal: Nominal | None = None
     observation: Observation = field(default_factory=Observation)
     notes: tuple[str, ...] = ()
 
 
-@dataclass(frozen=True, kw_only=True, eq=False)
-class Reading:
+class Reading(NamedTuple):
     """The data, and how the file's wavelengths and fluxes were understood. None is unknown."""
 
     data: Cube | Spectrum
@@ -68,13 +69,15 @@ def convert(recorded: Recorded, options: ReadSettings, name: str) -> Reading:
     observation = _stated(recorded.observation, options, name, notes)
     options.refuse_unused(name, recorded.layout)
     recorded, unit = _in_microns(_with_given_wavelengths(recorded, options, name), options, name, notes)
-    wavelength, flux, error, good = recorded.wavelength, recorded.flux, recorded.error, recorded.good
     medium, known = _medium(recorded, options, notes)
-    if medium == "air":
-        wavelength = wavelengths.air_to_vacuum(wavelength)
+    wavelength = wavelengths.air_to_vacuum(recorded.wavelength) if medium == "air" else recorded.wavelength
     observation, resolution = replace(observation, medium=known), recorded.resolution
     if recorded.nominal and not observation.resolution and resolution is None:
-        observation, resolution = _nominal(recorded.nominal, wavelength, observation)
+        powers = recorded.nominal(wavelength) if callable(recorded.nominal) else recorded.nominal
+        if np.min(powers) > 1:  # or else the curve is not for these wavelengths
+            observation = replace(observation, resolution=float(np.median(powers)), nominal_resolution=True)
+            resolution = np.asarray(powers) if np.ndim(powers) else None
+    flux, error = recorded.flux, recorded.error
     if error is not None and not np.any((error > 0) & (error < np.inf)):
         notes.append("its errors are all zero or missing, so they were left out")
         error = None
@@ -82,25 +85,12 @@ def convert(recorded: Recorded, options: ReadSettings, name: str) -> Reading:
         notes.append("its errors are as small as the square of its scatter, so they were read as variances")
         error = np.sqrt(np.where(error > 0, error, np.nan))
     flux_per = _settle("flux density", options.flux_per, flux_density(observation.flux_unit), notes)
-    parts: dict[str, Any] = {"wavelength": wavelength, "flux": flux, "error": error, "good": good}
-    parts = (
-        _ascending(parts | {"resolution": resolution})
-        if flux.ndim == 3
-        else _merged(parts, recorded.order, resolution)
-    )
-    kind = Cube if flux.ndim == 3 else Spectrum
-    data = kind(**parts, observation=observation, per_frequency=flux_per == "frequency")
+    recorded = replace(recorded, wavelength=wavelength, error=error, resolution=resolution)
+    kind, arrays = (Cube, _ascending(recorded)) if flux.ndim == 3 else (Spectrum, _merged(recorded))
+    data = kind(**arrays, observation=observation, per_frequency=flux_per == "frequency")
     if not data.flux.any():
         raise FileError(name, "its flux is zero everywhere")
-    return Reading(
-        data=data,
-        layout=recorded.layout,
-        unit=unit,
-        medium=medium,
-        flux_per=flux_per,
-        thinned="thin" in options.used,
-        notes=tuple(notes),
-    )
+    return Reading(data, recorded.layout, unit, medium, flux_per, "thin" in options.used, tuple(notes))
 
 
 def _settle(what: str, stated: str | None, found: str | None, notes: list[str]) -> str | None:
@@ -114,7 +104,7 @@ def _with_given_wavelengths(recorded: Recorded, options: ReadSettings, name: str
     """For the readers that leave ``wavelength_file`` alone."""
     if not options.wavelength_file or "wavelength_file" in options.used:
         return recorded
-    values, unit, medium = read_wavelengths(options.wavelength_file)
+    values, unit, medium = read_array(options.wavelength_file)
     if values.size != (count := recorded.flux.shape[-1]):
         raise FileError(name, f"has {count:,} samples, but {options.wavelength_file} has {values.size:,}")
     usual, medium = wavelengths.length_unit(recorded.unit or ""), medium or recorded.medium
@@ -161,29 +151,15 @@ def _medium(recorded: Recorded, options: ReadSettings, notes: list[str]) -> tupl
         return "air", "vacuum"
     good = np.isfinite(recorded.flux) & (True if recorded.good is None else recorded.good)
     told = tell_medium(recorded.wavelength, recorded.flux, good)
-    observed = (
-        recorded.flux.ndim == 3 or recorded.error is not None or seen.frame or seen.mjd or options.frame
-    )
+    observed = good.ndim == 3 or recorded.error is not None or seen.frame or seen.mjd or options.frame
     if told and not told.at_rest:
         notes.append(f"states no medium; read as {told.medium}, by the lines of the Earth's atmosphere")
         return told.medium, "vacuum"
     if told and not observed:
         notes.append(f"states no medium; read as {told.medium}, by its own lines, as for a model at rest")
         return told.medium, "vacuum if at rest"
-    notes.append(
-        f"states no medium, and its lines do not tell; an RV needs {how_to_state('medium', 'air|vacuum')}"
-    )
+    notes.append("states no medium, and no lines tell it; an RV needs --medium, or FILE::medium= for a model")
     return None, None
-
-
-def _nominal(
-    nominal: Any, wavelength: np.ndarray, seen: Observation
-) -> tuple[Observation, np.ndarray | None]:
-    powers = nominal(wavelength) if callable(nominal) else nominal
-    if np.min(powers) <= 1:  # The curve is not for these wavelengths.
-        return seen, None
-    seen = replace(seen, resolution=float(np.median(powers)), nominal_resolution=True)
-    return seen, powers if callable(nominal) else None
 
 
 def _are_variances(error: np.ndarray, flux: np.ndarray) -> bool:
@@ -214,18 +190,21 @@ def _stated(observation: Observation, options: ReadSettings, name: str, notes: l
     return replace(observation, **{key: value for key, value in stated.items() if value is not None})
 
 
-def _ascending(parts: dict[str, Any]) -> dict[str, Any]:
-    step = -1 if parts["wavelength"][0] > parts["wavelength"][-1] else 1
-    return {key: None if array is None else array[..., ::step] for key, array in parts.items()}
+def _ascending(cube: Recorded) -> dict[str, Any]:
+    step = -1 if cube.wavelength[0] > cube.wavelength[-1] else 1
+    return {key: own[..., ::step] for key, own in vars(cube).items() if isinstance(own, np.ndarray)}
 
 
-def _merged(parts: dict[str, Any], order: Any, resolution: Any) -> dict[str, Any]:
-    """A spectrum's arrays, with its orders and with one sample a wavelength in each."""
-    wavelength, flux, error, good = parts.values()
-    order, all_good = find_orders(wavelength) if order is None else order, np.ones(flux.size, bool)
-    if resolution is not None:
-        resolution = merge_repeats(wavelength, order, resolution, None, all_good)[2]
-    merged = merge_repeats(wavelength, order, flux, error, all_good if good is None else good)
-    return dict(
-        zip(("wavelength", "order", "flux", "error", "good"), merged, strict=True), resolution=resolution
+def _merged(spectrum: Recorded) -> dict[str, Any]:
+    """Its arrays, with its orders and with one sample a wavelength in each."""
+    wavelength, resolution, every = (
+        spectrum.wavelength,
+        spectrum.resolution,
+        np.ones(spectrum.flux.size, bool),
     )
+    order = find_orders(wavelength) if spectrum.order is None else spectrum.order
+    if resolution is not None:
+        resolution = merge_repeats(wavelength, order, resolution, None, every)[2]
+    good = every if spectrum.good is None else spectrum.good
+    merged = *merge_repeats(wavelength, order, spectrum.flux, spectrum.error, good), resolution
+    return dict(zip(("wavelength", "order", "flux", "error", "good", "resolution"), merged, strict=True))

@@ -12,7 +12,7 @@ from astropy.io import fits
 from jaxrv.data.cube import Cube
 from jaxrv.data.spectrum import Spectrum
 from jaxrv.errors import FileError
-from jaxrv.io.cubes import generic, jwst, muse, osiris
+from jaxrv.io.cubes import generic, jwst, osiris
 from jaxrv.io.instruments import INSTRUMENTS
 from jaxrv.io.options import ReadSettings
 from jaxrv.io.recorded import Recorded
@@ -23,7 +23,7 @@ _UserReader = tuple[str, _Recognises, Callable[[fits.HDUList], Cube | Spectrum]]
 
 # Tried in this order.
 _BUILT_IN: dict[str, Any] = {"osiris": osiris} | {each.name.lower(): each for each in INSTRUMENTS}
-_BUILT_IN |= {"muse": muse, "jwst": jwst, "kpic": kpic, "generic": generic}
+_BUILT_IN |= {"jwst": jwst, "kpic": kpic, "generic": generic}
 _REGISTERED: dict[str, _UserReader] = {}
 
 

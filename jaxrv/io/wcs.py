@@ -67,12 +67,13 @@ def written_wavelengths(hdus: Sequence[Any], name: str) -> Axis:
             found += [(c.name, hdu.data[c.name], c.unit or None, medium(cards)) for c in hdu.columns]
     found = [each for each in found if each[1].dtype.kind in "fiu"]
     if not found:
-        raise FileError(name, "holds no array of wavelengths")
+        raise FileError(name, "holds no array of numbers")
     _, values, unit, stated = next((each for each in found if role(each[0]) == "wavelength"), found[0])
     return np.array(values, float).squeeze(), unit, stated
 
 
-def read_wavelengths(path: str) -> Axis:
+def read_array(path: str) -> Axis:
+    """Of a file that holds wavelengths, or only one array."""
     with open_fits(path) as hdus:
         return written_wavelengths(hdus, path)
 
@@ -84,7 +85,7 @@ def cube_wavelengths(
     own = [hdu for hdu in hdus if hdu is not science and role(hdu.name) == "wavelength" and hdu.size]
     if not ((source := options.use("wavelength_file")) or own):
         return spectral_axis(hdus, science.header, axis, name)
-    values, unit, stated = read_wavelengths(source) if source else written_wavelengths(own, name)
+    values, unit, stated = read_array(source) if source else written_wavelengths(own, name)
     channels = science.shape[-axis]
     if values.shape == science.shape[-3:]:
         spectra = np.moveaxis(values, -axis, 0).reshape(channels, -1)

@@ -94,7 +94,8 @@ def _read_cube(
             spread = arrange(matching_array(hdus, hdu.name, science, name, part))
             error = np.where(spread > 0, spread, np.nan) ** _POWERS[kind]
         elif kind in ("flag", "good"):
-            flags = fits_files.only(bad_bits, arrange(matching_array(hdus, hdu.name, science, name, part)))
+            flags = arrange(matching_array(hdus, hdu.name, science, name, part, planes=axis == 3))
+            flags = fits_files.only(bad_bits, flags)
             good = ((flags != 0) if kind == "good" else (flags == 0)) & (True if good is None else good)
     observation, notes = describe(cards, default_frame)
     x, y = (other for other in (1, 2, 3) if other != axis)

@@ -8,7 +8,7 @@ import numpy as np
 from astropy.io import fits
 
 from jaxrv.errors import FileError
-from jaxrv.io.fits import read_array, variance_file
+from jaxrv.io.fits import variance_file
 from jaxrv.io.headers import Cards, describe, medium
 from jaxrv.io.options import ReadSettings, how_to_state
 from jaxrv.io.recorded import Recorded
@@ -17,7 +17,7 @@ from jaxrv.io.spectra.columns import from_columns
 from jaxrv.io.spectra.roles import Column, beside, role, runs_one_way
 from jaxrv.io.spectra.tables import as_floats
 from jaxrv.io.text.table import bracketed_unit
-from jaxrv.io.wcs import axis_medium, is_spectral, read_wavelengths, spectral_axis
+from jaxrv.io.wcs import axis_medium, is_spectral, read_array, spectral_axis
 
 _MOST_COLUMNS = 4
 """An image with no more rows or columns than this may be a table."""
@@ -81,7 +81,7 @@ def read(
 
 
 def _given_wavelengths(options: ReadSettings) -> tuple[Column, str | None]:
-    values, unit, stated = read_wavelengths(options.use("wavelength_file"))
+    values, unit, stated = read_array(options.use("wavelength_file"))
     return Column("wavelength", unit, lambda: values), stated
 
 

@@ -7,11 +7,10 @@ from astropy.io import fits
 
 from jaxrv.data.observation import Observation
 from jaxrv.errors import FileError
-from jaxrv.io.fits import read_array
 from jaxrv.io.headers import Cards
 from jaxrv.io.options import ReadSettings, how_to_state
 from jaxrv.io.recorded import Recorded
-from jaxrv.io.wcs import spectral_axis
+from jaxrv.io.wcs import read_array, spectral_axis
 
 WAVELENGTH_FILE = "WAVE_PHOENIX-ACES-AGSS-COND-2011.fits"
 
@@ -35,7 +34,7 @@ def read(hdus: fits.HDUList, options: ReadSettings, name: str) -> Recorded:
             wavelength = np.exp(wavelength) if start < 20 else spectral_axis(hdus, header, 1, name)[0]
     else:
         source = options.wavelength_file or _find_wavelength_file(name)
-        wavelength = read_array(source)[0]
+        wavelength = read_array(str(source))[0]
         if wavelength.shape != flux.shape:
             raise FileError(
                 name, f"has {flux.size:,} fluxes, but {source} has {wavelength.size:,} wavelengths"
