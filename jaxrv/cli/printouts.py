@@ -4,12 +4,15 @@ from __future__ import annotations
 
 import sys
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass, replace
 from math import atan2, degrees, hypot
 from pathlib import Path, PurePath
 from typing import TYPE_CHECKING, Any
 
-from jaxrv.cli.stack_printout import stack_data, stack_text
+from jaxrv.data.columns import (
+    cells,
+    row,
+)
 from jaxrv.data.digits import to_error, with_error
 from jaxrv.data.names import printable
 from jaxrv.workflow.report import REPORT
@@ -17,7 +20,7 @@ from jaxrv.workflow.report import REPORT
 if TYPE_CHECKING:
     from jaxrv.data.atmosphere_fit import AtmosphereFit
     from jaxrv.data.calibration import Calibration
-    from jaxrv.data.combination import Combination, ExposureRV
+    from jaxrv.data.combination import Combination
     from jaxrv.data.orbit_fit import OrbitFit
     from jaxrv.data.recovery import Recovery
     from jaxrv.data.stack import Stack
@@ -26,7 +29,6 @@ if TYPE_CHECKING:
     from jaxrv.workflow.series import Series
 
 _MOST_PEAKS = 5
-_HEADER = f"{'x':>7}{'y':>7}{'east':>8}{'north':>8}{'S/N':>8}{'RV (km/s)':>11}{'error':>8}  file"
 _SITE = "{0[longitude]:.4f} deg east, {0[latitude]:.4f} deg north, {0[height]:.0f} m"
 
 
@@ -45,11 +47,9 @@ class Printout:
 
 def series_data(found: Sequence[Series], combined: bool) -> dict[str, Any]:
     """Every template's exposures in one list. ``combined`` is the first template's."""
-    from jaxrv.io.results.tables import exposure_row
-
     rows = [
-        exposure_row(exposure)
-        | {"template": _name(series), "result": path and str(path), "candidates": list(map(asdict, peaks))}
+        row(exposure)
+        | {"template": _name(series), "result": path and str(path), "candidates": list(map(row, peaks))}
         for series in found
         for exposure, path, peaks in zip(series.exposures, series.results, series.candidates, strict=True)
     ]
@@ -62,15 +62,18 @@ def series_data(found: Sequence[Series], combined: bool) -> dict[str, Any]:
 def series_text(found: Sequence[Series], combined: bool) -> str:
     lines = []
     for series in found:
-        lines += [f"Template {_name(series)}", _HEADER]
+        rows: list[tuple[Any, str]] = []
         for exposure, peaks in zip(series.exposures, series.candidates, strict=True):
-            lines.append(_exposure(exposure))
+            reason = f"  ({exposure.left_out})" if exposure.left_out else ""
+            rows.append((exposure, f"{PurePath(exposure.name).name}{_flags(exposure)}{reason}"))
             further = [each for each in peaks if (each.x, each.y) != (exposure.x, exposure.y)]
-            for each in further[: _MOST_PEAKS - 1]:
+            for count, each in enumerate(further[: _MOST_PEAKS - 1], 2):
+                more = f", and {len(peaks) - count} more in candidates.ecsv" * (
+                    count == _MOST_PEAKS < len(peaks)
+                )
                 error = hypot(each.rv_err or 0, exposure.wavelength_error)
-                lines.append(f"{_peak(each)}{_rv_columns(each.rv, error)}    further candidate")
-            if len(peaks) > _MOST_PEAKS:
-                lines.append(f"{'':61}and {len(peaks) - _MOST_PEAKS} more in candidates.ecsv")
+                rows.append((replace(each, rv_err=error), f"  further candidate{more}"))
+        lines += [f"Template {_name(series)}", *_table(rows, "file")]
         if combined:
             lines += _summary(series.combination) if series.combination else ["No exposure can be combined."]
         lines += [f"Results are in {series.folder}", ""]
@@ -87,12 +90,46 @@ def why_no_offsets(found: Sequence[Series]) -> str | None:
     )
 
 
+def stack_data(found: Sequence[Stack]) -> dict[str, Any]:
+    """The first template's at the top, and every one's under ``templates``."""
+    templates = [
+        row(own)
+        | {
+            "template": " + ".join(own.settings["template"]),
+            "result": own.settings["file"],
+            "candidates": list(map(row, own.candidates)),
+            "best": row(own.best),
+            "false_alarm_probability": own.best.false_alarm_probability,
+            "contrast": [
+                {"separation": r, "flux": f} for r, f in zip(own.separation, own.contrast, strict=True)
+            ],
+        }
+        for own in found
+    ]
+    return templates[0] | {"templates": templates}
+
+
+def stack_text(found: Sequence[Stack]) -> str:
+    lines = []
+    for own in found:
+        name = " + ".join(own.settings["template"])
+        rows = [(each, _flags(each).strip()) for each in own.candidates]
+        rows += [] if own.detected else [(own.best, f"(no detection){_flags(own.best)}")]
+        lines += [f"Template {name}: {own.n_used} of {len(own.exposures)} exposures", *_table(rows)]
+        lines.append(f"S/N {own.threshold:g} takes {own.contrast.min():.2e} at best ({own.flux_unit})")
+        if count := len(own.injected):
+            mean = sum(each.snr - each.snr_before for each in own.injected) / count
+            lines.append(f"That allows for {count} injected planets, which raised the S/N by {mean:.1f}")
+        lines += [f"Results are in {own.settings['file']}", ""]
+    return "\n".join(map(printable, lines[:-1]))
+
+
 def stacks(found: Sequence[Stack]) -> Printout:
     return Printout(stack_data(found), stack_text(found), int(any(own.failed for own in found[0].exposures)))
 
 
 def atmosphere_fit(fit: AtmosphereFit, out: Path) -> Printout:
-    status = int(any(row["failed"] for row in fit.exposures))
+    status = int(any(own["failed"] for own in fit.exposures))
     return Printout(fit_data(fit), f"{fit}\nResults are in {printable(str(out))}", status).with_report(out)
 
 
@@ -101,35 +138,32 @@ def _name(series: Series) -> str:
 
 
 def _combined(combination: Combination | None) -> dict[str, Any] | None:
-    from jaxrv.io.results.tables import combined_row, night_rows
-
     if combination is None:
         return None
     left_out = [{"file": each.name, "reason": each.left_out} for each in combination.left_out]
-    return combined_row(combination) | {"nights": night_rows(combination), "left_out": left_out}
+    return row(combination) | {"nights": list(map(row, combination.nights)), "left_out": left_out}
 
 
-def _peak(peak: Any) -> str:
-    place = f"{'-':>7}" * 2 if peak.x is None else f"{peak.x:7.2f}{peak.y:7.2f}"
-    offsets = f"{'-':>8}" * 2 if peak.raoff is None else f"{peak.raoff:8.1f}{peak.decoff:8.1f}"
-    return f"{place}{offsets}{peak.snr:8.1f}"
+def _table(rows: Sequence[tuple[Any, str]], last: str = "") -> list[str]:
+    """Records, each with a remark, under the headings of their printed columns that are not empty."""
+    texts = [{head: cell.text for head, cell in cells(record, printed=True).items()} for record, _ in rows]
+    widths = {head: max(len(own[head]) for own in texts) for head in texts[0]}
+    lines = zip(
+        [{head: head for head in widths}, *texts], [last, *(remark for _, remark in rows)], strict=True
+    )
+    shown = {head: max(width, len(head)) for head, width in widths.items() if width}
+    return [
+        "  ".join([*(f"{own[head] or '-':>{width}}" for head, width in shown.items()), remark]).rstrip()
+        for own, remark in lines
+    ]
 
 
-def _rv_columns(rv: float, error: float) -> str:
-    return " {:>10} {:>7}".format(*to_error(error, rv, error))
+def _flags(record: Any) -> str:
+    return f"  [{', '.join(record.flags)}]" if record.flags else ""
 
 
 def _measured(value: float, error: float) -> str:
     return with_error(value, error, "+/-")
-
-
-def _exposure(exposure: ExposureRV) -> str:
-    numbers = (
-        f"{_peak(exposure)}{_rv_columns(exposure.rv, exposure.error)}" if exposure.posterior else " " * 57
-    )
-    flags = f"  [{', '.join(exposure.flags)}]" if exposure.flags else ""
-    reason = f"  ({exposure.left_out})" if exposure.left_out else ""
-    return f"{numbers}  {PurePath(exposure.name).name}{flags}{reason}"
 
 
 def _summary(result: Combination) -> list[str]:
@@ -138,8 +172,7 @@ def _summary(result: Combination) -> list[str]:
         f"Night {each.night}: {_measured(each.rv, each.error)} km/s from {each.n_used}" for each in nights
     ]
     count = f"{result.n_used} of {len(result.exposures)} exposures"
-    flags = f"  [{', '.join(result.flags)}]" if result.flags else ""
-    lines.append(f"Combined: {_measured(result.rv, result.error)} km/s from {count}{flags}")
+    lines.append(f"Combined: {_measured(result.rv, result.error)} km/s from {count}{_flags(result)}")
     if result.reduced_chi2 is not None:
         lines.append(
             f"Reduced chi-square {result.reduced_chi2:.2f}; errors scaled by {result.error_scale:.2f}"
@@ -151,7 +184,7 @@ def _summary(result: Combination) -> list[str]:
 
 def _chains_data(fit: OrbitFit | AtmosphereFit) -> dict[str, Any]:
     own = {name: getattr(fit, name) for name in ("converged", "unconverged", "status", "warnings")}
-    return own | {"parameters": {name: asdict(summary) for name, summary in fit.summary.items()}}
+    return own | {"parameters": fit.summary}
 
 
 def fit_data(fit: AtmosphereFit) -> dict[str, Any]:
@@ -169,10 +202,7 @@ def fit_data(fit: AtmosphereFit) -> dict[str, Any]:
 def orbit_data(fit: OrbitFit) -> dict[str, Any]:
     return _chains_data(fit) | {
         "chi2": float(fit.chi2.min()),
-        "modes": [
-            {"weight": mode.weight, "parameters": {name: asdict(own) for name, own in mode.summary.items()}}
-            for mode in fit.modes
-        ],
+        "modes": [{"weight": mode.weight, "parameters": mode.summary} for mode in fit.modes],
     }
 
 
@@ -185,9 +215,9 @@ def prediction(rows: list[dict[str, Any]]) -> Printout:
         "rv": "RV (km/s)",
     }
     lines = [f"object  {'date (UTC)':16}" + "".join(f"{head:>20}" for head in heads.values())]
-    for row in rows:
-        cells = (_measured(row[name], row[f"{name}_err"]) for name in heads)
-        lines.append(f"{row['object']:6}  {row['date'][:16]}" + "".join(f" {cell:>19}" for cell in cells))
+    for own in rows:
+        values = "".join(f" {_measured(own[name], own[f'{name}_err']):>19}" for name in heads)
+        lines.append(f"{own['object']:6}  {own['date'][:16]}{values}")
     return Printout({"predictions": rows}, "\n".join(lines))
 
 
@@ -277,7 +307,7 @@ def recovery(found: Recovery, out: Path) -> Printout:
     fluxes, threshold = [limit.flux for limit in found.limits], found.settings["threshold"]
     lines.append(f"S/N {threshold:g} takes {min(fluxes):.3g} to {max(fluxes):.3g} ({found.flux_unit})")
     lines.append(f"Results are in {out}")
-    data = recovery_summary(found) | {"limits": list(map(vars, found.limits))}
+    data = recovery_summary(found) | {"limits": found.limits}
     return Printout(data, "\n".join(lines), int(bool(found.failures)))
 
 

@@ -2,17 +2,18 @@
 
 import math
 from collections.abc import Hashable, Mapping
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, fields
+from typing import Annotated, Any
 
 import numpy as np
 
+from jaxrv.data.columns import MJD, RV, SNR, Band, Detected, Flags, Night, Reported, RVError, Used
 from jaxrv.data.dates import iso_date
-from jaxrv.data.detection import SKY_OFFSETS, Detection
+from jaxrv.data.detection import SKY_OFFSETS, Detection, Findings, Position
 from jaxrv.data.observation import Observation
 from jaxrv.data.posterior import RVPosterior
 from jaxrv.errors import FileError
-from jaxrv.notes import Note, Noted, Reason, Withheld, withholding
+from jaxrv.notes import Reason, Withheld, withholding
 
 UNDATED = "undated"
 _LARGEST_EXPONENT = 700.0
@@ -52,11 +53,6 @@ class ExposureScene:
     other_rvs: tuple[tuple[float, float], ...]
     checksum: float
 
-    def __post_init__(self) -> None:
-        vars(self).update(
-            target=self.target and tuple(self.target), other_rvs=tuple(map(tuple, self.other_rvs))
-        )
-
     @classmethod
     def of(cls, detection: Detection) -> "ExposureScene":
         """Light and noise are None unless they are positive, and have a scale."""
@@ -86,7 +82,7 @@ class ExposureScene:
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class ExposureRV(Noted):
+class ExposureRV(Position, Findings):
     """One exposure's RV without its maps, or any published value.
 
     A ``Combination`` lists its inputs as these. Build one to combine a published RV with your own.
@@ -97,7 +93,7 @@ class ExposureRV(Noted):
 
     Attributes:
         posterior: Barycentric, statistical error only. None if the exposure could not be analysed.
-        wavelength_error: km/s, from the calibration.
+        wavelength_error: km/s, of the wavelengths' zero point.
         shared_error: The part of that which the night's exposures in this band share. The rest is taken as
             independent between dithered exposures.
         night: Exposures with one label are averaged as one night.
@@ -105,34 +101,22 @@ class ExposureRV(Noted):
         reduced_chi2, flags, warnings, wavelength_shift: As in ``Detection``.
         peaks: The (x, y, flux, flux error) of that peak, and then of the other candidates that it could be
             mistaken for.
-        scene: What tells its target and its unit. None for a published value, or one stored before 0.3.
+        scene: What tells its target and its unit. None for a published value, or one that 0.2 stored.
         left_out: Why the exposure is not to be combined, or None.
         cause: The kind of that reason, such as "no_detection".
     """
 
-    name: str = "data"
+    name: Annotated[str, Reported(key="file")] = "data"
     posterior: RVPosterior | None
-    wavelength_error: float = 0.0
-    shared_error: float = 0.0
-    night: str = UNDATED
-    mjd: float | None = None
-    band: str | None = None
-    x: float | None = None
-    y: float | None = None
-    raoff: float | None = None
-    decoff: float | None = None
-    raoff_err: float | None = None
-    decoff_err: float | None = None
-    snr: float | None = None
-    detected: bool = True
-    barycentric_correction: float | None = None
-    left_out: str | None = None
+    night: Night = UNDATED
+    mjd: Annotated[float | None, Reported("d")] = None
+    band: Band = None
+    snr: Annotated[float | None, SNR] = None
+    detected: Detected = True
+    left_out: Annotated[str | None, Reported()] = None
     cause: Reason | None = None
-    reduced_chi2: float | None = None
-    flags: tuple[str, ...] = ()
-    notes: tuple[Note, ...] = ()
+    wavelength_shift: Annotated[float | None, Reported("km/s", "Wavelength shift", "+.1f")] = None
     peaks: tuple[tuple[float, ...], ...] = ()
-    wavelength_shift: float | None = None
     scene: ExposureScene | None = None
 
     def __post_init__(self) -> None:
@@ -140,7 +124,6 @@ class ExposureRV(Noted):
             if not 0 <= error < math.inf:
                 raise FileError(self.name, f"the wavelength error cannot be {error} km/s")
         vars(self).update(wavelength_error=max(self.wavelength_error, self.shared_error))
-        vars(self).update(flags=tuple(self.flags), peaks=tuple(map(tuple, self.peaks)))
         if self.left_out is None and (self.posterior is None or not self.detected):
             vars(self).update(left_out=Reason.NO_DETECTION.about.left_out, cause=Reason.NO_DETECTION)
         vars(self).update(cause=(self.cause or Reason.LEFT_OUT) if self.left_out else None)
@@ -158,25 +141,23 @@ class ExposureRV(Noted):
         scaled = not withholding(detection.flags, Withheld.FLUX)
         chosen = detection.settings.get("at") or detection.settings.get("at_sky")
         others = [each for each in detection.candidates if each != best and not chosen]
+        kept = {own.name: getattr(detection, own.name) for own in fields(Findings)}
+        kept |= {
+            own.name: getattr(best, own.name)
+            for own in fields(Position)
+            if scaled or own.name not in SKY_OFFSETS
+        }
         return cls(
+            **kept,
             name=observation.name,
             posterior=detection.posterior,
-            wavelength_error=detection.wavelength_error,
-            shared_error=detection.shared_error,
             night=night_of(observation),
             mjd=observation.mjd,
             band=observation.band,
-            x=best.x,
-            y=best.y,
-            **{name: getattr(best, name) for name in SKY_OFFSETS if scaled},
             snr=best.snr,
             detected=detection.detected,
-            barycentric_correction=detection.barycentric_correction,
             left_out=left_out,
             cause=cause,
-            reduced_chi2=detection.reduced_chi2,
-            flags=detection.flags,
-            notes=detection.notes,
             peaks=tuple(
                 (each.x, each.y, each.flux, each.flux_error)
                 for each in (best, *others)
@@ -203,17 +184,17 @@ class ExposureRV(Noted):
         return math.sqrt(self.wavelength_error**2 - self.shared_error**2)
 
     @property
-    def rv(self) -> float:
+    def rv(self) -> RV:
         """The posterior's mode, in barycentric km/s; NaN without one."""
         return self.posterior.mode if self.posterior else math.nan
 
     @property
-    def statistical_error(self) -> float:
+    def statistical_error(self) -> Annotated[float, Reported("km/s", key="rv_err_statistical")]:
         """Half the posterior's 68.27% interval, km/s."""
         return self.posterior.error if self.posterior else math.nan
 
     @property
-    def error(self) -> float:
+    def error(self) -> RVError:
         """The statistical and wavelength errors in quadrature, km/s."""
         return math.hypot(self.statistical_error, self.wavelength_error)
 
@@ -222,18 +203,18 @@ class ExposureRV(Noted):
 class NightlyRV:
     """The product of one night's exposures, at their mean date."""
 
-    night: str
-    mjd: float | None
-    n_used: int
+    night: Night
+    mjd: MJD
+    n_used: Used
     posterior: RVPosterior
 
     @property
-    def rv(self) -> float:
+    def rv(self) -> RV:
         """The posterior's mode, in barycentric km/s."""
         return self.posterior.mode
 
     @property
-    def error(self) -> float:
+    def error(self) -> RVError:
         """Half its 68.27% interval, km/s."""
         return self.posterior.error
 
@@ -265,25 +246,25 @@ class Combination:
     posterior: RVPosterior
     exposures: tuple[ExposureRV, ...]
     nights: tuple[NightlyRV, ...]
-    reduced_chi2: float | None
-    error_scale: float
+    reduced_chi2: Annotated[float | None, Reported(card="REDCHI2", about="before scaling")]
+    error_scale: Annotated[float, Reported(card="ERRSCALE", about="factor on every error, and in RV_ERR")]
     log_bayes_factor: float | None
-    nightly_error: float | None
+    nightly_error: Annotated[float | None, Reported("km/s")]
     settings: Mapping[str, Any]
-    flags: tuple[str, ...] = ()
+    flags: Flags = ()
 
     @property
-    def rv(self) -> float:
+    def rv(self) -> RV:
         """The posterior's mode, in barycentric km/s."""
         return self.posterior.mode
 
     @property
-    def error(self) -> float:
+    def error(self) -> RVError:
         """Half its 68.27% interval in km/s, with the wavelength errors and ``error_scale`` in it."""
         return self.posterior.error
 
     @property
-    def n_used(self) -> int:
+    def n_used(self) -> Used:
         """How many exposures were combined."""
         return sum(night.n_used for night in self.nights)
 
@@ -293,7 +274,7 @@ class Combination:
         return tuple(exposure for exposure in self.exposures if exposure.left_out is not None)
 
     @property
-    def bayes_factor(self) -> float | None:
+    def bayes_factor(self) -> Annotated[float | None, Reported()]:
         """The odds for an extra nightly error, against none; None with one night."""
         if self.log_bayes_factor is None:
             return None

@@ -2,10 +2,11 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
 
+from jaxrv.data.columns import RV, SNR, Detected, Flags, Reported
 from jaxrv.data.observation import Observation
 from jaxrv.data.posterior import RVPosterior
 from jaxrv.notes import Note, Noted
@@ -13,26 +14,59 @@ from jaxrv.notes import Note, Noted
 SKY_OFFSETS = ("raoff", "decoff", "raoff_err", "decoff_err")
 
 
-@dataclass(frozen=True, kw_only=True)
-class Candidate:
-    """A peak of the S/N map: zero-based spaxels (None for a spectrum) and barycentric km/s.
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Position:
+    """A peak's zero-based spaxel, which a spectrum lacks, and its mas east and north of the star.
 
-    ``rv_err`` is half its 68.27% interval, without the calibration's error; files of version 1 have none.
-    ``raoff`` and ``decoff`` are mas east and north of the star, with errors that hold the pointing's.
-    They are None without a celestial WCS or the star's place.
+    Those have errors that hold the pointing's, and are None without a celestial WCS or the star's place.
     """
 
-    x: float | None
-    y: float | None
-    rv: float
-    snr: float
-    flux: float
-    flux_error: float
-    rv_err: float | None = None
-    raoff: float | None = None
-    decoff: float | None = None
-    raoff_err: float | None = None
-    decoff_err: float | None = None
+    x: Annotated[
+        float | None, Reported("pixel", "x", ".2f", printed=True, card="X", about="last FITS axis, from 0")
+    ] = None
+    y: Annotated[
+        float | None, Reported("pixel", "y", ".2f", printed=True, card="Y", about="second FITS axis, from 0")
+    ] = None
+    raoff: Annotated[
+        float | None,
+        Reported("mas", "East", error="raoff_err", printed=True, card="RAOFF", about="of the star"),
+    ] = None
+    decoff: Annotated[
+        float | None,
+        Reported("mas", "North", error="decoff_err", printed=True, card="DECOFF", about="of the star"),
+    ] = None
+    raoff_err: Annotated[float | None, Reported("mas")] = None
+    decoff_err: Annotated[float | None, Reported("mas")] = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Candidate(Position):
+    """A peak of the S/N map, at barycentric km/s.
+
+    ``rv_err`` is half its 68.27% interval, without the calibration's error; files of version 1 have none.
+    """
+
+    snr: Annotated[float, SNR]
+    rv: RV
+    rv_err: Annotated[float | None, Reported("km/s")] = None
+    flux: Annotated[float, Reported()]
+    flux_error: Annotated[float, Reported()]
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Findings(Noted):
+    """What a ``Detection`` says of its exposure, and an ``ExposureRV`` keeps when the maps are dropped."""
+
+    barycentric_correction: Annotated[float | None, Reported("km/s", card="BARYCORR", about="applied")] = None
+    wavelength_error: Annotated[float, Reported("km/s", card="WAVE_ERR", about="of the zero point")] = 0.0
+    shared_error: Annotated[float, Reported("km/s")] = 0.0
+    reduced_chi2: Annotated[float | None, Reported(None, "χ²/N", ".2f", card="REDCHI2")] = None
+    flags: Flags = ()
+    notes: tuple[Note, ...] = ()
+
+    @property
+    def warnings(self) -> Annotated[tuple[str, ...], Reported()]:
+        return super().warnings
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -51,7 +85,7 @@ class BestFit:
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Detection(Noted):
+class Detection(Findings):
     """Maps over position and RV, their peaks, and the RV posterior of the best.
 
     ``detect`` returns it. Read ``detected`` and ``flags`` first: ``best`` is there even if it is only noise.
@@ -77,13 +111,14 @@ class Detection(Noted):
         candidates: The separate peaks above ``threshold``, highest first.
         posterior: RV of ``best``, statistical error only.
         barycentric_correction: km/s; barycentric RV ≈ observed + correction.
-        wavelength_error: The calibration's error in km/s, which combination adds to the posterior.
+        wavelength_error: Of the wavelengths' zero point in km/s, which combination adds to the posterior.
         shared_error: The part of it that all exposures with this calibration share.
         criteria: For the model with a planet against none at ``best``: "delta_aic" and
             "delta_bic", positive in the planet's favour.
         reduced_chi2: Of the fit at ``best``: against the field's noise in a cube, and against a
             spectrum's stated errors; None if it states none.
         flags, warnings: Short names of the reasons to distrust ``best``, and what was said of the exposure.
+        notes: Those warnings, each as its ``reason``, ``file`` and ``text``.
         fitted: What the exposure told about itself, as JSON values.
         settings: Everything that shaped the result, as JSON values.
     """
@@ -102,8 +137,6 @@ class Detection(Noted):
     candidates: tuple[Candidate, ...]
     posterior: RVPosterior
     fit: BestFit
-    barycentric_correction: float
-    wavelength_error: float
     criteria: Mapping[str, float]
     settings: Mapping[str, Any]
     starlight: np.ndarray | None = None
@@ -111,10 +144,6 @@ class Detection(Noted):
     scale_by_place: np.ndarray | None = None
     scale_by_rv: np.ndarray | None = None
     rv_scale: float = 1.0
-    shared_error: float = 0.0
-    reduced_chi2: float | None = None
-    flags: tuple[str, ...] = ()
-    notes: tuple[Note, ...] = ()
     fitted: Mapping[str, Any] = field(default_factory=dict)
 
     def __repr__(self) -> str:
@@ -123,7 +152,7 @@ class Detection(Noted):
         return f"<Detection of {name!r}: detected={self.detected}, best={self.best}, flags={flags}>"
 
     @property
-    def detected(self) -> bool:
+    def detected(self) -> Detected:
         """Whether ``best`` passes the threshold, and so is among the candidates."""
         return self.best in self.candidates
 

@@ -2,11 +2,14 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
 
+from jaxrv.data.columns import Reported
 from jaxrv.data.detection import Candidate
+
+_Statistic = Annotated[float | None, Reported()]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -36,8 +39,8 @@ class Limit:
     """
 
     file: str
-    separation: float | None
-    separation_mas: float | None
+    separation: Annotated[float | None, Reported("pixel")]
+    separation_mas: Annotated[float | None, Reported("mas")]
     flux: float
 
 
@@ -59,13 +62,13 @@ class Recovery:
 
     trials: tuple[Trial, ...]
     limits: tuple[Limit, ...]
-    throughput: float
-    flux_unit: str
+    throughput: Annotated[float, Reported()]
+    flux_unit: Annotated[str, Reported()]
     settings: Mapping[str, Any]
     failures: Mapping[str, str] = field(default_factory=dict)
 
     @property
-    def completeness(self) -> float:
+    def completeness(self) -> Annotated[float, Reported()]:
         """The share of trials that were detected."""
         return float(np.mean([trial.detected for trial in self.trials]))
 
@@ -75,23 +78,23 @@ class Recovery:
         return np.array([trial.found.rv - trial.injected.rv for trial in self.trials if trial.detected])
 
     @property
-    def rv_bias(self) -> float | None:
+    def rv_bias(self) -> _Statistic:
         """The mean of ``rv_errors``, km/s."""
         return float(self.rv_errors.mean()) if self.rv_errors.size > 1 else None
 
     @property
-    def rv_bias_error(self) -> float | None:
+    def rv_bias_error(self) -> _Statistic:
         """The standard error of that mean, km/s."""
         errors = self.rv_errors
         return float(errors.std(ddof=1) / np.sqrt(errors.size)) if errors.size > 1 else None
 
     @property
-    def coverage(self) -> float | None:
+    def coverage(self) -> _Statistic:
         """The share of rescaled 68.27% intervals that hold the truth."""
         return self._covered("interval")
 
     @property
-    def unscaled_coverage(self) -> float | None:
+    def unscaled_coverage(self) -> _Statistic:
         """``coverage`` for the intervals before they were rescaled."""
         return self._covered("unscaled_interval")
 

@@ -2,16 +2,19 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
 
+from jaxrv.data.columns import MJD, RV, SNR, Band, Detected, Flags, Reported, RVError, Used
+from jaxrv.data.detection import Position
+from jaxrv.data.digits import as_chance
 from jaxrv.data.posterior import RVPosterior
 from jaxrv.notes import Note, Noted
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Companion:
+class Companion(Position):
     """A peak of a stack, measured from all its exposures. Values are posterior means, but the RV's mode.
 
     Attributes:
@@ -25,23 +28,17 @@ class Companion:
         flags: Reasons to distrust it.
     """
 
-    raoff: float | None
-    decoff: float | None
-    raoff_err: float | None
-    decoff_err: float | None
-    correlation: float | None
-    x: float | None
-    y: float | None
-    rv: float
-    rv_err: float
-    snr: float
-    plain_snr: float
-    false_alarm_probability: float
-    flux: float
-    flux_error: float
-    band_fluxes: Mapping[str, tuple[float, float]]
-    n_used: int
-    flags: tuple[str, ...]
+    snr: Annotated[float, SNR]
+    plain_snr: Annotated[float, Reported(None, "Plain S/N", ".1f", printed=True)]
+    false_alarm_probability: Annotated[float, Reported(None, "False alarm", as_chance, printed=True)]
+    rv: RV
+    rv_err: RVError
+    flux: Annotated[float, Reported(None, "Flux", error="flux_error", printed=True)]
+    flux_error: Annotated[float, Reported()]
+    band_fluxes: Annotated[Mapping[str, tuple[float, float]], Reported()]
+    correlation: Annotated[float | None, Reported()]
+    n_used: Used
+    flags: Flags
     posterior: RVPosterior
 
 
@@ -57,11 +54,11 @@ class StackedExposure:
     """
 
     file: str
-    mjd: float | None = None
-    band: str | None = None
-    pointing_error: float | None = None
+    mjd: MJD = None
+    band: Band = None
+    pointing_error: Annotated[float | None, Reported("mas", "Pointing error", ".1f")] = None
     shift: tuple[float, ...] = (0.0, 0.0)
-    throughput: float | None = None
+    throughput: Annotated[float | None, Reported(None, "Throughput", ".2f")] = None
     left_out: str | None = None
     failed: bool = False
 
@@ -114,23 +111,23 @@ class Stack(Noted):
     depth: np.ndarray
     separation: np.ndarray
     contrast: np.ndarray
-    injected: tuple[InjectedPlanet, ...] = ()
-    flux_unit: str
+    injected: Annotated[tuple[InjectedPlanet, ...], Reported()] = ()
+    flux_unit: Annotated[str, Reported()]
     threshold: float
     candidates: tuple[Companion, ...]
     best: Companion
-    snr_scale: float
-    mjd: float | None
-    exposures: tuple[StackedExposure, ...]
+    snr_scale: Annotated[float, Reported()]
+    mjd: MJD
+    exposures: Annotated[tuple[StackedExposure, ...], Reported()]
     notes: tuple[Note, ...]
     settings: Mapping[str, Any]
 
     @property
-    def detected(self) -> bool:
+    def detected(self) -> Detected:
         """Whether ``best`` passes the threshold, and so is among the candidates."""
         return self.best in self.candidates
 
     @property
-    def n_used(self) -> int:
+    def n_used(self) -> Used:
         """How many exposures were stacked."""
         return sum(each.left_out is None for each in self.exposures)

@@ -1,13 +1,12 @@
 """Stacks of stored detections: what ``jaxrv stack`` does, and a campaign's stage."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
 
 from jaxrv.compute import Compute
 from jaxrv.data.cube import Cube
-from jaxrv.data.detection import Detection
 from jaxrv.data.spectrum import Spectrum
 from jaxrv.data.stack import InjectedPlanet, Stack, StackedExposure
 from jaxrv.errors import held_warnings
@@ -16,7 +15,7 @@ from jaxrv.io.results.stack import write_stack
 from jaxrv.model.model import Model
 from jaxrv.search.query import Query
 from jaxrv.search.search import fit_fields
-from jaxrv.search.stacking.check import checked, planets_at_limit, with_planets
+from jaxrv.search.stacking.check import OnDemand, checked, planets_at_limit, with_planets
 from jaxrv.search.stacking.stack import stack_judged
 from jaxrv.settings.groups import CombineSettings, StackSettings
 from jaxrv.workflow.driver import Driver
@@ -26,19 +25,6 @@ from jaxrv.workflow.ownership import writing
 from jaxrv.workflow.plan import Planet, template_name
 from jaxrv.workflow.searches import Judged, folders_of, search, search_jobs
 from jaxrv.workflow.store import fingerprint, slug
-
-
-class StoredDetections(Sequence[Detection]):
-    """Each is read when it is asked for, so that a stack holds one at a time. A failure has no path."""
-
-    def __init__(self, paths: Iterable[Any]) -> None:
-        self._paths = list(paths)
-
-    def __len__(self) -> int:
-        return len(self._paths)
-
-    def __getitem__(self, index: Any) -> Any:
-        return read_detection(self._paths[index])
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -68,7 +54,7 @@ def stack_night(
     for index, folder in enumerate(folders_of(driver, planet)):
         rows = [row for row in searches[index] if (row.night or "") == night]
         found = stack_judged(
-            StoredDetections(row.outcome.path for row in rows),
+            OnDemand(read_detection, [row.outcome.path for row in rows]),
             [row.verdict for row in rows],
             recipes[0].search,
             planet.combining or CombineSettings(),
@@ -138,6 +124,6 @@ def _with_check(
         if isinstance(result := driver.results.pop(job.outputs[0].path), Failure):
             raise result.error
         paths[job.name] = result.path
-    plain = StoredDetections(row.outcome.path for row in searches)
-    changed = StoredDetections(paths[row.file] for row in searches)
+    plain = OnDemand(read_detection, [row.outcome.path for row in searches])
+    changed = OnDemand(read_detection, [paths[row.file] for row in searches])
     return checked(found, planets, plain, changed, [row.verdict for row in searches], driver.here)

@@ -9,8 +9,8 @@ import pytest
 
 import jaxrv
 from gaussian_maps import detection, measured, noise, probes
+from jaxrv.data import columns
 from jaxrv.inference.excerpt import Excerpt, as_judged
-from jaxrv.io.results.tables import exposure_row
 from jaxrv.search.verdict import judge, unstackable
 from jaxrv.workflow.orbit import nightly_measurements, without_repeats
 from jaxrv.workflow.owners import check_peaks, check_stacks
@@ -177,7 +177,7 @@ def test_the_wavelength_shift_is_kept_and_stored_exposures_are_still_judged(seen
     night = [replace(seen(), fitted={"wavelength_shift": 7.25}), seen()]
     jaxrv.write_combination(jaxrv.combine(night), tmp_path / "c.fits")
     stored = jaxrv.read_combination(tmp_path / "c.fits").exposures
-    assert [exposure_row(row)["wavelength_shift"] for row in stored] == [7.25, None]
+    assert [columns.row(row)["wavelength_shift"] for row in stored] == [7.25, None]
     again = jaxrv.combine([*stored, elsewhere(seen(), 600), night[1]])
     assert kinds(row.left_out for row in again.left_out) == ["another target", "repeat"]
 

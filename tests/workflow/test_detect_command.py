@@ -80,7 +80,7 @@ def test_rv_stores_what_the_library_gives(command, night, report, by_chance, tmp
     assert all(abs(row["wavelength_shift"] - truth.mean_offset_kms) < 5 for row in result["exposures"])
     assert f"jaxrv rv --template {files.template}" in page.text["made"] and "jaxlib" in page.text["made"]
     for cells, row in zip(page.rows, result["exposures"], strict=True):
-        assert " ± ".join(cells[5:7]) == with_error(row["rv"], row["rv_err"])
+        assert with_error(row["rv"], row["rv_err"]) in cells
     drawn = {path.name: path.read_bytes() for path in (tmp_path / "out").rglob("*.png")}
     del drawn["rv_nights.png"]
     assert {name: b64decode(own.partition(",")[2]) for name, own in page.images.items()} == drawn

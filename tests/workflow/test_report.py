@@ -15,9 +15,10 @@ import pytest
 from matplotlib.image import imsave
 
 import jaxrv
+from jaxrv.data.columns import Cell
 from jaxrv.notes import Note, Reason, flags_for
 from jaxrv.workflow.report import doubts, page
-from jaxrv.workflow.report.page import Cell, Page, PageTable, Picture, Rank, Row, Section
+from jaxrv.workflow.report.page import Page, PageTable, Picture, Rank, Row, Section
 
 ODD = "<script>alert('x')</script> \"&amp; #1 %41? \\".replace("/", "∕") + os.fsdecode(b"\xff")
 NUMBERS = [9.0, None, -10.0, 100.0, -2e-5]

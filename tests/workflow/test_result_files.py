@@ -1,7 +1,8 @@
 import errno
 import os
-from dataclasses import fields, is_dataclass, replace
+from dataclasses import dataclass, fields, is_dataclass, replace
 from pathlib import Path
+from typing import Annotated
 
 import numpy as np
 import pytest
@@ -9,11 +10,15 @@ from astropy.io import fits
 
 import jaxrv
 from jaxrv import ExposureRV, InputError, Observation, RVPosterior
+from jaxrv.cli import printouts
+from jaxrv.data.columns import Reported, cards, row
 from jaxrv.data.detection import BestFit, Candidate, Detection
 from jaxrv.data.observation import KECK
+from jaxrv.io.results.json import plain, restored, stored
 from jaxrv.io.results.tables import write_candidate_table, write_exposure_table, write_night_table
 from jaxrv.notes import Note, Reason
 from jaxrv.plots.save import as_png
+from jaxrv.workflow.report.tables import searched_row
 
 SAMPLES = Path(__file__).parents[1] / "version_1"
 SKY = jaxrv.SkyFrame(matrix=[[-20, 1], [1, 20]], star=(0.5, -2), star_error=7, coordinates=(10, 20))
@@ -104,6 +109,31 @@ def test_a_detection_comes_back_whole(tmp_path, spectrum):
         assert jaxrv.__version__ in hdus["META"].data["json"][0]
 
 
+def test_a_declared_field_reaches_every_output():
+    @dataclass(frozen=True, eq=False, kw_only=True)
+    class WithSeeing(ExposureRV):
+        seeing: Annotated[float, Reported("mas", "Seeing", ".1f", printed=True, card="SEEING", about="FWHM")]
+
+    record = WithSeeing(posterior=RVPosterior.gaussian(-11.6, 1.2), seeing=612.34)
+    assert row(record)["seeing"] == 612.34 and cards(record)["SEEING"] == (612.34, "[mas] FWHM")
+    assert searched_row(record, (), None).cells["Seeing (mas)"] == ("612.3", 612.34)
+    assert [line.split() for line in printouts._table([(record, "")])] == [
+        ["Seeing", "(mas)", "RV", "(km/s)"],
+        ["612.3", "-11.6", "+/-", "1.2"],
+    ]
+    assert restored(WithSeeing, plain(stored(record, "posterior")) | {"posterior": None}).seeing == 612.34
+
+
+def test_a_number_that_json_cannot_hold_does_not_cost_the_file(tmp_path):
+    written = detection()
+    written = replace(written, threshold=np.inf, best=replace(written.best, flux_error=np.nan))
+    jaxrv.write_detection(written, tmp_path / "d.fits")
+    read = jaxrv.read_detection(tmp_path / "d.fits")
+    assert np.isnan([read.threshold, read.best.flux_error]).all() and read.best.rv == -11.5
+    with pytest.raises(ValueError, match="snr: Input should be a valid number"):
+        restored(Candidate, {"snr": "high", "rv": 1, "flux": 1, "flux_error": 1})
+
+
 def test_a_combination_comes_back_whole(tmp_path):
     written = combination(ODD_NAME)
     jaxrv.write_combination(written, tmp_path / "c.fits")
@@ -129,9 +159,9 @@ def test_tables_keep_units_settings_gaps_and_odd_names(tmp_path):
 
 def test_version_1_files_still_open():
     assert_same(version_1_detection(), jaxrv.read_detection(SAMPLES / "detection.fits"))
-    stored = jaxrv.read_combination(SAMPLES / "combination.fits")
-    assert (stored.rv, stored.error, stored.n_used) == pytest.approx((-10.25, 2.5 / 2**0.5, 2), abs=0.01)
-    assert stored.left_out[0].left_out == "simulated.fits: is truncated"
+    old = jaxrv.read_combination(SAMPLES / "combination.fits")
+    assert (old.rv, old.error, old.n_used) == pytest.approx((-10.25, 2.5 / 2**0.5, 2), abs=0.01)
+    assert old.left_out[0].left_out == "simulated.fits: is truncated"
     for name, rv in (("exposures", -11.5), ("candidates", -11.5), ("nights", -11.5)):
         assert jaxrv.read_result_table(SAMPLES / f"{name}.ecsv")["rv"][0] == pytest.approx(rv, abs=0.01)
 

@@ -1,13 +1,12 @@
 """The calibration file: one FITS file with the results, how they came about, and the settings."""
 
-from collections.abc import Iterator
-from dataclasses import fields
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from astropy.io import fits
 
-from jaxrv.data.calibration import Calibration, SkyFit, StandardFit, error_of_mean
+from jaxrv.data.calibration import Calibration, SkyFit, error_of_mean
 from jaxrv.data.combination import UNDATED
 from jaxrv.data.observation import Observation
 from jaxrv.data.psf import PSF
@@ -15,15 +14,14 @@ from jaxrv.data.spectrum import Spectrum
 from jaxrv.data.units import frozen
 from jaxrv.io.files import PathLike
 from jaxrv.io.results.container import open_result, table_hdu, write_fits
+from jaxrv.io.results.json import restored, stored
 from jaxrv.io.text.dates import parse_epoch
 
 _KIND = "calibration"
-_SCALARS = ("band", "offset_error_kms", "reference_flux", "reference", "settings")
-_OPTIONAL = ("mjd", "plate_scale", "shared_error_kms", "flux_unit")  # in older files
 _IMAGES = {"offset": "um", "tilt": "um"} | dict.fromkeys(
     ("line_width", "line_width_slope", "transmission_width")
 )
-_FITS = {"sky_fit": SkyFit, "standard_fit": StandardFit}
+_FITS = ("sky_fit", "standard_fit")
 
 
 def write_calibration(calibration: Calibration, path: PathLike) -> None:
@@ -35,7 +33,7 @@ def write_calibration(calibration: Calibration, path: PathLike) -> None:
     >>> calibration = jaxrv.Calibration(wavelength=cube.wavelength, offset=np.full((11, 16), 3.6e-5))
     >>> jaxrv.write_calibration(calibration, "night.fits")
     """
-    meta = {key: getattr(calibration, key) for key in _SCALARS + _OPTIONAL}
+    meta = stored(calibration, "name", "transmission", "fine_transmission", "psf", *_IMAGES, *_FITS)
     hdus = [_image("WAVELENGTH", calibration.wavelength, "um")]
     for key, unit in _IMAGES.items():
         if (values := getattr(calibration, key)) is not None:
@@ -55,9 +53,8 @@ def write_calibration(calibration: Calibration, path: PathLike) -> None:
         hdus[-2].header["OVERSAMP"] = (psf.oversampling, "samples a spaxel")
     for key in _FITS:
         if (fit := getattr(calibration, key)) is not None:
-            arrays = {name: value for name, value in vars(fit).items() if isinstance(value, np.ndarray)}
-            meta[key] = {name: value for name, value in vars(fit).items() if name not in arrays}
-            hdus += [_image(f"{key}.{name}", value) for name, value in arrays.items()]
+            meta[key] = stored(fit)
+            hdus += [_image(f"{key}.{name}", own) for name, own in vars(fit).items() if name not in meta[key]]
     cards = {
         "BAND": (calibration.band, ""),
         "OFFSET": (calibration.mean_offset_kms, "[km/s] mean wavelength offset at mid-band"),
@@ -79,8 +76,7 @@ def read_calibration(path: PathLike) -> Calibration:
     (11, 16)
     """
     with open_result(path, _KIND) as (hdus, meta):
-        parts: dict[str, Any] = {key: meta[key] for key in _SCALARS}
-        parts |= {key: _array(hdus[key.upper()]) for key in _IMAGES if key.upper() in hdus}
+        parts: dict[str, Any] = {key: _array(hdus[key]) for key in ("wavelength", *_IMAGES) if key in hdus}
         if "TRANSMISSION" in hdus:
             rows = hdus["TRANSMISSION"].data
             resolution = meta["transmission"]["resolution"]
@@ -96,13 +92,12 @@ def read_calibration(path: PathLike) -> Calibration:
             parts["fine_transmission"] = Spectrum(rows["wavelength"], rows["flux"], observation=seen)
         if "PSF" in hdus:
             parts["psf"] = PSF(hdus["PSF"].data, hdus["PSF_BASIS"].data, hdus["PSF"].header["OVERSAMP"])
-        for key, kind in _FITS.items():
-            if key in meta:
-                parts[key] = kind(**dict(_members(kind, key, hdus, meta[key])))
-        if (skies := parts.get("sky_fit")) and "mjd" not in meta:
-            parts |= _from_skies(skies)
-        parts |= {key: meta[key] for key in _OPTIONAL if key in meta}
-        return Calibration(name=str(path), wavelength=_array(hdus["WAVELENGTH"]), **parts)
+        for hdu in hdus:
+            key, _, name = hdu.name.lower().partition(".")
+            if key in _FITS:
+                meta[key][name] = _array(hdu)
+        found = restored(Calibration, meta | parts | {"name": str(path)})
+        return replace(found, **_from_skies(found.sky_fit)) if found.sky_fit and "mjd" not in meta else found
 
 
 def _from_skies(skies: SkyFit) -> dict[str, Any]:
@@ -110,12 +105,6 @@ def _from_skies(skies: SkyFit) -> dict[str, Any]:
     night = skies.nights[0]
     shared = error_of_mean(skies.mean_kms[np.array(skies.nights) == night])
     return {"mjd": None if night == UNDATED else parse_epoch(night) + 0.4, "shared_error_kms": shared}
-
-
-def _members(kind: type, key: str, hdus: fits.HDUList, meta: dict[str, Any]) -> Iterator[tuple[str, Any]]:
-    for name in (field.name for field in fields(kind)):
-        value = meta[name] if name in meta else _array(hdus[f"{key}.{name}"])
-        yield name, tuple(value) if isinstance(value, list) else value
 
 
 def _image(name: str, values: np.ndarray, unit: str | None = None) -> fits.ImageHDU:

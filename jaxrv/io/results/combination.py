@@ -1,15 +1,12 @@
 """A combination as one FITS file (docs/file-formats.md)."""
 
-from dataclasses import fields
-from typing import Any
-
-from jaxrv.data.combination import Combination, ExposureRV, ExposureScene, NightlyRV
+from jaxrv.data.columns import cards
+from jaxrv.data.combination import Combination
 from jaxrv.io.files import PathLike
 from jaxrv.io.results.container import open_result, posteriors_hdu, stored_posterior, write_fits
-from jaxrv.io.results.json import stored_notes
-from jaxrv.notes import Reason
+from jaxrv.io.results.json import restored, stored, stored_notes
 
-_META = ("reduced_chi2", "error_scale", "log_bayes_factor", "nightly_error", "settings")
+_MEMBERS = ("exposures", "nights")
 
 
 def write_combination(combination: Combination, path: PathLike) -> None:
@@ -19,20 +16,12 @@ def write_combination(combination: Combination, path: PathLike) -> None:
 
     >>> jaxrv.write_combination(combination, "combination.fits")
     """
-    cards = {
-        "RV": (combination.rv, "[km/s] barycentric"),
-        "RV_ERR": (combination.error, "[km/s] including ERRSCALE"),
-        "NUSED": (combination.n_used, "exposures"),
-        "REDCHI2": (combination.reduced_chi2, "before scaling"),
-        "FLAGS": (" ".join(combination.flags), ""),
-        "ERRSCALE": (combination.error_scale, "factor on every error"),
-    }
-    meta = {name: getattr(combination, name) for name in (*_META, "flags")}
-    groups: dict[str, Any] = {"exposures": combination.exposures, "nights": combination.nights}
-    meta |= {name: [_scalars(each) for each in members] for name, members in groups.items()}
+    groups = {name: getattr(combination, name) for name in _MEMBERS}
+    meta = stored(combination, "posterior")
+    meta |= {name: [stored(each, "posterior") for each in members] for name, members in groups.items()}
     groups = {"posterior": [combination]} | groups
     hdus = [posteriors_hdu(name.upper(), [each.posterior for each in own]) for name, own in groups.items()]
-    write_fits(path, "combination", cards, meta, hdus)
+    write_fits(path, "combination", cards(combination), meta, hdus)
 
 
 def read_combination(path: PathLike) -> Combination:
@@ -46,25 +35,7 @@ def read_combination(path: PathLike) -> Combination:
     2
     """
     with open_result(path, "combination") as (hdus, meta):
-
-        def members(name: str, kind: type) -> tuple[Any, ...]:
-            return tuple(
-                kind(posterior=stored_posterior(hdus[name], at), **each) for at, each in enumerate(meta[name])
-            )
-
-        for row in meta["exposures"]:
-            row["notes"], row["cause"] = stored_notes(row), row.get("cause") and Reason(row["cause"])
-            row.pop("warnings", None)
-            if scene := row.get("scene"):
-                row["scene"] = ExposureScene(**scene)
-        return Combination(
-            posterior=stored_posterior(hdus["posterior"], 0),
-            exposures=members("exposures", ExposureRV),
-            nights=members("nights", NightlyRV),
-            flags=tuple(meta.get("flags", ())),
-            **{name: meta[name] for name in _META},
-        )
-
-
-def _scalars(member: ExposureRV | NightlyRV) -> dict[str, Any]:
-    return {field.name: getattr(member, field.name) for field in fields(member) if field.name != "posterior"}
+        for name in _MEMBERS:
+            for index, member in enumerate(meta[name]):
+                member |= {"posterior": stored_posterior(hdus[name], index), "notes": stored_notes(member)}
+        return restored(Combination, meta | {"posterior": stored_posterior(hdus["posterior"], 0)})

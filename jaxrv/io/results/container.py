@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from astropy.io import fits
 
+from jaxrv.data.columns import columns, row
 from jaxrv.data.posterior import RVPosterior
 from jaxrv.errors import FileError
 from jaxrv.io.files import PathLike
@@ -45,25 +46,38 @@ def card_text(text: str) -> str:
     return escaped if len(escaped) <= _CARD_TEXT else "..." + escaped[3 - _CARD_TEXT :]
 
 
-def table_hdu(name: str, columns: Mapping[str, tuple[Any, str | None]]) -> fits.BinTableHDU:
+def table_hdu(name: str, contents: Mapping[str, tuple[Any, str | None]]) -> fits.BinTableHDU:
     """A table from column names to (values, unit)."""
-    arrays = {key: np.asarray(values) for key, (values, _) in columns.items()}
+    arrays = {key: np.asarray(values) for key, (values, _) in contents.items()}
     rows = np.rec.fromarrays(list(arrays.values()), [(key, array.dtype) for key, array in arrays.items()])
     hdu = fits.BinTableHDU(rows, name=name)
-    for column, (_, unit) in zip(hdu.columns, columns.values(), strict=True):
+    for column, (_, unit) in zip(hdu.columns, contents.values(), strict=True):
         column.unit = unit
     return hdu
+
+
+def records_hdu(name: str, kind: type, records: Sequence[Any]) -> fits.BinTableHDU:
+    """The declared columns that hold numbers."""
+    numbers = {
+        key: column.unit
+        for key, (_, hint, column) in columns(kind).items()
+        if hint in (int, float, float | None)
+    }
+    rows = list(map(row, records))
+    return table_hdu(
+        name, {key: (np.array([own[key] for own in rows], float), unit) for key, unit in numbers.items()}
+    )
 
 
 def posteriors_hdu(name: str, posteriors: Sequence[RVPosterior | None]) -> fits.BinTableHDU:
     """The posteriors end to end, each row labelled with its posterior's index."""
     present = {index: each for index, each in enumerate(posteriors) if each}
-    columns = {
+    arrays = {
         "index": (np.repeat(list(present), [each.rv.size for each in present.values()]), None),
         "rv": (np.concatenate([each.rv for each in present.values()]), "km/s"),
         "log_density": (np.concatenate([each.log_density for each in present.values()]), None),
     }
-    return table_hdu(name, columns)
+    return table_hdu(name, arrays)
 
 
 def stored_posterior(hdu: fits.BinTableHDU, index: int) -> Any:

@@ -5,20 +5,19 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-from jaxrv.data.detection import Candidate
-from jaxrv.data.recovery import Limit, Recovery, Trial
+from jaxrv.data.columns import row
+from jaxrv.data.recovery import Recovery, Trial
 from jaxrv.errors import FileError
 from jaxrv.io.results.checksum import BLANK, read_checked, write_checked
 from jaxrv.io.results.container import FORMAT_VERSION
+from jaxrv.io.results.json import restored
 from jaxrv.io.results.tables import write_table
 
 TABLES = ("injections", "contrast")
-_STATISTICS = ("completeness", "throughput", "rv_bias", "rv_bias_error", "coverage", "unscaled_coverage")
 
 
 def recovery_summary(recovery: Recovery) -> dict[str, Any]:
-    statistics = {name: getattr(recovery, name) for name in _STATISTICS}
-    return {"trials": len(recovery.trials), "flux_unit": recovery.flux_unit} | statistics
+    return {"trials": len(recovery.trials)} | row(recovery)
 
 
 def _row(trial: Trial) -> dict[str, Any]:
@@ -26,7 +25,7 @@ def _row(trial: Trial) -> dict[str, Any]:
         "file": trial.file,
         **{f"true_{name}": getattr(trial.injected, name) for name in ("x", "y", "rv", "flux")},
         "detected": trial.detected,
-        **vars(trial.found),
+        **row(trial.found),
         **dict(zip(("rv_low", "rv_high"), trial.interval, strict=True)),
         **dict(zip(("unscaled_rv_low", "unscaled_rv_high"), trial.unscaled_interval, strict=True)),
         "snr_scale": trial.snr_scale,
@@ -36,7 +35,7 @@ def _row(trial: Trial) -> dict[str, Any]:
 def write_recovery_table(recovery: Recovery, kind: str, path: Path) -> None:
     """``kind`` is one of ``TABLES``."""
     listed = map(_row, recovery.trials) if kind == "injections" else map(vars, recovery.limits)
-    rows = [{"index": index} | row for index, row in enumerate(listed)]
+    rows = [{"index": index} | own for index, own in enumerate(listed)]
     meta = {"summary": recovery_summary(recovery), "settings": recovery.settings}
     write_table(path, kind, list(rows[0]), rows, meta)
 
@@ -49,10 +48,8 @@ def write_trials(recovery: Recovery, path: Path) -> None:
 
 def read_trials(path: Path) -> Recovery:
     try:
-        stored = json.loads(read_checked(path))["recovery"]
-    except (json.JSONDecodeError, UnicodeError) as error:
+        return restored(Recovery, json.loads(read_checked(path))["recovery"])
+    except FileError:
+        raise
+    except (LookupError, ValueError) as error:
         raise FileError(path, f"is truncated or damaged ({error})") from None
-    trials = (own | {key: Candidate(**own[key]) for key in ("injected", "found")} for own in stored["trials"])
-    trials = (own | {key: tuple(own[key]) for key in ("interval", "unscaled_interval")} for own in trials)
-    parts = {"trials": (Trial(**own) for own in trials), "limits": (Limit(**own) for own in stored["limits"])}
-    return Recovery(**stored | {key: tuple(members) for key, members in parts.items()})

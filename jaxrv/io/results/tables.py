@@ -2,13 +2,15 @@
 
 import io
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
 from astropy.table import MaskedColumn, Table
 
-from jaxrv.data.combination import Combination, ExposureRV
-from jaxrv.data.detection import SKY_OFFSETS, Candidate
+from jaxrv.data.columns import columns, row
+from jaxrv.data.combination import Combination, ExposureRV, NightlyRV
+from jaxrv.data.detection import Candidate
+from jaxrv.data.recovery import Limit
 from jaxrv.errors import FileError
 from jaxrv.io.atomic import write_text
 from jaxrv.io.files import PathLike
@@ -17,66 +19,22 @@ from jaxrv.io.results.json import plain
 from jaxrv.io.text.decode import read_text
 from jaxrv.io.text.labels import from_cell, to_cell
 
-_TYPES: dict[str, type] = {"index": int, "exposure": int, "n_used": int, "object": int, "detected": bool}
-_TYPES |= dict.fromkeys(
-    ("file", "date", "night", "band", "left_out", "flux_unit", "result", "flags", "warnings"), str
-)
-_UNITS = {"x": "pix", "y": "pix", "mjd": "d", "wavelength_shift": "km/s"}
-_UNITS |= dict.fromkeys(
-    ("rv", "rv_err", "rv_err_statistical", "wavelength_error", "shared_error", "barycentric_correction"),
-    "km/s",
-)
-_UNITS |= dict.fromkeys(("true_rv", "rv_low", "rv_high", "unscaled_rv_low", "unscaled_rv_high"), "km/s")
-_UNITS |= {"true_x": "pix", "true_y": "pix", "separation": "pix", "separation_mas": "mas"}
-_CANDIDATE_COLUMNS = ("exposure", "file", "x", "y", "rv", "snr", "flux", "flux_error", "flux_unit", "rv_err")
-_UNITS |= dict.fromkeys((*SKY_OFFSETS, "sep", "sep_err", "radius"), "mas") | {"pa": "deg", "pa_err": "deg"}
-
-
-def exposure_row(exposure: ExposureRV) -> dict[str, Any]:
-    """One exposure under the names that tables and JSON give it."""
-    return {
-        "file": exposure.name,
-        **{
-            name: getattr(exposure, name)
-            for name in ("night", "mjd", "band", "x", "y", "snr", "detected", "rv")
-        },
-        "rv_err": exposure.error,
-        "rv_err_statistical": exposure.statistical_error,
-        **{
-            name: getattr(exposure, name)
-            for name in (
-                "wavelength_error",
-                "barycentric_correction",
-                "left_out",
-                "reduced_chi2",
-                "flags",
-                "warnings",
-                "shared_error",
-                *SKY_OFFSETS,
-                "wavelength_shift",
-            )
-        },
-    }
-
-
-def night_rows(combination: Combination) -> list[dict[str, Any]]:
-    return [
-        {
-            "night": night.night,
-            "mjd": night.mjd,
-            "rv": night.rv,
-            "rv_err": night.error,
-            "n_used": night.n_used,
-        }
-        for night in combination.nights
-    ]
-
-
-def combined_row(combination: Combination) -> dict[str, Any]:
-    names = ("n_used", "reduced_chi2", "error_scale", "bayes_factor", "nightly_error", "flags")
-    return {"rv": combination.rv, "rv_err": combination.error} | {
-        name: getattr(combination, name) for name in names
-    }
+_DECLARED = {
+    key: own for kind in (Limit, Candidate, NightlyRV, ExposureRV) for key, own in columns(kind).items()
+}
+_TYPES: dict[str, type] = {
+    "index": int,
+    "exposure": int,
+    "object": int,
+    "date": str,
+    "flux_unit": str,
+    "result": str,
+}
+_TYPES |= {key: (get_args(hint) or [hint])[0] for key, (_, hint, _) in _DECLARED.items()}
+_UNITS = {key: column.unit for key, (_, _, column) in _DECLARED.items()}
+_UNITS |= {f"true_{key}": unit for key, unit in _UNITS.items()}
+_UNITS |= dict.fromkeys(("rv_low", "rv_high", "unscaled_rv_low", "unscaled_rv_high"), "km/s")
+_UNITS |= dict.fromkeys(("sep", "sep_err", "radius"), "mas") | {"pa": "deg", "pa_err": "deg"}
 
 
 def write_exposure_table(
@@ -88,7 +46,7 @@ def write_exposure_table(
     """``results`` names each exposure's detection file."""
     rows = [
         {"index": index}
-        | exposure_row(exposure)
+        | row(exposure)
         | {"flags": " ".join(exposure.flags), "warnings": " | ".join(exposure.warnings), "result": result}
         for index, (exposure, result) in enumerate(zip(exposures, results, strict=True))
     ]
@@ -100,16 +58,22 @@ def write_candidate_table(
 ) -> None:
     """``found`` holds each exposure's name, flux unit and candidates."""
     rows = [
-        {"exposure": index, "file": name, "flux_unit": unit} | vars(candidate)
+        {"exposure": index, "file": name, "flux_unit": unit} | row(candidate)
         for index, (name, unit, candidates) in enumerate(found)
         for candidate in candidates
     ]
-    write_table(path, "candidates", _CANDIDATE_COLUMNS + SKY_OFFSETS, rows, {"settings": settings})
+    write_table(
+        path,
+        "candidates",
+        ["exposure", "file", *columns(Candidate), "flux_unit"],
+        rows,
+        {"settings": settings},
+    )
 
 
 def write_night_table(combination: Combination, path: PathLike) -> None:
-    rows = [{"index": index} | row for index, row in enumerate(night_rows(combination))]
-    meta = {"combined": combined_row(combination), "settings": combination.settings}
+    rows = [{"index": index} | row(night) for index, night in enumerate(combination.nights)]
+    meta = {"combined": row(combination), "settings": combination.settings}
     write_table(path, "nights", list(rows[0]), rows, meta)
 
 
@@ -146,7 +110,7 @@ def write_table(
     table = Table(meta=plain({"content": f"jaxrv {kind}", "format_version": FORMAT_VERSION, **meta}))
     table.meta["versions"] = versions()
     for name in names:
-        dtype, values = _TYPES.get(name, float), [plain(row[name]) for row in rows]
+        dtype, values = _TYPES.get(name, float), [plain(own[name]) for own in rows]
         filled = [dtype() if each is None else to_cell(each) if dtype is str else each for each in values]
         table[name] = MaskedColumn(
             np.array(filled, dtype), mask=[each is None for each in values], unit=_UNITS.get(name)

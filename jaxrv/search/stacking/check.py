@@ -1,6 +1,6 @@
 """Check a stack's contrast curve with planets that are put into its cubes."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -65,18 +65,17 @@ def with_planets(
 
 
 @dataclass(frozen=True)
-class _Rescaled(Sequence[Detection]):
-    """Each of the ``detections``, when asked for, with its S/N on the scale of one of the ``others``."""
+class OnDemand(Sequence[Detection]):
+    """Each is made from its item when it is asked for, so that a stack holds one at a time."""
 
-    detections: Sequence[Detection]
-    others: Sequence[Detection]
+    make: Callable[[Any], Detection]
+    items: Sequence[Any]
 
     def __len__(self) -> int:
-        return len(self.detections)
+        return len(self.items)
 
     def __getitem__(self, index: Any) -> Any:
-        found, other = self.detections[index], self.others[index]
-        return replace(found, snr=found.snr * _scale(found) / _scale(other))
+        return self.make(self.items[index])
 
 
 def _scale(found: Detection) -> Any:
@@ -96,12 +95,18 @@ def checked(
     The limits are raised by what the planets lost on average. The scales of the stack and of each
     exposure stay as they are without them, since so many planets would pass for noise.
     """
+
+    def on_plain_scale(index: int) -> Detection:
+        found = planted[index]
+        return replace(found, snr=found.snr * _scale(found) / _scale(plain[index]))
+
+    rescaled = OnDemand(on_plain_scale, range(len(plain)))
     with held_warnings(), compute.scope():
         grid = SkyGrid.around(layers := aligned(read_layers(plain, verdicts, None)[0]))
         throughputs = [row.throughput for row in stack.exposures]
         layers = [replace(layer, throughput=share) for layer in layers if (share := throughputs[layer.index])]
         layers = aligned(layers)  # Without the poor exposures, enough may show a companion.
-        before, after = (sum_layers(layers, own, grid, compute) for own in (plain, _Rescaled(planted, plain)))
+        before, after = (sum_layers(layers, own, grid, compute) for own in (plain, rescaled))
     snr, found = after.snr * after.scale / before.scale, []
     for each in planets:
         at = *grid.cell(np.array([each.raoff, each.decoff])), np.abs(before.rv - each.rv).argmin()

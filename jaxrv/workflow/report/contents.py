@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from jaxrv.data.atmosphere_fit import DETECTED, AtmosphereFit
+from jaxrv.data.columns import cells
 from jaxrv.data.combination import ExposureRV
 from jaxrv.data.digits import with_error
 from jaxrv.data.orbit_fit import OrbitFit
@@ -123,9 +124,11 @@ class Report:
                 "combined": "The posterior of the combined RV.",
             } | ({"nights": "Each night's RV."} if len(result.nights) > 1 else {})
             pictures = [Picture(series.folder / f"rv_{kind}.png", text) for kind, text in captions.items()]
-            title = _label(label, "combined RV")
+            nights = PageTable(
+                "Each night", [Row(cells(own)) for own in result.nights if "nights" in captions]
+            )
             self.page.results.append(
-                Section(_capital(title), "", facts, [tables.night_table(result)], pictures)
+                Section(_capital(_label(label, "combined RV")), "", facts, [nights], pictures)
             )
 
     def _add_uncombined(self, series: Series, label: str, combined: bool) -> None:
@@ -191,7 +194,7 @@ class Report:
             self._headline(label, "No detection", detail=detail, doubtful=True)
             self.doubts.add(Reason.NO_DETECTION, label, detail)
             return
-        place = {head: cell.text for head, cell in tables.place_cells(best).items()}
+        place = {head: cell.text for head, cell in cells(best).items()}
         where = "{East (mas)} mas east and {North (mas)} mas north" if stack.on_sky else "x {x}, y {y}"
         detail = f"S/N {best.snr:.1f} from {count}, at {where.format_map(place)}"
         if more := len(stack.candidates) - 1:

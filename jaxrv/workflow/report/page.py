@@ -1,7 +1,6 @@
 """The parts that a page is made of, and its HTML. All text is plain here; only the template escapes it."""
 
 import hashlib
-import math
 import os
 import struct
 from base64 import b64encode
@@ -16,6 +15,7 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import quote
 
+from jaxrv.data.columns import Cell
 from jaxrv.data.names import printable
 from jaxrv.notes import Reason
 from jaxrv.workflow.store import seen_from
@@ -49,18 +49,6 @@ class Headline:
     unit: str = ""
     detail: str = ""
     doubtful: bool = False
-
-
-@dataclass(frozen=True)
-class Cell:
-    """``number`` sorts it, if its text would not. One without text is missing."""
-
-    text: str = ""
-    number: float | None = None
-
-    @classmethod
-    def of(cls, number: float | None, form: str) -> "Cell":
-        return cls(format(number, form), number) if number is not None and math.isfinite(number) else cls()
 
 
 @dataclass(frozen=True)
