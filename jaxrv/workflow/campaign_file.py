@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from jaxrv.data.orbit_table import MAX_PLANETS
-from jaxrv.errors import FileError, InputError
+from jaxrv.errors import FileError, InputError, warn
 from jaxrv.io.files import PathLike
 from jaxrv.io.options import ReadSettings, split_options
 from jaxrv.io.results.container import check_version
@@ -21,6 +21,7 @@ from jaxrv.settings.groups import CalibrateSettings, CalibrationCubes, CombineSe
 from jaxrv.settings.orbit import OrbitSettings, SamplerSettings
 from jaxrv.settings.schema import Setting, Settings, check_keys, declared, setting
 from jaxrv.settings.values import Files, Label, Switch, Whole
+from jaxrv.workflow.options import idle
 from jaxrv.workflow.plan import Night, Planet, Recipe, find_files
 from jaxrv.workflow.store import slug
 
@@ -140,7 +141,7 @@ class _Reader:
         )
 
     def check_effects(self, nights: list[dict[str, Any]]) -> None:
-        """Refuse a section or a key that applies to no file."""
+        """Refuse a section for an unknown band, and warn of a key that applies to no file."""
         scopes = {f"[{name}]": (self.shared[name], nights) for name in ("model", "calibrate")}
         scopes |= {f"[[nights]] {count}": (night, [night]) for count, night in enumerate(nights, 1)}
         for planet, sections in {None: self.bands, **self.planet_bands}.items():
@@ -154,10 +155,9 @@ class _Reader:
         for where, (keys, covered) in scopes.items():
             for key in filter(_ACTS_ON.__contains__, keys):
                 if not any(night.get(kind) for night in covered for kind in _ACTS_ON[key]):
-                    kinds = " or ".join(_ACTS_ON[key])
-                    raise InputError(
-                        f"{where}: {key} has no effect without {kinds}; add those, or leave it out"
-                    )
+                    warn(f"{where}: {key}= is not used without {' or '.join(_ACTS_ON[key])}")
+        for text in idle(self.shared["fit"], None):
+            warn(f"[fit]: {text}")
 
     def night(self, table: Any, where: str) -> str:
         """Add its calibration and its recipes, and give its label."""
@@ -179,26 +179,24 @@ class _Reader:
         for planet, names in science.items():
             files = self.section({"science": names}, _keys("science"), where)["science"]
             layers = [self.planets.get(planet, {}), self.planet_bands.get(planet, {}).get(band, {})]
-            place = {"at_sky": places[planet]} if planet in places else {}
+            layers = [*general, *layers, own, {"at_sky": places[planet]} if planet in places else {}]
             with _within(f"{where}, planet {planet}"):
-                recipe = Recipe.among(
-                    _merged([*general, *layers, own, place]), files, night=own["name"], label=label
-                )
+                recipe = Recipe.among(_merged(layers), files, night=own["name"], label=label)
                 if cubes and recipe.model.calibration:
-                    raise InputError(
-                        "has both a calibration file and skies or standards to make one; keep one"
-                    )
+                    raise InputError("has a calibration file, and skies or standards to make one; keep one")
+            # A description of the starlight that is replaced here may serve elsewhere, with its star_rv.
+            stated = {key: value for layer in layers for key, value in layer.items() if key in _EXPOSURE}
+            for text in idle(stated, recipe.model):
+                warn(f"planet {planet}: {text}")
             self.recipes.setdefault(planet, []).append(recipe)
             seen += _as_read(files, recipe.reading.chosen())
-        with _within(where):
-            if missing := {_CUBES[kind] for kind in cubes} - common.keys():
-                raise InputError(
-                    f"has {' and '.join(cubes)}, so it or [calibrate] needs {' and '.join(sorted(missing))}"
-                )
-            if cubes:
+        if missing := " and ".join(sorted({_CUBES[kind] for kind in cubes} - common.keys())):
+            raise InputError(f"{where}: has {' and '.join(cubes)}, so it or [calibrate] needs {missing}")
+        if cubes:
+            with _within(where):
                 listed = CalibrationCubes(**{kind: _as_read(own[kind], common) for kind in cubes})
                 settings = CalibrateSettings.among(common)
-                self.nights.append(Night(label=label, cubes=listed, settings=settings, science=tuple(seen)))
+            self.nights.append(Night(label=label, cubes=listed, settings=settings, science=tuple(seen)))
         return label
 
     def planet(self, name: str, place: int) -> Planet:
@@ -254,12 +252,7 @@ class _Reader:
 
 
 def _check_orbit(keys: Mapping[str, Any], *, stacked: bool) -> None:
-    needs = [
-        ("mass", "star_mass"),
-        ("parallax", "hgca"),
-        *[("astrometry",)] * (not stacked),
-        ("systemic_rv",),
-    ]
+    needs = [["mass", "star_mass"], ["parallax", "hgca"], *[["astrometry"]] * (not stacked), ["systemic_rv"]]
     if missing := [" or ".join(either) for either in needs if keys.keys().isdisjoint(either)]:
         why = ", since the measured RVs are barycentric" * ("systemic_rv" in missing)
         raise InputError(f"[orbit]: needs {'; and '.join(missing)}{why}")

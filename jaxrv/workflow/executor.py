@@ -114,16 +114,9 @@ class Attempt:
     failure: Failure | None = None
     notes: list[Note] = field(default_factory=list)
 
-    def load(self, compute: Compute) -> "Attempt":
-        return self._stage(self.job.load, compute)
-
-    def together(self, compute: Compute, batch: int) -> "Attempt":
-        """The shared stage, as a batch of one."""
-        loaded = self.value
-        return self._stage(self._retrying, lambda less: self.job.together([loaded], less, batch)[0], compute)
-
-    def compute(self, compute: Compute) -> "Attempt":
-        return self._stage(self._retrying, partial(self.job.compute, self.value), compute)
+    def compute(self, work: Callable[[Any, Compute], Any], compute: Compute) -> None:
+        """A stage of arithmetic on the latest value."""
+        self.stage(self._retrying, partial(work, self.value), compute)
 
     def _retrying(self, work: Callable[[Compute], Any], compute: Compute) -> Any:
         """The budget is an estimate, and others may use the device. So a job that overflows tries less."""
@@ -138,10 +131,7 @@ class Attempt:
             warn(f"{self.job.name}: the device ran out of memory; trying --memory {compute.memory_gb:.2g}")
         return work(compute)
 
-    def store(self) -> "Attempt":
-        return self._stage(self.job.store, self.value, self.notes)
-
-    def _stage(self, work: Callable[..., Any], *arguments: Any) -> "Attempt":
+    def stage(self, work: Callable[..., Any], *arguments: Any) -> "Attempt":
         self.value, name = None, self.job.name
         with held_warnings() as heard:
             try:
@@ -163,16 +153,19 @@ class Attempt:
         return self
 
 
-def _together(attempts: Sequence[Attempt], compute: Compute, batch: int) -> None:
-    """If a batch fails, each is tried alone, so that one bad file costs only itself."""
-    if len(loaded := [attempt for attempt in attempts if not attempt.failure]) > 1:
+def _compute(attempts: Sequence[Attempt], compute: Compute, batch: int) -> None:
+    """The shared stage, and then each one's own. If a batch fails, each is tried alone."""
+    job, alone = attempts[0].job, [attempt for attempt in attempts if not attempt.failure]
+    if len(alone) > 1:
         with suppress(Exception):
-            values = loaded[0].job.together([attempt.value for attempt in loaded], compute, batch)
-            for attempt, value in zip(loaded, values, strict=True):
+            values = job.together([attempt.value for attempt in alone], compute, batch)
+            for attempt, value in zip(alone, values, strict=True):
                 attempt.value = value
-            return
-    for attempt in loaded:
-        attempt.together(compute, batch)
+            alone = []
+    for attempt in alone:
+        attempt.compute(lambda loaded, less: job.together([loaded], less, batch)[0], compute)
+    for attempt in attempts:
+        attempt.compute(attempt.job.compute, compute)
 
 
 def batch_size(compute: Compute, jobs: int) -> int:
@@ -199,19 +192,17 @@ def run_here(
     threads = max(min(max(cores(), 2), _MOST_HELD), len(devices) + 2 * (batch > 1))
 
     def work(some: Sequence[Attempt]) -> Sequence[Attempt]:
-        list(in_order(lambda attempt: attempt.load(compute), some, min(len(some), MOST_THREADS), len(some)))
+        list(in_order(lambda own: own.stage(own.job.load, compute), some, MOST_THREADS, len(some)))
         device = free.get()
         try:
             if closed.is_set():
                 return some
             with jax.default_device(device) if device != jax.devices()[0] else nullcontext():
-                _together(some, compute, batch)
-                for attempt in some:
-                    attempt.compute(compute)
+                _compute(some, compute, batch)
         finally:
             free.put(device)
         with writing:
-            return [attempt.store() for attempt in some]
+            return [attempt.stage(attempt.job.store, attempt.value, attempt.notes) for attempt in some]
 
     size = batch if attempts and attempts[0].job.batched else 1
     batches = (attempts[start : start + size] for start in range(0, len(attempts), size))

@@ -83,12 +83,12 @@ def checked(command: str, given: Mapping[str, Any]) -> dict[str, Any]:
             faults.append(f'only barycentric="barycorrpy" takes {" and ".join(star)}')
         given["barycentric"] = groups.get(Barycorrpy)
     refuse(faults)
-    for text in _idle(given, groups.get(ModelSettings)):
+    for text in idle(given, groups.get(ModelSettings)):
         warn(text)
     return given
 
 
-def _idle(given: Mapping[str, Any], model: ModelSettings | None) -> Iterator[str]:
+def idle(given: Mapping[str, Any], model: ModelSettings | None) -> Iterator[str]:
     """The result is right without these, so they are not refused."""
     for name, others in _NEEDS.items():
         if name in given and not any(map(given.get, others)):

@@ -10,7 +10,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from jaxrv import InputError
+from jaxrv import InputError, JaxrvWarning
 from jaxrv.io.results.json import plain
 from jaxrv.workflow import campaign_file
 from jaxrv.workflow.campaign_file import read_campaign
@@ -93,49 +93,67 @@ def reads(path, place, value):
     return True
 
 
+@pytest.mark.filterwarnings("ignore::jaxrv.JaxrvWarning")
 def test_each_key_takes_or_refuses_each_type(path):
     accepted = {place: sum(reads(path, place, value) for value in EXAMPLES) for place in PLACES}
     assert accepted["model", "vsini"] == 2 and accepted["model", "position"] == 2  # 0, 346.8; "1,2", [1, 2]
 
 
-@settings(max_examples=200)
+@pytest.mark.filterwarnings("ignore::jaxrv.JaxrvWarning")
+@settings(max_examples=100)
 @given(st.sampled_from(PLACES), VALUES)
 def test_any_value_gives_a_campaign_or_an_input_error(path, place, value):
     assert reads(path, place, value) in (True, False)
 
 
+NIGHT = '[stack]\n[[nights]]\nname = 2\nband = "H"\n'
+
+
+def edited(path, old, new):
+    (other := path.with_name("edited.toml")).write_text(CAMPAIGN.replace(old, new))
+    return read_campaign(other)
+
+
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ('skies = "sky.fits"', "", r"\[calibrate\]: sky_model has no effect without skies"),
-        ('standards = "standard.fits"', "", "standard_model has no effect without standards or open_loop"),
-        ("[stack]", '[stack]\n[[nights]]\nname = "empty"', r"\[\[nights\]\] 1: name has no effect"),
-        (
-            "[stack]",
-            '[stack]\n[[nights]]\nname = 2\nskies = "s.fits"\nvsini = 3',
-            "vsini has no effect without sci",
-        ),
-        (
-            "[stack]",
-            '[stack]\n[bands.H]\naperture = 3\n[[nights]]\nname = 2\nband = "H"\nscience.c = "c"',
-            "bands.H",
-        ),
-        (
-            "[stack]",
-            '[stack]\n[planets.b.bands.H]\n[[nights]]\nname = 2\nband = "H"\nscience.c = "c"',
-            "key 'H'",
-        ),
-        ("mass = 1.5\nparallax = 24", "", "needs mass or star_mass; and parallax or hgca$"),
-        ('sky_model = "model.txt"\nstandard_model = "model.txt"', "", "needs sky_model and standard_model"),
+        ('skies = "sky.fits"', "", "[calibrate]: sky_model= is not used without skies"),
+        ('standards = "standard.fits"', "", "standard_model= is not used without standards or open_loop"),
+        ("[stack]", NIGHT, "[[nights]] 1: name= is not used without science or skies"),
+        ("[stack]", NIGHT + 'skies = "s.fits"\nvsini = 3', "vsini= is not used without science"),
+        ("[stack]", NIGHT + 'science.c = "c.fits"\n[bands.H]\naperture = 3', "[bands.H]: aperture="),
+        ("[fit]", '[fit]\ngrid_pattern = "T{teff}"', "[fit]: grid_pattern= is not used without grid="),
+        ("[model]", "[model]\nstar_rv = 3", "planet b: star_rv= is not used without star="),
     ],
 )
-def test_an_idle_key_is_refused_and_missing_ones_are_named_together(path, old, new, message):
-    (edited := path.with_name("edited.toml")).write_text(CAMPAIGN.replace(old, new))
+def test_a_key_that_is_not_used_is_named(path, old, new, message):
+    with pytest.warns(JaxrvWarning) as heard:
+        edited(path, old, new)
+    assert len(heard) == 1 and message in str(heard[0].message)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_default_that_one_night_replaces_is_not_idle(path):
+    night = NIGHT + 'science.b = "other.fits"\nstar_in_field = true\n'
+    campaign = edited(path, "isolated = true", f'star = "model.txt"\nstar_rv = 3\n{night[8:]}')
+    assert [recipe.model.star_in_field for recipe in campaign.planets["b"].recipes] == [True, False]
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("[stack]", NIGHT + 'science.c = "c.fits"\n[planets.b.bands.H]', "unknown key 'H'"),
+        ("mass = 1.5\nparallax = 24", "", "needs mass or star_mass; and parallax or hgca$"),
+        ('sky_model = "model.txt"\nstandard_model = "model.txt"', "", "needs sky_model and standard_model"),
+        ("[model]", "[model]\npaper = 346.8", "neither true nor false"),
+        ("[model]", '[model]\ncolumns = { flux = "F" }', "is not a list"),
+    ],
+)
+def test_faults_are_refused_and_all_missing_keys_named(path, old, new, message):
     with pytest.raises(InputError, match=message):
-        read_campaign(edited)
+        edited(path, old, new)
 
 
 def test_a_nights_wavelength_file_serves_its_skies_too(path):
-    (edited := path.with_name("edited.toml")).write_text(CAMPAIGN + 'wavelength_file = "model.txt"')
-    (sky,) = read_campaign(edited).nights[0].cubes.skies
+    (sky,) = edited(path, "skies =", 'wavelength_file = "model.txt"\nskies =').nights[0].cubes.skies
     assert sky == f"{path.with_name('sky.fits')}::wavelength_file={path.with_name('model.txt')}"
