@@ -48,7 +48,7 @@ class Full(io.StringIO):
         raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
 
 
-def test_full_outputs_cost_no_result(cli, command, report, tmp_path, monkeypatch):
+def test_full_outputs_cost_no_result(cli, command, night, report, tmp_path, monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr(sys, "stderr", Full())
         patch.setattr("filelock.FileLock.acquire", Mock(side_effect=OSError(errno.ENOLCK, "")))  # to warn
@@ -56,9 +56,9 @@ def test_full_outputs_cost_no_result(cli, command, report, tmp_path, monkeypatch
     assert status == 0 and json.loads(out)["warnings"] and len(report(tmp_path / "out").rows) == 1
     with monkeypatch.context() as patch:
         patch.setattr(sys, "stdout", Full())
-        status, _, err = cli("predict", VERSION_2 / "orbit.nc", 60000, "--no-plots", "--out", tmp_path)
+        status, _, err = cli("inspect", night[0].template, "--out", tmp_path)
     assert status == 2 and "standard output: cannot be written: No space left" in err
-    assert len(jaxrv.read_result_table(tmp_path / "prediction.ecsv")) > 0
+    assert json.loads((tmp_path / "inspect.json").read_text())
 
 
 def test_resuming_clears_a_killed_runs_scratch_and_remakes_what_is_damaged(command, tmp_path):
