@@ -20,7 +20,7 @@ from scipy.signal import find_peaks
 import jaxrv
 from jaxrv.calibrate import medium
 
-C, CUTS = 299792.458, 40
+C, CUTS = 299792.458, 200
 DATA = Path(os.environ["JAXRV_SHARED"]) / "data"
 TELLURICS, AIRGLOW = "sky/mktrans_*", "sky/mk_skybg_*"
 LISTS = {
@@ -41,7 +41,7 @@ def spectrum(pattern: str) -> tuple[np.ndarray, np.ndarray]:
 
 
 def remake() -> None:
-    """The deepest line in every 300 km/s or so, if it stands out of its neighbours."""
+    """The deepest line within 200 km/s, if it stands out of its neighbours."""
     rows = ["# Vacuum microns of strong lines, as bench/medium.py finds them in these spectra."]
     rows += [f"# {name}: {credit}" for name, (*_, credit) in LISTS.items()]
     for name, (pattern, low, high, _) in LISTS.items():

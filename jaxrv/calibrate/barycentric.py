@@ -51,7 +51,8 @@ def barycentric_correction(observation: Observation, method: Method = "astropy")
         return _given(observation, method)
     if method == "none" or observation.frame == "barycentric":
         return 0.0
-    unstated.refuse(name, unstated.for_correction(observation, method))
+    if faults := unstated.for_correction(observation, method):
+        unstated.refuse(name, [*faults, "an option can also follow a file's name, as in FILE::date=MJD"])
     options = Barycorrpy() if method == "barycorrpy" else method
     mjd, site = observation.mjd, observation.site
     assert mjd is not None and site is not None

@@ -22,8 +22,9 @@ _SHIFTS = np.arange(-750, 751)  # steps; those far from zero show what chance gi
 _NEAR = 300.0  # km/s
 _MEDIA = {"vacuum": 0.0, "air": -82.0}  # km/s
 _TOLERANCE = 33.0  # km/s: a barycentric correction moves the Earth's lines by up to 30
-_LEAST_SIGMAS = 5.0
+_LEAST_SIGMAS, _EARTHS_SIGMAS = 5.0, 6.0  # The Earth's lines overrule a source's, so they need more.
 _MOST_RIVAL = 0.6  # of the peak, at the other medium's shift. Above it, the lines are too broad to tell.
+_LEAD = 1.5  # of the Earth's lines over a source's own at that shift. Real tellurics have 2 or more.
 _SPAXELS = 100
 _EARTH = {"tellurics": 1, "airglow": -1}  # the sign of their lines
 
@@ -48,9 +49,8 @@ def line_lists() -> dict[str, np.ndarray]:
 
 
 def fine_structure(wavelength: np.ndarray, flux: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """An even grid of c ln λ, and the depth of the lines on it in units of their local scatter."""
-    order = np.argsort(wavelength)
-    own, flux = SPEED_OF_LIGHT * np.log(wavelength[order]), flux[order] / np.abs(flux).max()
+    """From ascending wavelengths, an even grid of c ln λ and the lines' depth over their local scatter."""
+    own, flux = SPEED_OF_LIGHT * np.log(wavelength), flux / np.abs(flux).max()
     grid = np.arange(own[0], own[-1], STEP)
     # Means over each step, so that no line of a finely sampled spectrum falls between two.
     cell = np.rint((own - own[0]) / STEP).astype(int)
@@ -70,11 +70,11 @@ def _correlation(grid: np.ndarray, depth: np.ndarray, lines: np.ndarray) -> np.n
     return total / (total[np.abs(STEP * _SHIFTS) > _NEAR].std() or 1)
 
 
-def _medium(correlation: np.ndarray) -> str | None:
+def _medium(correlation: np.ndarray, least: float) -> str | None:
     peak = correlation.max()
     shift = STEP * _SHIFTS[correlation.argmax()]
     rivals = np.interp(shift + _MEDIA["air"] * np.array([-1, 1]), STEP * _SHIFTS, correlation)
-    if peak < _LEAST_SIGMAS or rivals.max() > _MOST_RIVAL * peak:
+    if peak < least or rivals.max() > _MOST_RIVAL * peak:
         return None
     return next((name for name, place in _MEDIA.items() if abs(shift - place) < _TOLERANCE), None)
 
@@ -98,7 +98,10 @@ def tell_medium(wavelength: np.ndarray, flux: np.ndarray, good: np.ndarray | boo
         if flux.ndim == 3
         else np.where(good, flux, 0)
     )
-    kept = np.isfinite(flux) & (flux != 0) & (wavelength > 0.35) & (wavelength < 20)
+    order = np.argsort(wavelength)
+    wavelength, flux = wavelength[order], flux[order]
+    fine = SPEED_OF_LIGHT * np.gradient(np.log(wavelength)) < -_MEDIA["air"]  # or a line may sit in either
+    kept = np.isfinite(flux) & (flux != 0) & fine & (wavelength > 0.35) & (wavelength < 20)
     if kept.sum() < 50 or np.ptp(np.log(wavelength[kept])) * SPEED_OF_LIGHT < 4 * _NEAR:
         return None
     grid, depth = fine_structure(wavelength[kept], flux[kept])
@@ -106,7 +109,8 @@ def tell_medium(wavelength: np.ndarray, flux: np.ndarray, good: np.ndarray | boo
     own = np.array([each for name, each in found.items() if name not in _EARTH])
     for name in _EARTH:
         # A cool source has water and methane too, which its own lists then match better.
-        if (medium := _medium(found[name])) and found[name].max() > own[:, found[name].argmax()].max():
+        least = max(_EARTHS_SIGMAS, _LEAD * own[:, found[name].argmax()].max())
+        if medium := _medium(found[name], least):
             return Medium(medium, at_rest=False)
-    medium = _medium(own[own.max(axis=1).argmax()])
+    medium = _medium(own[own.max(axis=1).argmax()], _LEAST_SIGMAS)
     return Medium(medium, at_rest=True) if medium else None

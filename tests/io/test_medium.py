@@ -46,6 +46,14 @@ def test_a_grids_lines_tell(written):
     np.testing.assert_allclose(grid.wavelength, models[0].wavelength, rtol=1e-7)
 
 
+@pytest.mark.parametrize("first", range(0, 70, 10))
+def test_samples_too_coarse_to_place_a_line_do_not_tell(first):
+    star = spectra.a_star()
+    rows = np.flatnonzero((star.wavelength > 2.1) & (star.wavelength < 2.24))[first::70]
+    flux = gaussian_filter1d(star.flux, 60)[rows]
+    assert read_exposure({"wave_um": star.wavelength[rows], "flux": flux}).observation.medium is None
+
+
 def test_a_model_whose_lines_do_not_tell_reads_and_gives_no_rv(tmp_path):
     flux = 2 + gaussian_filter1d(np.random.default_rng(0).standard_normal(CHANNELS.size), 1)
     for teff in 1, 2:
