@@ -66,7 +66,7 @@ ONE_BLAS_THREAD = _OneBlasThread()
 
 
 @dataclass(frozen=True, kw_only=True)
-class Compute(Settings):
+class Compute(Settings, title="hardware"):
     """Hardware settings. They change the cost of a result and, beyond rounding, never its value.
 
     Pass one to ``detect`` and its kin to keep off a shared GPU, or to fit a small machine.
@@ -237,4 +237,4 @@ def memory_shortage(error: BaseException) -> str | None:
     """What to tell the user, if this error means that memory ran out. XLA says so only by a status word."""
     if not (isinstance(error, MemoryError) or re.search("RESOURCE_EXHAUSTED|bad_alloc", str(error))):
         return None
-    return "out of memory; use fewer RVs or templates, a smaller --memory, or a cropped cube"
+    return "out of memory; use fewer RVs or templates, a smaller memory_gb=, or a cropped cube"

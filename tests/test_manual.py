@@ -153,7 +153,13 @@ def test_snippets_run_as_typed(page, folder):
     assert {block.language for block in blocks(page)} <= {"sh", "python", "toml", "json", "text", "{toctree}"}
     namespace = {}
     if page.name == "architecture.md":  # Its snippets are lines to add to these modules.
-        for module in ("settings.groups", "data.observation", "io.instruments", "engine.starlight"):
+        for module in (
+            "settings.groups",
+            "data.observation",
+            "data.detection",
+            "io.instruments",
+            "engine.starlight",
+        ):
             namespace |= vars(importlib.import_module(f"jaxrv.{module}"))
     run_page(page, folder, namespace, skip=_is_not_run)
     for block in blocks(page):

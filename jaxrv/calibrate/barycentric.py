@@ -112,7 +112,7 @@ def _given(observation: Observation, velocity: float) -> float:
         raise FileError(
             observation.name,
             f"is already in the barycentric frame, so {velocity:g} km/s would "
-            "correct it twice; give --barycentric none",
+            'correct it twice; give barycentric="none"',
         )
     if abs(velocity) > _LARGEST_KMS:
         warn(f"a barycentric correction of {velocity:g} km/s exceeds any observatory's; is it in m/s?")
@@ -180,7 +180,7 @@ def _kernel(path: str | None) -> str:
     if not path or not Path(path).is_file():
         raise InputError(
             (f"{path}: is not a file, and " if path else "")
-            + "barycorrpy needs a local JPL kernel (.bsp): name one with --ephemeris or JAXRV_EPHEMERIS, "
+            + "barycorrpy needs a local JPL kernel (.bsp): name one with ephemeris= or JAXRV_EPHEMERIS, "
             "or `pip install skyfield-data` for DE421"
         )
     return str(Path(path).resolve())

@@ -126,7 +126,7 @@ def _check_linear(frame: Sighting, used: np.ndarray) -> None:
         raise FileError(
             cube.observation.name,
             f"its star is saturated in {count} spaxels, which would spoil the tellurics, the PSF and the "
-            "flux scale; leave it out, or give --transmission and --psf-fwhm in place of standards",
+            "flux scale; leave it out, or give transmission= and psf_fwhm= in place of standards",
         )
 
 

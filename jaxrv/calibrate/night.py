@@ -20,6 +20,7 @@ from jaxrv.data.spectrum import Spectrum
 from jaxrv.errors import InputError, warn
 from jaxrv.processing.broaden import line_sigma
 from jaxrv.settings.groups import CalibrateSettings, Method
+from jaxrv.settings.schema import refuse
 
 
 def calibrate_night(
@@ -70,7 +71,11 @@ def calibrate_night(
     settings = CalibrateSettings.among(locals() | names | {"standard_barycentric": barycentric}).record()
     closed, opened, tonight = list(standards), list(open_loop), list(skies)
     if not (closed or opened or tonight):
-        raise InputError("a calibration needs this night's skies (--sky), standards (--standard) or both")
+        raise InputError("a calibration needs this night's skies=, standards= or both")
+    needs = ["standards need standard_model=, the star's model spectrum"] * bool(
+        closed + opened and not standard_model
+    )
+    refuse(needs + ["skies need sky_model=, a model of the sky's emission"] * bool(tonight and not sky_model))
     science, skies_seen, stars_seen = list(science), strays.Seen(), strays.Seen()
     first = strays.typical(tonight + closed + opened, science)
     tonight = list(strays.checked(tonight, first, skies_seen))
@@ -86,11 +91,9 @@ def calibrate_night(
     resolution = resolution or first.observation.resolution
     faults = unstated.for_models(model.observation for model in files.values() if model)
     faults += unstated.for_models((cube.observation for cube in tonight + closed + opened), at_rest=False)
-    faults += [] if resolution else ["its spectral resolution is unknown: give --resolution"]
+    faults += [] if resolution else ["its spectral resolution is unknown: give resolution="]
     unstated.refuse(first.observation.name, faults)
     assert resolution
-    if (closed or opened) and standard_model is None:
-        raise InputError("standards need the star's model spectrum (--standard-model)")
 
     settings |= {"resolution": resolution, "barycentric": settings.pop("standard_barycentric")}
     del settings["master_sky"]
@@ -102,9 +105,7 @@ def calibrate_night(
         wavelength=first.wavelength,
         settings=settings,
     )
-    if tonight:
-        if sky_model is None:
-            raise InputError("skies need a model of the sky's emission (--sky-model)")
+    if tonight and sky_model:
         emission = sky_emission(sky_model, first.wavelength, resolution)
         maps = side_by_side(partial(measure_sky, emission=emission), chain(tonight, others))
         found = combine_skies(maps[: len(tonight)], maps[len(tonight) :], first.wavelength)
@@ -120,7 +121,7 @@ def calibrate_night(
             sky_fit=found.fit,
         )
     elif next(others, None):
-        raise InputError("master skies give only the map; the mean offset needs this night's skies (--sky)")
+        raise InputError("master skies give only the map; the mean offset needs this night's skies=")
 
     if standard_model is not None and (closed or opened):
         if standard_rv is None:

@@ -22,15 +22,15 @@ def for_correction(seen: Observation, method: Method) -> list[str]:
         "frame": (
             seen.frame == "topocentric",
             "the rest frame of its wavelengths is unknown",
-            "--frame topocentric, or --frame barycentric if its pipeline has corrected them",
+            'frame="topocentric", or frame="barycentric" if its pipeline has corrected them',
         ),
-        "date": (dated, "it has no date in 1960 to 2100", "--date, at mid-exposure"),
-        "position": (placed or own_star, "it has no sky position in degrees", "--position"),
-        "site": (seen.site, "it names no known observatory", "--site"),
+        "date": (dated, "it has no date in 1960 to 2100", "date=, at mid-exposure"),
+        "position": (placed or own_star, "it has no sky position in degrees", "position="),
+        "site": (seen.site, "it names no known observatory", "site="),
         "nights": (
             "nights" not in seen.conflicts,
             "",
-            "each night's own file, or --barycentric V with the weighted mean of their corrections",
+            "each night's own file, or barycentric=V with the weighted mean of their corrections",
         ),
     }
     condition = "" if seen.frame else " if it is topocentric"
@@ -44,7 +44,7 @@ def for_correction(seen: Observation, method: Method) -> list[str]:
 def for_medium(seen: Observation) -> list[str]:
     """An exposure's own lines cannot tell, since its RV moves them too."""
     fault = seen.conflicts.get("medium", f"neither it nor its tellurics say whether it is in {_MEDIA}")
-    return [] if seen.medium == "vacuum" else [f"{fault}: give --medium vacuum or --medium air"]
+    return [] if seen.medium == "vacuum" else [f'{fault}: give medium="vacuum" or medium="air"']
 
 
 def for_models(models: Iterable[Observation], *, at_rest: bool = True) -> list[str]:

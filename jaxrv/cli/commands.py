@@ -12,45 +12,14 @@ from jaxrv.cli.flags import add_flags, given
 from jaxrv.cli.printouts import Printout
 from jaxrv.compute import Compute, keep_compiled_kernels
 from jaxrv.io.atomic import write_text
-from jaxrv.io.options import ReadSettings, split_options
+from jaxrv.io.options import split_options
 from jaxrv.settings.groups import (
-    Barycorrpy,
     CalibrateSettings,
     CalibrationCubes,
-    CombineSettings,
-    FitSettings,
-    InjectSettings,
-    ModelSettings,
-    RunSettings,
-    SearchSettings,
-    StackSettings,
 )
-from jaxrv.settings.orbit import OrbitSettings, PredictSettings, SamplerSettings
 from jaxrv.settings.schema import declared
 from jaxrv.workflow.options import GROUPS, accepted, checked
 from jaxrv.workflow.ownership import check, writing
-
-_SECTIONS = {
-    ModelSettings: ("model", None),
-    SearchSettings: ("search", None),
-    CombineSettings: ("combination", None),
-    StackSettings: ("stack", None),
-    FitSettings: ("fit", "Repeat the flags that start with a NAME for other parameters."),
-    InjectSettings: ("planets", None),
-    Barycorrpy: ("barycorrpy", "These need --barycentric barycorrpy."),
-    ReadSettings: (
-        "reading",
-        "These state or override what the observed files say. Any file, a template or other model "
-        "included, also takes them after its name: model.txt::wavelength-unit=nm::medium=air",
-    ),
-    CalibrationCubes: ("cubes", None),
-    CalibrateSettings: ("models and standard star", None),
-    OrbitSettings: ("model", "Priors are Gaussian; an SD of 0 fixes the value."),
-    SamplerSettings: ("sampler", None),
-    PredictSettings: ("fit", None),
-    RunSettings: ("jobs", "By default they run in this process; a cluster needs the dask extra."),
-    Compute: ("hardware", None),
-}
 
 
 def add_arguments(parser: ArgumentParser, command: str) -> None:
@@ -87,8 +56,7 @@ def add_arguments(parser: ArgumentParser, command: str) -> None:
             parser.add_argument("--object", type=int, action="append", metavar="N", help=about)
     offered = accepted(command).keys() - {"calibration"}
     for group in GROUPS[command]:
-        title, remark = _SECTIONS[group]
-        add_flags(parser, title, (own for name, own in declared(group).items() if name in offered), remark)
+        add_flags(parser, (own for name, own in declared(group).items() if name in offered), *group.section)
 
 
 def _common(args: Namespace) -> dict[str, Any]:
@@ -166,7 +134,7 @@ def _orbit(args: Namespace) -> Printout:
 
 
 def _predict(args: Namespace) -> Printout:
-    chosen = given(args, PredictSettings) | {"planets": args.object}
+    chosen = _settings(args) | {"planets": args.object}
     rows = jaxrv.predict_positions(args.fit, args.dates, **chosen, out=args.out, plots=args.plots)
     return printouts.prediction(rows)
 

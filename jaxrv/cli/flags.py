@@ -15,11 +15,9 @@ class _ByName(Action):
         setattr(namespace, self.dest, (getattr(namespace, self.dest) or {}) | {values[0]: values[1:]})
 
 
-def add_flags(
-    parser: ArgumentParser, title: str, settings: Iterable[Setting], about: str | None = None
-) -> None:
+def add_flags(parser: ArgumentParser, settings: Iterable[Setting], title: str, remark: str | None) -> None:
     """Values stay text until the library checks them. Settings with one flag take a value each."""
-    group, flags = parser.add_argument_group(title, about), dict[str, list[Setting]]()
+    group, flags = parser.add_argument_group(title, remark), dict[str, list[Setting]]()
     for each in settings:
         if each.typed:
             flags.setdefault(each.typed, []).append(each)

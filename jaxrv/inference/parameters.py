@@ -160,7 +160,7 @@ def choose_priors(
         if key:
             prior = list(ranges[key]) if key in ranges else _checked(priors[key], own)
         if prior is None:
-            raise InputError(f"{own.name} is not free, so it needs a value: --prior {own.name} VALUE 0")
+            raise InputError(f"{own.name} is not free, so it needs a value: give it priors= with an SD of 0")
         if isinstance(prior, float):
             if not own.bounds[0] <= prior <= own.bounds[1]:
                 raise InputError("{}: {:g} is outside {:g} to {:g}".format(own.name, prior, *own.bounds))

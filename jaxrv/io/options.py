@@ -14,6 +14,10 @@ from jaxrv.io.text.places import parse_position, parse_site
 from jaxrv.settings.schema import Settings, check_keys, declared, setting
 from jaxrv.settings.values import LOWER, File, Label, Number, Via
 
+_REMARK = (
+    "These state or override what the observed files say. Any file, a template or other model "
+    "included, also takes them after its name: model.txt::wavelength-unit=nm::medium=air"
+)
 _FOR_SOME_FILES = {
     "columns": "a table of a spectrum",
     "instrument": "FITS files and BT-Settl models",
@@ -39,7 +43,7 @@ def _date(value: Any) -> float:
 
 
 @dataclass(frozen=True, kw_only=True)
-class ReadSettings(Settings):
+class ReadSettings(Settings, title="reading", remark=_REMARK):
     """The keywords of ``read_exposure``. None means not stated."""
 
     columns: Annotated[tuple[str, ...], Via(_listed)] | None = setting(
@@ -97,7 +101,7 @@ class ReadSettings(Settings):
         """No option is accepted and ignored. Any file's first spectrum is trace 0."""
         idle = self.used | {"trace"} if self.trace in ("0", "all") else self.used
         faults = [
-            f"--{option.replace('_', '-')} is only for {kind}"
+            f"{option}= is only for {kind}"
             for option, kind in _FOR_SOME_FILES.items()
             if getattr(self, option) not in (None, "generic") and option not in idle
         ]
@@ -128,8 +132,7 @@ def split_options(path: PathLike) -> tuple[str, dict[str, str]]:
 
 def how_to_state(option: str, value: str) -> str:
     """The end of a message that asks for an option."""
-    flag = option.replace("_", "-")
-    return f"--{flag} {value} (for a model, FILE::{flag}={value})"
+    return f"""{option}="{value}" (for a model, FILE::{option.replace("_", "-")}={value})"""
 
 
 def choose_trace(labels: Sequence[str], trace: str | None, name: str, notes: list[str]) -> int:

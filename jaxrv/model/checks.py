@@ -33,7 +33,7 @@ def check_stated(data: Cube | Spectrum, model: Model, barycentric: Method) -> No
     faults = unstated.for_correction(seen, SearchSettings(barycentric=barycentric).barycentric)
     faults += unstated.for_medium(seen)
     if not (model.resolution or seen.resolution) and data.resolution is None:
-        faults.append("its spectral resolution is unknown: give --resolution")
+        faults.append("its spectral resolution is unknown: give resolution=")
     faults += unstated.for_models(part.observation for part in parts if hasattr(part, "observation"))
     recorded = filter(None, (model.star_observed, *model.speckles))
     faults += unstated.for_models((each.observation for each in recorded), at_rest=False)

@@ -93,7 +93,7 @@ def _applied_correction(observation: Observation, model: Model) -> float:
     if observation.frame == "barycentric" and observation.site and None in (observation.mjd, observation.ra):
         cause = (
             "its pipeline has moved the telluric lines by the barycentric correction, which cannot be found "
-            "without a date and a position; state them with --date and --position"
+            "without a date and a position; state them with date= and position="
         )
         if model.transmission:
             raise FileError(observation.name, f"{cause}, or leave out the transmission")

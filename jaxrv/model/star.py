@@ -26,7 +26,7 @@ _SOFTNESS_PRIOR = 0.02
 _POSITION_ERROR, _SATURATED_ERROR = 0.03, 0.15  # spaxels, by which speckles move the fit of its image
 _MOST_RISE = 0.1  # of the peak, outwards: several times an Airy ring
 _MOST_HIDDEN = 0.2  # of the light. One dead spaxel hides less, and the wings alone misjudge the rest.
-_REMEDY = "in place of --star-in-field, give --star and --star-rv, with --calibration or --psf-fwhm"
+_REMEDY = "in place of star_in_field=True, give star= and star_rv=, with calibration= or psf_fwhm="
 _FEWEST_SKY = 16  # spaxels, the fainter half of which give a median
 
 

@@ -70,10 +70,8 @@ def _asked_for(exposure: Exposure, settings: SearchSettings) -> tuple[float, flo
         return settings.at and checked_place(exposure, settings.at)
     seen = exposure.observation
     if seen.sky is None or seen.sky.star is None:
-        lacks = (
-            "does not say where the star is; give --host" if seen.sky else "has no celestial WCS; use --at"
-        )
-        raise FileError(seen.name, f"{lacks}, since --at-sky counts from the star on the sky")
+        lacks = "does not say where the star is; give host=" if seen.sky else "has no celestial WCS; use at="
+        raise FileError(seen.name, f"{lacks}, since at_sky= counts from the star on the sky")
     with suppress(FileError):
         return checked_place(exposure, seen.sky.spaxels(*settings.at_sky))
     return None

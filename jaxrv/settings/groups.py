@@ -30,7 +30,7 @@ STARLIGHT = ("star", "star_observed", "star_in_field", "isolated")
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class ModelSettings(Settings):
+class ModelSettings(Settings, title="model"):
     """``Model`` inherits these, and puts the files' content in place of their names."""
 
     template: Files = setting((), "F", "companion's rest-frame spectrum; repeat it, or quote a pattern")
@@ -128,7 +128,7 @@ class ModelSettings(Settings):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Barycorrpy(Settings):
+class Barycorrpy(Settings, title="barycorrpy", remark="These need --barycentric barycorrpy."):
     """Options for the correction of Wright & Eastman (2014), which follows the star's own motion.
 
     The default correction, astropy's, takes the star to be fixed on the sky. Pass one of these as
@@ -149,7 +149,7 @@ class Barycorrpy(Settings):
 
     ephemeris: File | None = setting(None, "F", "JPL kernel (default: $JAXRV_EPHEMERIS, or skyfield-data's)")
     hip_id: Whole | None = setting(
-        None, "N", "the star's Hipparcos number, for its position and motion", flag="hip", ge=1, le=120_416
+        None, "N", "the star's Hipparcos number, for its position and motion", flag="hip"
     )
     ra: Number | None = setting(
         None, "RA", "the star's catalogue position, ICRS degrees", flag="star-position"
@@ -189,7 +189,7 @@ _METHODS = "astropy|barycorrpy|none|V"
 
 
 @dataclass(frozen=True, kw_only=True)
-class SearchSettings(Settings):
+class SearchSettings(Settings, title="search"):
     """The options of ``detect``; ``joint`` and ``fit_pattern`` are those of the commands alone."""
 
     rv: RVGrid = setting(
@@ -218,7 +218,7 @@ class SearchSettings(Settings):
 
 
 @dataclass(frozen=True, kw_only=True)
-class StackSettings(Settings):
+class StackSettings(Settings, title="stack"):
     """The options of ``stack_files``."""
 
     throughput_scatter: Number = setting(
@@ -230,7 +230,7 @@ class StackSettings(Settings):
 
 
 @dataclass(frozen=True, kw_only=True)
-class CombineSettings(Settings):
+class CombineSettings(Settings, title="combination"):
     """The options of ``combine``."""
 
     clip: Number = setting(3.0, "SIGMA", "leave out exposures this far from their night; 0 for none", ge=0)
@@ -242,7 +242,7 @@ class CombineSettings(Settings):
 
 
 @dataclass(frozen=True, kw_only=True)
-class InjectSettings(Settings):
+class InjectSettings(Settings, title="planets"):
     """The options of ``inject``."""
 
     trials: Whole = setting(20, "N", "planets to inject into each file", ge=1, le=10_000)
@@ -268,7 +268,9 @@ def _names(value: Any) -> tuple[str, ...]:
 
 
 @dataclass(frozen=True, kw_only=True)
-class FitSettings(Settings):
+class FitSettings(
+    Settings, title="fit", remark="Repeat the flags that start with a NAME for other parameters."
+):
     """The options of ``fit_atmosphere``; the first three say which grid the command reads for it."""
 
     grid: File | None = setting(None, "FOLDER_OR_FILE", "atmosphere models, whose axes are fitted")
@@ -294,7 +296,7 @@ class FitSettings(Settings):
 
 
 @dataclass(frozen=True, kw_only=True)
-class CalibrationCubes(Settings):
+class CalibrationCubes(Settings, title="cubes"):
     """The files of ``calibrate_night``'s cubes."""
 
     skies: Files = setting(
@@ -313,7 +315,7 @@ class CalibrationCubes(Settings):
 
 
 @dataclass(frozen=True, kw_only=True)
-class CalibrateSettings(Settings):
+class CalibrateSettings(Settings, title="models and standard star"):
     """The other options of ``calibrate_night``."""
 
     sky_model: File | None = setting(
@@ -357,7 +359,9 @@ def _workers(value: Any) -> Any:
 
 
 @dataclass(frozen=True, kw_only=True)
-class RunSettings(Settings):
+class RunSettings(
+    Settings, title="jobs", remark="They run in this process, or on a cluster with the dask extra."
+):
     """Where the jobs of a command run, and which are redone. A cluster needs the dask extra."""
 
     scheduler: str | None = setting(None, "ADDRESS", "a Dask scheduler whose workers see the files")

@@ -8,7 +8,7 @@ from jaxrv.settings.values import LOWER, File, Gaussian, Number, Switch, Whole
 
 
 @dataclass(frozen=True, kw_only=True)
-class OrbitSettings(Settings):
+class OrbitSettings(Settings, title="model", remark="Priors are Gaussian; an SD of 0 fixes the value."):
     """The options of ``OrbitModel``, with Gaussian priors; an sd of 0 fixes the value."""
 
     mass: Gaussian | None = setting(None, "MEAN SD", "total mass, in solar masses; the companions have none")
@@ -40,7 +40,7 @@ class OrbitSettings(Settings):
 
 
 @dataclass(frozen=True, kw_only=True)
-class SamplerSettings(Settings):
+class SamplerSettings(Settings, title="sampler"):
     """The options of ``fit_orbit``."""
 
     sampler: Annotated[Literal["ensemble", "nuts"], LOWER] = setting(
@@ -57,7 +57,7 @@ class SamplerSettings(Settings):
 
 
 @dataclass(frozen=True, kw_only=True)
-class PredictSettings(Settings):
+class PredictSettings(Settings, title="fit"):
     """The options of ``predict_positions``."""
 
     allow_unconverged: Switch = setting(False, "", "go on with a fit that did not converge")

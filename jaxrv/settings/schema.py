@@ -8,7 +8,7 @@ import difflib
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, fields
 from functools import cache, cached_property
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, ClassVar, Self
 
 from jaxrv.errors import InputError
 from jaxrv.settings.values import File, Files
@@ -83,7 +83,15 @@ def _declared(group: Any) -> dict[str, Setting]:
 
 
 class Settings:
-    """The base of frozen dataclasses whose ``setting`` fields are checked as an instance is made."""
+    """The base of frozen dataclasses whose ``setting`` fields are checked as an instance is made.
+
+    A class's ``title`` and ``remark`` head its flags in a command's help.
+    """
+
+    section: ClassVar[tuple[str, str | None]]
+
+    def __init_subclass__(cls, title: str = "", remark: str | None = None) -> None:
+        cls.section = title, remark
 
     def __post_init__(self) -> None:
         faults = []

@@ -44,7 +44,7 @@ def calibrate_files(
         raise FileError(out, f"is a folder; a calibration is one file, such as {out / 'calibration.fits'}")
     check([out, *_figure_paths(out)], files_read([*cubes.sources(), *settings.sources()]), plots=plots)
     if out.exists() and product_of(out) != "calibration":
-        raise OutputError(out, "it is another command's result, and no calibration; choose another --out")
+        raise OutputError(out, "it is another command's result, and no calibration; choose another out=")
     taken = {"standards": cubes.open_loop, "master_skies": cubes.skies}
     options |= {kind: map(read_cube, _distinct(own, taken.get(kind, ()))) for kind, own in listed.items()}
     options |= {name: read_spectrum(file) for name, file in models.items()}

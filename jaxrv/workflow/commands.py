@@ -43,8 +43,8 @@ from jaxrv.workflow.plan import Planet, Recipe, check_exists, find_files
 from jaxrv.workflow.report import REPORT
 from jaxrv.workflow.report.contents import Report
 from jaxrv.workflow.report.origin import command_of
-from jaxrv.workflow.searches import Judged, folders_of, inputs_of, judged, search, search_jobs, series_of
-from jaxrv.workflow.series import Series, series_files
+from jaxrv.workflow.searches import Judged, inputs_of, judged, search, search_jobs
+from jaxrv.workflow.series import Series, series_files, series_of
 from jaxrv.workflow.stacking import molecule_maps_path, stack_night, stack_night_files
 from jaxrv.workflow.store import files_read, fingerprint, result_name, slug
 
@@ -93,7 +93,7 @@ def search_files(
     planet = Planet(recipes=recipes, combining=CombineSettings.among(settings) if combine else None)
     title = "A companion's radial velocity" if combine else "A search for companions"
     with driver.open(), Report(driver, title, command, planet.recipes).writing() as report:
-        driver.expect("rv", [driver.out / REPORT, *_series_files(driver, planet)])
+        driver.expect("rv", [driver.out / REPORT, *series_files(driver, planet)])
         search(driver, search_jobs(driver, planet))
         driver.check_failures()
         searches = report.listen(judged, driver, planet, files)
@@ -377,16 +377,11 @@ def _begin(command: str, call: Mapping[str, Any]) -> tuple[Driver, tuple[Recipe,
     return Driver(Path(call["out"]), run, compute, call["plots"], call["progress"], inputs), recipes, settings
 
 
-def _series_files(driver: Driver, planet: Planet) -> list[Path]:
-    combined = planet.combining is not None
-    return [path for folder in folders_of(driver, planet) for path in series_files(folder, combined)]
-
-
 def _expect_campaign(driver: Driver, campaign: Campaign) -> None:
     """Check the files of the last steps before the first begins."""
     summaries = [driver.out / REPORT, driver.out / "orbit_table.csv"]
     for planet in campaign.planets.values():
-        summaries += _series_files(driver, planet)
+        summaries += series_files(driver, planet)
         for night in _nights(planet) if campaign.stack else ():
             summaries += stack_night_files(driver, planet, night)
         if campaign.fit:

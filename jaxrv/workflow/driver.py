@@ -91,7 +91,7 @@ class Driver:
             if stored and kept and isinstance(error, FileError):
                 rest = f"{others} more failed, and the rest are stored" if others else "the rest are stored"
                 raise FileError(
-                    error.file, f"{error.args[1]} ({rest}; --keep-going sums them up)", error.args[2]
+                    error.file, f"{error.args[1]} ({rest}; keep_going=True sums them up)", error.args[2]
                 )
             raise error
         for name, cause in self.causes.items():

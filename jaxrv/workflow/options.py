@@ -36,6 +36,7 @@ GROUPS: dict[str, tuple[Any, ...]] = {
     "predict": (PredictSettings,),
     "demo": (Compute,),
 }
+_OF_ANY = declared(*(group for groups in GROUPS.values() for group in groups))
 _OF_COMBINATION = declared(CombineSettings).keys() - {"clip"}
 _WITHOUT = {
     "stack": {"at", *_OF_COMBINATION},
@@ -63,9 +64,9 @@ def accepted(command: str) -> dict[str, Setting]:
 
 def checked(command: str, given: Mapping[str, Any]) -> dict[str, Any]:
     """Those that are not None. All faults are refused together, and a setting that is idle is warned of."""
-    known, of_others = accepted(command), declared(*(group for own in GROUPS.values() for group in own))
+    known = accepted(command)
     given = {name: value for name, value in given.items() if value is not None}
-    refuse(f"{name}= has no use in jaxrv {command}" for name in given if name in of_others.keys() - known)
+    refuse(f"{name}= has no use in jaxrv {command}" for name in given if name in _OF_ANY.keys() - known)
     refuse(f"give {name}= as compute=Compute({name}=...)" for name in given if name in declared(Compute))
     check_keys(given, known, "setting")
     faults, groups = [], {}
@@ -101,13 +102,16 @@ def idle(given: Mapping[str, Any], model: ModelSettings | None) -> Iterator[str]
 
 
 def in_flags(message: str, command: str) -> str:
-    """With the command's flag for each of its settings that the message names as a keyword."""
-    flags = {name: each.typed for name, each in accepted(command).items()}
+    """With a flag for each setting that it names as a keyword. A campaign's keys stay as they are."""
+    own = accepted(command)
+    flags = {name: each.typed for name, each in (own if command == "run" else _OF_ANY | own).items()}
 
     def typed(match: re.Match[str]) -> str:
         name, value = match.groups()
-        if not (flag := flags.get(name)):
+        if not (flag := (flags | {"out": "--out"}).get(name)):
             return match[0]
+        if name in declared(ReadSettings).keys() - own:
+            return f"FILE::{flag[2:]}=" + value.strip('"')
         if value in ("True", "False"):
             return flag if value == "True" else f"--no-{flag[2:]}"
         return " ".join([flag, *value.strip('"()').replace(", ", " ").split()])

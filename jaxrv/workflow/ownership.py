@@ -20,9 +20,9 @@ from jaxrv.io.results.signatures import is_signed
 
 RECORD = ".jaxrv"
 _EARLIER = "earlier-files"
-_INPUT = "it is one of the inputs, and would be overwritten; choose another --out"
-_FOREIGN = "a file of that name is there, which jaxrv did not write; move it, or choose another --out"
-_CHANGED = "it has changed since jaxrv wrote it; move or delete it, or choose another --out"
+_INPUT = "it is one of the inputs, and would be overwritten; choose another out="
+_FOREIGN = "a file of that name is there, which jaxrv did not write; move it, or choose another out="
+_CHANGED = "it has changed since jaxrv wrote it; move or delete it, or choose another out="
 _STORED = ".fits", ".nc", ".json"  # what jaxrv reads back, unlike the tables and figures
 _MOST_LISTED = 5
 

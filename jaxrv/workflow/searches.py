@@ -1,6 +1,6 @@
-"""A planet's exposures × templates: their jobs, in order, and the series that they give."""
+"""A planet's exposures × templates: their jobs, in order, and the verdict on each."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -17,7 +17,6 @@ from jaxrv.workflow.executor import Failure, Output, Task
 from jaxrv.workflow.exposures import Outcome, SearchJob, forget_models
 from jaxrv.workflow.plan import Planet, Recipe
 from jaxrv.workflow.sequences import SequenceTask
-from jaxrv.workflow.series import Series, summarise
 from jaxrv.workflow.store import fingerprint, result_name
 
 _TEMPLATES_A_JOB = 8
@@ -85,24 +84,6 @@ def judged(driver: Driver, planet: Planet, listed: tuple[str, ...] = ()) -> list
 
     files = [(file, recipe.night) for recipe in planet.recipes for file in listed or recipe.files]
     return [list(of_template(folder)) for folder in folders_of(driver, planet)]
-
-
-def series_of(
-    driver: Driver, planet: Planet, title: str, searches: Sequence[Sequence[Judged]]
-) -> list[Series]:
-    """Sum up each template's ``searches``."""
-    driver.clear_summaries()
-    series = []
-    for index, folder in enumerate(folders_of(driver, planet)):
-        outcomes = [row.outcome for row in searches[index]]
-        nights = {recipe.label: recipe.record(recipe.templates[index]) for recipe in planet.recipes}
-        options: dict[str, Any] = {
-            "settings": nights.get("", {"nights": nights}),
-            "combining": planet.combining,
-        }
-        template = planet.recipes[0].templates[index]
-        series.append(summarise(outcomes, template, folder, title=title, figures=driver.figures, **options))
-    return series
 
 
 def learns_pattern(recipe: Recipe) -> bool:

@@ -1,19 +1,19 @@
 """One companion's results against one template: their combination, tables and figures."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 from jaxrv.data.combination import Combination, ExposureRV
 from jaxrv.data.detection import Candidate
 from jaxrv.io.results.combination import write_combination
 from jaxrv.io.results.tables import write_candidate_table, write_exposure_table, write_night_table
 from jaxrv.search.combine import combine_judged
-from jaxrv.settings.groups import CombineSettings
+from jaxrv.workflow.driver import Driver
 from jaxrv.workflow.exposures import Outcome
-from jaxrv.workflow.figures import Figures
 from jaxrv.workflow.ownership import writing
+from jaxrv.workflow.plan import Planet
+from jaxrv.workflow.searches import Judged, folders_of
 
 _FIGURES = {
     "rv_exposures.png": "plot_exposure_rvs",
@@ -22,9 +22,10 @@ _FIGURES = {
 }
 
 
-def series_files(folder: Path, combined: bool) -> list[Path]:
-    names = ("nights.ecsv", "combination.fits", *_FIGURES) if combined else ()
-    return [folder / name for name in ("exposures.ecsv", "candidates.ecsv", *names)]
+def series_files(driver: Driver, planet: Planet) -> list[Path]:
+    names = ["exposures.ecsv", "candidates.ecsv"]
+    names += ["nights.ecsv", "combination.fits", *_FIGURES] if planet.combining else []
+    return [folder / name for folder in folders_of(driver, planet) for name in names]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -48,21 +49,24 @@ class Series:
     combination: Combination | None
 
 
-def summarise(
-    outcomes: Sequence[Outcome],
-    template: tuple[str, ...],
-    folder: Path,
-    *,
-    settings: Mapping[str, Any],
-    combining: CombineSettings | None,
-    title: str,
-    figures: Figures,
-) -> Series:
-    """Combine the judged ``outcomes``, unless ``combining`` is None, and write the tables and figures."""
+def series_of(
+    driver: Driver, planet: Planet, title: str, searches: Sequence[Sequence[Judged]]
+) -> list[Series]:
+    """Sum up each template's ``searches`` in tables and figures, with any combination."""
+    driver.clear_summaries()
+    return [
+        _series(driver, planet, title, index, [row.outcome for row in own])
+        for index, own in enumerate(searches)
+    ]
+
+
+def _series(driver: Driver, planet: Planet, title: str, index: int, outcomes: Sequence[Outcome]) -> Series:
+    folder, combining = folders_of(driver, planet)[index], planet.combining
     exposures, combination = tuple(outcome.exposure for outcome in outcomes), None
     if combining and not all(exposure.left_out for exposure in exposures):
         combination = combine_judged(exposures, combining)
-    settings = {**settings, **(combining.record() if combining else {})}
+    nights = {recipe.label: recipe.record(recipe.templates[index]) for recipe in planet.recipes}
+    settings = nights.get("", {"nights": nights}) | (combining.record() if combining else {})
     results = tuple(outcome.path for outcome in outcomes)
     relative = [path.relative_to(folder).as_posix() if path else None for path in results]
     with writing(folder / "exposures.ecsv") as scratch:
@@ -76,9 +80,9 @@ def summarise(
         with writing(folder / "nights.ecsv") as scratch:
             write_night_table(combination, scratch)
         for name, plot in _FIGURES.items():
-            figures.draw(folder / name, f"combination.{plot}", combination, title=title)
+            driver.figures.draw(folder / name, f"combination.{plot}", combination, title=title)
     return Series(
-        template=template,
+        template=planet.recipes[0].templates[index],
         folder=folder,
         exposures=exposures,
         candidates=tuple(outcome.candidates for outcome in outcomes),

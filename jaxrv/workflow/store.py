@@ -67,9 +67,7 @@ def claim(folder: Path) -> Iterator[None]:
         folder.mkdir(parents=True, exist_ok=True)
         lock.acquire()
     except Timeout:
-        raise OutputError(
-            folder, "another jaxrv command is using it; wait, or choose another --out"
-        ) from None
+        raise OutputError(folder, "another jaxrv command is using it; wait, or choose another out=") from None
     except OSError as error:
         if error.errno not in _NO_LOCKS:
             raise OutputError(folder, "it is not a folder" if os.path.isfile(folder) else error) from error

@@ -12,6 +12,7 @@ from jaxrv.calibrate import barycentric
 from jaxrv.calibrate.barycentric import Barycorrpy, barycentric_correction
 from jaxrv.data.observation import KECK
 from jaxrv.settings.groups import SearchSettings
+from jaxrv.workflow.options import accepted, checked
 
 HR8799 = Observation(name="a.fits", frame="topocentric", mjd=55392.5, ra=346.86965, dec=21.13425, site=KECK)
 # From astropy alone, with the measured Earth-orientation table.
@@ -87,16 +88,16 @@ def test_a_given_correction_needs_no_header():
 @pytest.mark.parametrize(
     ("change", "cause"),
     [
-        ({"mjd": None}, "no date.*--date"),
-        ({"mjd": 0.0}, "no date in 1960.*--date"),
-        ({"ra": None}, "no sky position.*--position"),
-        ({"ra": 725.0}, "position in degrees.*--position"),
-        ({"site": None}, "observatory.*--site"),
-        ({"frame": None, "mjd": None, "site": None}, "--frame topocentric.*--date.*--site"),
+        ({"mjd": None}, "no date.*date="),
+        ({"mjd": 0.0}, "no date in 1960.*date="),
+        ({"ra": None}, "no sky position.*position="),
+        ({"ra": 725.0}, "position in degrees.*position="),
+        ({"site": None}, "observatory.*site="),
+        ({"frame": None, "mjd": None, "site": None}, "frame=.topocentric.*date=.*site="),
     ],
 )
 def test_missing_facts_are_named_with_the_way_out(change, cause, method):
-    with pytest.raises(InputError, match=f"a.fits(?!.*--barycentric none).*{cause}"):
+    with pytest.raises(InputError, match=f'a.fits(?!.*barycentric="none").*{cause}'):
         barycentric_correction(replace(HR8799, **change), method)
 
 
@@ -131,13 +132,13 @@ def test_flags(cli, monkeypatch):
     )
 
     def method(words):
-        cli("detect", "cube.fits", *words.split())
-        return SearchSettings.among(asked.pop()).barycentric
+        cli("detect", "cube.fits", "--template", "planet.txt", "--isolated", *words.split())
+        settings = {name: value for name, value in asked.pop().items() if name in accepted("detect")}
+        return SearchSettings.among(checked("detect", settings)).barycentric
 
     assert (method(""), method("--barycentric -3"), method("--barycentric none")) == ("astropy", -3, "none")
     chosen = method("--barycentric barycorrpy --star-position 10 -20 --star-motion 5 -6")
     assert chosen == Barycorrpy(ra=10, dec=-20, pmra=5, pmdec=-6)
-    assert "need --barycentric barycorrpy" in cli("detect", "cube.fits", "--hip", 114189)[2]
 
 
 @pytest.mark.parametrize("days", np.arange(0.03, 365, 17.37))

@@ -244,17 +244,17 @@ def test_bad_input_is_refused_with_its_cause(night, small_night, calibrated):
     cases = {
         "holds no star": {"standards": night.skies},
         "no star": {"open_loop": night.skies[:1]},
-        "skies .--sky., standards": {"skies": (), "standards": ()},
-        "--sky-model": {"sky_model": None},
-        "--standard-model": {"standard_model": None},
+        "skies=, standards=": {"skies": (), "standards": ()},
+        "sky_model=": {"sky_model": None},
+        "standard_model=": {"standard_model": None},
         "host_magnitude=": {"standard_magnitude": 6.0},
         "this night's skies": {"skies": (), "master_skies": night.skies},
         "standard_vsini": {"standard_vsini": -1},
         "covers 1.5": {"skies": (), "standards": [a, small_night(band="Hbb", shape=(3, 3)).standards[0]]},
         r"\(3, 3\) spaxels": {"standards": small_night(shape=(3, 3)).standards},
         "mas spaxels": {"standards": [altered(a, plate_scale=35.0)]},
-        "--resolution": {"skies": (), "standards": [altered(a, resolution=None)]},
-        "no date.*::date=": {"skies": (), "standards": [altered(a, mjd=None)]},
+        "resolution=": {"skies": (), "standards": [altered(a, resolution=None)]},
+        "no date.*date=": {"skies": (), "standards": [altered(a, mjd=None)]},
     }
     for cause, changes in cases.items():
         with pytest.raises(InputError, match=cause):

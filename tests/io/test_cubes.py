@@ -271,7 +271,7 @@ def test_kpic_traces_and_wavelength_files(tmp_path):
     solution = layouts.write_kpic(tmp_path / "w.fits", None, wavelength[1::-1], None, {}, ("s2", "s1"))
     with pytest.raises(InputError, match="which fibre"):
         read_spectrum(bare)
-    with pytest.raises(InputError, match="--wavelength-file"):
+    with pytest.raises(InputError, match="wavelength_file="):
         read_spectrum(bare, trace="s1")
     spectrum = read_spectrum(bare, trace="s1", wavelength_file=solution)
     np.testing.assert_array_equal(

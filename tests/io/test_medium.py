@@ -69,7 +69,7 @@ def test_a_model_whose_lines_do_not_tell_reads_and_gives_no_rv(tmp_path):
 @pytest.mark.parametrize("more", [{}, {"error": np.full(CHANNELS.size, 0.01)}])
 def test_an_exposures_own_lines_do_not_tell(rv, more):
     table = {"wave_um": CHANNELS, "flux": recorded(jaxrv.simulate_planet(), rv)} | more
-    with pytest.raises(InputError, match="--medium vacuum or --medium air"):
+    with pytest.raises(InputError, match='medium="vacuum" or medium="air"'):
         fit(read_exposure(table))
     fit(read_exposure(table, medium="vacuum"))
 

@@ -116,7 +116,7 @@ def test_an_unstated_unit_is_inferred_aloud_or_refused(text_file):
     with pytest.warns(JaxrvWarning, match="read as nm"):
         assert_is_the_spectrum(read_spectrum(text_file(rows(1e3 * WAVE, FLUX, ERROR))))
     path = text_file(rows(2500 * WAVE, FLUX))
-    with pytest.raises(InputError, match=r"could be nm or Angstrom.*--wavelength-unit"):
+    with pytest.raises(InputError, match=r"could be nm or Angstrom.*wavelength_unit="):
         read_spectrum(path)
     assert read_spectrum(path, near=(3.9, 4.1)).wavelength[0] == pytest.approx(4)
     assert read_spectrum(path, near=(0.39, 0.41)).observation.medium is None

@@ -129,7 +129,7 @@ def test_options_beat_written_wavelengths_and_those_beat_a_wcs(write):
 
 
 def test_two_steps_that_disagree_are_refused_with_both(write):
-    with pytest.raises(InputError, match=r"CD3_3 = 0\.000251 and CDELT3 = 0\.00025 .*--wavelength-file"):
+    with pytest.raises(InputError, match=r"CD3_3 = 0\.000251 and CDELT3 = 0\.00025 .*wavelength_file="):
         read_exposure(write(FLUX, AXIS | {"CD3_3": 0.000251}))
     np.testing.assert_allclose(read_exposure(write(FLUX, AXIS | {"CD3_3": 0.0002500001})).wavelength, WAVE)
     header = fits.PrimaryHDU(FLUX, fits.Header(AXIS | {"CD3_3": 0.00025})).header
@@ -170,15 +170,15 @@ def test_dates_and_positions_are_read_as_stated(write, cards):
 @pytest.mark.parametrize(
     ("cards", "refusal", "remedy"),
     [
-        ({"TARGRA": 2.0, "TARGDEC": 10.0}, r"30\.0000,10.*2\.0000,10.*--position", {"position": "30,10"}),
+        ({"TARGRA": 2.0, "TARGDEC": 10.0}, r"30\.0000,10.*2\.0000,10.*position=", {"position": "30,10"}),
         (
             UNDATED | {"MJD-OBS": 59120.5, "DATE-OBS": "2020-09-28T02:00"},
-            "T12:00.*T02:00.*--date",
+            "T12:00.*T02:00.*date=",
             {"date": 59120.5},
         ),
-        (UNDATED | {"MJD-OBS": 59120.0, "DATE-OBS": "2020-09-28"}, "no date.*--date", {"date": 59120.5}),
-        ({"MJD-OBS": 59119.4, "MJD-END": 59121.6}, r"spans 2\.2 days.*--barycentric V", {"date": 59120.5}),
-        ({"VCORRTYP": "heliocentric"}, "TOPOCENT.*HELIOCENTRIC.*--frame", {"frame": "topocentric"}),
+        (UNDATED | {"MJD-OBS": 59120.0, "DATE-OBS": "2020-09-28"}, "no date.*date=", {"date": 59120.5}),
+        ({"MJD-OBS": 59119.4, "MJD-END": 59121.6}, r"spans 2\.2 days.*barycentric=V", {"date": 59120.5}),
+        ({"VCORRTYP": "heliocentric"}, "TOPOCENT.*HELIOCENTRIC.*frame=", {"frame": "topocentric"}),
     ],
 )
 def test_a_header_that_contradicts_itself_gives_no_correction(write, cards, refusal, remedy):
@@ -294,10 +294,10 @@ def test_all_missing_settings_are_named_at_once(write):
     cube = read_exposure(write(FLUX, AXIS | {"CTYPE3": "LINEAR", "RA": 30.0, "DEC": 10.0}))
     template = read_exposure({"wave_um": WAVE, "flux": FLUX[:, 0, 0]})
     with pytest.raises(
-        InputError, match=r"--frame.*--date.*--site.*--medium.*--resolution.*table::medium="
+        InputError, match=r"frame=.*date=.*site=.*medium=.*resolution=.*table::medium="
     ) as said:
         jaxrv.detect(cube, jaxrv.Model(template=template, star_in_field=True))
-    assert "--position" not in str(said.value) and "--barycentric none" not in str(said.value)
+    assert "position=" not in str(said.value) and "barycentric=" not in str(said.value)
 
 
 @pytest.mark.parametrize("layout", layouts.CUBES)

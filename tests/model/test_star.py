@@ -139,7 +139,7 @@ def behind(radius, leak):
     ],
 )
 def test_a_star_that_is_not_whole_in_the_field_is_refused(cube, cause):
-    with pytest.raises(jaxrv.FileError, match=f"{cause}.*give --star"):
+    with pytest.raises(jaxrv.FileError, match=f"{cause}.*give star="):
         measure_star(starlit(**cube), slice(0, 200), 5)
 
 

@@ -244,5 +244,5 @@ def test_a_set_up_that_does_not_suit_the_exposure_is_named(model, changed):
         assert prepare(noon, replace(model, calibration=None)).notes[0].reason == "impossible_date"
     with pytest.raises(jaxrv.FileError, match="calibrates 20 mas spaxels, but data has 35"):
         prepare(changed(cube, plate_scale=35), calibrated)
-    with pytest.raises(jaxrv.FileError, match=r"moved the telluric lines.* --date"):
+    with pytest.raises(jaxrv.FileError, match=r"moved the telluric lines.* date="):
         prepare(changed(cube, frame="barycentric", mjd=None), calibrated, barycentric="none")

@@ -161,7 +161,7 @@ def test_strays_are_left_out_and_cubes_without_a_wcs_keep_their_spaxels():
         "points",
         "has",
     ]
-    with pytest.raises(jaxrv.FileError, match="--host"):
+    with pytest.raises(jaxrv.FileError, match="host="):
         jaxrv.stack([placed(lost, star=None)])
     with pytest.warns(jaxrv.JaxrvWarning, match="no cube has a celestial WCS"):
         best = jaxrv.stack([placed(bright := sequence(8, 30, count=1)[0])]).best

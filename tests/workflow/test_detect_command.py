@@ -39,7 +39,7 @@ def test_one_declaration_gives_keyword_flag_check_help_and_record():
         sky_level: Number = setting(2.5, "X", "how bright", gt=0)
 
     parser = ArgumentParser()
-    add_flags(parser, "search", declared(More).values())
+    add_flags(parser, declared(More).values(), "search", None)
     assert "--sky-level X" in parser.format_help() and "how bright (default: 2.5)" in parser.format_help()
     typed = More(**given(parser.parse_args(["--sky-level", "3", "--at", "1", "2", "--no-subspaxel"]), More))
     assert (typed.record()["sky_level"], typed.at, typed.subspaxel) == (3.0, (1.0, 2.0), False)

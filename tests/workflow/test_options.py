@@ -120,6 +120,16 @@ def test_only_keywords_become_flags():
         "give --at-sky EAST NORTH, --no-clean or --clip 0 (not wrong=1) for date=2024.fits::medium=air"
     )
     assert in_flags("needs star_rv=", "run") == "needs star_rv="  # a key of its campaign file
+    assert (
+        in_flags('give frame="topocentric" or psf_fwhm=', "calibrate")
+        == "give FILE::frame=topocentric or --psf-fwhm"
+    )
+
+
+def test_no_refusal_is_worded_for_the_command_line_alone():
+    for path in Path(jaxrv.__file__).parent.rglob("*.py"):
+        for node in ast.walk(ast.parse(path.read_bytes())):
+            assert not (isinstance(node, ast.Raise) and re.search(r"--[a-z]", ast.unparse(node))), path
 
 
 @pytest.mark.parametrize(

@@ -36,7 +36,7 @@ def read(hdus: fits.HDUList, options: ReadSettings, name: str) -> Recorded:
     if len(primary.shape) != 3 or 0 in primary.shape:
         raise FileError(name, f"has shape {primary.shape}, so it is not a reduced OSIRIS cube")
     if find_spectral_axis(primary.header) not in (1, None):
-        raise FileError(name, "wavelength is not FITS axis 1, as in OSIRIS cubes; try --instrument generic")
+        raise FileError(name, 'wavelength is not FITS axis 1, as in OSIRIS cubes; try instrument="generic"')
     wavelength, unit, medium = cube_wavelengths(hdus, primary, 1, options, name)
     seen, notes = describe(cards, "topocentric", (("RA", "DEC"), ("TARGRA", "TARGDEC")))
     flux = cube_array(primary, name, part := wanted_part(primary, 1, options))

@@ -71,7 +71,7 @@ def _choose_fibre(labels: list[str], stated: str | None, goal: str | None, name:
     if wanted.isdecimal() and int(wanted) < len(labels):
         return int(wanted)
     fault = f"has no trace {stated}" if stated else "does not say which fibre was on the target"
-    raise FileError(name, f"{fault}; choose from {', '.join(labels)} with --trace")
+    raise FileError(name, f"{fault}; choose from {', '.join(labels)} with trace=")
 
 
 def _separate_wavelengths(options: ReadSettings, label: str, shape: tuple[int, ...]) -> np.ndarray:

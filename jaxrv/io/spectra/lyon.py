@@ -37,7 +37,7 @@ def recognises(text: str, options: ReadSettings, name: str) -> bool:
         raise FileError(
             name,
             f"could be a BT-Settl model, whose flux is a logarithm; if so give "
-            f"{how_to_state('instrument', NAME)}, and otherwise name its columns with --columns",
+            f"{how_to_state('instrument', NAME)}, and otherwise name its columns with columns=",
         )
     return False
 
@@ -52,7 +52,7 @@ def read(text: str, name: str) -> Recorded:
         np.array(" ".join(cells).replace("D", "E").split(), float) for cells in zip(*rows, strict=True)
     )
     if logarithm.max() > 100:
-        raise FileError(name, "its second column is too large for a logarithm; use --columns wavelength,flux")
+        raise FileError(name, 'its second column is too large for a logarithm; use columns="wavelength,flux"')
     # The older series give a luminosity. Only the scale differs, which no result depends on.
     older = re.search(r"(?<!BT-)NextGen|AMES-", Path(name).name)
     return Recorded(

@@ -152,7 +152,7 @@ def _frame(found: Detection, pointing_error: float | None) -> SkyFrame:
         return frame.with_star_in_field(star["x"], star["y"], 0) if star else frame
     if seen.sky.star is None:
         raise FileError(
-            seen.name, "does not say where the star is; give --star-in-field, or its place with --host RA,DEC"
+            seen.name, "does not say where the star is; give star_in_field=True, or its place as host="
         )
     return (
         seen.sky
