@@ -229,7 +229,14 @@ def test_the_reference_holds_every_flag_key_and_name(flags):
     assert "| `--rv LO:HI:STEP` | -100:100:0.5 |" in text["flags"]
     assert "| `--vsini V` | 0 |" in text["flags"] and "| `--clean`, `--no-clean` | on |" in text["flags"]
     assert re.findall(r"`--ess N` \| (\d+)", text["flags"]) == ["400", "4000"]  # of fit, and of orbit
-    of_commands = {"Barycorrpy", "CalibrationCubes", "Compute", "InjectSettings", "RunSettings"}
+    of_commands = {
+        "Barycorrpy",
+        "CalibrationCubes",
+        "Compute",
+        "InjectSettings",
+        "PredictSettings",
+        "RunSettings",
+    }
     groups = [each for each in Settings.__subclasses__() if each.__name__ not in of_commands]
     groups = [each for each in groups if each.__module__.startswith("jaxrv.")]
     assert CampaignKeys in groups
