@@ -78,7 +78,8 @@ def test_a_result_table_keeps_names_as_text(tmp_path):
 
 @pytest.mark.parametrize("form", ['"{}"', "{}", '"{}" # cloudy', "{} # cloudy"])
 @pytest.mark.parametrize(
-    "names", [["HIRES #2", "HIRES #3"], ["NIRC2 #a", "NIRC2 #b"], ["K–1", "K-1", "'Alopeke"]]
+    "names",
+    [["HIRES #2", "Keck/HIRES (new) #3 red"], ["NIRC2 #a", "NIRC2\u00a0#b"], ["K–1", "K-1", "'Alopeke"]],
 )
 def test_typed_names_stay_themselves(text_file, form, names):
     rows = "".join(f"{55000 + k},0,1.5,0.1,{form.format(name)}\n" for k, name in enumerate(names))

@@ -31,6 +31,7 @@ FORMS = {
     "citation": "# " + CLEAN.replace("err\n", "err\n# Butler, R. P., Vogt, S. S., et al. 2017\n"),
     "sentence": ("# " + CLEAN.replace(",", " ")).replace("err\n", "err\n# made in March\n"),
     "thousands commas": CLEAN.replace("1234.5", '"1,234.5"').replace("55388", '"55,388"'),
+    "each row one quoted cell": '"' + CLEAN.strip().replace(",", " ").replace("\n", '"\n"') + '"',
     "tabs": CLEAN.replace(",", "\t"),
     "padded": CLEAN.replace(",", " , "),
     "markdown": "| " + CLEAN.replace("err\n", "err\n--,--,--\n").replace(",", " | ").replace("\n", " |\n| "),

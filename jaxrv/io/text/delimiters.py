@@ -14,8 +14,10 @@ _NAME_WITH_UNIT = re.compile(rf'"[^"]*"|[^\s(\[]+(?:\s*{_IN_BRACKETS})*|{_IN_BRA
 _QUOTED = re.compile(r'"(?:[^"]|"")*+"')
 # A spreadsheet's error value starts with # too, and must not hide the rest of its row.
 _COMMENT = r"#(?!N/A|DIV/0|VALUE!|REF!|NAME\?|NUM!|NULL!)"
-_QUOTED_COMMENT = re.compile(rf'(?m)^[ \t]*+"[ \t]*+{_COMMENT}.*')
-_NUMBERED = r"(?<![^\s,;|])[^\W\d][\w.+-]*+(?: \d+)? # ?(?:\d\w*+|\w)(?= *+(?![^,;|\t#]))"  # as in HIRES #2
+_QUOTED_LINE = re.compile(rf'(?m)^[ \t]*+"(?:[ \t]*+{_COMMENT}.*|[^"\n]*+"$)')
+# A word that is no number, and then a tag: HIRES #2, or Keck 1 #b.
+_WORD = r'(?<![^\s,;|])(?![-+.\d]++(?:[eEdD][-+]?\d+)?\s)[^\s,;|"#]++(?:[^\S\t]\d+)?'
+_NUMBERED = rf"{_WORD}[^\S\t]#(?:\d| ?(?:\d++|\w)(?= *+(?![^,;|\t#])))"
 _BEFORE_COMMENT = re.compile(
     rf"(?!\s*+{_COMMENT})(?:(?<![^\s,;|]){_QUOTED.pattern}|{_NUMBERED}|(?!\s{_COMMENT}).)*+|"
 )
@@ -33,9 +35,9 @@ def join_broken_cells(text: str) -> str:
     return _BROKEN_ROW.sub(lambda row: row[0].replace("\n", " ") + "\n" * row[0].count("\n"), text)
 
 
-def unquote_comments(text: str) -> str:
-    """Comments as they were before a spreadsheet took them for cells."""
-    return _QUOTED_COMMENT.sub(lambda line: line[0].replace('"', ""), text) if '"' in text else text
+def unquote_lines(text: str) -> str:
+    """Comments, and whole rows, as they were before a spreadsheet took them for cells."""
+    return _QUOTED_LINE.sub(lambda line: line[0].replace('"', ""), text) if '"' in text else text
 
 
 def uncommented(line: str) -> str:

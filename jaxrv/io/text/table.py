@@ -25,7 +25,7 @@ from jaxrv.io.text.delimiters import (
     split_even,
     split_names,
     uncommented,
-    unquote_comments,
+    unquote_lines,
 )
 from jaxrv.io.text.numbers import Marks, parse_number, plain_signs
 
@@ -196,7 +196,7 @@ def parse_table(text: str, source: str, join_tabs: bool = True) -> Table:
     With ``join_tabs``, a run of tabs is one separator if that leaves no cell empty.
     """
     limits.check_table(text.count("\n"), 1, source)
-    written = unquote_comments(join_broken_cells(text))
+    written = unquote_lines(join_broken_cells(text))
     raw = plain_signs(written).split("\n")
     if len(longest := max(raw, key=len)) > limits.MAX_LINE_LENGTH:
         limit = f"{limits.MAX_LINE_LENGTH:,} characters"

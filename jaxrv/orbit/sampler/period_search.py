@@ -13,7 +13,7 @@ import numpy as np
 from scipy.special import expit
 
 from jaxrv.data.orbit_names import PERIODS
-from jaxrv.data.orbit_table import OrbitTable, RadialVelocity
+from jaxrv.data.orbit_table import KnownMJD, OrbitTable, RadialVelocity
 from jaxrv.orbit.priors import Isotropic
 from jaxrv.orbit.sampler.target import Target
 from jaxrv.orbit.sampler.tempering import next_power, resample
@@ -24,6 +24,7 @@ _BATCH = 4096
 _AT_ONCE = 2**19  # trials × epochs, of which some twenty arrays are held
 _TRIALS_AN_ORBIT, _TRIALS = 1024, (2**15, 2**19)
 _SHORTEST_UNSEEN = 0.5  # days, for a planet without positions
+_BINS, _BINS_AN_ORBIT = 256, 64  # the fewest in which a long series of the star's RVs is averaged
 _SWEEPS = 6
 _FREEDOM = 4.0  # of the Student's t that stands for the priors on mass and parallax
 _KEPLER = (GM_SUN / (2 * np.pi) ** 2) ** (1 / 3)
@@ -51,6 +52,18 @@ def _solve(normal: list[list[Any]], right: list[Any], noise: Any) -> tuple[Any, 
     for i in reversed(range(size)):
         drawn[i] = (unit[i] + noise[i] - sum(root[k][i] * drawn[k] for k in range(i + 1, size))) / root[i][i]
     return sum(own * own for own in unit), 2 * np.log(np.prod([root[i][i] for i in range(size)], 0)), drawn
+
+
+def _binned(rows: list[RadialVelocity], width: float) -> list[RadialVelocity]:
+    """Each instrument's weighted means of the star's RVs, in bins of so many days."""
+    bins: dict[tuple[str, float], list[tuple[float, float, float]]] = {}
+    for row in rows:
+        bins.setdefault((row.instrument, row.epoch // width), []).append((row.epoch, row.rv, row.rv_err**-2))
+    means = []
+    for (label, _), own in bins.items():
+        (epoch, rv, _), total = np.average(own, 0, [weight for *_, weight in own], returned=True)
+        means.append(RadialVelocity(KnownMJD(epoch), 0, rv, total[0] ** -0.5, instrument=label))
+    return means
 
 
 class _Velocities:
@@ -110,15 +123,7 @@ class PeriodSearch:
         space, planet, self.index = target.space, table.planets[index], index
         self.positions = [row for row in table.positions if row.planet == planet]
         bodies = [row for row in table.velocities if row.planet == planet], list(table.star_velocities)
-        epochs = np.array([row.epoch for row in (*self.positions, *bodies[0], *bodies[1])], float)
-        span = max(np.ptp(epochs), 1e-9)
-        self._times = (epochs - target.joint.tau_epoch - space.anchor[index, 0]) / span
-        self._velocities, start = [], len(self.positions)
-        for rows, trend in zip(bodies, (0, 2 * (space.planets > 1)), strict=True):
-            own, start = slice(start, start + len(rows)), start + len(rows)
-            if len(rows) > len({(row.instrument, row.frame) for row in rows}) + trend + 2:
-                self._velocities.append((own, _Velocities(rows, self._times[own], trend)))
-        self._times = np.pad(self._times, (0, -len(epochs) % LANES))
+        span = max(np.ptp([row.epoch for row in (*self.positions, *bodies[0], *bodies[1])]), 1e-9)
         self._eccentricities = np.sort(prior[space.rows("ecc")][index])
         low, self._scale, high = np.percentile(_log_sizes(target, prior, index), [16, 50, 84])
         self._scale_error = np.hypot((high - low) / 2, 0.01)
@@ -137,6 +142,16 @@ class PeriodSearch:
             self._range[1] = min(
                 cycles.max(), span * (np.exp(self._scale + 3 * self._scale_error) / least) ** 1.5
             )
+        width = span / max(_BINS, _BINS_AN_ORBIT * self._range[1])
+        bodies = bodies[0], _binned(bodies[1], width) if len(bodies[1]) > _BINS else bodies[1]
+        epochs = np.array([row.epoch for row in (*self.positions, *bodies[0], *bodies[1])], float)
+        self._times = (epochs - target.joint.tau_epoch - space.anchor[index, 0]) / span
+        self._velocities, start = [], len(self.positions)
+        for rows, trend in zip(bodies, (0, 2 * (space.planets > 1)), strict=True):
+            own, start = slice(start, start + len(rows)), start + len(rows)
+            if len(rows) > len({(row.instrument, row.frame) for row in rows}) + trend + 2:
+                self._velocities.append((own, _Velocities(rows, self._times[own], trend)))
+        self._times = np.pad(self._times, (0, -len(epochs) % LANES))
         self.orbits = self._range[1] - self._range[0]
         measured = len({row.epoch for row in self.positions}) > 1 or self._velocities
         self.span = span if measured and self.orbits > 1 else 0.0
