@@ -57,8 +57,9 @@ def find_star(cube: Cube, aperture: float, open_loop: bool) -> Sighting:
     if closed_loop and fwhm > 1.2 * aperture:
         closed_loop = False
         warn(
-            f"{cube.observation.name}: the star is {fwhm:.0f} spaxels wide, too wide for an aperture of "
-            f"radius {aperture:g}, so the frame is taken as open-loop"
+            f"the star is {fwhm:.0f} spaxels wide, too wide for an aperture of "
+            f"radius {aperture:g}, so the frame is taken as open-loop",
+            file=cube.observation.name,
         )
     return Sighting(
         cube=cube,

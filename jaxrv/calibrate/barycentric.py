@@ -199,7 +199,7 @@ def _star(observation: Observation, options: Barycorrpy) -> dict[str, float]:
     if observation.ra is not None and observation.dec is not None:
         apart = degrees_apart((observation.ra, observation.dec), (star["ra"], star["dec"]))
         if apart > 0.1:
-            warn(f"{observation.name}: points {apart:.1f}° from the star given to barycorrpy")
+            warn(f"points {apart:.1f}° from the star given to barycorrpy", file=observation.name)
     return star
 
 

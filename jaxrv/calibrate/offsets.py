@@ -133,5 +133,7 @@ def _nightly_map(
 def _check_dates(first: Observation, others: Sequence[SkyMap]) -> None:
     for other in (sky.observation for sky in others):
         if first.mjd and other.mjd and (apart := abs(other.mjd - first.mjd)) > 366:
-            warn(f"{other.name}: was taken {apart:.0f} days from {first.name}, so the map may have changed")
+            warn(
+                f"was taken {apart:.0f} days from {first.name}, so the map may have changed", file=other.name
+            )
             return

@@ -83,7 +83,7 @@ def measure_sky(cube: Cube, emission: Emission) -> SkyMap:
         raise FileError(name, "the sky lines are too faint to measure in single spaxels")
     found &= _typical(offset, error, found, step)
     if found.mean() < 0.5:
-        warn(f"{name}: the sky lines give an offset in only {found.mean():.0%} of the spaxels")
+        warn(f"the sky lines give an offset in only {found.mean():.0%} of the spaxels", file=name)
 
     fit = fit_lines(data[found], (good & usable)[found], wavelength, offset[found], emission)
     measured = np.zeros(live.shape, bool)

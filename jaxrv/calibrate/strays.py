@@ -91,5 +91,5 @@ def of_other_nights(cubes: Sequence[Cube], night: Sequence[Observation], fate: s
     every = len(strays) == len(cubes)
     for own in (cube.observation for cube in strays[: 1 if every else None]):
         taken = f"was taken on {night_of(own)}, but {night[0].name} on {night_of(night[0])}"
-        warn(f"{own.name}: {taken}, so {risk if every else fate}")
+        warn(f"{taken}, so {risk if every else fate}", file=own.name)
     return [] if every else strays

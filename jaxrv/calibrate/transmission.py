@@ -45,7 +45,7 @@ def combine_transmission(
     ratio, error = ratio / tilt, error / tilt
     for frame, own, noise, kept in zip(frames, ratio, error, good, strict=True):
         if np.median((np.abs(own - reference) - 2 * noise)[kept]) > 0.05:
-            warn(f"{frame.observation.name}: its spectrum differs from the other standards' by over 5%")
+            warn("its spectrum differs from the other standards' by over 5%", file=frame.observation.name)
 
     weight = good / error**2
     known = good.any(axis=0)

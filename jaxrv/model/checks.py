@@ -72,4 +72,7 @@ def _check_calibration(calibration: Calibration, data: Cube | Spectrum) -> None:
             calibration.name, f"calibrates {calibration.plate_scale:g} mas spaxels, but {name} has {scale:g}"
         )
     if others := [key for key in MAPS if field and np.shape(getattr(calibration, key)) not in ((), field)]:
-        warn(f"{calibration.name}: its {' and '.join(others)} are for another field, so their means are used")
+        warn(
+            f"its {' and '.join(others)} are for another field, so their means are used",
+            file=calibration.name,
+        )

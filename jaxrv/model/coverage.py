@@ -36,7 +36,7 @@ def check_template(
         own = f"R = {stated:.0f}" if step <= element else f"samples {step:.3g} km/s apart"
         raise FileError(name, f"is coarser than the data: {own}, for lines {element:.3g} km/s wide")
     if step > 0.55 * element:
-        warn(f"{name}: samples {step:.3g} km/s apart barely resolve lines {element:.3g} km/s wide")
+        warn(f"samples {step:.3g} km/s apart barely resolve lines {element:.3g} km/s wide", file=name)
 
     known, seen = band.samples(template)[0], band.true[used]
     after = np.clip(np.searchsorted(known, seen), 1, known.size - 1)

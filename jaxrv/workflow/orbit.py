@@ -212,9 +212,10 @@ def without_repeats(published: OrbitTable, measured: Sequence[Measurement]) -> l
             kept, added = [old for old in kept if old not in repeats], [*added, row]
         if repeats:
             warn(
-                f"{published.name}: already has {'an RV' if is_rv else 'a position'} of object {row.planet} "
+                f"already has {'an RV' if is_rv else 'a position'} of object {row.planet} "
                 f"on {night_of(Observation(mjd=row.epoch))}; the night counts once, with the "
-                f"{'campaign' if replaces else 'table'}'s value"
+                f"{'campaign' if replaces else 'table'}'s value",
+                file=published.name,
             )
     return kept + added
 

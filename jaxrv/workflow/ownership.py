@@ -83,7 +83,10 @@ def set_aside(paths: Iterable[Path], inputs: Iterable[str] = ()) -> None:
             names = (path.with_name(f"{path.name}.changed-{number}") for number in count(1))
             with _vacating(path):
                 path.rename(kept := next(name for name in names if not os.path.lexists(name)))
-            warn(f"{path}: has changed since jaxrv wrote it, so it is made again; it is kept as {kept.name}")
+            warn(
+                f"has changed since jaxrv wrote it, so it is made again; it is kept as {kept.name}",
+                file=str(path),
+            )
 
 
 def digest(file: str | Path) -> str | None:

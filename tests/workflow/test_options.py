@@ -76,8 +76,7 @@ def test_some_code_reads_every_setting():
     for path in Path(jaxrv.__file__).parent.rglob("*.py"):
         for node in ast.walk(ast.parse(path.read_bytes())) if path.parent.name != "settings" else ():
             read.add(getattr(node, "attr", None) or (node.arg if isinstance(node, ast.arg) else None))
-    by_key = {"standard_barycentric", "hip", "host"}
-    assert {name for command in GROUPS for name in accepted(command)} - read <= by_key
+    assert {name for command in GROUPS for name in accepted(command)} <= read
 
 
 @pytest.mark.parametrize(

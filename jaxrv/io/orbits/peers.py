@@ -62,7 +62,7 @@ def translate(table: Table, body: int | None) -> tuple[Table, bool]:
                 raise FileError(
                     table.source, "has positions and RVs, so say whose: add ::object=1 to its name"
                 )
-            warn(f"{table.source}: read as the star's RVs, in m/s; for a companion's, add ::object=1")
+            warn("read as the star's RVs, in m/s; for a companion's, add ::object=1", file=table.source)
             body = 0
         return _with_column(table, "object", 1 if body is None else body), body is None and not named
     known = any(map(_ORVARA_NAMES.fullmatch, keys))
@@ -95,7 +95,7 @@ def _of_star(table: Table, keys: Sequence[str], body: int | None) -> Table:
             cause = f"its RVs could be in m/s or km/s; head the column like '{table.names[rv]} (m/s)'"
             raise FileError(table.source, cause)
         unit = "km/s" if usual < _RDB_ERRORS[0] else "m/s"
-        warn(f"{table.source}: states no unit; read as {unit}, since its errors are near {usual:.2g}")
+        warn(f"states no unit; read as {unit}, since its errors are near {usual:.2g}", file=table.source)
     units = {"rv": unit, "rv_err": table.units[error] or unit}
     units["epoch"] = table.units[epoch] or table.names[epoch]
     kept = {name: table.columns[column] for name, column in found.items() if column is not None}
@@ -146,7 +146,7 @@ def _orvara(table: Table, known: bool, body: int | None) -> tuple[Table, bool]:
         layout[3] = ("object", None)
     if not known:
         what = "RVs in m/s" if velocities else "separations in arcsec and position angles in degrees"
-        warn(f"{table.source}: has no header that says otherwise, so it was read as orvara's: {what}")
+        warn(f"has no header that says otherwise, so it was read as orvara's: {what}", file=table.source)
     stated = table.units if known or keys[1] in ("rv", "sep") else [None] * len(keys)
     units = [
         stated[k] or (stated[k - 1] if name.endswith("_err") else None) or unit

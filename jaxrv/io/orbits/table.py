@@ -64,7 +64,8 @@ def read_orbit_table(source: PathLike | Any, *more: PathLike | Any) -> OrbitTabl
     if any(assumed) and sum(bool(table.positions) for table in tables) > 1:
         for table in (table for table, own in zip(tables, assumed, strict=True) if own):
             warn(
-                f"{table.name}: names no object, so it was taken as 1; for another add ::object=2 to the name"
+                "names no object, so it was taken as 1; for another add ::object=2 to the name",
+                file=table.name,
             )
     rows: dict[Measurement, str] = {}
     measurements = []

@@ -65,7 +65,7 @@ def read_grid(
     else:
         raise InputError(f"grid: expected a folder, a file or an xarray object, not {type(source).__name__}")
     for note in dict.fromkeys(notes):
-        warn(f"{grid.name}: {note}")
+        warn(note, file=grid.name)
     return grid
 
 
