@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Literal
+from typing import Any
 
 import numpy as np
 
@@ -15,7 +15,7 @@ from jaxrv.compute import Compute
 from jaxrv.data.combination import Combination, night_of
 from jaxrv.data.observation import Observation
 from jaxrv.data.orbit_fit import OrbitFit
-from jaxrv.data.orbit_table import Measurement, OrbitTable, ProperMotions, RADec, RadialVelocity
+from jaxrv.data.orbit_table import Measurement, OrbitTable, RADec, RadialVelocity
 from jaxrv.data.stack import Stack
 from jaxrv.errors import InputError, warn
 from jaxrv.io.orbits.hgca import read_hgca
@@ -23,19 +23,15 @@ from jaxrv.io.orbits.table import as_row, write_orbit_table
 from jaxrv.io.results.orbit_fit import read_orbit_fit, write_orbit_fit, write_orbit_summary
 from jaxrv.notes import Reason
 from jaxrv.settings.orbit import OrbitSettings, SamplerSettings
-from jaxrv.settings.schema import declared
+from jaxrv.settings.schema import check_keys, declared
 from jaxrv.workflow.driver import Driver
 from jaxrv.workflow.executor import Failure, Job, Output
 from jaxrv.workflow.figures import Figures
 from jaxrv.workflow.ownership import check, remove, writing
 from jaxrv.workflow.store import claim, files_read, fingerprint, read_receipt, receipt_path
 
-if TYPE_CHECKING:
-    from jaxrv.orbit.priors import Prior
-
 _SAME_NIGHT = 0.75  # days from noon: a published date may be that of the evening, or of the morning
 _NIGHT_LENGTH = 0.5  # days
-_MEASURED: dict[str, Any] = {"instrument": "jaxrv", "frame": "barycentric"}
 _FIGURES = [f"orbit_{name}.png" for name in ("sky", "contours", "corner", "rv_difference", "star")]
 
 
@@ -47,26 +43,10 @@ def run_orbit(
     table: OrbitTable,
     out: str | os.PathLike[str],
     *,
-    mass: "Prior | None" = None,
-    star_mass: "Prior | None" = None,
-    parallax: "Prior | None" = None,
-    systemic_rv: "Prior | None" = None,
-    relative_rvs: bool = False,
-    hgca: ProperMotions | None = None,
-    coplanar: bool = False,
-    plate_scale: float | None = None,
-    north_angle: float | None = None,
-    astrometric_jitter: bool = False,
-    priors: Mapping[str, "Prior"] | None = None,
-    tau_epoch: float = OrbitSettings.tau_epoch,
-    sampler: Literal["ensemble", "nuts"] = SamplerSettings.sampler,
-    ess: int = SamplerSettings.ess,
-    max_steps: int = SamplerSettings.max_steps,
-    walkers: int | None = None,
-    seed: int = SamplerSettings.seed,
     plots: bool = True,
     compute: Compute | None = None,
     progress: bool = False,
+    **options: Any,
 ) -> OrbitFit:
     """Write ``orbit.nc``, ``orbit_summary.ecsv`` and the ``orbit_*.png`` figures into ``out``.
 
@@ -78,23 +58,21 @@ def run_orbit(
     ...     table, "orbit", mass=(1.52, 0.15), parallax=(24.2175, 0.0881), systemic_rv=(-12.6, 1.4)
     ... )  # doctest: +SKIP
     """
-    options = {name: value for name, value in locals().items() if name in declared(OrbitSettings)}
     from jaxrv.orbit.fit import fit_orbit, fitting_without_rvs
     from jaxrv.orbit.model import OrbitModel
 
+    check_keys(options, sorted(declared(OrbitSettings, SamplerSettings).keys() - {"hip"}), "setting")
     check(_result_files(out := Path(out)), files_read(table.name.split(" + ")), plots=plots)
-    sampling: dict[str, Any] = {"ess": ess, "max_steps": max_steps, "walkers": walkers, "seed": seed}
+    sampling = SamplerSettings.among(options)
     with (compute := compute or Compute()).scope():  # The priors' arrays would start every back end.
-        whole = OrbitModel(table, **options)
+        whole = OrbitModel(table, **{key: options[key] for key in options.keys() - declared(SamplerSettings)})
     compared = plots and table.velocities and {row.planet for row in table.positions} == set(table.planets)
     with (
         claim(out),
         Figures(plots) as figures,
-        fitting_without_rvs(whole, SamplerSettings(**sampling), compute)
-        if compared
-        else nullcontext() as second,
+        fitting_without_rvs(whole, sampling, compute) if compared else nullcontext() as second,
     ):
-        fit = fit_orbit(whole, sampler=sampler, compute=compute, progress=progress, **sampling)
+        fit = fit_orbit(whole, compute=compute, progress=progress, **sampling.chosen())
         with writing(out / "orbit.nc") as scratch:
             write_orbit_fit(fit, scratch)
         remove(out / name for name in _FIGURES)
@@ -187,7 +165,9 @@ def nightly_measurements(
                 place = best.raoff, best.raoff_err, best.decoff, best.decoff_err, best.correlation
                 yield RADec(night.mjd, number, *place, instrument="jaxrv")
             rv = best.posterior
-            yield RadialVelocity(night.mjd, number, rv.mode, rv.error, posterior=rv, **_MEASURED)
+            yield RadialVelocity(
+                night.mjd, number, rv.mode, rv.error, posterior=rv, instrument="jaxrv", frame="barycentric"
+            )
 
 
 def without_repeats(published: OrbitTable, measured: Sequence[Measurement]) -> list[Measurement]:
@@ -233,11 +213,9 @@ def fit_campaign_orbit(
     """Write a table of ``astrometry`` and then what was ``measured``; with [orbit] keys, fit it."""
     rows, path = list[Measurement](), driver.out / "orbit_table.csv"
     for row in measured:
-        if isinstance(row, RadialVelocity):
-            if keys and keys.get("posteriors") and row.posterior:
-                row = RadialVelocity.from_posterior(row.epoch, row.planet, row.posterior, **_MEASURED)
-            else:
-                row = replace(row, posterior=None)
+        if isinstance(row, RadialVelocity) and (shape := row.posterior):
+            whole = keys and keys.get("posteriors")
+            row = replace(row, rv=shape.mean, rv_err=shape.std) if whole else replace(row, posterior=None)
         rows.append(row)
     if astrometry and keys:
         astrometry = astrometry.with_rv_frame("relative" if keys.get("relative_rvs") else "barycentric")

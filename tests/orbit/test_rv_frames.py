@@ -76,6 +76,11 @@ def test_a_setting_that_is_contradicted_or_idle_is_refused(frame, options, cause
         OrbitModel(OrbitTable([RadialVelocity(57000, 1, 2.5, 0.5, frame=frame)]), **STAR, **options)
 
 
+def test_an_unknown_keyword_is_refused(tmp_path):
+    with pytest.raises(InputError, match="did you mean 'relative_rvs'"):
+        jaxrv.run_orbit(jaxrv.hr8799_table(), tmp_path, **STAR, relative_rv=True)
+
+
 def test_a_systemic_rv_without_rvs_is_not_passed_over():
     with pytest.warns(JaxrvWarning, match="systemic_rv= has no effect"):
         OrbitModel(jaxrv.hr8799_table().without_rvs(), **STAR, systemic_rv=3)

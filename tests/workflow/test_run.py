@@ -124,6 +124,7 @@ def test_a_season_from_cubes_to_orbit(small_night, run, report, by_chance, tmp_p
     assert [(each["night"], each["n_used"]) for each in b["nights"]] == [("july", 2), ("november", 3)]
     assert result["differences"]["b - c"]["rv"] == pytest.approx(b["rv"] - c["rv"], abs=0.02)
     rows = read_orbit_table(out / "orbit_table.csv").velocities
+    assert {row.frame for row in rows} == {"barycentric"}
     assert [(row.planet, int(row.epoch)) for row in rows] == [(1, 55392), (1, 55504), (2, 55392)]
     assert all(row.posterior for row in read_orbit_fit(out / "orbit/orbit.nc").table.velocities)
 

@@ -15,15 +15,9 @@ EPOCH = re.compile(r"epoch|date|[bhmr]?jdb?(_?(tdb|utc))?(_\d+)*")
 # For each of a peer's columns: our name, and its unit there.
 _OCTOFITTER = {"ra": ("raoff", "mas"), "dec": ("decoff", "mas"), "sep": ("sep", "mas")}
 _OCTOFITTER |= {"pa": ("pa", "rad"), "rv": ("rv", "m/s")}
-_ORVARA_RV = [("epoch", None), ("rv", "m/s"), ("rv_err", "m/s"), ("instrument", None)]
-_ORVARA_POSITIONS = [
-    ("epoch", None),
-    ("sep", "arcsec"),
-    ("sep_err", "arcsec"),
-    ("pa", "deg"),
-    ("pa_err", "deg"),
-]
-_ORVARA_POSITIONS += [("seppa_corr", None), ("object", None)]
+_ORVARA_RV = {"epoch": None, "rv": "m/s", "rv_err": "m/s", "instrument": None}
+_ORVARA_POSITIONS = {"epoch": None, "sep": "arcsec", "sep_err": "arcsec", "pa": "deg", "pa_err": "deg"}
+_ORVARA_POSITIONS |= {"seppa_corr": None, "object": None}
 _OF_STARS = {"rv": ("mnvel", "vel", "vrad", "rv"), "rv_err": ("errvel", "svrad", "rv_err")}
 _OF_STARS |= {"instrument": ("tel", "ins_name", "instrument")}
 _RDB_ERRORS = (0.05, 1.0)  # no star's RV is good to 5 cm/s, and no pipeline of rdb files gives 1 km/s
@@ -139,7 +133,7 @@ def _orvara(table: Table, known: bool, body: int | None) -> tuple[Table, bool]:
     """orvara goes by the order of the columns, and ignores any further ones."""
     keys = [column_key(name) for name in table.names]
     velocities = "rv" in keys[1] or len(keys) < 5
-    layout = list(_ORVARA_RV if velocities else _ORVARA_POSITIONS)[: len(keys)]
+    layout = list((_ORVARA_RV if velocities else _ORVARA_POSITIONS).items())[: len(keys)]
     if not velocities and len(keys) == 6 and keys[5].startswith("planet"):
         layout[5] = ("object", None)
     if velocities and len(layout) == 4 and (body or keys[3].startswith("planet")):
