@@ -26,6 +26,8 @@ _WORTH_A_TERM = 12.0  # in χ², or 3.5 σ
 _PRIOR_PIXELS = 20  # at the law's variance, which steady a spaxel that has few of its own
 # A bright spaxel shapes the field's fit, which flatters it; more weight would flatter it further.
 _LEAST_EXCESS = 0.5
+# Of the variance around a channel. The splines would bend to a quieter one, which then seems quieter still.
+_QUIETEST = 0.25
 _FLOOR = 2e-3  # of the light: no pixel's gain is known better, and what a model misses is not noise
 _LEAST_CORRELATION = 0.03  # a smaller one changes an error by under 3%
 _MOST_CORRELATION = 0.9  # beyond it, whitening would amplify every flaw of the model
@@ -244,7 +246,8 @@ def _fit_law(pixels: Residuals) -> tuple[Float[Array, " channels"], Float[Array,
     sky, error = ratios[-1] - matmul(terms, ratios[1:-1]), jnp.sqrt(2 / weight)
     level = running_median(sky[None], seen[None])[0]
     apart = seen * (sky - level)
-    sky = jnp.maximum(level + apart * kept_share(apart / error, (1.5,)), seen * error / 2)
+    least = jnp.maximum(seen * error / 2, _QUIETEST * level)
+    sky = jnp.maximum(level + apart * kept_share(apart / error, (1.5,)), least)
     centres = width * np.arange(sky.size) + (width - 1) / 2
     sky = jnp.interp(jnp.arange(channels), centres, sky) if width > 1 else sky
     return sky.astype(dtype), terms.astype(dtype)
