@@ -65,14 +65,14 @@ def fit_field(frame: Frame, setup: Setup, templates: Bank, start: Imprint, wide:
         stretch, stretch_error = seeing(last.sources, switches.fit_seeing)
         images = last.light.mean(axis=1), last.precision.bands[:, 0].mean(axis=1), last.clear
         fitted = Fitted(
-            flux=jnp.where(good, flux, filled) - last.correction,
+            flux=jnp.where(good, flux, filled) - last.correction - last.field.modes.light,
             precision=last.precision,
             known=counts,
             star=rounds.star(last.field),
             response=response,
             sources=last.sources,
             shift=shift,
-            throughput=throughput(rounds.regressors, last.field.kept, *images, last.sources, setup),
+            throughput=throughput(rounds.regressors, last.field, *images, last.sources, setup),
             stretch=stretch,
             stretch_error=stretch_error,
             photon_variance=last.photon_variance,

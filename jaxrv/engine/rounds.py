@@ -14,6 +14,7 @@ from jaxtyping import Array, Bool
 
 from jaxrv.engine.clean import remedian
 from jaxrv.engine.control import positions, when, zeros_like_result
+from jaxrv.engine.modes import modes_of
 from jaxrv.engine.noise import VARIANCE_LIMITS, MeasuredNoise, Residuals, absolute_variance, precision_of
 from jaxrv.engine.shared import correction_of, fit_shared, regressors_of
 from jaxrv.engine.shift import lever_of, shift_of
@@ -139,6 +140,9 @@ class Rounds:
         def step(state: tuple[Round, Count, Flag]) -> tuple[Round, Count, Flag]:
             """A round, and after the last of a few, any survey that is wanted."""
             now, surveys, wanted = self.round(state[0], state[1] > 0), *state[1:]
+            if self.setup.plan.is_cube:
+                sources_fitted = ~resumed & (surveys == 1) & (now.rounds == 1)
+                now = self.with_modes(now, sources_fitted & self.setup.switches.fit_field)
 
             def look(found: tuple[Sources, Flag]) -> tuple[Sources, Flag]:
                 return revised(found[0], self.survey(now), surveys > 0)
@@ -154,7 +158,7 @@ class Rounds:
         return jax.lax.while_loop(lambda state: ~state[0].done, step, state)[0]
 
     def round(self, last: Round, sources_known: Flag) -> Round:
-        frame, setup, field, flux = self.frame, self.setup, last.field, self.frame.flux
+        frame, setup, field, flux = self.frame, self.setup, last.field, self.frame.flux - last.field.modes.light
         first = ~sources_known & (last.rounds == 0)
         scene = Scene(setup, slice(None), self.filled, self.star(field), highpass=False)
         precision, data = last.inlier / last.variance, flux - last.correction
@@ -214,6 +218,13 @@ class Rounds:
             rounds=last.rounds + 1,
             done=done,
         )
+
+    def with_modes(self, now: Round, wanted: Flag) -> Round:
+        """Any that are found need another round."""
+        pixels = now.residual, now.variance, now.inlier, now.clear
+        modes = when(wanted, lambda _: modes_of(*pixels, now.sources), now.field.modes)
+        done = now.done & ~(wanted & modes.images.any())
+        return now._replace(field=now.field._replace(modes=modes), done=done)
 
     def first_weights(self, precision: Spectra, starlight: Spectra) -> Image:
         """The brightest spaxels may hold a companion, whose lines must not pass for the star's."""

@@ -9,13 +9,16 @@ lacks, and v leftover sky and any background. The z are the spaxel's *regressors
 A spectrum has no field, so only its tellurics are fitted.
 """
 
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxrv.engine.control import positions
+from jaxrv.engine.modes import MOST_MODES
 from jaxrv.engine.shift import fit_lines
-from jaxrv.engine.types import Count, Field, Frame, Image, Setup, Spectra
+from jaxrv.engine.types import Count, Field, Frame, Image, Modes, Setup, Spectra
 from jaxrv.processing.shrink import kept_share
 from jaxrv_kernels.linalg import matmul, whiten
 from jaxrv_kernels.noise import ahead
@@ -42,7 +45,8 @@ Regressors = Float[Array, "spaxels regressors"]
 def no_field(setup: Setup) -> Field:
     spectra = np.zeros((REGRESSORS, setup.usable.shape[-1]), np.float32)
     lines, kept = np.zeros((2, setup.tellurics.changes.shape[-3] + 2)), np.zeros(2 * REGRESSORS, np.float32)
-    return Field(lines, np.zeros(2), spectra, spectra, kept)  # type: ignore[arg-type]
+    modes: Any = np.zeros((setup.series.shape[-2], MOST_MODES), np.float32), spectra[:MOST_MODES]
+    return Field(lines, np.zeros(2), spectra, spectra, kept, Modes(*modes))  # type: ignore[arg-type]
 
 
 def regressors_of(image: Image, live: Bool[Array, " spaxels"], setup: Setup) -> Regressors:

@@ -7,13 +7,13 @@ that follows its regressor. With p the PSF, W the weights and H the fit's hat ma
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from jaxrv.engine.control import distances
 from jaxrv.engine.evidence import over_stamps
 from jaxrv.engine.shared import Regressors
 from jaxrv.engine.sources import SAME_PLACE
-from jaxrv.engine.types import Image, Setup, Sources
+from jaxrv.engine.types import Field, Image, Setup, Sources
 from jaxrv_kernels.linalg import matmul, whiten
 
 _WINGS = 2  # spaxels beyond the stamp, which hold most of the rest of the PSF
@@ -22,18 +22,20 @@ _LEAST = 0.3  # a planet that keeps less is beyond a linear account
 
 def throughput(
     regressors: Regressors,
-    kept: Float[Array, " unknowns"],
+    field: Field,
     starlight: Image,
     weights: Image,
     clear: Array,
     sources: Sources,
     setup: Setup,
 ) -> Image:
-    """For a planet on each spaxel. ``kept`` is the share of each v and u that the fit has kept."""
+    """For a planet on each spaxel."""
     if not setup.plan.is_cube:
         return jnp.ones(1, np.float32)
     plan, psf, width = setup.plan, setup.psf, setup.psf.stamp + 2 * _WINGS
     design = jnp.stack([regressors, regressors * starlight[:, None]], axis=2).reshape(len(weights), -1)
+    design = jnp.hstack([field.modes.images, design])
+    kept = jnp.append(field.modes.images.any(axis=0), field.kept)
     fitted = design * (weights * clear)[:, None]
     whitener = whiten(matmul(fitted.T, design).astype(float))[0].T.astype(design.dtype)
     core = setup.core / (matmul(setup.core, starlight) + 1e-30)

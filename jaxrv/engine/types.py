@@ -12,6 +12,7 @@ import jax
 from jaxtyping import Array, Bool, Complex, Float, Int
 
 from jaxrv_kernels.doppler import Spectrograph
+from jaxrv_kernels.linalg import matmul
 from jaxrv_kernels.planet import NullFit, PlanetFit, fit_planet
 
 if TYPE_CHECKING:
@@ -191,6 +192,17 @@ class Request(NamedTuple):
     self_scattering: Flag
 
 
+class Modes(NamedTuple):
+    """Principal components of the residuals. The image of one that does not stand out is zero."""
+
+    images: Float[Array, "spaxels modes"]
+    spectra: Float[Array, "modes channels"]
+
+    @property
+    def light(self) -> Spectra:
+        return matmul(self.images, self.spectra)
+
+
 class Field(NamedTuple):
     """What the spaxels share.
 
@@ -205,6 +217,7 @@ class Field(NamedTuple):
     scaled: Float[Array, "regressors channels"]
     added: Float[Array, "regressors channels"]
     kept: Float[Array, " unknowns"]
+    modes: Modes
 
 
 class Shift(NamedTuple):
