@@ -158,7 +158,12 @@ class Rounds:
         return jax.lax.while_loop(lambda state: ~state[0].done, step, state)[0]
 
     def round(self, last: Round, sources_known: Flag) -> Round:
-        frame, setup, field, flux = self.frame, self.setup, last.field, self.frame.flux - last.field.modes.light
+        frame, setup, field, flux = (
+            self.frame,
+            self.setup,
+            last.field,
+            self.frame.flux - last.field.modes.light,
+        )
         first = ~sources_known & (last.rounds == 0)
         scene = Scene(setup, slice(None), self.filled, self.star(field), highpass=False)
         precision, data = last.inlier / last.variance, flux - last.correction
