@@ -15,7 +15,7 @@ from jaxrv.engine.tellurics import Tellurics
 from jaxrv.errors import FileError
 from jaxrv.model.cache import Cache
 from jaxrv.model.halo import Halo, HostLight
-from jaxrv.model.host_lines import HOST_RVS, hydrogen_lines, is_hot, may_be_cool, rv_bias
+from jaxrv.model.host_lines import HOST_RVS, co_lines, hydrogen_lines, is_hot, rv_bias, would_show_co
 from jaxrv.model.instrument import Calibrated, Instrument, States
 from jaxrv.model.model import Model, Templates
 from jaxrv.model.optics import Channels, Optics, Sizes
@@ -166,13 +166,21 @@ class Band:
         return hydrogen_lines(self._host.wavelength, self._host.flux, self._host.good)
 
     @cached_property
+    def _co(self) -> np.ndarray:
+        host = self._host
+        assert host is not None
+        if is_hot(host.wavelength, self._hydrogen):
+            return np.ones(host.flux.size)
+        return co_lines(host.wavelength, host.flux / self._hydrogen, host.good, self.sigma)
+
+    @cached_property
     def _host_lines(self) -> np.ndarray:
-        """What the recorded host would be above the air: its model, or else its hydrogen."""
+        """What the recorded host would be above the air: its model, or else its hydrogen and CO."""
         host, model = self._host, self.model
         assert host is not None
         if model.star is None:
             continuum = planck(host.wavelength, _HOST_KELVIN) if self.star else 1.0
-            return continuum * self._hydrogen
+            return continuum * self._hydrogen * self._co
         shift, margin = (
             log_shift(np.array(model.star_rv), self._correction),
             8 * self.sigma + model.star_vsini,
@@ -208,7 +216,8 @@ class Band:
         if self.independent_transmission or self.model.star or not (air := self._recorded_transmission):
             return 0.0
         flux, good = air(self.true), self.usable
-        if is_hot(air.wavelength, self._hydrogen) or not may_be_cool(self.true, flux, good, self.sigma):
+        warm = would_show_co(self.true[good]) and np.all(self._co == 1)
+        if warm or is_hot(air.wavelength, self._hydrogen):
             return 0.0
         optics = self.optics(LEAST_REACH)
         planets = optics.spectrograph.glimpse(self.planet(columns, optics), HOST_RVS)
@@ -250,7 +259,7 @@ class Band:
 
     def _fine_transmission(self, grid: FineGrid) -> np.ndarray:
         if model := self.model.transmission:
-            require_coverage(model, self._starlit[0], self._starlit[-1])
+            require_coverage(model, *self._starlit[self._inner][[0, -1]])
             fine, span = grid.average(*self.samples(model)), grid.position(self.true[[0, -1]]).astype(int)
             return fine / np.abs(fine[span[0] : span[1] + 1]).max()
         recorded = self._recorded_transmission

@@ -21,7 +21,7 @@ _LOCAL = 40.0  # channels, over which the tellurics are alike
 _FLOOR = 0.003  # of the light: no stretch of a recorded star is known better
 _HOT_WIDTH, _HOT_DEPTH = 300.0, 0.08  # Blurred by this σ in km/s, Vega's Brackett lines are deeper still.
 _CO_KELVIN, _CO_DEPTH = 3500.0, 30.0  # a cool photosphere, and its strongest line's optical depth
-_CO_SIGMAS = 2.5  # Chance reaches it for one host in forty, and that only widens an error.
+_CO_SIGMAS = 2.5  # Chance reaches it for one warm host in forty, whose error is then widened.
 _CO_HEADS = np.array([1.5582, 1.5780, 1.5982, 1.6189, 1.6401, 1.6618, 2.2935, 2.3227, 2.3535, 2.3829])
 
 
@@ -91,23 +91,29 @@ def is_hot(wavelength: np.ndarray, absorption: np.ndarray) -> bool:
     return bool(gaussian_filter1d(absorption, _HOT_WIDTH / step).min() < 1 - _HOT_DEPTH)
 
 
-def may_be_cool(wavelength: np.ndarray, flux: np.ndarray, good: np.ndarray, sigma: float) -> bool:
-    """Whether the host shows the bands of CO, or these wavelengths could not. ``sigma`` is in km/s."""
-    if np.count_nonzero((wavelength[good][0] < _CO_HEADS) & (wavelength[good][-1] > _CO_HEADS)) < 2:
-        return True
+def would_show_co(wavelength: np.ndarray) -> bool:
+    """Whether these wavelengths hold enough of its bands to tell a cool host from a warm one."""
+    return np.count_nonzero((wavelength[0] < _CO_HEADS) & (wavelength[-1] > _CO_HEADS)) >= 2
+
+
+def co_lines(wavelength: np.ndarray, flux: np.ndarray, good: np.ndarray, sigma: float) -> np.ndarray:
+    """The factor by which CO absorbs; one unless it stands out of the tellurics. ``sigma`` is in km/s."""
+    if not would_show_co(wavelength[good]):
+        return np.ones(flux.size)
     grid = FineGrid.around(wavelength[0], wavelength[-1], min(sigma / 4, 5.0), 2 * _WINGS)
-    wavenumber, strength = carbon_monoxide(_CO_KELVIN)
-    opacity = np.histogram(grid.position(1e4 / wavenumber), np.arange(grid.size + 1) - 0.5, weights=strength)[
-        0
-    ]
-    bands = gaussian_filter1d(1 + np.exp(-_CO_DEPTH * opacity / opacity.max()), sigma / grid.step)
+    (wavenumber, strength), cells = carbon_monoxide(_CO_KELVIN), np.arange(grid.size + 1) - 0.5
+    opacity, _ = np.histogram(grid.position(1e4 / wavenumber), cells, weights=strength)
+    bands = gaussian_filter1d(1 + np.exp(-_CO_DEPTH * opacity / opacity.max()), sigma / grid.step) / 2
     rvs = np.r_[HOST_RVS, np.linspace(2 * HOST_RVS[-1], _WINGS, 60) * (-1) ** np.arange(60)]
     moved = np.interp(grid.position(wavelength) - rvs[:, None] / grid.step, np.arange(grid.size), bands)
     # Only single lines tell: the bands' outline also matches that of the telluric methane.
     seen, models = lines_of(flux, 4.0), lines_of(moved, 4.0)
     weighted = models * _inverse_variance(seen, good)
-    match = weighted @ seen / np.sqrt((weighted * models).sum(axis=1))
-    return bool(match[: HOST_RVS.size].max() > _CO_SIGMAS * match[HOST_RVS.size :].std())
+    norm = np.sqrt((weighted * models).sum(axis=1))
+    match = weighted @ seen / norm
+    best = match[: HOST_RVS.size].argmax()
+    stands_out = match[best] > _CO_SIGMAS * match[HOST_RVS.size :].std()
+    return moved[best] ** (match[best] / norm[best] * stands_out)
 
 
 def rv_bias(flux: np.ndarray, good: np.ndarray, planets: np.ndarray) -> float:
