@@ -1,5 +1,6 @@
 """From the sums in each spaxel to the maps: a position enters only here, through the PSF's images."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -12,22 +13,45 @@ from jaxrv.engine.psf import power_shares
 from jaxrv.engine.types import Image, Maps, Plan, Scalar, Search, Setup
 from jaxrv_kernels.linalg import einsum, inverse, matmul
 from jaxrv_kernels.planet import NullFit, column_pairs
-from jaxrv_kernels.sums import PlanetSpectra, Solver, Sums, by_series
+from jaxrv_kernels.starlight import Spaxels
+from jaxrv_kernels.sums import PlanetSpectra, Sums, by_series
 
 _LEAST_COVER = 0.1  # of the squared PSF: with less on live spaxels, a position is seen only by its wings
+_MOST_SAMPLES = 2**21  # RVs times channels at a time, whose working arrays take about 0.2 GB
 
 Images = Float[Array, "stamp terms"]
 
 
-def lines_alone(lines: Array, design: Array, bands: Array) -> Solver:
-    """For a rough look at (columns, RVs, channels) spectra: the PSF's first term, in the mean state.
+def lines_alone(
+    lines_at: Callable[[Array], Array], shifts: Array, design: Array, bands: Array
+) -> Callable[[Spaxels], Sums]:
+    """For a rough look at (columns, shifts, channels) spectra: the PSF's first term, in the mean state.
 
     They are freed of what a typical spaxel's starlight, ``design``, would fit under the field's mean weights.
     They then hardly overlap any spaxel's, so the sums need only its residual.
     """
     weighted, one = design * bands[:, 0].mean(axis=0), jnp.ones((1, 1), np.float32)
-    lines -= matmul(matmul(matmul(lines, weighted.T), inverse(matmul(weighted, design.T))), design)
-    return by_series(PlanetSpectra(lines[:, None].astype(one.dtype), one, one, None, bands.shape[1] - 1))
+    covariance = inverse(matmul(weighted, design.T))
+    chunks = -(-shifts.size * design.shape[1] // _MOST_SAMPLES)
+
+    def solver(some: Array) -> Callable[[Spaxels], Sums]:
+        lines = lines_at(some)
+        lines -= matmul(matmul(matmul(lines, weighted.T), covariance), design)
+        solve = by_series(PlanetSpectra(lines[:, None].astype(one.dtype), one, one, None, bands.shape[1] - 1))
+        return lambda spaxels: solve(spaxels, jnp.ones_like(spaxels.residual[:, :1]))
+
+    def in_turn(spaxels: Spaxels) -> Sums:
+        padded = jnp.pad(shifts, (0, -shifts.size % chunks))
+        sums = in_chunks(lambda some: solver(some)(spaxels), padded, padded.size // chunks)
+        return jax.tree.map(lambda values: values[..., : shifts.size], sums)
+
+    return solver(shifts) if chunks == 1 else in_turn
+
+
+def in_chunks(function: Callable[[Array], Sums], rv: Float[Array, " rvs"], size: int) -> Sums:
+    """The sums at these RVs, ``size`` at a time."""
+    sums = jax.lax.map(function, rv.reshape(-1, size))
+    return jax.tree.map(lambda values: jnp.moveaxis(values, 0, -2).reshape(*values.shape[1:-1], -1), sums)
 
 
 def over_stamps(plan: Plan, values: Any, weights: Any) -> Any:

@@ -1,10 +1,8 @@
 """One template's linear model of one exposure: the starlight in any spaxels, and the planet at any RVs."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
@@ -16,7 +14,7 @@ from jaxrv.engine.types import Count, Fitted, Flag, Frame, Search, Setup, Spectr
 from jaxrv_kernels.doppler import log_shift
 from jaxrv_kernels.linalg import matmul
 from jaxrv_kernels.starlight import Spaxels, eliminate
-from jaxrv_kernels.sums import PlanetSpectra, Sums
+from jaxrv_kernels.sums import PlanetSpectra
 
 SOURCE_RADIUS = 5
 """Spaxels around a source that are left out of the principal components, as in the paper."""
@@ -112,9 +110,3 @@ class LinearModel:
             shapes = matmul(vectors, relative)
             parts.append(Components(prior, shapes / jnp.sqrt((shapes**2).mean(1, keepdims=True) + 1e-300)))
         return tuple(parts), (fit.null.pixels > 0).sum()
-
-
-def in_chunks(function: Callable[[Array], Sums], rv: Float[Array, " rvs"], size: int) -> Sums:
-    """The sums at these RVs, ``size`` at a time."""
-    sums = jax.lax.map(function, rv.reshape(-1, size))
-    return jax.tree.map(lambda values: jnp.moveaxis(values, 0, -2).reshape(*values.shape[1:-1], -1), sums)

@@ -1,5 +1,6 @@
 """The whole program: ``fit_field``, and then ``measure`` for each template."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -10,9 +11,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxrv.engine.control import at_slot, for_each, narrow, with_slot, zeros_like_result
-from jaxrv.engine.evidence import covered_by, join_orders, lines_alone, maps_of, on_grid
+from jaxrv.engine.evidence import covered_by, in_chunks, join_orders, lines_alone, maps_of, on_grid
 from jaxrv.engine.field import fit_field, no_imprint
-from jaxrv.engine.linear import LinearModel, StampPixels, in_chunks
+from jaxrv.engine.linear import LinearModel, StampPixels
 from jaxrv.engine.peaks import Map, candidates, peak_rvs, with_requests, with_sources
 from jaxrv.engine.refine import Refinement, Solution, StampFit
 from jaxrv.engine.rescale import Scatter, no_scatter, probe_rvs, scatter_of
@@ -22,7 +23,7 @@ from jaxrv_kernels.doppler import log_shift
 from jaxrv_kernels.filters import highpass
 from jaxrv_kernels.noise import weigh
 from jaxrv_kernels.starlight import Spaxels
-from jaxrv_kernels.sums import Solver, Sums, by_series, direct, written_out
+from jaxrv_kernels.sums import Sums, by_series, direct, written_out
 
 _TYPICAL_SPAXELS = 32  # whose mean stands for a spaxel's starlight in the probes
 
@@ -58,7 +59,7 @@ class Reduction(NamedTuple):
     component_spaxels: Count
 
 
-def _probe(model: LinearModel) -> Solver:
+def _probe(model: LinearModel) -> Callable[[Spaxels], Sums]:
     """For the template and its derivative in RV."""
     setup, fitted, template = model.setup, model.fitted, model.template[1].mean(axis=0)
     some = np.linspace(0, len(fitted.flux) - 1, min(_TYPICAL_SPAXELS, len(fitted.flux))).astype(np.int32)
@@ -66,9 +67,12 @@ def _probe(model: LinearModel) -> Solver:
     for family in model.scene(some, fitted.flux[some].astype(float)).columns(model.parts):
         design.append((family.carrier * jnp.sign(family.carrier.sum(1))[:, None]).mean(0) * family.shapes)
     shifts = log_shift(probe_rvs(model.search), model.frame.correction) + fitted.shift.of_planet
-    spectra = setup.wide.glimpse(jnp.stack([template, setup.wide.slope(template)]), shifts)
-    lines = highpass(spectra * fitted.response[0] * setup.psf.basis[0], model.modes)
-    return lines_alone(lines, jnp.vstack(design), fitted.precision.bands)
+
+    def lines(shifts: Array) -> Array:
+        spectra = setup.wide.glimpse(jnp.stack([template, setup.wide.slope(template)]), shifts)
+        return highpass(spectra * fitted.response[0] * setup.psf.basis[0], model.modes)
+
+    return lines_alone(lines, shifts, jnp.vstack(design), fitted.precision.bands)
 
 
 def _sums(model: LinearModel) -> tuple[Sums, Any, Any]:
@@ -87,7 +91,7 @@ def _sums(model: LinearModel) -> tuple[Sums, Any, Any]:
         light = light_of(fitted.sources, fitted.sources.snr != 0, block, model.setup)
         left = solved.residual - solved.remainder(highpass(*narrow((light, model.modes), dtype)))
         null = eqx.tree_at(lambda fit: fit.chi2, solved.null, (left * weigh(solved.bands, left)).sum(axis=1))
-        return solved, (probe(Spaxels(solved.bands, left, (), None, null), jnp.ones_like(left[:, :1])), null)
+        return solved, (probe(Spaxels(solved.bands, left, (), None, null)), null)
 
     def at(rv: Array) -> Sums:
         solver = (by_series if plan.highpass else written_out) if plan.is_cube else direct

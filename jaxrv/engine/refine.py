@@ -13,8 +13,8 @@ from jax.scipy.special import log_ndtr, logsumexp
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxrv.engine.control import for_each, over_orders, positions, with_slot
-from jaxrv.engine.evidence import join_orders, on_grid
-from jaxrv.engine.linear import LinearModel, in_chunks
+from jaxrv.engine.evidence import in_chunks, join_orders, on_grid
+from jaxrv.engine.linear import LinearModel
 from jaxrv.engine.types import Count, Flag, Maps, Scalar
 from jaxrv_kernels import chebyshev
 from jaxrv_kernels.direct import overlaps

@@ -48,8 +48,10 @@ def survey(
     plan, stamp, shifts = setup.plan, setup.psf.stamp, log_shift(wide.rv, frame.correction)
 
     def look(template: Template) -> tuple[Array, ...]:
-        lines = setup.wide.glimpse(template, shifts) * response[0] * setup.psf.basis[0]
-        sums = lines_alone(lines, design, spaxels.bands)(spaxels, jnp.ones_like(spaxels.residual[:, :1]))
+        def lines(shifts: Array) -> Array:
+            return setup.wide.glimpse(template, shifts) * response[0] * setup.psf.basis[0]
+
+        sums = lines_alone(lines, shifts, design, spaxels.bands)(spaxels)
         maps, cover = maps_of(sums, spaxels.null, spaxels.null.log_det, setup.psf.centred(), plan)
         maps, covered = join_orders(maps, frame.throughput, plan), covered_by(cover, setup)
         fit = maps.fit

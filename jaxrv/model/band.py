@@ -328,13 +328,16 @@ class Band:
         stated = None if samples is None else template.observation.resolution
         return template_sigma(self.model.template_resolution or stated, step, self.sigma)
 
+    @property
+    def _inner(self) -> np.ndarray:
+        filtered, channel = self.model.highpass or self.model.paper, np.arange(self.wavelength.size)
+        edge = min(_FILTERED_EDGE_CHANNELS if filtered else _EDGE_CHANNELS, self.length // 50)
+        return (channel >= edge) & (channel < self.length - edge)
+
     @cached_property
     def usable(self) -> np.ndarray:
         """Channels away from the ends, where light gets through and the recorded spectra are known."""
-        usable = self.transmission[0] > _OPAQUE * self.transmission[0].max()
-        filtered = self.model.highpass or self.model.paper
-        edge = min(_FILTERED_EDGE_CHANNELS if filtered else _EDGE_CHANNELS, self.length // 50)
-        usable[:edge] = usable[self.length - edge :] = False
+        usable = self._inner & (self.transmission[0] > _OPAQUE * self.transmission[0].max())
         for recorded in filter(None, (self._measured_transmission, self._host)):
             usable &= recorded.known(self._starlit + self.states.reach * np.c_[[-1, 0, 1]]).all(axis=0)
         return usable

@@ -16,6 +16,8 @@ from jaxrv_kernels.direct import SolvedStamp, Stamp
 class Cutout:
     """One band's stamp, less every source but the one that is measured there.
 
+    Its PSF holds only the share of a faint planet that the field's fit has left.
+
     Attributes:
         x, y: Its spaxels. Dead ones take a live one's, so that their states widen no range.
         slip: km/s by which the exposure's spectrum has moved to the red.
@@ -44,11 +46,13 @@ def cutouts(fit: FittedQuery, centre: tuple[int, int], compute: Compute) -> list
     """For each band. Positions count from the field's origin."""
     exposure, fitted, cut = fit.query.exposure, fit.field.fitted, []
     (stamps,) = run(stamp_at, [(*fit.arguments(0, compute), np.array(centre, float))], 1, compute.budget())
-    of_orders = fit.query.by_band((stamps, fitted.response, fitted.stretch, fitted.shift.of_planet))
-    for n, (stamp, response, stretch, slip) in enumerate(of_orders):
+    wanted = stamps, fitted.response, fitted.stretch, fitted.shift.of_planet, fitted.throughput
+    row = np.ravel_multi_index(centre, exposure.live.shape, mode="clip")
+    for n, (stamp, response, stretch, slip, left) in enumerate(fit.query.by_band(wanted)):
         band, live = exposure.bands[n], stamp.spaxels.null.pixels > 0
         x, y = np.divmod(np.where(live, stamp.rows, stamp.rows[live.argmax()]), exposure.live.shape[1])
-        image = band.psf.coefficients / stretch**2, band.psf.oversampling / stretch, band.psf.basis
+        psf = band.psf
+        image = psf.coefficients * left[row] / stretch**2, psf.oversampling / stretch, psf.basis
         modes, correction = band.modes if band.model.highpass else None, np.float64(exposure.correction)
         solved = SolvedStamp(stamp.spaxels, 1.0 * x, 1.0 * y, *image, modes, correction)
         cut.append(Cutout(band, exposure.orders[n], exposure.throughput[n], x, y, solved, response, slip))

@@ -213,11 +213,12 @@ def evaluate(
     with compute.scope():
         exposure = prepare(data, model, barycentric=barycentric)
         asked = query(exposure, [model.columns()], rv_grid(rv), settings, compute)
-        reduction = search_once(asked, compute)[1]
+        fit, reduction = search_once(asked, compute)
     found, variance = evidence_of(reduction, asked), asked.by_band(reduction.noise_variance)[0]
     # The paper's weights are only relative.
     usual = float(np.median(variance[found.covered.ravel()]))
-    return found.scaled(unit=exposure.flux_unit[0], variance=usual or 1.0)
+    left = asked.by_band(fit.field.fitted.throughput)[0].reshape(*found.covered.shape, 1)
+    return found.scaled(unit=exposure.flux_unit[0] / left.astype(float), variance=usual or 1.0)
 
 
 def detect(

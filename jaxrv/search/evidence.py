@@ -49,7 +49,7 @@ class Evidence:
         sums = {name: getattr(self, name) + getattr(other, name) for name in ("a", "b", *_TOTALS)}
         return replace(self, **sums, covered=self.covered | other.covered)
 
-    def scaled(self, *, unit: float = 1.0, variance: float = 1.0) -> Self:
+    def scaled(self, *, unit: float | np.ndarray = 1.0, variance: float = 1.0) -> Self:
         """With every flux multiplied by ``unit``, and the noise's variance by ``variance``."""
         return replace(
             self,
