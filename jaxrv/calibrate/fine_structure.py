@@ -3,7 +3,8 @@
 A companion's narrow lines pass behind the air's before the instrument blurs either. That tells of its RV,
 and a standard star cannot show it. But air glows where it absorbs (Kirchhoff's law). Between the airglow's
 lines, a model of the sky is Z T + B (1 - T): a background Z behind air of transmission T and brightness B.
-So the model gives T at high resolution, and the standard's transmission checks it and sets its depth.
+So the model gives T at high resolution, and the transmission of a standard or a halo checks it
+and sets its depth.
 """
 
 import numpy as np
@@ -22,6 +23,12 @@ _BRIGHTNESSES = np.geomspace(1e-3, 1e3, 61)  # of the air at the band's red end,
 _BEYOND, _LEAST_CONTRAST, _DARKEST = 0.15, 0.3, 0.01
 _LINE_CHANNELS, _STRETCH_CHANNELS = 20.0, 40.0
 _LEAST_MATCH = 0.5
+
+
+def across(sky: Spectrum, wavelength: np.ndarray) -> Spectrum:
+    """The part of a model of the sky that ``fine_transmission`` needs for these channels."""
+    grid = FineGrid.around(wavelength[0], wavelength[-1], _STEP_KMS, 2 * _MARGIN_KMS)
+    return Spectrum(grid.wavelength(), grid.average(*known_samples(sky)), observation=sky.observation)
 
 
 def fine_transmission(sky: Spectrum, measured: Spectrum, sigma: float) -> Spectrum | None:

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxrv.calibrate import strays, unstated
 from jaxrv.calibrate.background import find_star
-from jaxrv.calibrate.fine_structure import fine_transmission
+from jaxrv.calibrate.fine_structure import across, fine_transmission
 from jaxrv.calibrate.offsets import combine_skies
 from jaxrv.calibrate.sky import measure_sky, sky_emission
 from jaxrv.calibrate.standards import reduce_standards
@@ -119,6 +119,7 @@ def calibrate_night(
             line_width=np.exp(width) if width.any() else None,
             line_width_slope=slope if slope.any() else None,
             sky_fit=found.fit,
+            sky_model=None if closed or opened else across(sky_model, first.wavelength),
         )
     elif next(others, None):
         raise InputError("master skies give only the map; the mean offset needs this night's skies=")

@@ -105,6 +105,7 @@ class Calibration:
             *true* topocentric wavelengths (the offsets are already removed), in any scale.
         transmission_width: (channels,) its line width over the nominal one.
         fine_transmission: The tellurics before the instrument blurs them, as far as they are known.
+        sky_model: Without standards, the sky's emission across the band, which resolves a halo's tellurics.
         reference_flux: Band mean of the spectrum F(λ) for which the reference star would put
             F(λ) P(dx, dy, λ) in a spaxel, in the standards' ``flux_unit``.
         reference: Whether that star is the planet's host or, without magnitudes, the standard.
@@ -126,6 +127,7 @@ class Calibration:
     transmission: Spectrum | None = None
     transmission_width: np.ndarray | None = None
     fine_transmission: Spectrum | None = None
+    sky_model: Spectrum | None = None
     psf: PSF | None = None
     reference_flux: float | None = None
     flux_unit: str | None = None

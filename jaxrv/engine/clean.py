@@ -15,7 +15,6 @@ from jaxrv.engine.types import Frame, Mask, Precision, Setup, Spectra
 from jaxrv.processing.clean import MAD_TO_SIGMA, ROUGH_OUTLIER_SIGMAS
 from jaxrv_kernels.clean import grow, masked_median
 from jaxrv_kernels.filters import lowpass
-from jaxrv_kernels.linalg import matmul
 
 _BLOCK = 25  # channels that two rounds of five bring to one
 _WINDOW = 100  # channels, as in the paper
@@ -78,8 +77,8 @@ def running_median(values: Float[Array, "rows size"], good: Good) -> Float[Array
     before, after = jnp.where(before < 0, after, before), jnp.where(after == count, before, after)
     left, right = (jnp.take_along_axis(knots, at, 1, mode="clip") for at in (before, after))
     knots = left + (right - left) * ((index - before) / jnp.maximum(after - before, 1)).astype(left.dtype)
-    between = jnp.clip((jnp.arange(size, dtype=left.dtype) + 0.5) / _BLOCK, 0, count - 1)
-    return matmul(knots, jnp.maximum(1 - jnp.abs(between - index[:, None]), 0))
+    rises, share = jnp.diff(knots, append=knots[:, -1:]), (np.arange(_BLOCK, dtype=left.dtype) + 0.5) / _BLOCK
+    return (knots[..., None] + rises[..., None] * share).reshape(len(values), -1)[:, :size]
 
 
 def clean(flux: Spectra, known: Mask, error: Spectra | None) -> tuple[Spectra, Mask]:

@@ -6,11 +6,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
-from scipy.ndimage import gaussian_filter1d, maximum_filter1d
+from scipy.ndimage import maximum_filter1d
 
 from jaxrv.engine.splines import spline_shapes
 from jaxrv.engine.types import InStates, Scalar
 from jaxrv.processing.clean import MAD_TO_SIGMA
+from jaxrv.processing.shrink import smoothed
 from jaxrv_kernels.clean import masked_median
 from jaxrv_kernels.filters import derivative, shifted
 from jaxrv_kernels.linalg import einsum, inverse, matmul
@@ -56,7 +57,7 @@ class Tellurics(NamedTuple):
     def of(cls, transmission: np.ndarray, usable: np.ndarray, length: int) -> "Tellurics":
         """On the host, from the transmission in the states. Its upper envelope stays as it is."""
         channels = transmission.shape[1]
-        envelope = gaussian_filter1d(maximum_filter1d(transmission[0], length // 4), length / 16)
+        envelope = smoothed(maximum_filter1d(transmission[0], length // 4), length / 16, [0])
         relative = np.hypot(transmission / np.maximum(envelope, _DARKEST * envelope.max()), _DARKEST)
         depth, slope = np.log(relative), np.gradient(relative, axis=1)
         position = np.linspace(0, (_STRETCHES - 1) * (channels - 1) / (length - 1), channels)

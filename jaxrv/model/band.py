@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxrv.calibrate.fine_structure import fine_transmission
 from jaxrv.data.cube import Cube
 from jaxrv.data.psf import PSF
 from jaxrv.data.spectrum import Spectrum
@@ -233,7 +234,11 @@ class Band:
             return None
         if model.transmission:
             return model.transmission if self.sampling(model.transmission) < self.sigma / 3 else None
-        return model.calibration.fine_transmission if model.calibration and not model.paper else None
+        if model.paper or not model.calibration:
+            return None
+        if (sky := model.calibration.sky_model) and (air := self._recorded_transmission):
+            return fine_transmission(sky, Spectrum(air.wavelength, air.flux, good=air.good), self.sigma)
+        return model.calibration.fine_transmission
 
     def sampling(self, spectrum: Spectrum) -> float:
         """A model spectrum's typical step within the band, km/s."""

@@ -39,6 +39,39 @@ def test_further_rounds_would_not_move_a_faint_planet(model_of):
     assert first.amplitudes[0, 0] / last.amplitudes[0, 0] == pytest.approx(1, abs=0.3 / best.snr + 0.005)
 
 
+def test_a_quiet_channel_does_not_take_over_the_fit(model_of):
+    night = jaxrv.simulate_night(halo=4e-7, flux_ratio=0, **NIGHT)
+    flux = night.science[0].flux.copy()
+    flux[..., 200] = np.median(flux[..., 150:250], axis=2)  # as a pipeline fills a bad plane
+    fit = fitted(jaxrv.Cube(**vars(night.science[0]) | {"flux": flux}), model_of(night))
+    weights = np.median(fit.field.fitted.precision.bands[:, 0], axis=0)
+    assert weights[200] < 6 * np.median(weights[150:250])
+
+
+def test_a_sky_that_follows_the_tiles_of_a_mosaic_is_removed(model_of):
+    night = jaxrv.simulate_night(flux_ratio=1e-4, **NIGHT)
+    cube, model, (x, y) = night.science[0], model_of(night), np.indices(NIGHT["shape"])
+    noise = np.median(np.abs(np.diff(cube.flux)))
+    sky = noise * ((-1) ** (x // 5 + y // 4))[..., None] * np.diff(np.random.default_rng(1).random(501)) * 2
+    plain, tiled = (fitted(jaxrv.Cube(**vars(cube) | {"flux": cube.flux + more}), model) for more in (0, sky))
+    before, after = (np.asarray(fit.field.fitted.flux) * fit.query.exposure.scale for fit in (plain, tiled))
+    assert not plain.field.imprint.field.modes.images.any()
+    assert np.median(np.abs(after - before)) < 0.25 * np.median(np.abs(sky))
+    fluxes = [fit.field.fitted.sources.amplitudes[0, 0] * fit.query.exposure.scale for fit in (plain, tiled)]
+    assert float(fluxes[1] / fluxes[0]) == pytest.approx(1, abs=0.05)
+
+
+def test_a_faint_planet_has_one_flux_in_every_view(model_of):
+    night = jaxrv.simulate_night(flux_ratio=0, **NIGHT)
+    cube, model = night.science[0], model_of(night)
+    found, evidence = jaxrv.detect(cube, model), jaxrv.evaluate(cube, model)
+    assert np.median(fitted(cube, model).field.fitted.throughput) < 0.97
+    np.testing.assert_allclose(evidence.flux, found.flux, atol=1e-3 * np.abs(found.flux).max())
+    best = found.best
+    fit = jaxrv.Likelihood(cube, model, position=(best.x, best.y)).fit(best.rv)
+    assert fit.flux[0] == pytest.approx(best.flux, rel=0.015)
+
+
 def test_a_source_that_goes_with_the_pattern_is_dropped():
     def slots(*sources):
         x, y, snr = np.pad(np.array(sources, float), [(0, 8 - len(sources)), (0, 0)]).T

@@ -7,7 +7,15 @@ from scipy.ndimage import gaussian_filter1d
 import jaxrv
 from closed_form import AIR, PLANET, RESOLUTION, STAR, C, Lines
 from jaxrv.data.lines import hydrogen
-from jaxrv.model.host_lines import HOST_RVS, hydrogen_lines, is_hot, may_be_cool, rv_bias
+from jaxrv.model.host_lines import (
+    HOST_RVS,
+    co_lines,
+    hydrogen_lines,
+    is_hot,
+    lines_of,
+    rv_bias,
+    would_show_co,
+)
 from jaxrv.model.prepare import prepare
 
 WAVELENGTH, SIGMA = np.linspace(2.195, 2.255, 400), C / RESOLUTION / 2.3548
@@ -52,6 +60,26 @@ def test_the_halo_gives_the_tellurics(more):
     assert band.has_transmission and not band.independent_transmission
 
 
+def test_the_model_of_the_sky_resolves_the_tellurics_of_a_halo(tmp_path):
+    fine = AIR.spectrum().wavelength[::10]
+    sky = jaxrv.Spectrum(fine, 0.3 * AIR(fine) + 5 * (1 - AIR(fine)))
+    jaxrv.write_calibration(jaxrv.Calibration(wavelength=WAVELENGTH, sky_model=sky), tmp_path / "sky.fits")
+    halo = 2000 * (1 + 0.4 * np.sin(0.9 * X + 0.5 * Y)) * TELLURICS * STAR(WAVELENGTH, SIGMA)
+    known = {"star": STAR.spectrum(), "star_rv": 0.0, "psf_fwhm": 2.4}
+    found = band_of(halo, calibration=jaxrv.read_calibration(tmp_path / "sky.fits"), **known).resolved
+    inside = WAVELENGTH[20:-20]
+    error = np.interp(inside, found.wavelength, found.flux) - AIR(inside)
+    assert error.std() < 0.5 * np.std(AIR(inside) - AIR(inside, SIGMA))
+
+
+def test_a_transmission_may_end_just_short_of_the_data():
+    air = jaxrv.Spectrum(WAVELENGTH * (1 + 1e-7), TELLURICS)
+    known = {"star": STAR.spectrum(), "star_rv": 0.0, "psf_fwhm": 2.4}
+    assert band_of(1000 * TELLURICS + 0 * X, transmission=air, **known).usable.sum() == WAVELENGTH.size - 8
+    with pytest.raises(jaxrv.FileError, match="is needed"):
+        band_of(1000 * TELLURICS + 0 * X, transmission=jaxrv.Spectrum(WAVELENGTH[9:], TELLURICS[9:]), **known)
+
+
 def test_a_sky_without_a_halo_is_no_transmission():
     sky = 4000 * (1.1 - Lines(7, 12, 1)(WAVELENGTH, SIGMA)) + 0 * X
     known = {"star": STAR.spectrum(), "star_rv": 0.0, "psf_fwhm": 2.4}
@@ -93,9 +121,11 @@ def test_a_cool_host_is_known_by_its_carbon_monoxide():
     planet, good = jaxrv.simulate_planet(2000), K_BAND > 0
     blurred = gaussian_filter1d(planet.flux, SIGMA / C / np.log(planet.wavelength[1] / planet.wavelength[0]))
     lines, air = np.interp(K_BAND / (1 - 60 / C), planet.wavelength, blurred), forest(K_BAND, 2, 0.02)
-    assert may_be_cool(K_BAND, air * (lines / lines.max() + 1), good, SIGMA)
-    assert not may_be_cool(K_BAND, air, good, SIGMA)
-    assert may_be_cool(K_BAND[:500], air[:500], good[:500], SIGMA)  # which could not show it
+    true = (lines / lines.max() + 1) / 2
+    left = lines_of(true / co_lines(K_BAND, air * true, good, SIGMA), 30)
+    assert left[K_BAND > 2.29].std() < 0.7 * lines_of(true, 30)[K_BAND > 2.29].std()
+    assert np.all(co_lines(K_BAND, air, good, SIGMA) == 1)
+    assert would_show_co(K_BAND) and not would_show_co(K_BAND[:500])
 
 
 def test_the_error_is_what_the_hosts_lines_would_do():

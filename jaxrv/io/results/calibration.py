@@ -21,6 +21,7 @@ _KIND = "calibration"
 _IMAGES = {"offset": "um", "tilt": "um"} | dict.fromkeys(
     ("line_width", "line_width_slope", "transmission_width")
 )
+_RESOLVED = ("fine_transmission", "sky_model")
 _FITS = ("sky_fit", "standard_fit")
 
 
@@ -33,7 +34,7 @@ def write_calibration(calibration: Calibration, path: PathLike) -> None:
     >>> calibration = jaxrv.Calibration(wavelength=cube.wavelength, offset=np.full((11, 16), 3.6e-5))
     >>> jaxrv.write_calibration(calibration, "night.fits")
     """
-    meta = stored(calibration, "name", "transmission", "fine_transmission", "psf", *_IMAGES, *_FITS)
+    meta = stored(calibration, "name", "transmission", "psf", *_RESOLVED, *_IMAGES, *_FITS)
     hdus = [_image("WAVELENGTH", calibration.wavelength, "um")]
     for key, unit in _IMAGES.items():
         if (values := getattr(calibration, key)) is not None:
@@ -44,10 +45,9 @@ def write_calibration(calibration: Calibration, path: PathLike) -> None:
             columns["error"] = (spectrum.error, None)
         hdus.append(table_hdu("TRANSMISSION", columns | {"good": (spectrum.good, None)}))
         meta["transmission"] = {"resolution": spectrum.observation.resolution}
-    if (fine := calibration.fine_transmission) is not None:
-        hdus.append(
-            table_hdu("FINE_TRANSMISSION", {"wavelength": (fine.wavelength, "um"), "flux": (fine.flux, None)})
-        )
+    for key in _RESOLVED:
+        if (fine := getattr(calibration, key)) is not None:
+            hdus.append(table_hdu(key, {"wavelength": (fine.wavelength, "um"), "flux": (fine.flux, None)}))
     if (psf := calibration.psf) is not None:
         hdus += [_image("PSF", psf.images), _image("PSF_BASIS", psf.basis)]
         hdus[-2].header["OVERSAMP"] = (psf.oversampling, "samples a spaxel")
@@ -87,9 +87,9 @@ def read_calibration(path: PathLike) -> Calibration:
                 good=rows["good"],
                 observation=Observation(name=str(path), frame="topocentric", resolution=resolution),
             )
-        if "FINE_TRANSMISSION" in hdus:
-            rows, seen = hdus["FINE_TRANSMISSION"].data, Observation(name=str(path), frame="topocentric")
-            parts["fine_transmission"] = Spectrum(rows["wavelength"], rows["flux"], observation=seen)
+        for key in filter(hdus.__contains__, _RESOLVED):
+            rows, seen = hdus[key].data, Observation(name=str(path), frame="topocentric")
+            parts[key] = Spectrum(rows["wavelength"], rows["flux"], observation=seen)
         if "PSF" in hdus:
             parts["psf"] = PSF(hdus["PSF"].data, hdus["PSF_BASIS"].data, hdus["PSF"].header["OVERSAMP"])
         for hdu in hdus:
