@@ -34,8 +34,11 @@ _SPAXELS_A_REGRESSOR = 125
 _SCALED_PRIOR = 0.1
 _SCALED_LIMITS = -0.9, 10.0  # so that the star stays positive
 _SKY_CHANGES = 0.1  # of a sky line over the field, with the line width, which could pass for the starlight's
+_LEAST_CONTRAST = 0.03  # over the field: light that is more even is a sky, through a flat field with errors
 _OPAQUE = 1e-3  # of the brightest channel: no fainter light is divided by
-_RIDGE = 1e-4  # keeps apart regressors that are nearly alike, as u and v are under an even halo
+# Keeps apart regressors that are nearly alike, as u and v are under an even halo. The sky itself has none, or
+# that share of its lines would go to the star.
+_RIDGE = 1e-4
 _FEATURE_WIDTHS = 1.5, 8.0, 60.0  # channels: a line, a band head, and a stretch of continuum
 _CHANNELS_APART = 1.3  # between independent estimates, once a pipeline has resampled the wavelengths
 
@@ -130,11 +133,12 @@ def _starlight_excess(
     excess = (scaled - sky * added[0]) / (square - sky * mixed[0] + 1e-30)
     emission = (added[0] - mixed[0] * excess) / (plain[0, 0] + 1e-30)
     variance = sum(ahead(emission, lag) ** 2 for lag in (-1, 0, 1)) * _SKY_CHANGES**2
-    priors = np.diag(np.arange(REGRESSORS) > 0)[..., None] / (variance + 1e-30)
-    whitener = whiten((plain * (1 + 1e-3 * np.eye(REGRESSORS)[..., None]) + priors).T)[0] * has_field
+    others = np.diag(np.arange(REGRESSORS) > 0)[..., None]
+    whitener = whiten((plain * (1 + 1e-3 * others) + others / (variance + 1e-30)).T)[0] * has_field
     shared, pull = ((whitener * values.T[:, None]).sum(axis=2) for values in (mixed, added))
     information = square - (shared**2).sum(axis=1)
-    return (scaled - (shared * pull).sum(axis=1)) / (information + 1e-30), information
+    uneven = information > _LEAST_CONTRAST**2 * square
+    return uneven * (scaled - (shared * pull).sum(axis=1)) / (information + 1e-30), uneven * information
 
 
 def _significant_solution(gram: Array, pull: Array, used: Array) -> tuple[Array, Array]:
@@ -145,7 +149,7 @@ def _significant_solution(gram: Array, pull: Array, used: Array) -> tuple[Array,
     """
     diagonal = jnp.diagonal(gram, axis1=1, axis2=2)
     unit = used * (diagonal > 0) / jnp.sqrt(jnp.where(diagonal > 0, diagonal, 1))
-    gram = gram * unit[:, None] * unit[..., None] + _RIDGE * np.eye(used.size)
+    gram = gram * unit[:, None] * unit[..., None] + _RIDGE * np.diag(np.arange(used.size) > 0)
     whitener = whiten(gram.astype(np.float32))[0]
     scores = (whitener * (pull * unit)[:, None]).sum(axis=2)
     shares = kept_share(scores, _FEATURE_WIDTHS, _CHANNELS_APART, axes=[0])

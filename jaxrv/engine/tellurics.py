@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 from scipy.ndimage import maximum_filter1d
 
 from jaxrv.engine.splines import spline_shapes
-from jaxrv.engine.types import InStates, Scalar
+from jaxrv.engine.types import Flag, InStates, Scalar
 from jaxrv.processing.clean import MAD_TO_SIGMA
 from jaxrv.processing.shrink import smoothed
 from jaxrv_kernels.clean import masked_median
@@ -83,7 +83,12 @@ class Tellurics(NamedTuple):
         the star's own. Those may lie at any RV, and any that it lacks count as outliers. The variance is
         infinite if the spectrum does not show the lines.
         """
-        seen, count, changes = information > 0, len(so_far), self.changes[:, 0]
+
+        def moved(spectrum: Spectrum, amplitudes: Amplitudes) -> Spectrum:
+            return shifted(spectrum[None], matmul(amplitudes[-2:], self.moves))[0]
+
+        lag, emitted = _whole_lag(observed, moved(lines, so_far), information > 0)
+        seen, count, changes = (information > 0) & ~emitted, len(so_far), self.changes[:, 0]
         variance = 1 / jnp.where(seen, information, 1)
         width = _SHIFT / self.moves[0].mean()
         nuisances = np.full(len(self.continuum) + 1, _NUISANCE_PRECISION)
@@ -113,11 +118,7 @@ class Tellurics(NamedTuple):
             amplitudes = amplitudes.at[:-2].set(amplitudes[:-2].clip(-_FARTHEST, _FARTHEST))
             return amplitudes, update[count:], jnp.maximum(covariance[count - 2, count - 2], scatter)
 
-        def moved(spectrum: Spectrum, amplitudes: Amplitudes) -> Spectrum:
-            return shifted(spectrum[None], matmul(amplitudes[-2:], self.moves))[0]
-
-        lag = _whole_lag(observed, moved(lines, so_far), seen) / self.moves[0].mean()
-        start = so_far + lag * np.r_[np.zeros(count - 2), 1, 0.5]
+        start = so_far + lag / self.moves[0].mean() * np.r_[np.zeros(count - 2), 1, 0.5]
         amplitudes, _, spread = jax.lax.fori_loop(0, _STEPS, step, (start, 0 * nuisances, jnp.ones(())))
         # A robust fit would also go on without the lines, as outliers.
         both = jnp.stack([observed, moved(model, amplitudes)])
@@ -140,11 +141,15 @@ def _steps(spectra: Array, seen: Array) -> Array:
     return (ahead(spectra, 1) - ahead(spectra, -1)) * (ahead(seen, 1) & ahead(seen, -1) & seen)
 
 
-def _whole_lag(observed: Spectrum, model: Spectrum, seen: Array) -> Scalar:
-    """The channels by which the model's lines clearly lie to the blue of the spectrum's, or else zero."""
+def _whole_lag(observed: Spectrum, model: Spectrum, seen: Array) -> tuple[Scalar, Flag]:
+    """The channels by which the model's lines clearly lie to the blue of the spectrum's, or else zero.
+
+    Also whether the spectrum has them upside down, as the sky emits them. Its flanks would pass for a shift.
+    """
     steps = _steps(jnp.stack([observed, model]), seen)
     # No single line, such as a spike or one of the sky's, may decide.
     data, lines = jnp.tanh(steps / jnp.sqrt((steps**2).mean(axis=1, keepdims=True) + 1e-300))
     products = data * jnp.take(lines, np.arange(model.size) - _LAGS[:, None], mode="clip")
     sigmas = products.sum(axis=1) / jnp.sqrt((products**2).sum(axis=1) + 1e-30)
-    return jnp.asarray(_LAGS)[products.sum(axis=1).argmax()] * (sigmas.max() > _LAG_SIGMAS)
+    best = jnp.abs(products.sum(axis=1)).argmax()
+    return jnp.asarray(_LAGS)[best] * (sigmas[best] > _LAG_SIGMAS), sigmas[best] < -_LAG_SIGMAS

@@ -61,6 +61,21 @@ def test_a_sky_that_follows_the_tiles_of_a_mosaic_is_removed(model_of):
     assert float(fluxes[1] / fluxes[0]) == pytest.approx(1, abs=0.05)
 
 
+@pytest.mark.parametrize("flat_error", [0, 0.05])
+def test_a_sky_that_was_not_subtracted_is_no_halo(model_of, flat_error):
+    night = jaxrv.simulate_night(halo=0, flux_ratio=1e-4, **NIGHT)
+    sky = jaxrv.simulate_night(**NIGHT | {"skies": 1, "noise": 0, "flaws": False, "offset_spread": 0}).skies[
+        0
+    ]
+    gains = np.random.default_rng(0).normal(1, flat_error, (*NIGHT["shape"], 1))
+    cube = jaxrv.Cube(**vars(night.science[0]) | {"flux": night.science[0].flux + gains * sky.flux})
+    plain, found = (jaxrv.detect(one, model_of(night)) for one in (night.science[0], cube))
+    assert not found.fitted.get("shift_applied") and found.best.snr < 1.1 * plain.best.snr
+    assert found.best.rv == pytest.approx(plain.best.rv, abs=2 * found.best.rv_err)
+    assert found.best.flux == pytest.approx(plain.best.flux, abs=2 * found.best.flux_error)
+    assert flat_error or found.best.snr > 0.7 * plain.best.snr  # The flat field's errors add noise.
+
+
 def test_a_faint_planet_has_one_flux_in_every_view(model_of):
     night = jaxrv.simulate_night(flux_ratio=0, **NIGHT)
     cube, model = night.science[0], model_of(night)
