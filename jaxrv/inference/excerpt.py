@@ -71,6 +71,7 @@ class Excerpt:
         flux_scale, scale: The factor on the flux's error, and the larger of that and the RV's.
         unit: The reported flux of a unit amplitude.
         family: The same for exposures that should see one flux; it ends with that flux's unit.
+        nominal_resolution: Whether its line width is only the instrument's usual one.
     """
 
     measured: ExposureRV
@@ -84,6 +85,7 @@ class Excerpt:
     scale: float
     unit: float
     family: tuple[Any, ...]
+    nominal_resolution: bool
     pieces: tuple[Piece, ...]
 
 
@@ -107,6 +109,8 @@ def excerpt(fit: FittedQuery, reduction: Reduction, compute: Compute) -> Excerpt
     place, error = (known := _place(fit.query, found)) or (middle, 1.0)
     centre = round(place[0]), round(place[1])
     span = exposure.bands[0].true[0], exposure.bands[-1].true[-1]
+    model = exposure.model
+    stated = model.resolution, model.instrument, model.calibration and model.calibration.sky_fit
     return Excerpt(
         measured=ExposureRV.from_detection(found),
         detected=found.detected,
@@ -119,6 +123,7 @@ def excerpt(fit: FittedQuery, reduction: Reduction, compute: Compute) -> Excerpt
         scale=float(max(found.snr_scale, found.rv_scale)),
         unit=exposure.flux_unit[0],
         family=(seen.instrument, exposure.is_cube, seen.band or f"{np.mean(span):.2g}", found.flux_unit),
+        nominal_resolution=seen.nominal_resolution and not any(stated),
         pieces=tuple(map(Piece.of, cutouts(fit, centre, compute))),
     )
 

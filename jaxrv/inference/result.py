@@ -18,6 +18,7 @@ from jaxrv.inference import sampler
 from jaxrv.inference.doubts import doubts, spin_limit
 from jaxrv.inference.excerpt import Excerpt
 from jaxrv.inference.extract import extract
+from jaxrv.inference.resolution import with_resolution_error
 from jaxrv.inference.start import Start, assuming_companion, find_peaks
 from jaxrv.notes import Note, Reason, flags_for
 from jaxrv.processing.convergence import diagnose
@@ -102,7 +103,12 @@ def conclude(
     scores, _, best = max((draw for own in chains for draw in own.draws), key=lambda draw: draw.height)
     spectra = extract(problem, found.posteriors, found.chosen, priors.tabulated(scores), best.own.clip(0))
 
-    flags, samples = doubts(problem, priors, fields["samples"], companion[0]), fields["samples"]
+    samples = fields["samples"]
+    if "vsini" in samples and (nominal := [own for own in problem.excerpts if own.nominal_resolution]):
+        sigma = float(np.median([np.median(own.pieces[0].sigma) for own in nominal]))
+        bounds = priors.quantiles[[0, -1], list(samples).index("vsini")]
+        samples["vsini"] = with_resolution_error(samples["vsini"], sigma, bounds, rng)
+    flags = doubts(problem, priors, samples, companion[0])
     if (worst := max(own.reduced_chi2 for own in spectra)) > POOR_CHI2:
         flags[Reason.POOR_FIT] = (
             f"the spectrum's reduced χ² against the best model is {worst:.1f}, so the fit may be biased"

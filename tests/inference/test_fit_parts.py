@@ -14,6 +14,7 @@ from jaxrv.inference.doubts import _edge, spin_limit
 from jaxrv.inference.excerpt import excerpt
 from jaxrv.inference.joint import Problem
 from jaxrv.inference.parameters import Parameter, choose_priors
+from jaxrv.inference.resolution import with_resolution_error
 from jaxrv.search.search import search_once
 from jaxrv.simulate.spectra import smoothed
 from lowering import assert_lowers_for_cuda
@@ -125,3 +126,14 @@ def test_exposures_whose_wavelengths_may_lie_far_apart_have_a_zero_point_each(pr
     priors = [row.prior for row in replace(problem, excerpts=excerpts).parameters if row.kind == "zero_point"]
     assert len(priors) == 2
     assert np.hypot(*(sd for _, sd in priors)) / 2 == pytest.approx(np.hypot(20 / 2**0.5, 3))
+
+
+def test_a_nominal_resolution_widens_the_spin():
+    """A profile of variance 0.23 v² trades with a Gaussian's σ², so δv = σ δσ / (0.23 v) for a fast one."""
+    rng, bounds = np.random.default_rng(0), np.array([0, 300])
+    fast, slow = (with_resolution_error(np.full((4, 2000), v), 30, bounds, rng) for v in (150.0, 15.0))
+    assert np.median(fast) == pytest.approx(150, abs=0.3)
+    assert fast.std() == pytest.approx(30 * 4.5 / 0.23 / 150, rel=0.12)
+    assert slow.min() < 3 and np.percentile(slow, 95) > 40
+    held = with_resolution_error(np.full((4, 200), 50.0), 30, np.array([45, 55]), rng)
+    assert 45 <= held.min() < held.max() <= 55
