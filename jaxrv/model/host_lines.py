@@ -93,7 +93,7 @@ def is_hot(wavelength: np.ndarray, absorption: np.ndarray) -> bool:
 
 def would_show_co(wavelength: np.ndarray) -> bool:
     """Whether these wavelengths hold enough of its bands to tell a cool host from a warm one."""
-    return np.count_nonzero((wavelength[0] < _CO_HEADS) & (wavelength[-1] > _CO_HEADS)) >= 2
+    return bool(np.count_nonzero((wavelength[0] < _CO_HEADS) & (wavelength[-1] > _CO_HEADS)) >= 2)
 
 
 def co_lines(wavelength: np.ndarray, flux: np.ndarray, good: np.ndarray, sigma: float) -> np.ndarray:

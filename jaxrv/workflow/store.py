@@ -118,20 +118,17 @@ def fingerprint(*inputs: Any) -> str:
 def write_receipt(output: Path, inputs: str, **more: Any) -> None:
     """Note the fingerprint of what ``output`` was made from, for files that have no place for it inside."""
     with writing(receipt_path(output)) as scratch:
-        write_text(scratch, json.dumps(_receipt(output, inputs) | more))
+        receipt = {"format_version": FORMAT_VERSION, "inputs": inputs, "output": digest(output)}
+        write_text(scratch, json.dumps(receipt | more))
 
 
 def read_receipt(output: Path, inputs: str | None = None) -> dict[str, Any] | None:
     """The receipt, if ``output`` is still what it describes, and was made from these inputs if any."""
     with suppress(OSError, ValueError, TypeError, KeyError):
         receipt = json.loads(receipt_path(output).read_bytes())
-        expected = _receipt(output, receipt["inputs"] if inputs is None else inputs)
-        return receipt if receipt | expected == receipt else None
+        if inputs in (None, receipt["inputs"]) and receipt["output"] == digest(output):
+            return receipt
     return None
-
-
-def _receipt(output: Path, inputs: str) -> dict[str, Any]:
-    return {"format_version": FORMAT_VERSION, "inputs": inputs, "output": digest(output)}
 
 
 def receipt_path(output: Path) -> Path:

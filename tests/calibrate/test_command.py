@@ -83,9 +83,9 @@ def test_a_newer_damaged_or_foreign_file_is_refused(night, files, calibrated, tm
     path = tmp_path / "c.fits"
     write_calibration(calibrated(night, standards=()), path)
     (tmp_path / "cut.fits").write_bytes(path.read_bytes()[:12_000])
-    fits.setval(path, "FMTVERS", value=3)
+    fits.setval(path, "FMTVERS", value=99)
     for file, cause in [
-        (path, "version 3"),
+        (path, "version 99"),
         (tmp_path / "cut.fits", "cut.fits"),
         (files.star, "not a jaxrv"),
     ]:

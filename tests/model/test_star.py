@@ -11,6 +11,7 @@ from closed_form import AIR, PLANET, RESOLUTION, STAR
 from jaxrv.data.units import planck
 from jaxrv.model.prepare import prepare
 from jaxrv.model.star import measure_star
+from jaxrv.notes import flags_for
 
 WAVELENGTH, PLACE, RATIO, RV = np.linspace(2.195, 2.255, 800), (8.3, 7.6), 4e-3, 25.0
 SIGMA = 299792.458 / RESOLUTION / 2.3548
@@ -88,7 +89,8 @@ def test_a_saturated_core(model, saturate):
 
 
 def test_wiggles_get_more_splines(model):
-    cube = observed(lambda flux: flux * (1 + 0.03 * np.sin(np.arange(800) / 8 + 2 * X + 3 * Y)))
+    periods = 8 + np.sin(5 * X + 7 * Y)  # of each spaxel's own, or the field would share them
+    cube = observed(lambda flux: flux * (1 + 0.03 * np.sin(np.arange(800) / periods + 2 * X + 3 * Y)))
     found, stiff = (
         jaxrv.detect(cube, each, barycentric="none") for each in (model, replace(model, spline_nodes=20))
     )
@@ -97,8 +99,11 @@ def test_wiggles_get_more_splines(model):
 
 
 def test_a_spectrum_has_no_field(model):
+    spectrum = jaxrv.Spectrum(
+        WAVELENGTH, STAR(WAVELENGTH), observation=jaxrv.Observation(resolution=RESOLUTION)
+    )
     with pytest.raises(jaxrv.InputError, match="no field to take the star from"):
-        jaxrv.detect(jaxrv.Spectrum(WAVELENGTH, STAR(WAVELENGTH)), model, barycentric="none")
+        jaxrv.detect(spectrum, model, barycentric="none")
 
 
 def starlit(place=PLACE, lines=None, change=lambda flux: flux, **header):
@@ -152,7 +157,10 @@ def test_a_star_just_inside_the_field_keeps_its_flux():
 def test_a_saturated_star_gives_way_to_a_known_psf(model):
     cube = starlit(change=lambda flux: np.minimum(flux, 1e4), flux_unit="e/s")
     alone, helped = (prepare(cube, own, barycentric="none") for own in (model, replace(model, psf_fwhm=2.2)))
-    assert (alone.flags, helped.flags) == (("no_flux_scale",), ())
+    assert [flags_for(note.reason for note in own.notes) for own in (alone, helped)] == [
+        ("no_flux_scale",),
+        (),
+    ]
     assert helped.flux_unit == (helped.scale, "e/s")
 
 

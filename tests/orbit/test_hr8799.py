@@ -119,9 +119,9 @@ def test_fit_reads_back_whole(hr8799_fit, tmp_path):
 
 
 def test_newer_and_truncated_files_are_refused(hr8799_fit, tmp_path, monkeypatch):
-    monkeypatch.setattr("jaxrv.io.results.chains.FORMAT_VERSION", 3)
+    monkeypatch.setattr("jaxrv.io.results.chains.FORMAT_VERSION", 99)
     write_orbit_fit(hr8799_fit, path := tmp_path / "orbit.nc")
-    with pytest.raises(InputError, match="format version 3"):
+    with pytest.raises(InputError, match="format version 99"):
         read_orbit_fit(path)
     path.write_bytes(path.read_bytes()[:5000])
     with pytest.raises(InputError, match="truncated"):

@@ -176,11 +176,11 @@ def test_newer_foreign_and_truncated_files_are_refused(tmp_path):
         with pytest.raises(InputError, match=r"d\.fits"):
             jaxrv.read_detection(path)
     path.write_bytes(whole)
-    fits.setval(path, "FMTVERS", value=3)
-    with pytest.raises(InputError, match="format version 3"):
+    fits.setval(path, "FMTVERS", value=99)
+    with pytest.raises(InputError, match="format version 99"):
         jaxrv.read_detection(path)
-    path.write_text((SAMPLES / "nights.ecsv").read_text().replace("format_version: 1", "format_version: 3"))
-    with pytest.raises(InputError, match="format version 3"):
+    path.write_text((SAMPLES / "nights.ecsv").read_text().replace("format_version: 1", "format_version: 99"))
+    with pytest.raises(InputError, match="format version 99"):
         jaxrv.read_result_table(path)
 
 

@@ -20,7 +20,7 @@ from jaxrv.io.results.checksum import BLANK, read_checked, write_checked
 from jaxrv.io.results.json import plain
 from jaxrv.version import __version__
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _CARD_TEXT = 68
 
 
