@@ -98,7 +98,7 @@ def test_a_failed_fit_predicts_only_if_told_to(cli, tmp_path):
 @pytest.mark.filterwarnings("ignore::jaxrv.JaxrvWarning")
 def test_more_dates_take_no_more_memory():
     fit, peaks = jaxrv.read_orbit_fit(STORED), []
-    for count in (32, 100):
+    for count in (1, 32, 100):  # the first call imports
         tracemalloc.start()
         rows = jaxrv.predict_positions(
             fit, 60000 + 50.0 * np.arange(count), planets=[1], allow_unconverged=True
@@ -107,4 +107,4 @@ def test_more_dates_take_no_more_memory():
         tracemalloc.stop()
     elements = {name: own for name, own in fit.elements(1, 8192).items() if name != "gamma"}
     assert rows[-1]["raoff"] == pytest.approx(np.median(sky(64950.0, **elements)[0]))
-    assert len(rows) == 100 and peaks[1] < 1.5 * peaks[0]
+    assert len(rows) == 100 and peaks[2] < 1.5 * peaks[1]
