@@ -128,7 +128,7 @@ def test_orbit_and_mass(follow, tmp_path):
 
 def test_your_own_model(follow):
     page = follow("your-own-model")
-    # Without the part the S/N is about 10 or less. With it, it is over 20.
+    # Without the part the S/N is under 15. With it, it is over 20.
     assert page.best.snr > max(14, 1.3 * page.before.best.snr)
     assert abs(page.best.rv + 11.6) < 4 * page.best.rv_err
     # The simulated noise is independent; fringes that were taken for noise would correlate it.

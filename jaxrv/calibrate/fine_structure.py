@@ -28,7 +28,8 @@ _LEAST_MATCH = 0.5
 def across(sky: Spectrum, wavelength: np.ndarray) -> Spectrum:
     """The part of a model of the sky that ``fine_transmission`` needs for these channels."""
     grid = FineGrid.around(wavelength[0], wavelength[-1], _STEP_KMS, 2 * _MARGIN_KMS)
-    return Spectrum(grid.wavelength(), grid.average(*known_samples(sky)), observation=sky.observation)
+    seen = Observation(name=sky.observation.name, frame="topocentric")
+    return Spectrum(grid.wavelength(), grid.average(*known_samples(sky)), observation=seen)
 
 
 def fine_transmission(sky: Spectrum, measured: Spectrum, sigma: float) -> Spectrum | None:

@@ -74,8 +74,8 @@ def test_a_file_reads_back_exactly(night, calibrated, tmp_path):
         write_calibration(written, tmp_path / "c.fits")
         expected, found = asdict(written), asdict(read_calibration(tmp_path / "c.fits"))
         expected["name"] = str(tmp_path / "c.fits")
-        if written.transmission:
-            expected["transmission"]["observation"]["name"] = expected["name"]
+        for spectrum in filter(None, (expected["transmission"], expected["sky_model"])):
+            spectrum["observation"]["name"] = expected["name"]
         np.testing.assert_equal(found, expected)
 
 
