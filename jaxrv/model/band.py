@@ -45,6 +45,11 @@ _HOST_KELVIN = 5800.0  # Any black body serves: it sets only the slope of a flux
 _NARROWER, _WIDTH_STEP = 0.8, 0.7
 
 
+def _own_sigma(model: Spectrum | None) -> float:
+    """In km/s, by which a model of the star or of the tellurics says that it is broadened already."""
+    return line_sigma(model.observation.resolution) if model and model.observation.resolution else 0.0
+
+
 class Band:
     """What the exposures of one wavelength grid share.
 
@@ -189,7 +194,8 @@ class Band:
         rest = host.wavelength * np.exp(-shift / SPEED_OF_LIGHT)
         grid = FineGrid.around(rest[0], rest[-1], self.sigma / SAMPLES_A_SIGMA, margin)
         fine = grid.average(*self.samples(model.star))
-        blurred = grid.coefficients(fine, self.sigma, model.star_vsini, model.limb_darkening)
+        rest_of_width = np.sqrt(max(self.sigma**2 - _own_sigma(model.star) ** 2, 0))
+        blurred = grid.coefficients(fine, rest_of_width, model.star_vsini, model.limb_darkening)
         if not (lines := splines.sample(blurred, grid.position(rest))).min() > 0:
             raise FileError(model.star.observation.name, "a stellar model must be positive across the band")
         return lines
@@ -233,7 +239,8 @@ class Band:
         if model.highpass or not model.shift_starlight:
             return None
         if model.transmission:
-            return model.transmission if self.sampling(model.transmission) < self.sigma / 3 else None
+            width = max(self.sampling(model.transmission), _own_sigma(model.transmission))
+            return model.transmission if width < self.sigma / 3 else None
         if model.paper or not model.calibration:
             return None
         if (sky := model.calibration.sky_model) and (air := self._recorded_transmission):
@@ -282,7 +289,8 @@ class Band:
         if self._recorded_transmission:
             return self._recorded(self._recorded_transmission)
         optics = self._optics(self._seen_starlight, LEAST_REACH)
-        transform = np.fft.rfft(self._fine_transmission(optics.grid))
+        sharpening = optics.grid.sharpening(_own_sigma(self.model.transmission))
+        transform = np.fft.rfft(self._fine_transmission(optics.grid)) * sharpening
         return optics.spectrograph.observe(transform, np.zeros(1))[:, 0]
 
     @cached_property
@@ -303,7 +311,7 @@ class Band:
         assert model.star is not None
         reach = 2 ** np.ceil(np.log2(max(abs(shift[0]) + model.star_vsini, LEAST_REACH)))
         optics = self._optics(self._seen_starlight, reach)
-        transform = self.transform(model.star, optics, model.star_vsini)
+        transform = self.transform(model.star, optics, model.star_vsini, _own_sigma(model.star))
         return optics.spectrograph.observe(transform, shift, product=True)[:, 0] * self.transmission
 
     def transform(self, spectrum: Spectrum, optics: Optics, vsini: float, blurred: float = 0.0) -> np.ndarray:

@@ -148,3 +148,14 @@ def test_a_coarse_template_gives_the_lines_of_a_fine_one():
     ]
     true = PLANET(wavelength, np.hypot(30, SIGMA))
     assert np.std(found / found.mean()) == pytest.approx(np.std(true / true.mean()), rel=0.005)
+
+
+def test_a_star_and_a_transmission_that_are_broadened_already_are_not_broadened_twice():
+    fine, stated = PLANET.spectrum().wavelength[::20], jaxrv.Observation(resolution=6000)
+    star, air = (
+        jaxrv.Spectrum(fine, own(fine, C / 6000 / 2.3548), observation=stated) for own in (STAR, AIR)
+    )
+    band = band_of(1000 * TELLURICS + 0 * X, star=star, star_rv=0.0, psf_fwhm=2.4, transmission=air)
+    host = band.modelled_host(np.zeros(1))[0] / band.transmission[0]
+    assert misfit(band) < 0.02
+    assert np.std(host / STAR(WAVELENGTH, SIGMA)) / host.mean() < 0.02 * STAR(WAVELENGTH, SIGMA).std()
