@@ -13,7 +13,7 @@ from jaxrv.model.prepare import Exposure, prepare
 from jaxrv.model.setup import MOST_SPLINES
 from jaxrv.search.query import Query
 
-_MOST_STAR_FITS, _STAR_SETTLED = 4, 0.02  # a companion's flux changes by a few times less after each
+_MOST_STAR_FITS, _STAR_SETTLED = 10, 0.01  # Two spaxels from the star, each halves what a companion lacks.
 _CHANNELS_A_SPLINE = 10  # at the least, or they would fit the planet's lines
 _FOLLOWED = 0.7  # cosine modes that each spline follows well
 _WIGGLE_POWER = 4.0  # over the noise's, which a mean of a dozen modes does not reach by chance
