@@ -8,12 +8,9 @@ import pytest
 from jaxrv import Cube, Model, combine, detect, read_calibration, read_cube, read_spectrum
 
 
-@pytest.mark.parametrize(
-    ("flags", "sign"),
-    [("--band Kbb --mjd 55392.5 --offset 1100", 1), ("--band Hbb --mjd 55504.29 --offset -13.4", -1)],
-)
-def test_a_night_from_the_independent_generator(cli, make_night, shared, tmp_path, flags, sign):
-    folder, truth = make_night(f"{flags} --exposures 1 --planet 1500")
+def test_a_night_from_the_independent_generator(cli, make_night, shared, tmp_path):
+    """bench/pulls.py does this in both bands, and on other dates."""
+    folder, truth = make_night("--band Kbb --mjd 55392.5 --offset 1100 --exposures 1 --planet 1500")
     star, out = shared / "data/models/Vega50000_new.fits", tmp_path / "calibration.fits"
     status, _, _ = cli(
         *("calibrate", "--out", out, "--no-plots", "--sky", *folder.glob("sky/*")),
@@ -36,7 +33,7 @@ def test_a_night_from_the_independent_generator(cli, make_night, shared, tmp_pat
         "calibration": replace(calibration, offset=calibration.offset[near]),
     }
     measured, gaussian = detect(cube, Model(**known)), detect(cube, Model(**known, psf_fwhm=2.4))
-    assert sign * measured.barycentric_correction > 15
+    assert measured.barycentric_correction > 15
     combined = combine([measured])
     assert abs(combined.rv - truth["rv"]) < 3 * combined.error < 4
     assert measured.best.snr >= gaussian.best.snr

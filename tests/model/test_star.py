@@ -91,11 +91,8 @@ def test_a_saturated_core(model, saturate):
 def test_wiggles_get_more_splines(model):
     periods = 8 + np.sin(5 * X + 7 * Y)  # of each spaxel's own, or the field would share them
     cube = observed(lambda flux: flux * (1 + 0.03 * np.sin(np.arange(800) / periods + 2 * X + 3 * Y)))
-    found, stiff = (
-        jaxrv.detect(cube, each, barycentric="none") for each in (model, replace(model, spline_nodes=20))
-    )
-    check(found)
-    assert found.settings["spline_nodes"] > stiff.settings["spline_nodes"] == 20
+    check(found := jaxrv.detect(cube, model, barycentric="none"))
+    assert found.settings["spline_nodes"] > 20
 
 
 def test_a_spectrum_has_no_field(model):

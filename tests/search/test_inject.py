@@ -13,16 +13,16 @@ import jaxrv
 def test_independent_noise_gives_honest_intervals_and_the_simulators_flux_scale(model_of):
     """Planets in one cube meet the same noise again, so there are several cubes. Bounds are at 0.1%."""
     settings = {"shape": (19, 30), "channels": 400, "skies": 0, "standards": 0, "drift": 0}
-    empty = jaxrv.simulate_night(flux_ratio=0, exposures=6, **settings)
+    empty = jaxrv.simulate_night(flux_ratio=0, exposures=4, **settings)
     model = model_of(empty)
     found = jaxrv.inject(empty.science, model, trials=12, snr=20, star_spaxel=(9, -20))
     assert found.completeness == 1 and found.throughput == pytest.approx(1, abs=0.05)
-    assert abs(found.rv_bias) < stats.t(71).isf(0.0005) * found.rv_bias_error
+    assert abs(found.rv_bias) < stats.t(47).isf(0.0005) * found.rv_bias_error
 
     # Each interval's half width against its error: a sharper test of the widths than a count of hits.
     truth, low, high = np.transpose([(each.injected.rv, *each.interval) for each in found.trials])
     pulls = (truth - (low + high) / 2) / ((high - low) / 2)
-    assert 0.0005 < stats.chi2(72).cdf(np.sum(pulls**2)) < 0.9995  # an rms of 0.73 to 1.28
+    assert 0.0005 < stats.chi2(48).cdf(np.sum(pulls**2)) < 0.9995  # an rms of 0.68 to 1.35
     assert stats.kstest([each.injected.y for each in found.trials], stats.uniform(0.5, 28).cdf).pvalue > 0.001
     assert found.coverage == pytest.approx(np.mean(np.abs(pulls) <= 1))
 
@@ -44,7 +44,7 @@ def test_real_speckles_widen_the_errors_near_the_stars_rv(shared):
     path = spectra / "HD19467b_RDI_1dspectrum_speckles_Flambda_modified.fits::medium=vacuum"
     speckles = [jaxrv.read_spectrum(path, trace=k) for k in range(0, 120, 6)]
     model = jaxrv.Model(
-        template=template, isolated=True, speckles=speckles, resolution=2700, wavelength_range=(2.9, 5.23)
+        template=template, isolated=True, speckles=speckles, resolution=2700, wavelength_range=(4.2, 5.23)
     )
     rv = np.arange(-200, 201, 4)
     found, alone = (

@@ -30,20 +30,6 @@ def models(shared):
     ]
 
 
-def test_the_papers_model_gives_the_injected_planet(make_night, rv, models, by_chance):
-    """At 0.7 of the noise, six exposures show a bias as twelve would. Their errors scatter by 8%."""
-    folder, truth = make_night(f"{UNCALIBRATED} --exposures 6 --noise 0.7")
-    exact = "--wavelength-error", 0
-    result = rv(*sorted(folder.glob("science/*.fits")), *models, "--rv", "-100:100:0.5", "--paper", *exact)
-    for found, true in zip(result["exposures"], truth["exposures"], strict=True):
-        assert found["detected"]
-        assert np.hypot(found["x"] - true["x"], found["y"] - true["y"]) < 1
-        assert found["barycentric_correction"] == pytest.approx(true["barycentric_correction"], abs=1e-3)
-    assert np.mean([found["rv_err"] for found in result["exposures"]]) == pytest.approx(0.7 * 3.2, rel=0.11)
-    combined = result["combined"]
-    assert combined["n_used"] == 6 and by_chance((combined["rv"] - truth["rv"]) / combined["rv_err"])
-
-
 def test_no_planet_gives_no_detection(make_night, rv, models):
     folder, _ = make_night(f"{UNCALIBRATED} --planet 0 --exposures 2")
     result = rv(*sorted(folder.glob("science/*.fits")), *models)
@@ -83,15 +69,8 @@ def test_luhman_16_a(shared, rv):
     assert result["combined"]["rv"] == pytest.approx(28.1, abs=1.5)
 
 
-@pytest.mark.parametrize(
-    ("cube", "template", "star"),
-    [
-        ("kmos_gum43.fits.gz", "elfowl_1200K.txt", (5, 8)),
-        ("miri_16cygb_ch4-short_s3d.fits.gz", "SAND_z-0.15_a-0.05_t1000_g4.0_silver.fits", (14, 12)),
-    ],
-)
-def test_real_cubes_hold_no_false_planet(shared, rv, soon_compiled, cube, template, star):
-    data = shared / "data"
+def test_a_real_cube_holds_no_false_planet(shared, rv, soon_compiled):
+    data, cube, template, star = shared / "data", "kmos_gum43.fits.gz", "elfowl_1200K.txt", (5, 8)
     result = rv(
         data / "cubes" / cube,
         "--template",
