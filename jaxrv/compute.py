@@ -7,6 +7,7 @@ from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, contextmanager, nullcontext
+from contextvars import ContextVar
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
 from itertools import islice
@@ -33,6 +34,7 @@ JOB_BYTES = 10**9
 """The working memory of a job on a CPU, unless a budget is stated."""
 
 _DEVICE_SHARE = 0.5
+_JOBS_AT_ONCE = ContextVar("jobs_at_once", default=1)
 # What starting a GPU and compiling for it cost: an H200 took so much longer than its host for a small orbit
 # fit from an empty cache, and was idle for 95% of the time.
 _GPU_START_SECONDS = 11.0
@@ -193,6 +195,19 @@ def in_order(
             pool.shutdown(cancel_futures=True)
 
 
+@contextmanager
+def among(jobs: int) -> Iterator[None]:
+    """Inside, this thread is one of so many, and ``side_by_side`` takes only its share of the cores.
+
+    Threads beyond the cores only take Python's lock from each other, which can double the work.
+    """
+    earlier = _JOBS_AT_ONCE.set(jobs)
+    try:
+        yield
+    finally:
+        _JOBS_AT_ONCE.reset(earlier)
+
+
 def side_by_side(work: Callable[[Any], Any], items: Iterable[Any], threads: int | None = None) -> list[Any]:
     """The results on threads, by default one a core, with the warnings and the first error as if in turn."""
 
@@ -200,7 +215,7 @@ def side_by_side(work: Callable[[Any], Any], items: Iterable[Any], threads: int 
         with held_warnings() as notes:
             return work(item), notes
 
-    if (threads := threads or side_by_side_limit(JOB_BYTES)) == 1:
+    if (threads := threads or side_by_side_limit(JOB_BYTES) // _JOBS_AT_ONCE.get()) <= 1:
         return list(map(work, items))
     results = []
     with closing(in_order(held, items, threads, threads + 1)) as ended:

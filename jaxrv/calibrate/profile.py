@@ -19,7 +19,7 @@ from jaxrv.processing.shrink import kept_share
 _LOG_WIDTHS = np.linspace(-0.8, 0.8, 33)
 _WIDTH_STEP = float(_LOG_WIDTHS[1] - _LOG_WIDTHS[0])
 _MOST_STEPS, _LAST_STEP = 4, 0.03  # channels, or log widths; what it leaves is about its square
-_SPAXELS_AT_ONCE = 16  # whose arrays stay in a CPU's cache
+_SPAXELS_AT_ONCE = 64  # whose arrays stay in a CPU's cache; with fewer, threads would wait for each other
 # The widths of weak priors on the offset and tilt (channels), the log width and its rise.
 _PRIORS = np.array([2.0, 1.0, 0.5, 0.5])
 _NEGLIGIBLE_TILT_KMS, _NEGLIGIBLE_WIDTH = 0.1, 0.01

@@ -87,7 +87,7 @@ def measure_sky(cube: Cube, emission: Emission) -> SkyMap:
     wavelength = cube.wavelength / (1 + applied_correction(cube.observation) / SPEED_OF_LIGHT)
     step = np.diff(wavelength).mean()
     live = cube.good.any(axis=-1)
-    flux, good, field, noise = _cleaned(cube.flux[live].astype(float), cube.good[live])
+    flux, good, field, noise = _cleaned(cube.flux[live].astype(np.float32), cube.good[live])
     usable = good.mean(axis=0) > 0.25
     usable[:_EDGE] = usable[-_EDGE:] = False
     data, field = highpass(flux), highpass(field)
@@ -144,18 +144,18 @@ def _cleaned(flux: np.ndarray, flagged_good: np.ndarray) -> tuple[np.ndarray, ..
     Every spaxel sees the same sky, so a bad pixel is one that departs from the field's median spectrum
     once that is scaled and shifted to the spaxel.
     """
-    field = bridged(masked_median(flux.astype(np.float32), flagged_good, 0), flagged_good.sum(axis=0) > 0)
+    field = bridged(masked_median(flux, flagged_good, 0), flagged_good.sum(axis=0) > 0)
     basis = np.vstack([field * polynomials(field.size, 2), np.gradient(field), polynomials(field.size, 2)])
     floor = 1e-3 * np.ptp(field) or 1.0
 
     def compare(expected: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        apart = np.abs(flux - expected, dtype=np.float32)
+        apart = np.abs(flux - expected.astype(np.float32, copy=False))
         noise = robust_sigma(apart, flagged_good, 0).astype(float)
         noise = np.maximum(noise, max(np.median(noise), 1e-3 * floor))
         outliers = flagged_good & (apart > 6 * noise + floor)
         return flagged_good & ~grow(outliers), noise
 
-    expected = fit_rows(flux, compare(field)[0], basis) @ basis
+    expected = (fit_rows(flux, compare(field)[0], basis) @ basis).astype(np.float32)
     good, noise = compare(expected)
     return np.where(good, flux, expected), good, field, noise
 

@@ -69,11 +69,11 @@ def _median_of_four(a: Array, b: Array, c: Array, d: Array) -> tuple[Array, Arra
 def _block_medians(values: Values, good: Good) -> Array:
     """One for each block along the last axis."""
     padding = [(0, 0)] * (values.ndim - 1) + [(0, -values.shape[-1] % _BLOCK)]
-    values = jnp.pad(jnp.where(good, values, np.inf), padding, constant_values=np.inf)
-    values = values.reshape(*values.shape[:-1], -1, 5, 5)
+    values = jnp.pad(barrier(jnp.where(good, values, np.inf)), padding, constant_values=np.inf)
     for _ in range(2):
-        values = _median_of_five([values[..., n] for n in range(5)])
-    return values
+        values = barrier(values)  # or each value would be worked out again for every comparison
+        values = _median_of_five([values[..., n::5] for n in range(5)])
+    return barrier(values)
 
 
 def remedian(values: Values, good: Good, among: int | None = None) -> Float[Array, " *rows"]:
@@ -96,7 +96,6 @@ def _knots(values: Values, good: Good, exact: bool, smooth: bool = False) -> Flo
         knots, seen = masked_median(windows, windows < np.inf, smooth=smooth), (windows < np.inf).any(axis=2)
     else:
         padded = jnp.pad(_block_medians(values, good), [(0, 0), (2, 1)], constant_values=np.inf)
-        padded = barrier(padded)
         knots, seen = _median_of_four(*(padded[:, n : n + count] for n in range(_WINDOW // _BLOCK)))
     index = np.arange(count, dtype=np.int32)
     before = jax.lax.cummax(jnp.where(seen, index, -1), axis=1)
@@ -107,9 +106,9 @@ def _knots(values: Values, good: Good, exact: bool, smooth: bool = False) -> Flo
 
 
 def _joined(knots: Float[Array, "rows knots"], size: int) -> Float[Array, "rows size"]:
-    rises = jnp.diff(knots, append=knots[:, -1:])
+    knots, rises = barrier((knots, jnp.diff(knots, append=knots[:, -1:])))
     share = (np.arange(_BLOCK, dtype=knots.dtype) + 0.5) / _BLOCK
-    return (knots[..., None] + rises[..., None] * share).reshape(len(knots), -1)[:, :size]
+    return barrier(knots[..., None] + rises[..., None] * share).reshape(len(knots), -1)[:, :size]
 
 
 def running_median(values: Values, good: Good, smooth: bool = False) -> Float[Array, "rows size"]:
@@ -134,7 +133,7 @@ def continuum_of(flux: Spectra, pattern: Packed, known: Mask, plan: Plan) -> Con
     def medians(*block: Array) -> tuple[tuple[Array, ...], None]:
         flux, seen = pixels(*block)
         knots = _knots(flux, seen, spaxels == 1)
-        return (knots, jnp.abs(_joined(knots, channels).sum(axis=1)), seen.any(axis=1)), None
+        return (knots, jnp.abs(knots.sum(axis=1)), seen.any(axis=1)), None
 
     knots, brightness, live = by_blocks(plan, medians, flux, pattern, known)[0]
     rows = jax.lax.top_k(jnp.where(live, brightness, -1), min(_LINE_SPAXELS, spaxels))[1]

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import product
 from typing import Any
@@ -20,7 +20,7 @@ from jaxrv.engine.types import Image, Mask, Plan, Precision, Scalar, Spectra
 from jaxrv.processing.shrink import kept_share
 from jaxrv_kernels.clean import masked_median
 from jaxrv_kernels.kepler import barrier
-from jaxrv_kernels.linalg import column_sums, inverse, matmul
+from jaxrv_kernels.linalg import column_sums, inverse, matmul, stored
 from jaxrv_kernels.noise import ahead, autoregressive
 
 VARIANCE_LIMITS = 1e-13, 1e13
@@ -32,6 +32,7 @@ OUTLIER_SIGMAS = 5.0
 _PIXELS_A_BIN = 64  # of channels, whose variance is then known to 18%
 _PARTS = 4  # of the law
 _WORTH_A_TERM = 12.0  # in χ², or 3.5 σ
+_USUAL_SPAXELS = 64  # whose median variance is the field's to about 1%
 _PRIOR_PIXELS = 20  # at the law's variance, which steady a spaxel that has few of its own
 # A bright spaxel shapes the field's fit, which flatters it; more weight would flatter it further.
 _LEAST_EXCESS = 0.5
@@ -83,6 +84,22 @@ class Residuals:
     unit: Scalar
     fitted: Scalar
     plan: Plan
+    _kept: dict[Any, Any] = field(default_factory=dict)
+
+    def masked(self, good: Mask, counts: Image, variance: Spectra) -> "Residuals":
+        """With the variance that they have given, and another mask. What was worked out ``once`` stays."""
+        ones, kept = jnp.ones_like(counts), dict(self._kept)
+        return replace(self, good=good, counts=counts, assumed=variance, factor=ones, _kept=kept)
+
+    def sample(self, size: int) -> "Residuals":
+        """Of so many live spaxels from all over the field, unless it has no more."""
+        if len(self.x) <= size:
+            return self
+        ranks = jnp.cumsum(self.counts > 0, dtype=np.int32)
+        wanted = ranks[-1] * np.arange(size, dtype=np.int32) // size
+        rows = (ranks > wanted[:, None]).argmax(axis=1)
+        own = {name: getattr(self, name) for name in _BY_SPAXEL}
+        return replace(self, **jax.tree.map(lambda values: values[rows], own, is_leaf=is_streamed))
 
     def by_blocks(self, function: Callable[["Residuals"], tuple[Any, Any]]) -> tuple[Any, Any]:
         """As ``blocks.by_blocks``, for a function of a block's residuals."""
@@ -91,10 +108,9 @@ class Residuals:
 
     def once(self, function: Callable[["Residuals"], Any]) -> Any:
         """The function's value for each spaxel, which is kept, since XLA does not merge like loops."""
-        kept = vars(self).setdefault("_kept", {})
-        if function not in kept:
-            kept[function] = self.by_blocks(lambda block: (function(block), None))[0]
-        return kept[function]
+        if function not in self._kept:
+            self._kept[function] = self.by_blocks(lambda block: (function(block), None))[0]
+        return self._kept[function]
 
     @property
     def stated(self) -> Spectra:
@@ -114,12 +130,13 @@ class Residuals:
     @property
     def squares(self) -> Spectra:
         """The squared residuals, made up for what the fit has taken."""
-        return self.residual**2 / (1 - self.fitted)
+        squares = jnp.minimum(self.unclipped**2, OUTLIER_SIGMAS**2 * self.assumed * self.factor[:, None])
+        return squares * self.good / (1 - self.fitted)
 
     @cached_property
     def slopes(self) -> Spectra:
         """Of the light, per channel; zero at the ends."""
-        return barrier(jnp.pad(barrier(0.5 * (self.light[:, 2:] - self.light[:, :-2])), [(0, 0), (1, 1)]))
+        return stored(jnp.pad(barrier(0.5 * (self.light[:, 2:] - self.light[:, :-2])), [(0, 0), (1, 1)]))
 
     def chi2(self, variance: Spectra) -> Image:
         return (self.squares / variance).sum(axis=1)
@@ -255,19 +272,18 @@ class MeasuredNoise(Noise):
     def fit(self, pixels: Residuals) -> "MeasuredNoise":
         sky, terms = barrier(_fit_law(pixels))  # or XLA would work them out again in every spaxel
         # The law is the usual spaxel's, whatever those at the field's edge do.
-        law = replace(self, sky=sky, terms=terms)._law
-        chi2 = pixels.once(lambda block: block.chi2(law(block)))
-        usual = pixels.usual(chi2 / jnp.maximum(pixels.counts, 1))
+        law, some = replace(self, sky=sky, terms=terms)._law, pixels.sample(_USUAL_SPAXELS)
+        usual = some.usual(some.chi2(law(some)) / jnp.maximum(some.counts, 1))
         sky, terms = barrier((usual * sky, usual * terms))
         return replace(self, sky=sky, terms=terms)
 
     def _scaled(self, pixels: Residuals) -> tuple[Image, Spectra]:
-        chi2 = pixels.chi2(law := self._law(pixels))
+        chi2 = pixels.chi2(law := stored(self._law(pixels)))
         excess = jnp.maximum((chi2 + _PRIOR_PIXELS) / (pixels.counts + _PRIOR_PIXELS), _LEAST_EXCESS)
         return excess, jnp.clip(law * excess[:, None], *VARIANCE_LIMITS)
 
     def _partial(self, pixels: Residuals) -> tuple[Array, Image]:
-        return _partial_correlations(pixels, self._law(pixels), self.lags)
+        return _partial_correlations(pixels, self.lags)
 
     def excess(self, pixels: Residuals) -> Image:
         return pixels.once(self._scaled)[0]
@@ -304,7 +320,8 @@ def _fit_law(pixels: Residuals) -> tuple[Float[Array, " channels"], Float[Array,
     pair[i, j] = pair[j, i] = np.arange(i.size)
 
     def products(block: Residuals) -> tuple[None, Array]:
-        columns = [block.good / block.variance * part for part in (*_law_parts(block), block.squares)]
+        weight = stored(block.good / block.variance)
+        columns = [stored(weight * part) for part in (*_law_parts(block), block.squares)]
         return None, jnp.stack([column_sums(columns[m] * columns[n]) for m, n in zip(i, j, strict=True)])
 
     sums = pixels.by_blocks(products)[1].astype(float)
@@ -332,9 +349,10 @@ def _fit_law(pixels: Residuals) -> tuple[Float[Array, " channels"], Float[Array,
     return sky.astype(dtype), terms.astype(dtype)
 
 
-def _partial_correlations(pixels: Residuals, variance: Spectra, lags: int) -> tuple[Array, Image]:
+def _partial_correlations(pixels: Residuals, lags: int) -> tuple[Array, Image]:
     """(spaxels, lags) by Levinson's recursion, and their errors."""
-    scores, good = barrier(pixels.residual) / jnp.sqrt(barrier(variance)), pixels.good
+    scores, good = pixels.unclipped * jax.lax.rsqrt(pixels.variance), pixels.good
+    scores = stored(jnp.clip(scores, -OUTLIER_SIGMAS, OUTLIER_SIGMAS) * good)
     counts = [jnp.maximum((good & ahead(good, lag)).sum(1, dtype=scores.dtype), 1) for lag in range(lags + 1)]
     covariance = [(scores * ahead(scores, lag)).sum(axis=1) / count for lag, count in enumerate(counts)]
     total = covariance[0] / (1 - pixels.fitted)

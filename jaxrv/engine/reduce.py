@@ -121,8 +121,8 @@ def _sums(model: LinearModel) -> tuple[Sums, NullFit, Any, Packed, Image, Image]
         return solved, (probe(Spaxels(solved.bands, left, (), None, null)), null)
 
     def at(rv: Array) -> Callable[[Spaxels, Array], Sums]:
-        filtered = partial(by_series, dtype=plan.dtype)
-        solver = (filtered if plan.highpass else written_out) if plan.is_cube else direct
+        of_cube = partial(by_series if plan.highpass else written_out, dtype=plan.dtype)
+        solver = of_cube if plan.is_cube else direct
         of_block = solver(model.planet(rv, plan.product))
         return lambda solved, block: of_block(solved, model.setup.series[block].astype(dtype))
 

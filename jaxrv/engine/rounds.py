@@ -5,7 +5,6 @@ for sources, and if it changes their list, more rounds follow. Float32 suffices 
 rounding lies far under the floor of the noise.
 """
 
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -203,8 +202,7 @@ class Rounds:
 
         def weigh_pixels(_: Precision) -> Precision:
             good, counts = final_mask(left.residual, self.mask.known, left.inlier, ~sources_known, setup)
-            unscaled = replace(pixels, assumed=left.variance, factor=jnp.ones_like(counts))
-            return precision_of(noise, replace(unscaled, good=good, counts=counts))
+            return precision_of(noise, pixels.masked(good, counts, left.variance))
 
         return Round(
             field=field,

@@ -24,7 +24,7 @@ from jaxrv.engine.types import Count, Field, Frame, Image, Modes, Plan, Setup, S
 from jaxrv.processing.shrink import kept_share
 from jaxrv_kernels.filters import derivative, shifted
 from jaxrv_kernels.guarded import divide, largest
-from jaxrv_kernels.linalg import matmul, whiten
+from jaxrv_kernels.linalg import matmul, stored, whiten
 from jaxrv_kernels.noise import ahead
 
 REGRESSORS = 8
@@ -95,9 +95,8 @@ def by_state(field: Field, setup: Setup) -> ByState:
     if setup.series.shape[1] == 1:
         return jnp.zeros((2, 1, setup.usable.size), field.added.dtype)
     spectra, (moves, widening) = jnp.stack([field.added[0], field.scaled[0]]), setup.state_changes
-    seen = (
-        jax.vmap(shifted, (None, 0), 1)(spectra, moves) + widening * derivative(derivative(spectra))[:, None]
-    )
+    seen = jax.lax.map(lambda row: shifted(spectra, row), moves.astype(spectra.dtype)).swapaxes(0, 1)
+    seen += widening * derivative(derivative(spectra))[:, None]
     whole = jnp.stack([ahead(setup.usable, lag) for lag in range(-_STEP_REACH, _STEP_REACH + 1)]).all(axis=0)
     return matmul(setup.to_series, (seen - spectra[:, None]) * whole).astype(spectra.dtype)
 
@@ -127,11 +126,11 @@ def normal_sums(
 ) -> NormalSums:
     """Over some spaxels, of what the ``starlight`` and the companions have ``left``."""
     added, scaled = (matmul(series, part) for part in in_states)
-    left -= added + starlight * scaled
+    left = stored(left - added - starlight * scaled)
     if not _has_field(plan):  # The others' sums would be most of a long spectrum's memory.
         regressors = regressors[:, :1]
     i, j = np.triu_indices(regressors.shape[1])
-    weighted, lit = weights[:, None] * regressors, precision * starlight
+    weighted, lit = weights[:, None] * regressors, stored(precision * starlight)
     products = (weighted[:, i] * regressors[:, j]).T
     pairs = (matmul(products, w) for w in (precision, lit, lit * starlight))
     return NormalSums(*pairs, *(matmul(weighted.T, w * left) for w in (precision, lit)))

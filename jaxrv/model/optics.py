@@ -13,7 +13,7 @@ from jaxrv_kernels.doppler import Spectrograph
 
 # In units of the narrowest line width: the base's blur and its step, which alias a part in a million at most.
 _BASE_SIGMA, _BASE_STEP = 0.55, 0.45
-_TAP_SIGMAS, _TAPS_TOGETHER = 5.0, 32  # their reach, for the same part; and what they are rounded to
+_TAP_SIGMAS, _TAPS_TOGETHER = 5.0, 40  # their reach, for the same part; and what they are rounded to
 _PRODUCT_STEP = 2.5  # km/s: resolves telluric lines
 _FINEST_RECORDED = 3.0  # radians a σ: a recorded spectrum holds only noise beyond it
 _RECORDED_WIDTHS = 12  # Chebyshev nodes, which serve line widths that differ by half

@@ -9,7 +9,7 @@ from threading import Condition, Lock
 from typing import Any
 
 from jaxrv import machine
-from jaxrv.compute import Compute, batch_size
+from jaxrv.compute import Compute, among, batch_size
 from jaxrv_kernels.arrays import beside_others
 
 _LEAST_SHARE = 10**8  # bytes, with less of which a pattern would be learnt a few spaxels at a time
@@ -79,13 +79,19 @@ class Pool:
         budget = min(budget, max(free // 2, _LEAST_SHARE)) if on_cpu else budget
         self.for_task = replace(compute, memory_gb=budget / 1e9 / self.tasks_at_once)
         self.room = Room(max(free - budget // 2 * (on_cpu and batched), 0))
+        self._at_once = min(busy, jobs)
         # One more, so that no core waits for the disk.
         self._threads, self._queueing, self._closed = ThreadPoolExecutor(busy + 1), Lock(), False
 
     def submit(self, work: Callable[[Any], Any], items: Iterable[Any]) -> list[Future[Any]]:
         """They stay together in the queue, and so share their model while it is kept."""
+
+        def as_one_of_many(item: Any) -> Any:
+            with among(self._at_once):
+                return work(item)
+
         with self._queueing:
-            return [self._threads.submit(work, item) for item in items]
+            return [self._threads.submit(as_one_of_many, item) for item in items]
 
     def check_open(self) -> None:
         if self._closed:

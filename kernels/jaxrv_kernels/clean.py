@@ -40,6 +40,9 @@ def masked_median(values: Array, good: Array, axis: int = -1, smooth: bool = Fal
     xp, count = good.__array_namespace__(), good.sum(axis=axis)
     ordered = xp.moveaxis(xp.where(good, values, np.inf), axis, -1)
     ordered = np.sort(ordered) if xp is np else _sorter()(ordered)
+    if xp is np and not smooth and ordered.size:
+        low, high = (np.take_along_axis(ordered, n[..., None] // 2, -1)[..., 0] for n in (count - 1, count))
+        return np.where(count > 0, (low + high) / 2, 0)[()]
     apart = abs(2 * np.arange(ordered.shape[-1], dtype=np.int32) + 1 - count[..., None])
     reach = xp.maximum(count[..., None] // _MIDDLE, 2) if smooth else 2
     middle = xp.where((apart < reach) & (count[..., None] > 0), ordered, 0)

@@ -44,9 +44,9 @@ def shifted(spectra: Array, channels: Array) -> Array:
     """(rows, channels) spectra moved to the red by a number of ``channels`` that is given for each."""
     lobes, whole = np.arange(-_LOBES, _LOBES, dtype=np.int32), jnp.floor(channels)
     least = max(1e-12, float(jnp.finfo(channels.dtype).eps))
-    apart = lobes + (channels - whole)[:, None].clip(least, 1 - least)
+    apart = lobes.astype(channels.dtype) + (channels - whole)[:, None].clip(least, 1 - least)
     # A sinc under a window. The taps of a channel share their sine, so it cancels.
-    taps = (-1.0) ** lobes / apart * (1 - (apart / _LOBES) ** 2) ** 3
+    taps = ((-1.0) ** lobes).astype(apart.dtype) / apart * (1 - (apart / _LOBES) ** 2) ** 3
     index = (np.arange(channels.size) - whole).astype(np.int32)[:, None] + lobes
     spectra, taps = barrier((spectra, taps))  # or they would be worked out again for every lobe
     if spectra.size > _MOST_SHIFTED:

@@ -19,6 +19,14 @@ def matmul(left: Array, right: Array) -> Array:
     return jnp.matmul(left, right, precision=jax.lax.Precision.HIGHEST)
 
 
+def stored(values: Array) -> Array:
+    """Worked out once, and not again by each reader.
+
+    It is kept in another shape, so that no reader writes over it: a CPU does not vectorise a loop that does.
+    """
+    return jax.lax.optimization_barrier(values[None])[0]
+
+
 def column_sums(values: Array) -> Array:
     """Over the first of two axes. As a product, since a CPU's plain sum is many times slower on long rows."""
     return matmul(jnp.ones((1, len(values)), values.dtype), values)[0]
@@ -36,17 +44,21 @@ def whiten(gram: Array, reach: int | None = None) -> tuple[Array, Array, Array]:
     size, flat = gram.shape[-1], gram.reshape(-1, *gram.shape[-2:]).transpose(1, 2, 0)
     reach, least = size - 1 if reach is None else reach, jnp.finfo(gram.dtype).eps ** 0.7
     rows = jnp.concatenate([flat, jnp.broadcast_to(np.eye(size, dtype=gram.dtype)[..., None], flat.shape)], 1)
-    rows = jnp.pad(rows, [(0, reach + 1), (0, 0), (0, 0)])
+    rows, places = jnp.pad(rows, [(0, reach + 1), (0, 0), (0, 0)]), np.arange(reach + 1, dtype=np.int32)
 
     def step(window: Array, inputs: tuple[Array, ...]) -> tuple[Array, tuple[Array, Array]]:
-        index, norm, later = inputs
-        column = jax.lax.dynamic_index_in_dim(window, index, 1, allow_negative_indices=False)
-        keep = column[0, 0] > least * norm
-        scale = keep * jax.lax.rsqrt(jnp.where(keep, column[0, 0], 1))
-        rest = window[1:] - column[1:] * scale**2 * window[0]
-        return jnp.concatenate([rest, later[None]]), (window[0, size:] * scale, scale)
+        """The window holds the rows that this one reaches. A later row takes its place there."""
+        index, place, norm, later = inputs
+        take = partial(jax.lax.dynamic_index_in_dim, allow_negative_indices=False)
+        row, column = take(window, place, 0, keepdims=False), take(window, index, 1)
+        pivot = take(row, index, 0, keepdims=False)
+        keep = pivot > least * norm
+        scale = keep * jax.lax.rsqrt(jnp.where(keep, pivot, 1))
+        rest = window - column * scale**2 * row
+        return jnp.where((places == place)[:, None, None], later, rest), (row[size:] * scale, scale)
 
-    inputs = np.arange(size, dtype=np.int32), jnp.diagonal(flat).T, rows[reach + 1 :]
+    index = np.arange(size, dtype=np.int32)
+    inputs = index, index % (reach + 1), jnp.diagonal(flat).T, rows[reach + 1 :]
     factor, scales = jax.lax.scan(step, rows[: reach + 1], inputs)[1]
     scales = scales.T.reshape(gram.shape[:-1])
     log_det = -2 * jnp.log(jnp.where(scales > 0, scales, 1)).sum(axis=-1)

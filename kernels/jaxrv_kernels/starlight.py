@@ -80,6 +80,10 @@ class Spaxels(eqx.Module):
     whitener: Array | None
     null: NullFit
 
+    def pull(self, weighted: Array) -> Array:
+        """(..., spaxels, m) ⟨c, x⟩ with each starlight column as it is given, from Q x."""
+        return _pull(self.columns, weighted) if self.columns else weighted[..., :0]
+
     def overlaps(self, weighted: Array) -> Array:
         """(..., spaxels, m) ⟨q, x⟩ with each orthonormal starlight column, from Q x."""
         if not self.columns:

@@ -19,11 +19,12 @@ import numpy as np
 
 from jaxrv_kernels.arrays import Array
 from jaxrv_kernels.filters import highpass
+from jaxrv_kernels.kepler import barrier
 from jaxrv_kernels.linalg import einsum, matmul
 from jaxrv_kernels.noise import ahead, weigh
 from jaxrv_kernels.starlight import Columns, Spaxels, Support
 
-RUN = 64
+RUN = 96
 """Channels that are written out at once. Only a few splines reach so short a run, and it stays in cache."""
 
 
@@ -64,8 +65,8 @@ def _less_starlight(square: Array, b: Array, cross: Array | None, spaxels: Spaxe
     if cross is None:
         return Sums(square, b)
     shared = einsum("smj,jsx->smx", spaxels.whitener, cross.reshape(*cross.shape[:2], -1))
-    shared = shared.reshape(len(b), -1, *b.shape[1:])
-    return Sums(square - (shared[:, :, :, :, None, None] * shared[:, :, None, None]).sum(axis=1), b)
+    shared = shared.reshape(*shared.shape[:2], -1, b.shape[-1])
+    return Sums(square - (shared[:, :, :, None] * shared[:, :, None]).sum(axis=1).reshape(square.shape), b)
 
 
 def of_light(spaxels: Spaxels, light: Array, psf_basis: Array, modes: Array | None) -> Sums:
@@ -124,9 +125,9 @@ def by_series(planet: PlanetSpectra, dtype: Any = np.float32) -> Solver:
     return solve
 
 
-def _runs(values: Array, beyond: int = 0) -> Array:
+def _runs(values: Array, dtype: Any, beyond: int = 0) -> Array:
     """From (..., channels) to (runs, ..., RUN + beyond)."""
-    count = -(-values.shape[-1] // RUN)
+    count, values = -(-values.shape[-1] // RUN), barrier(values.astype(dtype))
     padded = jnp.pad(values, [(0, 0)] * (values.ndim - 1) + [(0, (count + 1) * RUN - values.shape[-1])])
     cut = jnp.moveaxis(padded.reshape(*values.shape[:-1], -1, RUN), -2, 0)
     return jnp.concatenate([cut[:-1], cut[1:, ..., :beyond]], axis=-1)
@@ -141,40 +142,55 @@ def _reached(support: Support, channels: int, lags: int) -> tuple[np.ndarray, in
     return np.minimum(first, len(support) - count).astype(np.int32), count
 
 
-def _family_runs(family: Columns, bands: Array) -> tuple[list[tuple[Array, Array]], Array]:
+def _family_runs(family: Columns, bands: Array, dtype: Any) -> tuple[list[tuple[Array, Array]], Array]:
     """In each run, the factors of Q times the columns that reach it, and the first of those columns."""
     first, count = _reached(family.support, bands.shape[2], bands.shape[1] - 1)
     rows = np.arange(first.size, dtype=np.int32)[:, None], first[:, None] + np.arange(count, dtype=np.int32)
-    return [(_runs(carrier), _runs(shapes)[rows]) for carrier, shapes in family.weighed(bands)], first
+    factors = family.weighed(bands)
+    return [(_runs(carrier, dtype), _runs(shapes, dtype)[rows]) for carrier, shapes in factors], first
 
 
-def written_out(planet: PlanetSpectra) -> Solver:
+def _of_one(spaxels: Spaxels, light: Array, basis: Array) -> tuple[Array, ...]:
+    """⟨g, g⟩, b and ⟨c, g⟩, as ``_less_starlight`` takes them, for one (columns, spaxels, channels) spectrum."""
+    weighted = weigh(spaxels.bands, barrier(light[:, None] * basis[:, None]))
+    square = matmul(weighted[:, :, None] * light, basis.T).transpose(3, 0, 1, 2, 4)
+    b = matmul(light * weigh(spaxels.bands, spaxels.residual), basis.T).swapaxes(0, 1)
+    return square[..., None], b[..., None], spaxels.pull(weighted).transpose(3, 2, 0, 1)[..., None]
+
+
+def written_out(planet: PlanetSpectra, dtype: Any = None) -> Solver:
     """For a planet that no filter acts on, so that one spectrum in each spaxel serves all the φₖ.
 
     It is written out a run of channels at a time. The cost hardly grows with the number of states.
+
+    Its continuum overlaps the starlight, so A is a small difference of large sums. Those are made once, for
+    the mean spectrum over the RVs. What each RV adds to them is small, and may be summed in a lower ``dtype``.
     """
     (columns, states, rvs, _), basis, lags = planet.spectra.shape, planet.psf_basis, planet.lags
+    mean, terms, dtype = planet.coefficients.mean(axis=2), len(basis), dtype or planet.spectra.dtype
+    changes = (planet.coefficients - mean[:, :, None]).swapaxes(0, 1)
     # Q is L + Lᵀ, where L holds its upper bands and half of its diagonal.
-    pairs = [_runs(basis[:, None] * ahead(basis, lag) / (1 if lag else 2)) for lag in range(lags + 1)]
-    shared = _runs(planet.coefficients.swapaxes(0, 1), lags), _runs(basis), pairs
+    pairs = [basis[:, None] * ahead(basis, lag) / (1 if lag else 2) for lag in range(lags + 1)]
+    shared = _runs(changes, dtype, lags), _runs(basis, dtype, lags), [_runs(pair, dtype) for pair in pairs]
 
     def solve(spaxels: Spaxels, series: Array) -> Sums:
-        bands, size = spaxels.bands, len(series)
-        runs = jax.tree.map(lambda values: values.astype(series.dtype), shared)
+        bands, size, light = spaxels.bands, len(series), matmul(series, mean.astype(series.dtype))
 
         def run(sums: tuple[Array, ...], inputs: tuple[Array, ...]) -> tuple[tuple[Array, ...], None]:
-            (b, half, cross), (coefficients, terms, paired, weights, pull, families) = sums, inputs
-            light = matmul(series, coefficients.reshape(states, -1)).reshape(size, columns, rvs, -1)
-            for lag, shapes in enumerate(paired):
-                both = light[:, :, None, :, :RUN] * light[:, None, :, :, lag : lag + RUN]
+            (b, half, cross), (changes, basis, pairs, light, weights, pull, families) = sums, inputs
+            lines = matmul(series.astype(dtype), changes.reshape(states, -1)).reshape(size, columns, rvs, -1)
+            for lag, shapes in enumerate(pairs):
+                here, there = lines[..., :RUN], lines[..., lag : lag + RUN]
+                both = here[:, :, None] * (there + light[..., None, lag : lag + RUN])[:, None]
+                both += light[:, :, None, None, :RUN] * there[:, None]
                 both *= weights[:, lag, None, None, None]
-                half += matmul(both.reshape(-1, RUN), shapes.reshape(-1, RUN).T).reshape(half.shape)
+                half += matmul(both.reshape(-1, RUN), shapes.reshape(-1, RUN).T)
             weighed: list[Array] = [sum(c[:, None] * s for c, s in factors) for factors, _ in families]
-            against = jnp.concatenate([pull[:, None], *weighed], axis=1)[:, :, None] * terms
-            against, light = against.reshape(size, -1, RUN), light[..., :RUN].reshape(size, -1, RUN)
-            overlaps = einsum("sjn,svn->sjv", against, light)
-            overlaps = jnp.moveaxis(overlaps.reshape(size, -1, *b.shape[1:]), 1, 0)
-            parts = jnp.split(overlaps, np.cumsum([1, *(family.shape[1] for family in weighed)])[:-1])
+            against = jnp.pad(jnp.concatenate([pull[:, None], *weighed], axis=1), [(0, 0), (0, 0), (0, lags)])
+            against = (barrier(against)[:, :, None] * basis).reshape(size, -1, RUN + lags)
+            overlaps = einsum("sjn,svn->sjv", against, lines.reshape(size, -1, RUN + lags))
+            ends = np.cumsum([1, *(family.shape[1] for family in weighed)])[:-1]
+            parts = jnp.split(overlaps.reshape(size, -1, b.shape[1]).swapaxes(0, 1), ends)
             cross = [
                 jax.lax.dynamic_update_slice_in_dim(
                     total, jax.lax.dynamic_slice_in_dim(total, first, len(part)) + part, first, 0
@@ -183,14 +199,18 @@ def written_out(planet: PlanetSpectra) -> Solver:
             ]
             return (b + parts[0][0], half, cross), None
 
-        b = jnp.zeros((size, len(basis), columns, rvs), bands.dtype)
-        half = jnp.zeros((size, columns, columns, rvs, len(basis), len(basis)), b.dtype)
-        cross = [jnp.zeros((len(family.support), *b.shape), b.dtype) for family in spaxels.columns]
-        families = [_family_runs(family, bands) for family in spaxels.columns]
-        inputs = *runs, _runs(bands), _runs(weigh(bands, spaxels.residual)), families
-        (b, half, cross), _ = jax.lax.scan(run, (b, half, cross), inputs)
+        b = jnp.zeros((size, terms * columns * rvs), dtype)
+        half = jnp.zeros((size * columns**2 * rvs, terms**2), dtype)
+        cross = [jnp.zeros((len(family.support), *b.shape), dtype) for family in spaxels.columns]
+        own = _runs(light.swapaxes(0, 1), dtype, lags), _runs(bands, dtype)
+        own += (_runs(weigh(bands, spaxels.residual), dtype),)
+        families = [_family_runs(family, bands, dtype) for family in spaxels.columns]
+        b, half, cross = jax.lax.scan(run, (b, half, cross), (*shared, *own, families))[0]
+        half = half.reshape(size, columns, columns, rvs, terms, terms)
         square = half.transpose(0, 1, 4, 2, 5, 3) + half.transpose(0, 2, 5, 1, 4, 3)
-        starlight = jnp.concatenate(cross).swapaxes(2, 3) if cross else None
-        return _less_starlight(square, b.swapaxes(1, 2), starlight, spaxels)
+        linear = jnp.concatenate([b[None], *cross]).reshape(-1, size, terms, columns, rvs).swapaxes(2, 3)
+        of_mean = _of_one(spaxels, light, basis.astype(light.dtype))
+        square, b, starlight = map(jnp.add, of_mean, (square, linear[0], linear[1:]))
+        return _less_starlight(square, b, starlight if cross else None, spaxels)
 
     return solve
