@@ -23,6 +23,7 @@ from jaxrv.settings.schema import Settings, setting
 from jaxrv.settings.values import Number
 from jaxrv_kernels.arrays import Compiled
 from jaxrv_kernels.traced import TracedPrograms
+from jaxrv_kernels.workspace import release_spares
 
 if TYPE_CHECKING:
     import jax
@@ -49,8 +50,11 @@ _CPU_OPTIONS: dict[str, Any] = {
 }
 
 
-class _OneBlasThread:
-    """While any thread is inside. BLAS's idle threads spin, and would take the cores from all other work."""
+class _AtWork:
+    """While any thread is inside, programs keep their workspace, and BLAS has one thread.
+
+    Its idle threads would spin, and take the cores from all other work.
+    """
 
     def __init__(self) -> None:
         self._lock, self._inside = threading.Lock(), 0
@@ -73,9 +77,10 @@ class _OneBlasThread:
             self._inside -= 1
             if not self._inside:
                 self._limit.restore_original_limits()
+                release_spares()
 
 
-ONE_BLAS_THREAD = _OneBlasThread()
+AT_WORK = _AtWork()
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -145,7 +150,7 @@ class Compute(Settings, title="hardware"):
         devices = self.devices()
         suits = (jax.default_device.value or jax.devices()[0]) in devices
         placed = nullcontext() if suits else jax.default_device(devices[0])
-        with jax.enable_x64(self.precision == "float64"), placed, ONE_BLAS_THREAD, take_current_trace():
+        with jax.enable_x64(self.precision == "float64"), placed, AT_WORK, take_current_trace():
             yield
 
     def put(self, arrays: Any) -> Any:
@@ -183,7 +188,7 @@ def in_order(
 ) -> Generator[Any, None, None]:
     """``map`` on threads. Only ``ahead`` items are taken before their turn, so few are in memory at once."""
     pool = ThreadPoolExecutor(threads)
-    with ONE_BLAS_THREAD:
+    with AT_WORK:
         try:
             started = (pool.submit(work, item) for item in items)
             waiting = deque(islice(started, ahead))

@@ -16,6 +16,7 @@ from jaxrv.engine.noise import MeasuredNoise
 from jaxrv.engine.streamed import Scratch, is_streamed
 from jaxrv.engine.types import Fitted, Frame, Imprint, Request, Search, Setup, WideGrid
 from jaxrv_kernels.arrays import Compiled
+from jaxrv_kernels.workspace import Spares
 
 Stage = Callable[..., Any]
 Arguments = tuple[Any, ...]
@@ -23,9 +24,8 @@ Arguments = tuple[Any, ...]
 _BYTES_A_PIXEL = 256  # of a cube, that a stage holds at its peak
 _BYTES_IN_BLOCKS = 110  # the same when it takes few spaxels at a time, with its arguments and results
 _SPECTRUM_PIXEL = 32  # costs as much as so many of a cube's, since no other spaxel shares its planet
-_SMALL = (
-    2**18
-)  # pixels: with fewer, a night of dozens runs in less time than optimising its program would take
+_SPARE_CUBES = 12  # the arrays of a cube's size that a round of the fit holds at once, beside its results
+_SMALL = 2**18  # pixels: with fewer, dozens of cubes take less time than optimising their program
 _PER_EXPOSURE = Frame, Fitted, Imprint, Request
 _PIXELS: dict[type, Callable[[Any], Any]] = {
     Frame: attrgetter("flux", "known", "error"),
@@ -58,7 +58,16 @@ def batch_of(stage: Stage, shared: dict[int, Any], stacked: dict[int, Sequence[A
     return [jax.tree.map(lambda values, n=n: values[n], result) for n in range(size)]
 
 
+def _spares(_: Stage, arguments: Arguments) -> Spares | None:
+    """Their size is rounded up, so that like cubes share them."""
+    flux, plan = arguments[0].flux, arguments[1].plan
+    if is_streamed(flux) or not (plan.is_cube and plan.fits_field):
+        return None
+    return _SPARE_CUBES, flux.size + -flux.size % _SMALL
+
+
 _PROGRAMS = {(f, large): Compiled(f, optimised=large) for f in (_one, batch_of) for large in (False, True)}
+_PROGRAMS[_one, True] = Compiled(_one, spares=_spares)
 
 
 def _work(frame: Frame, is_cube: bool) -> int:

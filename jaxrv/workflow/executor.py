@@ -11,7 +11,7 @@ from pathlib import Path
 from queue import SimpleQueue
 from typing import Any, ClassVar
 
-from jaxrv.compute import BATCH, JOB_BYTES, ONE_BLAS_THREAD, Compute, in_order, memory_shortage
+from jaxrv.compute import BATCH, JOB_BYTES, AT_WORK, Compute, in_order, memory_shortage
 from jaxrv.errors import FileError, InputError, OutputError, held_warnings, warn, warn_again
 from jaxrv.io.results.json import stored_notes
 from jaxrv.notes import Note
@@ -251,7 +251,7 @@ def run_here(tasks: Sequence[Task], compute: Compute) -> Generator[Attempt, None
             ended.put(None)
 
     queues = [SimpleQueue[Attempt | None]() for _ in tasks]
-    with ONE_BLAS_THREAD, ThreadPoolExecutor(pool.tasks_at_once) as leaders, closing(pool):
+    with AT_WORK, ThreadPoolExecutor(pool.tasks_at_once) as leaders, closing(pool):
         futures = [leaders.submit(lead, *pair) for pair in zip(tasks, queues, strict=True)]
         for ended, future in zip(queues, futures, strict=True):
             yield from iter(ended.get, None)

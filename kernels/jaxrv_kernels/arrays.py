@@ -5,11 +5,12 @@ from collections.abc import Callable, Hashable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar
-from functools import cache
+from functools import cache, partial
 from threading import Lock
 from typing import Any, ClassVar
 
 from jaxrv_kernels.traced import TracedPrograms
+from jaxrv_kernels.workspace import Spares, call_with_spares, with_spares
 
 Array = Any
 """A JAX array. Functions that take their namespace from their input also accept NumPy arrays."""
@@ -59,7 +60,8 @@ class Compiled:
     """``jax.jit`` with every argument that is no array fixed, and with options that suit the device.
 
     Each program is compiled once, whichever threads ask for it, and on a thread of its own. A CPU keeps only
-    the latest. There, one that is not ``optimised`` compiles in a third of the time, and runs slower.
+    the latest. There, one that is not ``optimised`` compiles in a third of the time, and runs slower. ``spares``
+    says from the arguments what ``workspace`` it should have there, if any.
 
     Attributes:
         traced: Where all programs are kept between processes, if anywhere.
@@ -67,8 +69,13 @@ class Compiled:
 
     traced: ClassVar[TracedPrograms | None] = None
 
-    def __init__(self, function: Callable[..., Any], optimised: bool = True) -> None:
-        self._function, self._optimised, self._lock = function, optimised, Lock()
+    def __init__(
+        self,
+        function: Callable[..., Any],
+        optimised: bool = True,
+        spares: Callable[..., Spares | None] = lambda *_: None,
+    ) -> None:
+        self._function, self._optimised, self._spares, self._lock = function, optimised, spares, Lock()
         self._programs: dict[Hashable, tuple[Any, Future[Any]]] = {}
 
     def __call__(self, *arguments: Any) -> Any:
@@ -100,12 +107,31 @@ class Compiled:
                 flat.__name__ = self._function.__name__
                 description = self._function, structure, fixed, shapes
                 kept = self.traced.get(flat, arrays, description, device.platform) if self.traced else flat
-                lowered, pool = jax.jit(kept).lower(*arrays), ThreadPoolExecutor(1)
-                program = pool.submit(lowered.compile, _options(device, self._optimised))
-                self._programs[key] = lowered.out_info, program
-                pool.shutdown(wait=False)
+                spares = self._spares(*arguments) if device.platform == "cpu" else None
+                self._programs[key] = _started(kept, arrays, spares, _options(device, self._optimised))
             found = self._programs[key] = self._programs.pop(key)  # the latest to be used goes last
         return arrays, found
+
+
+def _started(
+    function: Callable[..., Any], arrays: list[Any], spares: Spares | None, options: dict[str, Any] | None
+) -> tuple[Any, Future[Any]]:
+    """The shapes of its result, and the program as it compiles."""
+    import jax
+
+    if spares:
+        shapes = [jax.ShapeDtypeStruct(spares[1:], "float32")] * spares[0]
+        lowered = jax.jit(with_spares(function), donate_argnums=0, keep_unused=True).lower(shapes, *arrays)
+    else:
+        lowered = jax.jit(function).lower(*arrays)
+
+    def program() -> Callable[..., Any]:
+        compiled = lowered.compile(options)
+        return partial(call_with_spares, compiled, spares) if spares else compiled
+
+    future = (pool := ThreadPoolExecutor(1)).submit(program)
+    pool.shutdown(wait=False)
+    return lowered.out_info[0] if spares else lowered.out_info, future
 
 
 def this_device() -> Any:
