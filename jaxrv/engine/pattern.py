@@ -5,6 +5,7 @@ from those in which the sky is known to lie elsewhere on the detector.
 """
 
 from collections.abc import Sequence
+from functools import partial
 from itertools import product
 
 import jax
@@ -15,7 +16,8 @@ from jaxtyping import Array, Bool, Float
 from jaxrv.engine.clean import remedian
 from jaxrv.engine.control import packed, unpacked
 from jaxrv.engine.types import Packed, Pixels
-from jaxrv_kernels.linalg import einsum
+from jaxrv_kernels.kepler import barrier
+from jaxrv_kernels.linalg import einsum, matmul, stored
 
 # The priors' variances to try, over that of a usual pixel's noise.
 _TRIALS = np.array(list(product([0, 0.01, 0.03, 0.1, 0.3, 1, 3, 10], repeat=2)), np.float32)
@@ -26,19 +28,19 @@ Clear = Bool[Array, "exposures spaxels"]
 Units = Float[Array, " exposures"]
 
 
-def _scores(pixels: Pixels, clear: Clear, units: Units) -> tuple[Array, ...]:
+def _scores(pixels: Pixels, clear: Array, units: Array) -> tuple[Array, ...]:
     """The residual, the light and a level of one, each over the noise; zero where a pixel tells nothing."""
     residual, light, root = map(unpacked, pixels)
     root = jnp.maximum(root, 0) * clear[..., None]
-    return residual * root, light * root, root / units[:, None, None]
+    return residual * root, light * root, root / units[..., None]
 
 
-def _sums(residual: Array, light: Array, level: Array) -> Array:
+def _sums(residual: Array, light: Array, level: Array) -> list[Array]:
     """The normal equations of gain and level."""
-    return jnp.stack([light * residual, level * residual, light * light, light * level, level * level])
+    return [light * residual, level * residual, light * light, light * level, level * level]
 
 
-def _estimates(sums: Array, gain: Array | float, level: Array | float) -> tuple[Array, Array]:
+def _estimates(sums: Sequence[Array], gain: Array | float, level: Array | float) -> tuple[Array, Array]:
     """Each pixel's gain and level, under Gaussian priors of these variances."""
     first, second, lights, mixed, levels = sums
     lights, levels = gain * lights + 1, level * levels + 1
@@ -56,13 +58,13 @@ def pattern_priors(
 
     The arrays are of the same few pixels of each imprint. ``units`` bring their frames to one flux unit.
     """
-    residual, light, level = _scores(jax.tree.map(lambda *each: jnp.stack(each), *samples), clear, units)
+    residual, light, level = _scores(jax.tree.map(lambda *each: jnp.stack(each), *samples), clear, units[:, None])
     used = einsum("ij,jsn->isn", apart.astype(level.dtype), level) * level > 0
     # As shares of a usual pixel's, which float32 can hold.
     usual = remedian(jnp.abs(jnp.stack([light, level])).reshape(2, -1), used.ravel())
     usual = jnp.where(usual > 0, usual, 1)
     light, level = light / usual[0], level / usual[1]
-    others = einsum("ij,tjsn->tisn", apart.astype(level.dtype), _sums(residual, light, level))
+    others = [einsum("ij,jsn->isn", apart.astype(own.dtype), own) for own in _sums(residual, light, level)]
 
     def misfit(priors: Array) -> Array:
         gains, levels = _estimates(others, *priors)
@@ -83,16 +85,17 @@ def fixed_patterns(
     """What to subtract from each frame, in any run of spaxels. ``apart`` is where the sky lies elsewhere."""
     spaxels, size = clear.shape[1], min(_BLOCK, clear.shape[1])
 
-    def block(index: Array, patterns: Array) -> Array:
-        def cut(values: Array, axis: int) -> Array:
-            return jax.lax.dynamic_slice_in_dim(values, index * size, size, axis)
+    def block(index: Array, patterns: list[Packed]) -> list[Packed]:
+        def cut(values: Array) -> Array:
+            return jax.lax.dynamic_slice_in_dim(values, index * size, size)
 
-        values = jax.tree.map(lambda *each: jnp.stack([cut(own, 0) for own in each]), *pixels)
-        residual, light, level = _scores(values, cut(clear, 1), units)
-        sums = _sums(residual, widths[0] * light, widths[1] * level)
-        gains, levels = _estimates(einsum("ijs,tjsn->tisn", cut(apart, 2).astype(sums.dtype), sums), 1.0, 1.0)
-        pattern = widths[0] * gains * unpacked(values.light) + widths[1] * levels / units[:, None, None]
-        return jax.lax.dynamic_update_slice_in_dim(patterns, packed(pattern), index * size, 1)
+        values = barrier(jax.tree.map(lambda *each: jnp.stack(list(map(cut, each)), axis=1), *pixels))
+        residual, light, level = _scores(values, cut(clear.T), units)
+        others = cut(apart.transpose(2, 0, 1)).astype(light.dtype)
+        sums = [matmul(others, own) for own in _sums(residual, widths[0] * light, widths[1] * level)]
+        gains, levels = _estimates(sums, 1.0, 1.0)
+        pattern = widths[0] * gains * unpacked(values.light) + widths[1] * levels / units[:, None]
+        parts = jnp.unstack(barrier(packed(stored(pattern))), axis=1)
+        return [*map(partial(jax.lax.dynamic_update_slice_in_dim, start_index=index * size, axis=0), patterns, parts)]
 
-    zeros = jnp.zeros((len(pixels), *pixels[0].light.shape), np.uint16)
-    return list(jax.lax.fori_loop(0, -(-spaxels // size), block, zeros))
+    return jax.lax.fori_loop(0, -(-spaxels // size), block, [jnp.zeros_like(own.light) for own in pixels])

@@ -54,6 +54,11 @@ class Columns(eqx.Module):
         self.precision = jnp.asarray(precision, carrier.dtype)
         self.support = support or ((0, channels),) * len(self.shapes)
 
+    def overlaps(self, bands: Array, other: "Columns") -> Array:
+        """(spaxels, columns, the other's columns) ⟨c, c'⟩."""
+        m, n = np.indices((len(self.shapes), len(other.shapes)))
+        return _overlaps(bands, self, other, m.ravel(), n.ravel()).reshape(-1, *m.shape)
+
     def weighed(self, bands: Array) -> list[tuple[Array, Array]]:
         """Q times the columns, as a sum over its diagonals of one carrier times one set of shapes."""
         lags = range(bands.shape[1])
@@ -79,10 +84,6 @@ class Spaxels(eqx.Module):
     columns: tuple[Columns, ...]
     whitener: Array | None
     null: NullFit
-
-    def pull(self, weighted: Array) -> Array:
-        """(..., spaxels, m) ⟨c, x⟩ with each starlight column as it is given, from Q x."""
-        return _pull(self.columns, weighted) if self.columns else weighted[..., :0]
 
     def overlaps(self, weighted: Array) -> Array:
         """(..., spaxels, m) ⟨q, x⟩ with each orthonormal starlight column, from Q x."""

@@ -20,7 +20,7 @@ import numpy as np
 from jaxrv_kernels.arrays import Array
 from jaxrv_kernels.filters import highpass
 from jaxrv_kernels.kepler import barrier
-from jaxrv_kernels.linalg import einsum, matmul
+from jaxrv_kernels.linalg import einsum, matmul, stored
 from jaxrv_kernels.noise import ahead, weigh
 from jaxrv_kernels.starlight import Columns, Spaxels, Support
 
@@ -151,11 +151,17 @@ def _family_runs(family: Columns, bands: Array, dtype: Any) -> tuple[list[tuple[
 
 
 def _of_one(spaxels: Spaxels, light: Array, basis: Array) -> tuple[Array, ...]:
-    """⟨g, g⟩, b and ⟨c, g⟩, as ``_less_starlight`` takes them, for one (columns, spaxels, channels) spectrum."""
-    weighted = weigh(spaxels.bands, barrier(light[:, None] * basis[:, None]))
-    square = matmul(weighted[:, :, None] * light, basis.T).transpose(3, 0, 1, 2, 4)
-    b = matmul(light * weigh(spaxels.bands, spaxels.residual), basis.T).swapaxes(0, 1)
-    return square[..., None], b[..., None], spaxels.pull(weighted).transpose(3, 2, 0, 1)[..., None]
+    """⟨g, g⟩, b and ⟨c, g⟩, as ``_less_starlight`` takes them, for (columns, spaxels, channels) ``light``."""
+    planet, bands = [Columns(own, basis) for own in light], spaxels.bands
+    shape = len(bands), len(light), len(basis)
+    overlaps = [
+        jnp.concatenate([family.overlaps(bands, own) for own in planet], axis=2)
+        for family in (*planet, *spaxels.columns)
+    ]
+    square, cross = jnp.split(jnp.concatenate(overlaps, axis=1), [shape[1] * shape[2]], axis=1)
+    b = matmul(light * weigh(bands, spaxels.residual), basis.T).swapaxes(0, 1)
+    cross = cross.swapaxes(0, 1).reshape(cross.shape[1], *shape, 1)
+    return square.reshape(*shape, *shape[1:], 1), b[..., None], cross
 
 
 def written_out(planet: PlanetSpectra, dtype: Any = None) -> Solver:
@@ -184,7 +190,7 @@ def written_out(planet: PlanetSpectra, dtype: Any = None) -> Solver:
                 both = here[:, :, None] * (there + light[..., None, lag : lag + RUN])[:, None]
                 both += light[:, :, None, None, :RUN] * there[:, None]
                 both *= weights[:, lag, None, None, None]
-                half += matmul(both.reshape(-1, RUN), shapes.reshape(-1, RUN).T)
+                half += stored(matmul(both.reshape(-1, RUN), shapes.reshape(-1, RUN).T))
             weighed: list[Array] = [sum(c[:, None] * s for c, s in factors) for factors, _ in families]
             against = jnp.pad(jnp.concatenate([pull[:, None], *weighed], axis=1), [(0, 0), (0, 0), (0, lags)])
             against = (barrier(against)[:, :, None] * basis).reshape(size, -1, RUN + lags)
