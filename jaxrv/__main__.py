@@ -1,4 +1,4 @@
-from jaxrv.cli.main import main
+from jaxrv.cli.main import as_process
 
 if __name__ == "__main__":
-    raise SystemExit(main())
+    raise SystemExit(as_process())

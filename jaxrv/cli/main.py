@@ -1,5 +1,6 @@
 """The ``jaxrv`` command. It imports only what the chosen command needs, so that help loads no JAX."""
 
+import atexit
 import gc
 import json
 import os
@@ -119,6 +120,22 @@ def main(argv: Sequence[str] | None = None) -> int:
         own_process()
         _import_libraries(words[0])
     return _run(args, words)
+
+
+def as_process() -> int:
+    """``main``, after which the process ends without unloading its libraries, which takes 0.2 s."""
+    status = list[int]()
+
+    @atexit.register  # before theirs, and so after them
+    def end() -> None:
+        if status:
+            for stream in filter(None, (sys.stdout, sys.stderr)):
+                with suppress(OSError, ValueError):
+                    stream.flush()
+            os._exit(status[0])
+
+    status.append(main())
+    return status[0]
 
 
 def _run(args: Any, words: Sequence[str]) -> int:

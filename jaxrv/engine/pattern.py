@@ -58,7 +58,9 @@ def pattern_priors(
 
     The arrays are of the same few pixels of each imprint. ``units`` bring their frames to one flux unit.
     """
-    residual, light, level = _scores(jax.tree.map(lambda *each: jnp.stack(each), *samples), clear, units[:, None])
+    residual, light, level = _scores(
+        jax.tree.map(lambda *each: jnp.stack(each), *samples), clear, units[:, None]
+    )
     used = einsum("ij,jsn->isn", apart.astype(level.dtype), level) * level > 0
     # As shares of a usual pixel's, which float32 can hold.
     usual = remedian(jnp.abs(jnp.stack([light, level])).reshape(2, -1), used.ravel())
@@ -96,6 +98,12 @@ def fixed_patterns(
         gains, levels = _estimates(sums, 1.0, 1.0)
         pattern = widths[0] * gains * unpacked(values.light) + widths[1] * levels / units[:, None]
         parts = jnp.unstack(barrier(packed(stored(pattern))), axis=1)
-        return [*map(partial(jax.lax.dynamic_update_slice_in_dim, start_index=index * size, axis=0), patterns, parts)]
+        return [
+            *map(
+                partial(jax.lax.dynamic_update_slice_in_dim, start_index=index * size, axis=0),
+                patterns,
+                parts,
+            )
+        ]
 
     return jax.lax.fori_loop(0, -(-spaxels // size), block, [jnp.zeros_like(own.light) for own in pixels])

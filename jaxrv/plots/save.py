@@ -26,7 +26,9 @@ def rendered(figure: Figure, format: str) -> bytes:
 
 
 def first_figure() -> Figure:
-    """Drawing anything loads the fonts."""
+    """Drawing it loads the fonts, and what else Matplotlib leaves until it is first used."""
     figure = Figure(figsize=(1, 1))
-    figure.subplots()
+    (axes := figure.subplots()).plot(0, "o", label="-")
+    figure.colorbar(axes.imshow([[0, 1]], interpolation="none"))
+    axes.legend(loc="center")
     return figure

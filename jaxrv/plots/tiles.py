@@ -56,7 +56,7 @@ def _pointing(own: Preview, first: Observation | None) -> str:
         offsets, origin = tangent_offsets((first.ra, first.dec), (seen.ra, seen.dec)), "the first"
     else:
         return "pointing unknown"
-    return f"{offsets[0]:z.0f} mas E, {offsets[1]:z.0f} mas N of {origin}"
+    return f"field: {offsets[0]:z.0f} mas E, {offsets[1]:z.0f} mas N of {origin}"
 
 
 def plot_offset_maps(nights: Mapping[str, np.ndarray]) -> Figure:

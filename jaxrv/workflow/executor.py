@@ -11,7 +11,7 @@ from pathlib import Path
 from queue import SimpleQueue
 from typing import Any, ClassVar
 
-from jaxrv.compute import BATCH, JOB_BYTES, AT_WORK, Compute, in_order, memory_shortage
+from jaxrv.compute import AT_WORK, BATCH, JOB_BYTES, Compute, in_order, memory_shortage
 from jaxrv.errors import FileError, InputError, OutputError, held_warnings, warn, warn_again
 from jaxrv.io.results.json import stored_notes
 from jaxrv.notes import Note

@@ -1,6 +1,5 @@
 """The jobs on one exposure: its search, and injections into it."""
 
-import threading
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -37,10 +36,9 @@ from jaxrv.workflow.figures import Figures, Stored
 from jaxrv.workflow.ownership import remove, writing
 from jaxrv.workflow.plan import Recipe, Template
 
-_FIGURES = {"map": "map_if_any", "rv": "plot_rv_curve", "fit": "plot_best_fit"}
+_FIGURES = {"fit": "plot_best_fit", "map": "map_if_any", "rv": "plot_rv_curve"}  # the slowest first
 # Of the host's memory at a job's peak. Beside a GPU it holds only the cube as read, and the maps.
 _BYTES_A_PIXEL = {"cpu": 256, "gpu": 64}
-_MODEL_LOCK = threading.Lock()
 _MODELS = Cache(3)
 forget_models = _MODELS.clear
 
@@ -95,8 +93,7 @@ class ExposureJob(Job):
             with held_warnings() as notes:
                 return read_model(self.recipe, files, near, isinstance(data, Cube)), notes
 
-        with _MODEL_LOCK:
-            model, notes = _MODELS.get((self.recipe, files, near), build)
+        model, notes = _MODELS.get((self.recipe, files, near), build)
         warn_again(notes)
         with compute.scope():
             return self.ready(data, model, compute)

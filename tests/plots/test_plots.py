@@ -142,9 +142,9 @@ def test_a_contact_sheet_circles_each_peak_and_gives_its_pointing(detection):
     exposures = pointed(ra=10, dec=60), pointed(ra=10 + 2 / 3600, dec=60), pointed(sky=sky)
     (axes, _) = jaxrv.plot_contact_sheet([*exposures, replace(pointed(ra=None), candidates=())]).axes
     assert [label.get_text().splitlines()[-1] for label in axes.texts] == [
-        "0 mas E, 0 mas N of the first",
-        "1000 mas E, 0 mas N of the first",
-        "100 mas E, 370 mas N of the star",
+        "field: 0 mas E, 0 mas N of the first",
+        "field: 1000 mas E, 0 mas N of the first",
+        "field: 100 mas E, 370 mas N of the star",
         "pointing unknown",
     ]
     for image, (across, up) in zip(axes.images[:3], axes.lines[0].get_xydata(), strict=True):
