@@ -19,7 +19,8 @@ from jaxrv_kernels import splines
 
 _STEP_KMS, _MARGIN_KMS = 2.5, 300.0
 _AIR_KELVIN = 273.0
-_BRIGHTNESSES = np.geomspace(1e-3, 1e3, 61)  # of the air at the band's red end, over the background
+_BRIGHTNESSES = np.geomspace(1e-3, 1e3, 21)  # of the air at the band's red end, over the background
+_BETWEEN = 10 ** np.linspace(-0.2, 0.2, 5)  # the factors that are tried on the best of those
 _BEYOND, _LEAST_CONTRAST, _DARKEST = 0.15, 0.3, 0.01
 _LINE_CHANNELS, _STRETCH_CHANNELS = 20.0, 40.0
 _LEAST_MATCH = 0.5
@@ -57,8 +58,11 @@ def fine_transmission(sky: Spectrum, measured: Spectrum, sigma: float) -> Spectr
     def trial(brightness: float) -> np.ndarray:
         return _transmission(glow, background, brightness * photons * background[-1] / photons[-1])
 
-    matches = side_by_side(lambda brightness: depth_and_match(trial(brightness))[1], _BRIGHTNESSES)
-    fine = trial(_BRIGHTNESSES[np.argmax(np.nan_to_num(matches, nan=-np.inf))])
+    def best(brightnesses: np.ndarray) -> float:
+        matches = side_by_side(lambda brightness: depth_and_match(trial(brightness))[1], brightnesses)
+        return float(brightnesses[np.argmax(np.nan_to_num(matches, nan=-np.inf))])
+
+    fine = trial(best(best(_BRIGHTNESSES) * _BETWEEN))
     for _ in range(2):
         depth, match = depth_and_match(fine)
         fine = fine ** np.interp(np.arange(grid.size), channels, depth)

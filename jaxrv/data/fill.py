@@ -30,12 +30,13 @@ def absurd_in_orders(flux: np.ndarray, good: np.ndarray, order: np.ndarray) -> n
 def fill_values(flux: np.ndarray, good: np.ndarray) -> np.ndarray:
     """A cube's absurd pixels, and its spaxels and channels that hold one value where others vary."""
     flux, seen = flux.astype(np.result_type(flux, np.float32), copy=False), good & (flux != 0)
-    filled = np.zeros(flux.shape, bool)
+    filled, values = np.zeros(flux.shape, bool), np.where(seen, flux, np.nan)
     for axis in (2, (0, 1)):
-        low = flux.min(axis, keepdims=True, where=seen, initial=np.inf)
-        high = flux.max(axis, keepdims=True, where=seen, initial=-np.inf)
+        low, high = (own.reduce(values, axis, keepdims=True, initial=np.nan) for own in (np.fmin, np.fmax))
+        if not np.any(low == high):
+            continue
         enough = seen.sum(axis, keepdims=True) >= _FEWEST_ALIKE
         if np.any(enough & (low < high)):
             filled |= seen & enough & (low == high)
-        seen &= ~filled
+            seen, values[filled] = seen & ~filled, np.nan
     return filled | absurd(flux, seen)

@@ -60,8 +60,8 @@ class Compiled:
     """``jax.jit`` with every argument that is no array fixed, and with options that suit the device.
 
     Each program is compiled once, whichever threads ask for it, and on a thread of its own. A CPU keeps only
-    the latest. There, one that is not ``optimised`` compiles in a third of the time, and runs slower. ``spares``
-    says from the arguments what ``workspace`` it should have there, if any.
+    the latest. There, one that is not ``optimised`` compiles in a third of the time, and runs slower. From
+    the arguments, ``spares`` says which spare arrays of the ``workspace`` it gets there, if any.
 
     Attributes:
         traced: Where all programs are kept between processes, if anywhere.

@@ -1,5 +1,6 @@
 """Products at full precision, and batches of small factorisations."""
 
+import math
 from functools import partial
 
 import jax
@@ -7,6 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrv_kernels.arrays import Array
+
+_ROWS_TOGETHER = 4  # that are added as they are worked out, so that fewer are stored
 
 # NVIDIA cards would otherwise round float32 factors to TF32's ten bits.
 einsum = partial(jnp.einsum, precision=jax.lax.Precision.HIGHEST)
@@ -29,6 +32,7 @@ def stored(values: Array) -> Array:
 
 def column_sums(values: Array) -> Array:
     """Over the first of two axes. As a product, since a CPU's plain sum is many times slower on long rows."""
+    values = sum(jnp.split(values, math.gcd(len(values), _ROWS_TOGETHER)))
     return matmul(jnp.ones((1, len(values)), values.dtype), values)[0]
 
 

@@ -170,7 +170,7 @@ def written_out(planet: PlanetSpectra, dtype: Any = None) -> Solver:
     It is written out a run of channels at a time. The cost hardly grows with the number of states.
 
     Its continuum overlaps the starlight, so A is a small difference of large sums. Those are made once, for
-    the mean spectrum over the RVs. What each RV adds to them is small, and may be summed in a lower ``dtype``.
+    the mean spectrum over the RVs. What each RV adds to them is small, so that a lower ``dtype`` holds it.
     """
     (columns, states, rvs, _), basis, lags = planet.spectra.shape, planet.psf_basis, planet.lags
     mean, terms, dtype = planet.coefficients.mean(axis=2), len(basis), dtype or planet.spectra.dtype

@@ -1,8 +1,8 @@
 """Working memory that a CPU's programs use again, as a GPU's do by themselves. Importing this loads no JAX.
 
-XLA allocates all of a call's temporary arrays in one piece. The system maps so large a piece afresh each time,
-which can take a third of the call. But XLA first fills any donated array that the program is not using. So a
-program is given spare arrays, and returns them for the next.
+XLA allocates all of a call's temporary arrays in one piece. The system maps so large a piece afresh each
+time, which can take a third of the call. But XLA first fills any donated array that the program is not using.
+So a program is given spare arrays, and returns them for the next.
 """
 
 from collections.abc import Callable, Sequence

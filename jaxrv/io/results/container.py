@@ -106,7 +106,7 @@ def write_fits(
             primary.header[key] = (value, comment)
     text = json.dumps(plain({**meta, "versions": versions()}), allow_nan=False)
     metadata = table_hdu("META", {"json": ([text.encode("ascii")], None)})
-    fits.HDUList([primary, *hdus, metadata]).writeto(memory := io.BytesIO())
+    fits.HDUList([primary, *hdus, metadata]).writeto(memory := io.BytesIO(), output_verify="ignore")
     write_checked(path, memory.getvalue())
 
 
