@@ -43,6 +43,8 @@ def by_blocks(plan: Plan, function: Callable[..., tuple[Any, Any]], *arrays: Any
             return streamed.write_another(inputs[0], part) if stays(part) else part
 
         made, sums = once(*each(fetch, arrays, inputs[1]))
+        if streamed is not None:  # All is read before anything is written over it.
+            made, sums = jax.lax.optimization_barrier((made, sums))
         return jax.tree.map(jnp.add, totals, sums), jax.tree.map(put, made)
 
     def whole(part: Any, made: Array) -> Any:

@@ -126,9 +126,8 @@ class Rounds:
     def first(self) -> Round:
         start, seen, mask = self.start, self.seen(self.start.field), self.mask
 
-        def earlier(light: Spectra, *block: Array) -> tuple[tuple[Spectra, Spectra], None]:
-            light = unpacked(light, self.dtype)
-            return (light, correction_of(start.field, seen.in_states, light, *block)), None
+        def earlier(light: Spectra, *block: Array) -> tuple[Spectra, None]:
+            return correction_of(start.field, seen.in_states, unpacked(light, self.dtype), *block), None
 
         def precision() -> Precision:
             """Only its shapes matter."""
@@ -137,8 +136,10 @@ class Rounds:
             return precision_of(self.setup.noise.fit(pixels), pixels)
 
         spaxels = start.pixels.light, self.regressors, self.setup.series.astype(self.dtype)
-        light, correction = by_blocks(self.plan, earlier, *spaxels)[0]
-        left = Remainder(correction, mask.residual, mask.variance, mask.inlier)
+        left = Remainder(
+            by_blocks(self.plan, earlier, *spaxels)[0], mask.residual, mask.variance, mask.inlier
+        )
+        light = left.residual  # which no round reads
         return Round(
             field=start.field,
             seen=seen,

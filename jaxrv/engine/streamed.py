@@ -1,8 +1,8 @@
 """Arrays of a cube's size that stay on the host, for a cube whose fit would not fit in the memory allowed.
 
 The program is the same one. It holds a ``Streamed`` for each such array, and reads and writes some spaxels at
-a time through callbacks. Those that it makes lie in scratch files. Each pass has two for each of its results,
-and uses them in turn, so an array lasts until the pass that made it has run twice more.
+a time through callbacks. Those that it makes lie in scratch files. Each pass has one for each of its results,
+so a block of an array lasts until the pass that made it comes to that block again.
 """
 
 import mmap
@@ -44,7 +44,7 @@ class Streamed(eqx.Module):
 
     def write_another(self, first: Int[Array, ""], block: Array) -> Int[Array, " 2"]:
         """A block of a new array, from the spaxel ``first``. They come in order. Gives its handle."""
-        write = partial(Scratch.write, place=next(_NUMBERS), spaxels=len(self))
+        write = partial(Scratch.write, number=next(_NUMBERS), spaxels=len(self))
         return _on_host(write, jax.ShapeDtypeStruct((2,), np.int32), self.handle, first, block)
 
 
@@ -52,20 +52,20 @@ def is_streamed(value: Any) -> bool:
     return isinstance(value, Streamed)
 
 
-def _on_host(method: Callable[..., np.ndarray], shape: Any, handle: Array, *arrays: Array) -> Array:
-    """Call a method of the handle's ``Scratch``."""
+def _on_host(method: Callable[..., None], shape: Any, handle: Array, *arrays: Array) -> Array:
+    """Call a method of the handle's ``Scratch``, which fills the result."""
+
+    def in_place(_: Any, *given: Any) -> None:
+        result, handle, *rest = map(np.asarray, given)
+        method(_OPEN[int(handle[0])], result, int(handle[1]), *rest)
 
     def call(*given: Any) -> np.ndarray:
-        handle, *rest = map(np.asarray, given)
-        return method(_OPEN[int(handle[0])], int(handle[1]), *rest)
+        in_place(None, result := np.empty(shape.shape, shape.dtype), *given)
+        return result
 
     if this_device().platform != "cpu":
         return jax.pure_callback(call, shape, handle, *arrays)
-
     # That would copy its arguments on the CPU's threads, and hang if programs hold them all.
-    def in_place(_: Any, result: Any, *given: Any) -> None:
-        np.asarray(result)[...] = call(*given)
-
     return buffer_callback(in_place, shape)(handle, *arrays)
 
 
@@ -77,7 +77,6 @@ class Scratch:
 
     def __init__(self) -> None:
         self.number, self._arrays, self._files = next(_NUMBERS), dict[int, Any](), dict[int, IO[bytes]]()
-        self._latest = dict[int, int]()
         self._failure: OSError | None = None
 
     def __enter__(self) -> Self:
@@ -95,6 +94,8 @@ class Scratch:
 
     def given(self, values: Any) -> Streamed:
         """Any array, or the shape of one."""
+        if isinstance(values, np.ndarray):  # or each read would copy it all
+            values = np.require(values, requirements="C")
         self._arrays[number := next(_NUMBERS)] = values
         return Streamed(np.array([self.number, number], np.int32), values.shape, values.dtype)  # type: ignore[arg-type]
 
@@ -104,14 +105,13 @@ class Scratch:
             return jax.ShapeDtypeStruct(values.shape, values.dtype)
         return self._arrays[int(np.asarray(values.handle)[1])]
 
-    def read(self, number: int, rows: np.ndarray) -> np.ndarray:
-        return rows_of(self._arrays[number], rows)
+    def read(self, result: np.ndarray, number: int, rows: np.ndarray) -> None:
+        rows_of(self._arrays[number], rows, result)
 
-    def write(self, _: int, first: np.ndarray, block: np.ndarray, *, place: int, spaxels: int) -> np.ndarray:
+    def write(
+        self, handle: np.ndarray, _: int, first: np.ndarray, block: np.ndarray, *, number: int, spaxels: int
+    ) -> None:
         """Not through the map, where a full disk would end the process."""
-        if first == 0:
-            self._latest[place] = -self._latest.get(place, -place)
-        number = self._latest[place]
         try:
             if number not in self._files:
                 file = self._files.setdefault(number, TemporaryFile())  # noqa: SIM115 (closed on exit)
@@ -123,12 +123,12 @@ class Scratch:
         except OSError as error:
             self._failure = error
             raise
-        return np.array([self.number, number], np.int32)
+        handle[:] = self.number, number
 
 
-def rows_of(values: Any, rows: np.ndarray) -> np.ndarray:
+def rows_of(values: Any, rows: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
     """A copy of them. The pages of a mapped file are given back, or they would add up to all of it."""
-    some, mapped = np.asarray(values)[rows], isinstance(values, np.memmap) and values.mode == "r"
-    if mapped and hasattr(values.base, "madvise"):
+    some = np.asarray(values).take(rows, 0, out, "clip")
+    if isinstance(values, np.memmap) and values.mode == "r" and hasattr(values.base, "madvise"):
         values.base.madvise(mmap.MADV_DONTNEED)
     return some
