@@ -129,6 +129,6 @@ class Scratch:
 def rows_of(values: Any, rows: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
     """A copy of them. The pages of a mapped file are given back, or they would add up to all of it."""
     some = np.asarray(values).take(rows, 0, out, "clip")
-    if isinstance(values, np.memmap) and values.mode == "r" and hasattr(values.base, "madvise"):
+    if getattr(values, "mode", None) == "r" and hasattr(values.base, "madvise"):
         values.base.madvise(mmap.MADV_DONTNEED)
     return some

@@ -54,11 +54,6 @@ class Columns(eqx.Module):
         self.precision = jnp.asarray(precision, carrier.dtype)
         self.support = support or ((0, channels),) * len(self.shapes)
 
-    def overlaps(self, bands: Array, other: "Columns") -> Array:
-        """(spaxels, columns, the other's columns) ⟨c, c'⟩."""
-        m, n = np.indices((len(self.shapes), len(other.shapes)))
-        return _overlaps(bands, self, other, m.ravel(), n.ravel()).reshape(-1, *m.shape)
-
     def weighed(self, bands: Array) -> list[tuple[Array, Array]]:
         """Q times the columns, as a sum over its diagonals of one carrier times one set of shapes."""
         lags = range(bands.shape[1])
@@ -137,6 +132,12 @@ def _overlaps(bands: Array, left: Columns, right: Columns, m: np.ndarray, n: np.
             total += matmul(backward[0], backward[1].T)
         total += matmul(forward[0], forward[1].T)
     return total
+
+
+def all_overlaps(bands: Array, left: Columns, right: Columns) -> Array:
+    """(spaxels, m, n) ⟨c_m, c_n⟩ for every column of one family and of another."""
+    m, n = np.indices((len(left.shapes), len(right.shapes)))
+    return _overlaps(bands, left, right, m.ravel(), n.ravel()).reshape(-1, *m.shape)
 
 
 def _gram(bands: Array, columns: tuple[Columns, ...]) -> tuple[Array, int]:

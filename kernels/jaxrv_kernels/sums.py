@@ -22,7 +22,7 @@ from jaxrv_kernels.filters import highpass
 from jaxrv_kernels.kepler import barrier
 from jaxrv_kernels.linalg import einsum, matmul, stored
 from jaxrv_kernels.noise import ahead, weigh
-from jaxrv_kernels.starlight import Columns, Spaxels, Support
+from jaxrv_kernels.starlight import Columns, Spaxels, Support, all_overlaps
 
 RUN = 96
 """Channels that are written out at once. Only a few splines reach so short a run, and it stays in cache."""
@@ -155,7 +155,7 @@ def _of_one(spaxels: Spaxels, light: Array, basis: Array) -> tuple[Array, ...]:
     planet, bands = [Columns(own, basis) for own in light], spaxels.bands
     shape = len(bands), len(light), len(basis)
     overlaps = [
-        jnp.concatenate([family.overlaps(bands, own) for own in planet], axis=2)
+        jnp.concatenate([all_overlaps(bands, family, own) for own in planet], axis=2)
         for family in (*planet, *spaxels.columns)
     ]
     square, cross = jnp.split(jnp.concatenate(overlaps, axis=1), [shape[1] * shape[2]], axis=1)
@@ -208,8 +208,8 @@ def written_out(planet: PlanetSpectra, dtype: Any = None) -> Solver:
         b = jnp.zeros((size, terms * columns * rvs), dtype)
         half = jnp.zeros((size * columns**2 * rvs, terms**2), dtype)
         cross = [jnp.zeros((len(family.support), *b.shape), dtype) for family in spaxels.columns]
-        own = _runs(light.swapaxes(0, 1), dtype, lags), _runs(bands, dtype)
-        own += (_runs(weigh(bands, spaxels.residual), dtype),)
+        pull = weigh(bands, spaxels.residual)
+        own = _runs(light.swapaxes(0, 1), dtype, lags), _runs(bands, dtype), _runs(pull, dtype)
         families = [_family_runs(family, bands, dtype) for family in spaxels.columns]
         b, half, cross = jax.lax.scan(run, (b, half, cross), (*shared, *own, families))[0]
         half = half.reshape(size, columns, columns, rvs, terms, terms)

@@ -17,6 +17,7 @@ from jaxrv_kernels import chebyshev, dense
 from jaxrv_kernels.correlation import cross_correlate
 from jaxrv_kernels.doppler import log_shift
 from jaxrv_kernels.filters import cosine_modes, highpass, lowpass, shifted
+from jaxrv_kernels.linalg import whiten
 from jaxrv_kernels.noise import autoregressive
 from jaxrv_kernels.starlight import Columns, Spaxels, eliminate
 from jaxrv_kernels.sums import PlanetSpectra, by_series, direct, written_out
@@ -133,6 +134,31 @@ def test_values_and_gradients_match_the_dense_solver(solver, filtered):
         rtol=100 * error,
     )
     assert (fit.null.pixels[1, 0], fit.null.parameters[1, 0] + 2) == (full.pixels, full.parameters)
+
+
+def test_float32_holds_a_planet_whose_continuum_the_starlight_fits():
+    """Lines of 1% leave a ten-thousandth of ⟨g, g⟩, so plain sums in float32 would err by a thousandth."""
+    given, rng = inputs(float, filtered=False), np.random.default_rng(1)
+    lines = 1 + 0.01 * rng.normal(size=(1, 2, 4, CHANNELS))
+    planet = PlanetSpectra(lines, np.array([[1.0, 0], [-1, 1]]), np.ones((1, CHANNELS)), None, 1)
+    spaxels = eliminate(given["data"], given["bands"], (Columns(jnp.ones((SPAXELS, CHANNELS))),))
+    series = jnp.stack([1.0 + 0 * given["state"], given["state"]], axis=1)
+    found, expected = written_out(planet, np.float32)(spaxels, series), direct(planet)(spaxels, series)
+    np.testing.assert_allclose(found.a, expected.a, rtol=3e-5)
+    np.testing.assert_allclose(found.b, expected.b, atol=1e-5 * np.sqrt(expected.a.max()))
+
+
+@pytest.mark.parametrize("reach", [2, None])
+def test_whitening_inverts_lapacks_factor_and_drops_a_dependent_column(reach):
+    rng = np.random.default_rng(0)
+    design = rng.normal(size=(5, 9, 12)) * np.triu(np.tril(np.ones((9, 12)), 2))
+    design[:, 3], design[:, 4] = np.eye(12)[4], 2 * np.eye(12)[4]
+    gram, kept = design @ design.mT, np.arange(9) != 4
+    whitener, log_det, count = whiten(gram, reach)
+    factor = np.linalg.cholesky(gram[:, kept][..., kept])
+    np.testing.assert_allclose(whitener[:, kept][..., kept] @ factor, [np.eye(8)] * 5, atol=1e-8)
+    np.testing.assert_allclose(log_det, np.linalg.slogdet(factor @ factor.mT)[1])
+    assert not whitener[:, 4].any() and count.tolist() == [8] * 5
 
 
 def test_maps_over_templates():

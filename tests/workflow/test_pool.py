@@ -2,6 +2,7 @@
 
 import threading
 from collections import Counter
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass
 from types import SimpleNamespace
@@ -164,6 +165,21 @@ def test_a_result_that_cannot_be_written_stops_all_nights_with_its_own_error(mac
 def test_reading_follows_the_cores(machine_of):
     machine_of(12)
     assert sorted(side_by_side(threading.Barrier(12).wait, [PATIENCE] * 12)) == list(range(12))
+
+
+@pytest.mark.parametrize(("nights", "each"), [(1, 6), (2, 3), (20, 1)])
+def test_jobs_at_once_share_the_cores_among_their_own_threads(machine_of, monkeypatch, nights, each):
+    class Threaded(Watched):
+        def compute(self, loaded, compute):
+            side_by_side(int, range(30))
+
+    machine_of(6)
+    started = []
+    monkeypatch.setattr(
+        "jaxrv.compute.ThreadPoolExecutor", lambda size: started.append(size) or ThreadPoolExecutor(size)
+    )
+    list(run_here([Task(attempts(Threaded, nights, Watch()))], jaxrv.Compute(device="cpu")))
+    assert started == [each] * nights * (each > 1)
 
 
 def test_figure_helpers_follow_the_cores_the_memory_and_the_files(machine_of, monkeypatch):
