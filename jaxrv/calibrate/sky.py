@@ -162,7 +162,7 @@ def _cleaned(flux: np.ndarray, flagged_good: np.ndarray) -> tuple[np.ndarray, ..
 
 def _correlate(data: np.ndarray, weight: np.ndarray, models: np.ndarray) -> np.ndarray:
     """The normalised correlation (rows, trials) of (rows, channels) with (trials, channels)."""
-    norm = np.sqrt((weight * data**2).sum(axis=1, keepdims=True) * (weight @ models.T**2))
+    norm = np.sqrt((weight * data * data).sum(axis=1, keepdims=True) * (weight @ models.T**2))
     return (weight * data) @ models.T / np.where(norm > 0, norm, np.inf)
 
 

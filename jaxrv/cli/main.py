@@ -123,7 +123,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def as_process() -> int:
-    """``main``, after which the process ends without unloading its libraries, which takes 0.2 s."""
+    """``main``, after which the process ends without unloading its libraries, which is slow."""
     status = list[int]()
 
     @atexit.register  # before theirs, and so after them

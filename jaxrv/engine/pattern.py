@@ -58,9 +58,8 @@ def pattern_priors(
 
     The arrays are of the same few pixels of each imprint. ``units`` bring their frames to one flux unit.
     """
-    residual, light, level = _scores(
-        jax.tree.map(lambda *each: jnp.stack(each), *samples), clear, units[:, None]
-    )
+    pixels = jax.tree.map(lambda *each: jnp.stack(each), *samples)
+    residual, light, level = _scores(pixels, clear, units[:, None])
     used = einsum("ij,jsn->isn", apart.astype(level.dtype), level) * level > 0
     # As shares of a usual pixel's, which float32 can hold.
     usual = remedian(jnp.abs(jnp.stack([light, level])).reshape(2, -1), used.ravel())
@@ -88,22 +87,14 @@ def fixed_patterns(
     spaxels, size = clear.shape[1], min(_BLOCK, clear.shape[1])
 
     def block(index: Array, patterns: list[Packed]) -> list[Packed]:
-        def cut(values: Array) -> Array:
-            return jax.lax.dynamic_slice_in_dim(values, index * size, size)
-
+        cut = partial(jax.lax.dynamic_slice_in_dim, start_index=index * size, slice_size=size)
+        put = partial(jax.lax.dynamic_update_slice_in_dim, start_index=index * size, axis=0)
         values = barrier(jax.tree.map(lambda *each: jnp.stack(list(map(cut, each)), axis=1), *pixels))
         residual, light, level = _scores(values, cut(clear.T), units)
         others = cut(apart.transpose(2, 0, 1)).astype(light.dtype)
         sums = [matmul(others, own) for own in _sums(residual, widths[0] * light, widths[1] * level)]
         gains, levels = _estimates(sums, 1.0, 1.0)
         pattern = widths[0] * gains * unpacked(values.light) + widths[1] * levels / units[:, None]
-        parts = jnp.unstack(barrier(packed(stored(pattern))), axis=1)
-        return [
-            *map(
-                partial(jax.lax.dynamic_update_slice_in_dim, start_index=index * size, axis=0),
-                patterns,
-                parts,
-            )
-        ]
+        return list(map(put, patterns, jnp.unstack(barrier(packed(stored(pattern))), axis=1)))
 
     return jax.lax.fori_loop(0, -(-spaxels // size), block, [jnp.zeros_like(own.light) for own in pixels])

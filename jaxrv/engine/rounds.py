@@ -136,10 +136,9 @@ class Rounds:
             return precision_of(self.setup.noise.fit(pixels), pixels)
 
         spaxels = start.pixels.light, self.regressors, self.setup.series.astype(self.dtype)
-        left = Remainder(
-            by_blocks(self.plan, earlier, *spaxels)[0], mask.residual, mask.variance, mask.inlier
-        )
-        light = left.residual  # which no round reads
+        correction = by_blocks(self.plan, earlier, *spaxels)[0]
+        left = Remainder(correction, mask.residual, mask.variance, mask.inlier)
+        light = left.residual  # No round reads it.
         return Round(
             field=start.field,
             seen=seen,

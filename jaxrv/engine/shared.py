@@ -95,7 +95,7 @@ def by_state(field: Field, setup: Setup) -> ByState:
     if setup.series.shape[1] == 1:
         return jnp.zeros((2, 1, setup.usable.size), field.added.dtype)
     spectra, (moves, widening) = jnp.stack([field.added[0], field.scaled[0]]), setup.state_changes
-    seen = jax.lax.map(lambda row: shifted(spectra, row), moves.astype(spectra.dtype)).swapaxes(0, 1)
+    seen = jax.vmap(shifted, (None, 0), 1)(spectra, moves.astype(spectra.dtype))
     seen += widening * derivative(derivative(spectra))[:, None]
     whole = jnp.stack([ahead(setup.usable, lag) for lag in range(-_STEP_REACH, _STEP_REACH + 1)]).all(axis=0)
     return matmul(setup.to_series, (seen - spectra[:, None]) * whole).astype(spectra.dtype)
