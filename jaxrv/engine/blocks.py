@@ -7,9 +7,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Bool
 
-from jaxrv.engine.control import recomputed
+from jaxrv.engine.control import recomputed, when, zeros_like_result
 from jaxrv.engine.streamed import Streamed, is_streamed
 from jaxrv.engine.types import Plan
 
@@ -54,6 +54,25 @@ def by_blocks(plan: Plan, function: Callable[..., tuple[Any, Any]], *arrays: Any
     inputs = jnp.arange(0, spaxels, size, dtype=np.int32), each(cut, arrays)
     totals, made = jax.lax.scan(step, jax.tree.map(jnp.zeros_like, sums), inputs)
     return jax.tree.map(whole, parts, made), totals
+
+
+def by_live_blocks(
+    plan: Plan, function: Callable[..., Any], live: Bool[Array, " spaxels"], *arrays: Array
+) -> Any:
+    """A tree by spaxel, for a costly function that gives zeros in dead spaxels.
+
+    They are gathered into blocks of their own, which are skipped.
+    """
+    if len(live) <= (plan.block or len(live)) or any(map(is_streamed, arrays)):
+        return by_blocks(plan, lambda *block: (function(*block), None), *arrays)[0]
+    order, once = jnp.argsort(~live), jax.jit(function)  # so that it is traced once
+
+    def of_rows(rows: Array) -> tuple[Any, None]:
+        block = jax.lax.optimization_barrier([values[rows] for values in arrays])
+        return when(plan, live[rows[0]], lambda _: once(*block), zeros_like_result(once, *block)), None
+
+    places = jnp.argsort(order)
+    return jax.tree.map(lambda values: values[places], by_blocks(plan, of_rows, order)[0])
 
 
 def _of_spaxels(values: Any, count: int) -> jax.ShapeDtypeStruct:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxrv.engine.blocks import by_blocks
+from jaxrv.engine.blocks import by_blocks, by_live_blocks
 from jaxrv.engine.control import at_slot, every_row, for_each, narrow, packed, with_slot, zeros_like_result
 from jaxrv.engine.evidence import (
     covered_by,
@@ -130,11 +130,11 @@ def _sums(model: LinearModel) -> tuple[Sums, NullFit, Any, Packed, Image, Image]
     at_once = search.nodes.size == search.chunks.nodes and at(search.nodes.ravel())
     pixels = rows, fitted.flux, fitted.precision.bands
 
-    def first(block: Array, flux: Spectra, bands: Array) -> tuple[Any, None]:
+    def first(block: Array, flux: Spectra, bands: Array) -> Any:
         solved, probes = solve(block, flux, bands)
         images = (bands[:, 0] > 0).sum(axis=1, dtype=np.float32), flux.mean(axis=1)
         kept = at_once(solved, block) if at_once else (solved.residual.astype(plan.dtype), solved.whitener)
-        return (kept, solved.null, probes, packed(solved.residual), *images), None
+        return kept, solved.null, probes, packed(solved.residual), *images
 
     def chunk(rv: Array) -> Sums:
         def again(block: Array, flux: Spectra, bands: Array, fit: Any, null: NullFit) -> tuple[Sums, None]:
@@ -146,7 +146,7 @@ def _sums(model: LinearModel) -> tuple[Sums, NullFit, Any, Packed, Image, Image]
         of_block = at(rv)
         return by_blocks(plan, again, *pixels, kept, rest[0])[0]
 
-    kept, *rest = by_blocks(plan, first, *pixels)[0]
+    kept, *rest = by_live_blocks(plan, first, fitted.known > 0, *pixels)
     sums = kept if at_once else in_chunks(chunk, search.nodes, search.chunks.nodes)
     return jax.tree.map(lambda values: values.reshape(*values.shape[:-1], *search.nodes.shape), sums), *rest
 

@@ -144,7 +144,11 @@ def plot_best_fit(detection: Detection) -> Figure:
     rows = np.array_split(orders, min(orders.size, _MOST_ORDER_ROWS)) if orders.size > 1 else []
     heights = [2, 2, 1.3] + [1.2] * (len(rows) + (fit.field_residual is not None))
     figure, grid = panels(
-        (11, 2.6 + 1.3 * len(heights)), len(heights), left=1.15, down=0.55, height_ratios=heights
+        (11, 2.6 + 1.3 * len(heights)),
+        len(heights),
+        left=1.15,
+        down=0.55 if rows else 0.4,
+        height_ratios=heights,
     )
     residual, lines = fit.data - fit.starlight - fit.planet, fit.planet if fit.lines is None else fit.lines
     companion, key = lines + residual, "companion" + ("" if fit.lines is None else ", less its continuum")
@@ -167,6 +171,8 @@ def plot_best_fit(detection: Detection) -> Figure:
     note = figure.text(0.5, 1 - 0.38 / figure.get_figheight(), "", ha="center", va="top", fontsize="small")
     text(note, ", ".join([f"Flux in {unit}", *done]))
     grid[-1].set_xlabel("Wavelength (µm)")
+    for axes in grid[: 2 if rows else -1]:  # which span the same wavelengths as the next
+        axes.tick_params(labelbottom=False)
     return _titled(figure, detection)
 
 

@@ -13,7 +13,8 @@ _OPTIONS: dict[str, dict[str, Any]] = {
     "pdf": {"dpi": 300, "metadata": {"CreationDate": None}},
     "svg": {"dpi": 300, "metadata": {"Date": None}},
 }
-_STYLE: Any = {"pdf.fonttype": 42, "svg.hashsalt": "jaxrv"}  # Some journals refuse the default Type 3 fonts.
+# Some journals refuse the default Type 3 fonts. Hinting would take a tenth of the time, and hardly shows.
+_STYLE: Any = {"pdf.fonttype": 42, "svg.hashsalt": "jaxrv", "text.hinting": "no_hinting"}
 
 
 def rendered(figure: Figure, format: str) -> bytes:

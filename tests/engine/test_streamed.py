@@ -2,6 +2,7 @@
 
 import errno
 from dataclasses import replace
+from functools import partial
 from types import SimpleNamespace
 
 import jax
@@ -9,7 +10,7 @@ import numpy as np
 import pytest
 
 import jaxrv
-from jaxrv.engine.blocks import by_blocks
+from jaxrv.engine.blocks import by_blocks, by_live_blocks
 from jaxrv.engine.streamed import Scratch
 from jaxrv.search.search import fit_fields
 from stages import asked
@@ -90,6 +91,14 @@ def test_a_pass_may_read_what_it_made_the_time_before(monkeypatch, platform):
         (_, last), total = jax.jit(lambda state: jax.lax.fori_loop(0, 5, step, state))(start)
         np.testing.assert_array_equal(host.taken(last), 13 * values)  # Fibonacci's numbers
     assert total == (1 + 1 + 2 + 3 + 5) * values.sum()
+
+
+def test_dead_spaxels_are_gathered_into_blocks_that_are_skipped():
+    live, values = np.arange(12) % 3 == 1, np.arange(1.0, 25).reshape(12, 2)
+    plan = SimpleNamespace(block=3, differentiable=False)
+    found = jax.jit(partial(by_live_blocks, plan, lambda block: 2 * block))(live, values)
+    np.testing.assert_array_equal(found[live], 2 * values[live])
+    assert found.any(axis=1).sum() == 6  # the four live ones, in two blocks
 
 
 def test_a_full_disk_is_named(night, cube, model_of, monkeypatch, tmp_path):
