@@ -11,7 +11,7 @@ TESTS ?= tests/io --ignore tests/io/test_same_rv.py tests/plots tests/simulate t
 	$(patsubst %,tests/workflow/test_%.py,campaign_file campaign_keys combine latex options ownership) \
 	tests/test_manual_text.py
 
-.PHONY: demo docs notebooks reference test quick quick-tests lint pytest bench
+.PHONY: demo docs notebooks reference test quick quick-tests lint pytest long bench
 
 demo: $(VENV)/.jaxrv
 	$(BIN)/jaxrv demo
@@ -43,6 +43,9 @@ lint: $(VENV)/.tests
 
 pytest: $(VENV)/.tests
 	$(TEST_ENV) $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile --no-loadscope-reorder --durations 12
+
+long: $(VENV)/.tests
+	$(TEST_ENV) $(BIN)/pytest -m long
 
 bench: $(VENV)/.jaxrv
 	$(BIN)/python bench/speed.py

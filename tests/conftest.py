@@ -54,13 +54,16 @@ def pytest_collection_modifyitems(config, items):
 def pytest_runtest_setup(item):
     if item.get_closest_marker("gpu") and jax.default_backend() != "gpu":
         pytest.skip("needs a GPU, and -m gpu")
+    if item.get_closest_marker("long") and "long" not in item.config.getoption("markexpr"):
+        pytest.skip("is a long run, for make long")
 
 
 def pytest_configure(config):
     """Compiling takes most of the tests' time. So they share a cache, which is not the user's own, and use
-    XLA's older code generator, which needs a third less of it, and no autotuning."""
+    XLA's older code generator, which needs a third less of it, in one piece, and no autotuning."""
     _choose_platform(config)
-    quick = {"XLA_FLAGS": "--xla_cpu_use_fusion_emitters=false --xla_gpu_autotune_level=0"}
+    flags = "cpu_use_fusion_emitters=false", "cpu_parallel_codegen_split_count=1", "gpu_autotune_level=0"
+    quick = {"XLA_FLAGS": " ".join(f"--xla_{flag}" for flag in flags)}
     if "XLA_FLAGS" not in os.environ:
         # An XLA that does not know a flag ends the process.
         trial = [sys.executable, "-c", "import jax; jax.devices('cpu')"]

@@ -92,7 +92,7 @@ def _is_not_run(block):
     if block.language == "python" and "dask_jobqueue" in block.text:  # it needs a cluster with GPUs
         _bind_calls(block.text, {"jaxrv": jaxrv})
         return True
-    if block.text == "jaxrv demo\n":  # test_installed.py runs it, and `folder` stands in for its files
+    if block.text == "jaxrv demo\n":  # test_wheel.py runs it, and `folder` stands in for its files
         return True
     return block.language == "sh" and all(map(check_unrun, block.text.splitlines()))
 

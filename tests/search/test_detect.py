@@ -249,6 +249,7 @@ def test_cleaning_masks_spikes_and_keeps_shared_lines():
 
 
 @pytest.mark.parametrize("halo", [300, 3000])
+@pytest.mark.long
 def test_the_default_model_is_unbiased(shared, make_night, halo):
     folder, truth = make_night(
         f"--noise 0 --offset 0 --offset-spread 0 --halo {halo} --exposures 1 --no-calibrations"

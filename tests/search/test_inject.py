@@ -10,6 +10,7 @@ from scipy import stats
 import jaxrv
 
 
+@pytest.mark.long
 def test_independent_noise_gives_honest_intervals_and_the_simulators_flux_scale(model_of):
     """Planets in one cube meet the same noise again, so there are several cubes. Bounds are at 0.1%."""
     settings = {"shape": (19, 30), "channels": 400, "skies": 0, "standards": 0, "drift": 0}
@@ -37,6 +38,7 @@ def test_independent_noise_gives_honest_intervals_and_the_simulators_flux_scale(
     assert planet.snr == pytest.approx(6 * planet.flux / limit, rel=0.3)
 
 
+@pytest.mark.long
 def test_real_speckles_widen_the_errors_near_the_stars_rv(shared):
     """Only other spectra reveal their CO lines. bench/real_data.py measures the coverage."""
     spectra = shared / "data" / "spectra"

@@ -163,6 +163,7 @@ def test_two_planets_are_two_candidates_on_any_memory(noise):
     )
 
 
+@pytest.mark.long
 def test_planets_at_the_limits_are_found_about_as_often_as_they_say():
     """They are few, so the bounds are wide."""
     empty = search(small.epochs(np.random.default_rng(5)), limits=True)

@@ -146,6 +146,7 @@ def test_bad_input_gets_one_message(cli, night, model_flags, tmp_path, words, ca
     assert (status, out) == (2, "") and cause in err
 
 
+@pytest.mark.long
 def test_luhman_16_a_spins_as_published(shared):
     """Kawahara et al. 2022: 28.1 km/s in the file's frame."""
     data = shared / "data"

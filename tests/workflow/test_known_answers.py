@@ -43,6 +43,7 @@ def soon_compiled(monkeypatch):
     monkeypatch.setattr("jaxrv.search.batches._SMALL", np.inf)
 
 
+@pytest.mark.long
 def test_hr_7672_b(shared, rv, soon_compiled):
     """Kasagi et al. 2025: -14.62 km/s, topocentric. With too few splines, these orders give -11.7 ± 1.0."""
     data = shared / "data"
@@ -69,6 +70,7 @@ def test_luhman_16_a(shared, rv):
     assert result["combined"]["rv"] == pytest.approx(28.1, abs=1.5)
 
 
+@pytest.mark.long
 def test_a_real_cube_holds_no_false_planet(shared, rv, soon_compiled):
     data, cube, template, star = shared / "data", "kmos_gum43.fits.gz", "elfowl_1200K.txt", (5, 8)
     result = rv(
