@@ -148,10 +148,8 @@ def fit_lines(
     data: np.ndarray, good: np.ndarray, wavelength: np.ndarray, offset: np.ndarray, emission: Emission
 ) -> LineFit:
     """Gauss-Newton steps on high-passed (spaxels, channels) skies, from a first ``offset``."""
-    data, place = (
-        (data / data.std(dtype=float)).astype(np.float32),
-        across_band(wavelength).astype(np.float32),
-    )
+    data = (data / data.std(dtype=float)).astype(np.float32)
+    place = across_band(wavelength).astype(np.float32)
     channel, powers = float(np.diff(wavelength).mean()), np.stack([place**0, place, place**2]).T
     start = np.pad(offset[:, None] / channel, [(0, 0), (0, 3)])
     values, level = start.copy(), np.ones((len(data), 1), np.float32)

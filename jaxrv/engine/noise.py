@@ -98,13 +98,15 @@ class Residuals:
         ranks = jnp.cumsum(self.counts > 0, dtype=np.int32)
         wanted = ranks[-1] * np.arange(size, dtype=np.int32) // size
         rows = (ranks > wanted[:, None]).argmax(axis=1)
-        own = {name: getattr(self, name) for name in _BY_SPAXEL}
-        return replace(self, **jax.tree.map(lambda values: values[rows], own, is_leaf=is_streamed))
+        return replace(self, **jax.tree.map(lambda own: own[rows], self._by_spaxel, is_leaf=is_streamed))
+
+    @property
+    def _by_spaxel(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in _BY_SPAXEL}
 
     def by_blocks(self, function: Callable[["Residuals"], tuple[Any, Any]]) -> tuple[Any, Any]:
         """As ``blocks.by_blocks``, for a function of a block's residuals."""
-        own = {name: getattr(self, name) for name in _BY_SPAXEL}
-        return by_blocks(self.plan, lambda block: function(replace(self, **block)), own)
+        return by_blocks(self.plan, lambda block: function(replace(self, **block)), self._by_spaxel)
 
     def once(self, function: Callable[["Residuals"], Any]) -> Any:
         """The function's value for each spaxel, which is kept, since XLA does not merge like loops."""

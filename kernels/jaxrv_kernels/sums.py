@@ -150,8 +150,11 @@ def _family_runs(family: Columns, bands: Array, dtype: Any) -> tuple[list[tuple[
     return [(_runs(carrier, dtype), _runs(shapes, dtype)[rows]) for carrier, shapes in factors], first
 
 
-def _of_one(spaxels: Spaxels, light: Array, basis: Array) -> tuple[Array, ...]:
-    """⟨g, g⟩, b and ⟨c, g⟩, as ``_less_starlight`` takes them, for (columns, spaxels, channels) ``light``."""
+def _of_one(spaxels: Spaxels, light: Array, basis: Array, pull: Array) -> tuple[Array, ...]:
+    """⟨g, g⟩, b and ⟨c, g⟩, as ``_less_starlight`` takes them, for (columns, spaxels, channels) ``light``.
+
+    ``pull`` is Q r.
+    """
     planet, bands = [Columns(own, basis) for own in light], spaxels.bands
     shape = len(bands), len(light), len(basis)
     overlaps = [
@@ -159,7 +162,7 @@ def _of_one(spaxels: Spaxels, light: Array, basis: Array) -> tuple[Array, ...]:
         for family in (*planet, *spaxels.columns)
     ]
     square, cross = jnp.split(jnp.concatenate(overlaps, axis=1), [shape[1] * shape[2]], axis=1)
-    b = matmul(light * weigh(bands, spaxels.residual), basis.T).swapaxes(0, 1)
+    b = matmul(light * pull, basis.T).swapaxes(0, 1)
     cross = cross.swapaxes(0, 1).reshape(cross.shape[1], *shape, 1)
     return square.reshape(*shape, *shape[1:], 1), b[..., None], cross
 
@@ -215,7 +218,7 @@ def written_out(planet: PlanetSpectra, dtype: Any = None) -> Solver:
         half = half.reshape(size, columns, columns, rvs, terms, terms)
         square = half.transpose(0, 1, 4, 2, 5, 3) + half.transpose(0, 2, 5, 1, 4, 3)
         linear = jnp.concatenate([b[None], *cross]).reshape(-1, size, terms, columns, rvs).swapaxes(2, 3)
-        of_mean = _of_one(spaxels, light, basis.astype(light.dtype))
+        of_mean = _of_one(spaxels, light, basis.astype(light.dtype), pull)
         square, b, starlight = map(jnp.add, of_mean, (square, linear[0], linear[1:]))
         return _less_starlight(square, b, starlight if cross else None, spaxels)
 
